@@ -1,0 +1,32 @@
+"""Differentiable fish stock assessment in JAX."""
+
+import jax
+
+from jaxfish import priors
+from jaxfish.biology.life_history import LifeHistory
+from jaxfish.data.lengths import read_lengths
+from jaxfish.data.series import read_series
+from jaxfish.data.stock import StockData
+from jaxfish.errors import InputError
+from jaxfish.fitting import Fit, fit, fit_many, marginal_nll
+from jaxfish.inference.model import Model
+from jaxfish.models.lime import LIME
+from jaxfish.version import __version__
+
+jax.config.update("jax_enable_x64", True)
+
+__all__ = [
+    "LIME",
+    "Fit",
+    "InputError",
+    "LifeHistory",
+    "Model",
+    "StockData",
+    "__version__",
+    "fit",
+    "fit_many",
+    "marginal_nll",
+    "priors",
+    "read_lengths",
+    "read_series",
+]

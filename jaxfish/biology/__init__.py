@@ -1,0 +1,1 @@
+"""Population biology as small pure JAX functions."""

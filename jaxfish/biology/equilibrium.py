@@ -1,0 +1,78 @@
+"""Per-recruit analysis and the reference points that follow from it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Scalar
+
+from jaxfish.biology.cohorts import fraction_caught, per_recruit
+from jaxfish.biology.recruitment import equilibrium_recruitment
+
+HIGHEST_F = 10.0  # reference points are sought up to here
+
+
+class Schedule(NamedTuple):
+    """A stock's rates by age: all that its equilibrium depends on, besides the fishery."""
+
+    natural_mortality: Float[Array, " age"]
+    fecundity: Float[Array, " age"]
+    landed_weight: Float[Array, " age"]  # ones, to count yield in numbers
+    steepness: Scalar
+    oldest: Scalar
+
+
+def spawners_per_recruit(stock: Schedule, fishing: Float[Array, " age"]) -> Scalar:
+    return per_recruit(stock.natural_mortality + fishing, stock.oldest) @ stock.fecundity
+
+
+def spawning_potential_ratio(stock: Schedule, fishing: Float[Array, " age"]) -> Scalar:
+    return spawners_per_recruit(stock, fishing) / spawners_per_recruit(stock, 0 * fishing)
+
+
+def equilibrium(stock: Schedule, fishing: Float[Array, " age"]) -> tuple[Scalar, Scalar]:
+    """Yield and spawning biomass after long fishing at this rate, per unfished recruit."""
+    mortality = stock.natural_mortality + fishing
+    recruits = equilibrium_recruitment(spawning_potential_ratio(stock, fishing), stock.steepness)
+    numbers = recruits * per_recruit(mortality, stock.oldest)
+    caught = numbers * fraction_caught(fishing, mortality)
+    return caught @ stock.landed_weight, numbers @ stock.fecundity
+
+
+def f_at_spr(stock: Schedule, selectivity: Float[Array, " age"], target: Scalar) -> Scalar:
+    """The F that leaves SPR at `target`; NaN if `HIGHEST_F` does not bring it that low."""
+
+    def excess(f: Scalar) -> Scalar:
+        return spawning_potential_ratio(stock, f * selectivity) - target
+
+    return _falling_root(excess, jnp.zeros(()), jnp.asarray(HIGHEST_F))
+
+
+def f_at_msy(stock: Schedule, selectivity: Float[Array, " age"]) -> Scalar:
+    """The F of the greatest equilibrium yield; NaN if yield is still rising at `HIGHEST_F`."""
+
+    def sustained(f: Scalar) -> Scalar:
+        return equilibrium(stock, f * selectivity)[0]
+
+    # A grid first: the curve can have two peaks, and is flat beyond collapse.
+    grid = jnp.geomspace(1e-4, HIGHEST_F, 100)
+    peak = jnp.argmax(jax.vmap(sustained)(grid))
+    low, high = grid[jnp.maximum(peak - 1, 0)], grid[jnp.minimum(peak + 1, grid.size - 1)]
+    return _falling_root(jax.grad(sustained), low, high)
+
+
+def _falling_root(function: Callable[[Scalar], Scalar], low: Scalar, high: Scalar) -> Scalar:
+    """Where `function` stops being positive, by bisection, with implicit derivatives."""
+
+    def bisect(function: Callable[[Scalar], Scalar], _: Scalar) -> Scalar:
+        def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+            middle = (bracket[0] + bracket[1]) / 2
+            above = function(middle) > 0
+            return jnp.where(above, middle, bracket[0]), jnp.where(above, bracket[1], middle)
+
+        left, right = lax.fori_loop(0, 48, halve, (low, high))
+        return jnp.where((left > low) & (right < high), (left + right) / 2, jnp.nan)
+
+    return lax.custom_root(function, low, bisect, lambda slope, value: value / slope(1.0))

@@ -1,0 +1,26 @@
+"""Size at age."""
+
+import jax.numpy as jnp
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float
+
+from jaxfish.biology.life_history import Traits
+
+
+def length_at_age(life: Traits, ages: Float[Array, " age"]) -> Float[Array, " age"]:
+    """Von Bertalanffy mean length, kept positive at ages up to t0."""
+    return life.linf * jnp.maximum(-jnp.expm1(-life.k * (ages - life.t0)), 1e-6)
+
+
+def weight_at_length(life: Traits, length: Array) -> Array:
+    return life.weight_a * length**life.weight_b
+
+
+def age_length_key(
+    mean: Float[Array, " age"], sd: Float[Array, " age"], edges: Float[Array, " edge"]
+) -> Float[Array, "age edge-1"]:
+    """P(bin | age) for normal lengths. End edges far outside put the tails in the end bins."""
+    z = (edges - mean[:, None]) / sd[:, None]
+    lower, upper = z[:, :-1], z[:, 1:]
+    # Above the mean, subtract upper tails: cumulative probabilities there all round to 1.
+    return jnp.where(lower > 0, ndtr(-lower) - ndtr(-upper), ndtr(upper) - ndtr(lower))

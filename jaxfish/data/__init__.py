@@ -1,0 +1,1 @@
+"""Readers and checks: files and DataFrames in, arrays out."""

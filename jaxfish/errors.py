@@ -1,0 +1,54 @@
+"""How jaxfish refuses bad input and flags doubtful input."""
+
+import difflib
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and the remedy."""
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Issue each message as a `UserWarning` that points at the caller's own code."""
+    package = str(Path(__file__).parent)
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name and lists them all."""
+    known = list(known)
+    nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
+    guess = f"Did you mean '{nearest[0]}'? " if nearest else ""
+    return f"{guess}The choices are: {', '.join(known)}."
+
+
+def require_known(what: str, names: Iterable[object], known: Iterable[str]) -> None:
+    known = list(known)
+    for name in names:
+        if name not in known:
+            raise InputError(f"Unknown {what} {name!r}. {suggestion(name, known)}")
+
+
+def require_number(name: str, value: Any) -> float:
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} is {value!r}. Give a finite number, without quotes.")
+    return float(value)
+
+
+def require_positive(name: str, value: Any) -> float:
+    number = require_number(name, value)
+    if number <= 0:
+        raise InputError(f"{name} is {number:g}. Give a number above 0.")
+    return number

@@ -1,0 +1,186 @@
+"""The verbs that serve every model, and what they return."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Scalar
+
+from jaxfish.errors import InputError, require_known, warn
+from jaxfish.inference import laplace, tasks
+from jaxfish.inference.estimates import Estimates
+from jaxfish.inference.parameters import corner
+from jaxfish.inference.problem import AbstractModel, Problem, pose
+from jaxfish.inference.solver import Solution, solve
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Values = Mapping[str, Any]
+
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 4, 128
+
+
+class Fit(Estimates):
+    __doc__ = Estimates.__doc__
+
+    def plot(self) -> "Figure":
+        """The main estimates with their 95% bands, as a Matplotlib figure."""
+        from jaxfish.report.figures import overview  # Matplotlib is slow to import
+
+        return overview(self)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML file."""
+        from jaxfish.report.page import write_report
+
+        write_report(self, path)
+
+
+class Fits(Sequence[Fit]):
+    """One `Fit` for each data set, in the order given."""
+
+    def __init__(self, fits: Iterable[Fit]) -> None:
+        self._fits = list(fits)
+
+    @overload
+    def __getitem__(self, index: int) -> Fit: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Fits": ...
+    def __getitem__(self, index: int | slice) -> "Fit | Fits":
+        return Fits(self._fits[index]) if isinstance(index, slice) else self._fits[index]
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} fits, {sum(fit.converged for fit in self)} converged>"
+
+    def table(self, name: str) -> pd.DataFrame:
+        """Every fit's table of `name`, with `dataset` (from 0) and `converged` columns."""
+        if not self._fits:
+            return pd.DataFrame(
+                columns=["dataset", "estimate", "se", "lower", "upper", "converged"]
+            )
+        require_known("quantity", [name], {n: None for fit in self for n in fit.estimate})
+        tables = {
+            number: fit.table(name).assign(converged=fit.converged)
+            for number, fit in enumerate(self)
+            if name in fit.estimate
+        }
+        return pd.concat(tables, names=["dataset"]).reset_index(0).reset_index(drop=True)
+
+
+def fit(
+    model: AbstractModel,
+    data: Any = None,
+    *,
+    fix: Values | None = None,
+    start: Values | None = None,
+) -> Fit:
+    """Fit a model by maximum marginal likelihood, with standard errors.
+
+    Args:
+        fix: values at which to hold parameters. In an array, NaN leaves that element free.
+        start: starting values to use in place of the model's.
+    """
+    problem = pose(model, data, fix, start)
+    warn(problem.notes)
+    result = Fit(problem, tasks.run(_solve(problem)))
+    issued = {*problem.earlier_notes, *problem.notes}
+    warn(warning for warning in result.warnings if warning not in issued)
+    return result
+
+
+def fit_many(
+    model: AbstractModel,
+    datasets: Iterable[Any],
+    *,
+    fix: Values | None = None,
+    start: Values | None = None,
+    chunk_size: int | None = None,
+) -> Fits:
+    """Fit a model to each data set, `chunk_size` at a time under `vmap`.
+
+    Each result is what `fit` would give. A data set that `fit` would refuse gives a `Fit` of
+    NaN, whose warning has the reason; only if all are refused is that an error.
+    """
+    if isinstance(datasets, Mapping | pd.DataFrame) or not isinstance(datasets, Iterable):
+        raise InputError("fit_many takes a list of data sets. For one, use fit.")
+    if chunk_size is None:
+        chunk_size = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    if not isinstance(chunk_size, int | np.integer) or chunk_size < 1:
+        raise InputError(f"chunk_size is {chunk_size!r}. Give a whole number above 0.")
+
+    def member(data: Any) -> tasks.Task[Fit | InputError]:
+        try:
+            problem = pose(model, data, fix, start)
+        except InputError as error:
+            return error
+        try:
+            return Fit(problem, (yield from _solve(problem)))
+        except InputError as error:
+            return Fit(problem, error)
+
+    results = tasks.run_many(map(member, datasets), int(chunk_size))
+    fits = Fits(_fill_refusals(results))
+    warn(dict.fromkeys(note for fit in fits for note in fit._problem.notes))
+    if failed := [number for number, fit in enumerate(fits) if not fit.converged]:
+        warn(
+            [f"{len(failed)} of {len(fits)} fits did not converge. See fits[{failed[0]}].warnings."]
+        )
+    return fits
+
+
+def marginal_nll(
+    model: AbstractModel, data: Any = None, *, fix: Values | None = None
+) -> Callable[[Values], Scalar]:
+    """The marginal objective as a function of a dict of fixed effects.
+
+    It works under `jit`, `vmap`, `grad` and `hessian`, and is NaN where the random effects have
+    no mode. Held parameters may be left out; a shared group takes its first element's value.
+    """
+    problem = pose(model, data, fix)
+    warn(problem.notes)
+    objective = problem.objective
+    block = objective.fixed
+    starts, free = block.split(block.start), block.split(block.free)
+
+    @jax.jit
+    def nll(values: Values) -> Scalar:
+        require_known("fixed effect", values, problem.fixed_effects)
+        pieces = [jnp.zeros(0)]
+        for name, start in starts.items():
+            piece = jnp.asarray(start)
+            if name in values:
+                value, shape = jnp.asarray(values[name], float), problem.quantities[name].shape
+                if value.shape != shape:
+                    raise InputError(f"'{name}' has shape {value.shape}. Give it shape {shape}.")
+                piece = piece.at[corner(shape)].set(value)
+            elif free[name].any():
+                raise InputError(f"No value is given for '{name}'. Give one, or hold it with fix.")
+            pieces.append(piece.ravel())
+        return laplace.marginal(objective.set_up(), jnp.concatenate(pieces))
+
+    return nll
+
+
+def _solve(problem: Problem) -> tasks.Task[Solution]:
+    starts = [problem.starting(values).objective.fixed.start for values in problem.other_starts]
+    return solve(problem.objective, starts)
+
+
+def _fill_refusals(results: list[Fit | InputError]) -> Iterator[Fit]:
+    """A refused data set has no shapes of its own, so its NaNs take the first fit's."""
+    pattern = next((result for result in results if isinstance(result, Fit)), None)
+    for result in results:
+        if isinstance(result, Fit):
+            yield result
+        elif pattern is None:
+            raise result
+        else:
+            yield Fit(pattern._problem.without_observations(), result)

@@ -1,0 +1,1 @@
+"""The Laplace engine. It knows nothing about fish."""

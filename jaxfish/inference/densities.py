@@ -1,0 +1,41 @@
+"""Log densities, constants included, in forms that are cheap to differentiate four times."""
+
+import math
+
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxfish.inference.special import log_rising
+
+HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
+
+
+def normal_logpdf(x: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
+    return -0.5 * (jnp.subtract(x, mean) / sd) ** 2 - (jnp.log(sd) + HALF_LOG_TWO_PI)
+
+
+def log_normal_logpdf(log_x: Array, meanlog: ArrayLike, sdlog: ArrayLike) -> Array:
+    """The density of x, not of its logarithm, given log x."""
+    return normal_logpdf(log_x, meanlog, sdlog) - log_x
+
+
+def log_multinomial_coefficient(counts: Float[Array, "... bin"]) -> Float[Array, "..."]:
+    """The constant that the two kernels below leave out, since it depends on the data alone."""
+    return gammaln(counts.sum(-1) + 1) - gammaln(counts + 1).sum(-1)
+
+
+def multinomial_kernel(
+    counts: Float[Array, "... bin"], proportions: Float[Array, "... bin"]
+) -> Float[Array, "..."]:
+    return (counts * jnp.log(proportions)).sum(-1)
+
+
+def dirichlet_multinomial_kernel(
+    counts: Float[Array, "... bin"],
+    proportions: Float[Array, "... bin"],
+    concentration: Float[Array, "..."],
+) -> Float[Array, "..."]:
+    """Tends to `multinomial_kernel`, with no loss of accuracy, as the concentration grows."""
+    by_bin = log_rising(concentration[..., None] * proportions, counts)
+    return by_bin.sum(-1) - log_rising(concentration, counts.sum(-1))

@@ -1,0 +1,76 @@
+"""Which combinations of parameters the data determine."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.inference.problem import Problem, name_slots
+from jaxfish.inference.solver import Solution
+
+_LEAST_LOADING = 0.1
+_CORRELATIONS = 10
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Identifiability:
+    """The spectrum of the outer Hessian over the free fixed effects, on their own scales.
+
+    Attributes:
+        eigenvalues: largest first.
+        threshold: the curvature that counts as information.
+        n_identifiable: how many eigenvalues exceed it.
+        weak_directions: for each of the others, `direction` (its place in `eigenvalues`),
+            `eigenvalue`, `parameter` and `loading`.
+        correlations: the strongest, as `first`, `second` and `correlation`.
+    """
+
+    eigenvalues: np.ndarray
+    threshold: float
+    n_identifiable: int
+    weak_directions: pd.DataFrame
+    correlations: pd.DataFrame
+
+    def __repr__(self) -> str:
+        parts = [
+            f"{self.n_identifiable} of {len(self.eigenvalues)} directions have a curvature "
+            f"above {self.threshold:g}."
+        ]
+        tables = {"Weak directions": self.weak_directions, "Correlations": self.correlations}
+        for title, table in tables.items():
+            if len(table):
+                parts.append(f"{title}:\n{table.to_string(index=False)}")
+        return "\n".join(parts)
+
+
+def identify(problem: Problem, solution: Solution, threshold: float) -> Identifiability:
+    free = problem.objective.fixed.free
+    names = np.array([name_slots([slot]) for slot in problem.slots(free)], object)
+    hessian = solution.hessian[np.ix_(free, free)]
+    values, vectors = np.linalg.eigh(
+        hessian if np.isfinite(hessian).all() else np.zeros_like(hessian)
+    )
+    values, vectors = values[::-1], vectors.T[::-1]
+    weak = [
+        (direction, values[direction], names[i], vector[i])
+        for direction, vector in enumerate(vectors)
+        if values[direction] <= threshold
+        for i in np.argsort(-np.abs(vector))
+        if abs(vector[i]) >= _LEAST_LOADING * np.abs(vector).max()
+    ]
+
+    covariance = solution.covariance.matrix()[np.ix_(free, free)]
+    sd = np.sqrt(np.diagonal(covariance))
+    first, second = np.triu_indices(len(names), 1)
+    correlation = covariance[first, second] / (sd[first] * sd[second])
+    pairs = pd.DataFrame(
+        {"first": names[first], "second": names[second], "correlation": correlation}
+    )
+    strongest = pairs.dropna().sort_values("correlation", key=abs, ascending=False)
+    return Identifiability(
+        values,
+        threshold,
+        int((values > threshold).sum()),
+        pd.DataFrame(weak, columns=["direction", "eigenvalue", "parameter", "loading"]),
+        strongest.head(_CORRELATIONS).reset_index(drop=True),
+    )

@@ -1,0 +1,69 @@
+"""Calls to compiled code: each kernel is compiled once for a model and a set of shapes."""
+
+import functools
+import logging
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.stages import Compiled, Traced
+
+from jaxfish.inference import cache
+from jaxfish.inference.objective import Objective
+
+logger = logging.getLogger("jaxfish")
+
+# XLA's older CPU code generator compiles these kernels in 60% of the time, and they run as fast.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+
+
+class Signature(NamedTuple):
+    """Calls with equal signatures run the same executable, and can run as one batch."""
+
+    kernel: Callable[..., Any]
+    structure: Any
+    leaves: tuple[tuple[tuple[int, ...], str], ...]  # shape and type
+    persistent: bool
+
+
+class Call:
+    """A request to run `kernel(objective, *arguments)`. Calls of like `effort` batch well."""
+
+    def __init__(
+        self, kernel: Callable[..., Any], objective: Objective, *arguments: Any, effort: int = 0
+    ) -> None:
+        leaves, structure = jax.tree.flatten((objective, *arguments))
+        self.leaves = [np.asarray(leaf) for leaf in leaves]
+        types = tuple((leaf.shape, leaf.dtype.name) for leaf in self.leaves)
+        self.signature = Signature(kernel, structure, types, objective.functions.built_in)
+        self.effort = effort
+
+
+def trace(signature: Signature, batch: int | None) -> Traced:
+    """The kernel as a function of a flat list of leaves, vmapped if `batch` is a size."""
+
+    def flat(leaves: list[Any]) -> Any:
+        return signature.kernel(*jax.tree.unflatten(signature.structure, leaves))
+
+    lead = () if batch is None else (batch,)
+    leaves = [jax.ShapeDtypeStruct(lead + shape, kind) for shape, kind in signature.leaves]
+    return jax.jit(flat if batch is None else jax.vmap(flat)).trace(leaves)
+
+
+@functools.lru_cache(maxsize=64)
+def executable(signature: Signature, batch: int | None) -> Compiled:
+    description = repr((signature.kernel.__name__, signature.structure, signature.leaves, batch))
+    if signature.persistent and (stored := cache.load(description)):
+        return stored
+    logger.info(
+        "Compiling the model (%s). Later fits of this size skip this.", signature.kernel.__name__
+    )
+    lowered = trace(signature, batch).lower()
+    try:
+        compiled = lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+    except jax.errors.JaxRuntimeError:  # an XLA that has dropped the option
+        compiled = lowered.compile()
+    if signature.persistent:
+        cache.store(description, compiled)
+    return compiled

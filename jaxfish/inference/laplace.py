@@ -1,0 +1,97 @@
+"""The Laplace approximation and its exact derivatives (Skaug and Fournier 2006).
+
+With f the joint objective, û(θ) its mode in the n random effects, and H = ∂²f/∂u²,
+
+    nll(θ) = φ(θ, û(θ)),    φ = f + ½ log det H − (n/2) log 2π.
+
+The mode obeys ∂f/∂u = 0, so nll is φ on a constraint surface whose tangents are the columns
+of Z = (I, dû/dθ). Its gradient is Zᵀ∇φ, and its Hessian is Zᵀ∇²(φ − λ·∂f/∂u)Z with the
+multiplier λ = H⁻¹ ∂φ/∂u. Nothing is differentiated through the Newton iterations.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Scalar
+
+from jaxfish.inference import dense
+from jaxfish.inference.densities import HALF_LOG_TWO_PI
+from jaxfish.inference.mode import find_mode
+from jaxfish.inference.objective import Fixed, Objective, Random
+
+Square = Float[Array, "fixed fixed"]
+
+
+class Point(NamedTuple):
+    """The marginal objective near one value of the fixed effects."""
+
+    fixed: Fixed
+    mode: Random
+    value: Scalar
+    gradient: Fixed
+    curvature: Square  # the Hessian of f(θ, û(θ)): all of nll's but the log determinant's
+    mode_slope: Float[Array, "fixed random"]  # dû/dθ
+    multiplier: Random
+
+
+def evaluate(objective: Objective, fixed: Fixed, guess: Random) -> Point:
+    """Solve the inner problem from `guess`. The value is NaN if that fails."""
+    mode = find_mode(partial(objective.joint, fixed), guess)
+    laplace = jax.value_and_grad(partial(_at_mode, objective), argnums=(0, 1), has_aux=True)
+    (value, (_, hessian)), (by_fixed, by_random) = laplace(fixed, mode)
+
+    score = jax.grad(objective.joint, argnums=(0, 1))
+    fixed_block, cross_block = jax.jacfwd(score)(fixed, mode)
+    solved = dense.Cholesky.of(hessian).solve(jnp.column_stack([by_random, -cross_block]))
+    multiplier, slope = solved[:, 0], solved[:, 1:].T
+    gradient = by_fixed + slope @ by_random
+    return Point(fixed, mode, value, gradient, fixed_block + slope @ cross_block, slope, multiplier)
+
+
+def outer_hessian(objective: Objective, point: Point) -> tuple[Square, dense.Matrix]:
+    """The exact Hessian of nll, zero where a slot is not free; and the inner Hessian."""
+
+    def lagrangian(fixed: Fixed, random: Random) -> tuple[Scalar, dense.Matrix]:
+        value, (score, hessian) = _at_mode(objective, fixed, random)
+        return value - point.multiplier @ score, hessian
+
+    gradient = jax.grad(lagrangian, argnums=(0, 1), has_aux=True)
+    _, product, inner = jax.linearize(gradient, point.fixed, point.mode, has_aux=True)
+
+    # One column at a time: faster than all at once, as each fits in the processor's cache.
+    def column(direction: Fixed) -> Fixed:
+        by_fixed, by_random = product(direction, direction @ point.mode_slope)
+        return by_fixed + point.mode_slope @ by_random
+
+    hessian = lax.map(column, jnp.eye(point.fixed.size))
+    return (hessian + hessian.T) / 2, inner
+
+
+def marginal(objective: Objective, fixed: Fixed) -> Scalar:
+    """nll(θ), open to every JAX transformation and to derivatives of any order."""
+    mode = jnp.asarray(objective.random.start)
+    if mode.size:
+        joint = partial(objective.joint, fixed)
+
+        def solve_linear(product: Callable[[Random], Random], right: Random) -> Random:
+            return dense.inverse(dense.assemble(product, right.size)) @ right
+
+        mode = lax.custom_root(
+            jax.grad(joint), mode, lambda _, u: find_mode(joint, u), solve_linear
+        )
+    return _at_mode(objective, fixed, mode)[0]
+
+
+def _at_mode(
+    objective: Objective, fixed: Fixed, random: Random
+) -> tuple[Scalar, tuple[Random, dense.Matrix]]:
+    """φ, with the joint objective's gradient and Hessian in the random effects."""
+    joint = jax.value_and_grad(partial(objective.joint, fixed))
+    (value, score), linear = jax.linearize(joint, random)
+    hessian = dense.assemble(lambda vector: linear(vector)[1], random.size)
+    value += dense.log_determinant(hessian) / 2 - random.size * HALF_LOG_TWO_PI
+    return value, (score, hessian)

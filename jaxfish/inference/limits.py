@@ -1,0 +1,63 @@
+"""Finding the parameters that have run to a bound, or off towards infinity."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfish.inference.kernels import Call
+from jaxfish.inference.laplace import Point
+from jaxfish.inference.objective import Objective
+from jaxfish.inference.optimiser import begin, minimise, step_units
+from jaxfish.inference.tasks import Task
+
+_WEAK = 1e-2  # a curvature above this rules out an asymptote, as the gradient is near 0
+_DISTANCES = (4, 8, 12, 18, 28, 48)
+_LEVEL = 1e-5
+_RISE = 1e-2  # no parabola is level at the first distance and rises this much by the last
+_FALL = 1e-4
+
+
+class Limits(NamedTuple):
+    side: np.ndarray  # by slot: −1 at a lower limit, +1 at an upper one, else 0
+    inert: np.ndarray  # slots that change nothing in either direction
+    better: Point | None  # a lower point, if the search had only stalled on a plateau
+
+
+def evaluate_at(objective: Objective, fixed: np.ndarray, near: Point) -> Task[Point]:
+    """One evaluation, by the optimiser's own executable. Its value is infinite on failure."""
+    fixed = np.clip(fixed, objective.fixed.lower, objective.fixed.upper)
+    search = yield Call(minimise, objective, begin(fixed, near.mode), 1, effort=1)
+    return search.best
+
+
+def find_limits(objective: Objective, point: Point, hessian: np.ndarray) -> Task[Limits]:
+    """A parameter is at an asymptote if the objective is level one way, and rises the other."""
+    block = objective.fixed
+    side = np.where(point.fixed <= block.lower, -1, np.where(point.fixed >= block.upper, 1, 0))
+    limits = Limits(side * block.free, np.zeros_like(block.free), None)
+    weak = block.free & (limits.side == 0) & (np.abs(np.diagonal(hessian)) < _WEAK)
+    for slot in np.flatnonzero(weak):
+        unit = np.where(np.arange(weak.size) == slot, step_units(point.fixed), 0)
+        downhill = 1 if point.gradient[slot] < 0 else -1
+        changes = []
+        for outward in (downhill, -downhill):
+            probe = yield from evaluate_at(
+                objective, point.fixed + outward * _DISTANCES[0] * unit, point
+            )
+            if probe.value - point.value > _LEVEL:
+                break
+            for distance in _DISTANCES:
+                if probe.value < point.value - _FALL or probe.value > point.value + _RISE:
+                    break
+                probe = yield from evaluate_at(
+                    objective, point.fixed - outward * distance * unit, point
+                )
+            changes.append(probe.value - point.value)
+            if changes[-1] < -_FALL:
+                return limits._replace(better=probe)
+            if changes[-1] > _RISE:
+                limits.side[slot] = outward
+                break
+        else:
+            limits.inert[slot] = max(map(abs, changes)) < 1e-9
+    return limits

@@ -1,0 +1,195 @@
+"""A model of one's own: a plain JAX function of named parameters."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfish.errors import InputError, require_known
+from jaxfish.inference.objective import Functions
+from jaxfish.inference.parameters import Parameter, as_shape
+from jaxfish.inference.priors import Prior
+from jaxfish.inference.problem import AbstractModel, Problem
+from jaxfish.inference.quantities import Quantity
+
+
+class Model(AbstractModel):
+    """A joint negative log-likelihood, and what to do with each of its parameters.
+
+    Args:
+        nll: `nll(p, data)` returns a scalar; `p` is a dict of arrays with the keys of `start`.
+        start: every parameter's starting value, which also fixes its shape.
+        random: the parameters to integrate out.
+        derived: `derived(p, data)` returns a dict of arrays to report with standard errors.
+        bounds: `(lower, upper)` for fixed effects; each a number, an array or None.
+        priors: a distribution from `jaxfish.priors` for any parameter.
+        share: an array of labels for any parameter; elements with equal labels are one value.
+    """
+
+    def __init__(
+        self,
+        nll: Callable[[dict[str, Any], Any], Any],
+        start: Mapping[str, Any],
+        random: Iterable[str] = (),
+        derived: Callable[[dict[str, Any], Any], Mapping[str, Any]] | None = None,
+        *,
+        bounds: Mapping[str, tuple[Any, Any]] | None = None,
+        priors: Mapping[str, Prior] | None = None,
+        share: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not callable(nll) or not (derived is None or callable(derived)):
+            raise InputError("nll and derived must be functions. Write each as f(p, data).")
+        if not isinstance(start, Mapping):
+            raise InputError(f"start is {start!r}. Give a dict of values by parameter name.")
+        random = [random] if isinstance(random, str) else list(random or ())
+        bounds, priors, share = bounds or {}, priors or {}, share or {}
+        options = {"random": random, "bounds": bounds, "priors": priors, "share": share}
+        for option, names in options.items():
+            require_known(f"parameter in {option}:", names, start)
+        self._nll, self._derived = nll, derived
+        self._parameters = {
+            name: _parameter(
+                name, value, name in random, bounds.get(name), priors.get(name), share.get(name)
+            )
+            for name, value in start.items()
+        }
+
+    def _problem(self, data: Any) -> Problem:
+        data = _as_arrays(data)
+        fingerprint, shapes = self._trace(data)
+        quantities = {
+            name: Quantity.numbered(name, np.shape(p.start), bounds=_range(p))
+            for name, p in self._parameters.items()
+        } | {name: Quantity.numbered(name, shape) for name, shape in shapes.items()}
+        key = (id(self._nll), id(self._derived), fingerprint)
+        shown = [
+            n for n in quantities if n not in self._parameters or not self._parameters[n].random
+        ]
+        return Problem(
+            name="model",
+            functions=Functions(key, self._nll, self._derived, _restore_text),
+            data=data,
+            parameters=self._parameters,
+            quantities=quantities,
+            headline=shown,
+            figures=[name for name, quantity in quantities.items() if len(quantity.axes) == 1],
+        )
+
+    def _trace(self, data: Any) -> tuple[str, dict[str, tuple[int, ...]]]:
+        """Check what the functions return; give their digest and the derived shapes.
+
+        Tracing anew costs little beside compiling, and notices when a variable that a function
+        reads from outside has changed, which `jax.jit` would not.
+        """
+
+        def both(p: dict[str, Any], data: Any) -> tuple[Any, Any]:
+            data = _restore_text(data)
+            derived = self._derived(dict(p), data) if self._derived else {}
+            if not isinstance(derived, Mapping):
+                raise InputError("derived must return a dict, such as {'total': p['u'].sum()}.")
+            arrays = {name: jax.numpy.asarray(value) for name, value in derived.items()}
+            return self._nll(p, data), arrays
+
+        start = {name: parameter.start for name, parameter in self._parameters.items()}
+        try:
+            jaxpr, (value, derived) = jax.make_jaxpr(both, return_shape=True)(start, data)
+        except jax.errors.JAXTypeError as error:
+            raise InputError(
+                "The model uses a parameter or a data value as a plain Python or NumPy number. "
+                "Use jax.numpy in place of numpy and math, jnp.where in place of `if`, and "
+                f"array shapes for sizes. JAX says: {str(error).splitlines()[0]}"
+            ) from error
+        if getattr(value, "shape", None) != ():
+            raise InputError(
+                f"nll must return one number, but returns {getattr(value, 'shape', value)}. "
+                "Sum the terms, as in -logpdf(...).sum()."
+            )
+        if clash := sorted(set(derived) & set(start)):
+            raise InputError(f"'{clash[0]}' is both a parameter and derived. Rename one of them.")
+        digest = hashlib.sha256(str(jaxpr).encode())
+        for constant in jaxpr.consts:
+            if not isinstance(constant, jax.core.Tracer):
+                is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+                digest.update(
+                    np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+                )
+        return digest.hexdigest(), {name: array.shape for name, array in derived.items()}
+
+
+def _parameter(
+    name: str, start: Any, random: bool, bounds: Any, prior: Prior | None, groups: Any
+) -> Parameter:
+    if prior is not None and not isinstance(prior, Prior):
+        raise InputError(f"priors['{name}'] is {prior!r}. Give one from jaxfish.priors.")
+    if bounds is not None and random:
+        raise InputError(
+            f"'{name}' is a random effect, and the Laplace approximation cannot bound it. "
+            "Transform it in the model, with exp for example."
+        )
+    try:
+        lower, upper = (None, None) if bounds is None else bounds
+    except (TypeError, ValueError):
+        raise InputError(f"bounds['{name}'] is {bounds!r}. Give a pair, (lower, upper).") from None
+    start = as_shape(f"start['{name}']", start, None)
+    return Parameter(
+        start,
+        random,
+        as_shape(f"The lower bound of '{name}'", -np.inf if lower is None else lower, start.shape),
+        as_shape(f"The upper bound of '{name}'", np.inf if upper is None else upper, start.shape),
+        groups=groups,
+        prior=prior,
+    )
+
+
+def _range(parameter: Parameter) -> tuple[Any, Any]:
+    low, high = parameter.prior.support if parameter.prior else (-np.inf, np.inf)
+    return np.maximum(parameter.lower, low), np.minimum(parameter.upper, high)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Text:
+    """Carries a string in the data past `jit`."""
+
+    value: str
+
+
+def _restore_text(data: Any) -> Any:
+    def is_text(node: Any) -> bool:
+        return isinstance(node, _Text)
+
+    return jax.tree.map(lambda x: x.value if is_text(x) else x, data, is_leaf=is_text)
+
+
+def _as_arrays(data: Any) -> Any:
+    """The data with double-precision arrays for its lists of numbers, Series and columns."""
+
+    def is_numbers(node: Any) -> bool:
+        return isinstance(node, list) and all(
+            isinstance(item, int | float | np.number) or is_numbers(item) for item in node
+        )
+
+    def convert(path: Any, leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer):
+            return leaf
+        if isinstance(leaf, str):
+            return _Text(leaf)
+        if hasattr(leaf, "columns"):
+            return {name: convert((*path, f"[{name!r}]"), leaf[name]) for name in leaf.columns}
+        try:
+            array = np.array(
+                np.ma.filled(leaf.astype(float), np.nan) if np.ma.is_masked(leaf) else leaf
+            )
+        except ValueError:  # rows of unequal length
+            return [convert(path, row) for row in leaf]
+        if array.dtype.kind not in "biuf":
+            raise InputError(
+                f"data{''.join(map(str, path))} does not hold numbers. Code labels as integers, "
+                "and leave out what the model does not use."
+            )
+        return array.astype({"b": bool, "f": float}.get(array.dtype.kind, np.int64))
+
+    return jax.tree.map_with_path(convert, data, is_leaf=is_numbers)

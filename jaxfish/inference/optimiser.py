@@ -1,0 +1,125 @@
+"""The outer problem: a bounded trust-region method that runs wholly inside `jit` and `vmap`.
+
+Most of the marginal Hessian, `Point.curvature`, is exact and cheap at every point. Only the
+log determinant's share is learnt, by symmetric rank-one updates (a structured secant method;
+Nocedal and Wright 2006, sections 6.2 and 10.3). That takes a quarter of BFGS's evaluations.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Scalar
+
+from jaxfish.inference.laplace import Point, Square, evaluate
+from jaxfish.inference.objective import Fixed, Objective, Random
+from jaxfish.inference.parameters import Block
+
+_TOLERANCE = 1e-6  # for the gradient, and for the fall that Newton's step still promises
+_ROUNDING = 1e-6  # changes in the objective below this may be noise
+
+
+class Search(NamedTuple):
+    """All that is needed to carry on from where `minimise` paused."""
+
+    best: Point
+    correction: Square  # the learnt part of the Hessian
+    radius: Scalar
+    target: Fixed  # the next point to try
+    promise: Scalar  # the fall that it should bring
+    done: Scalar
+    evaluations: Scalar
+
+
+def begin(fixed: Fixed, random: Random) -> Search:
+    """A search whose first trial is the start itself. NumPy in gives NumPy out."""
+    xp = fixed.__array_namespace__()
+    square, slope = xp.zeros((fixed.size, fixed.size)), xp.zeros((fixed.size, random.size))
+    zero = xp.zeros(())
+    nowhere = Point(fixed, random, zero + xp.inf, 0 * fixed, square, slope, 0 * random)
+    return Search(nowhere, square, zero + 1, fixed, zero, zero > 0, xp.zeros((), int))
+
+
+def minimise(objective: Objective, search: Search, budget: Scalar) -> Search:
+    """Continue `search` until it is done, or for at most `budget` evaluations."""
+    objective = objective.set_up()
+    limit = search.evaluations + budget
+    return lax.while_loop(
+        lambda state: ~state.done & (state.evaluations < limit),
+        lambda state: _advance(objective, state),
+        search,
+    )
+
+
+def movable(block: Block, fixed: Fixed, gradient: Fixed) -> Array:
+    """The free slots that are not being pushed against a bound."""
+    blocked = ((fixed <= block.lower) & (gradient > 0)) | ((fixed >= block.upper) & (gradient < 0))
+    return block.free & ~blocked
+
+
+def _advance(objective: Objective, state: Search) -> Search:
+    best, step = state.best, state.target - state.best.fixed
+    trial = evaluate(objective, state.target, best.mode + step @ best.mode_slope)
+    valid = jnp.isfinite(trial.value + trial.gradient.sum() + trial.curvature.sum())
+    first = jnp.isinf(best.value)
+
+    # Near the optimum, gradients still measure a fall that the values lose to rounding.
+    fall = best.value - trial.value
+    fall = jnp.where(jnp.abs(fall) < _ROUNDING, -(best.gradient + trial.gradient) @ step / 2, fall)
+    quality = jnp.where(valid & (state.promise > 0), fall / state.promise, -1.0)
+    accept = valid & (first | (quality > 1e-4))
+
+    length = jnp.linalg.norm(step / step_units(best.fixed))
+    grown = jnp.where(quality > 0.7, jnp.maximum(state.radius, 2 * length), state.radius)
+    radius = jnp.where(quality < 0.1, jnp.minimum(length, state.radius) / 4, grown)
+    radius = jnp.where(first, state.radius, radius)
+    learnt = _learn(state.correction, best, trial)
+    correction = jnp.where(accept & ~first, learnt, state.correction)
+    best = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, best)
+
+    hessian = best.curvature + correction
+    target, promise, stationary = _propose(objective.fixed, best, hessian, radius)
+    done = stationary | jnp.isinf(best.value) | (radius < 1e-13)
+    return Search(best, correction, radius, target, promise, done, state.evaluations + 1)
+
+
+def _learn(correction: Square, old: Point, new: Point) -> Square:
+    """The rank-one update that makes the Hessian explain the change in the gradient."""
+    step = new.fixed - old.fixed
+    average = (old.curvature + new.curvature) / 2 + correction
+    miss = new.gradient - old.gradient - average @ step
+    along = miss @ step
+    safe = jnp.abs(along) > 1e-3 * jnp.linalg.norm(miss) * jnp.linalg.norm(step)
+    return jnp.where(safe, correction + jnp.outer(miss, miss) / along, correction)
+
+
+def _propose(
+    block: Block, point: Point, hessian: Square, radius: Scalar
+) -> tuple[Fixed, Scalar, Array]:
+    """The next point, the fall that it promises, and whether this one is already stationary."""
+    moving = movable(block, point.fixed, point.gradient)
+    units = jnp.where(moving, step_units(point.fixed), 0)
+    gradient = point.gradient * units
+    values, vectors = jnp.linalg.eigh(hessian * jnp.outer(units, units) + jnp.diag(1.0 - moving))
+    values = jnp.abs(values) + 1e-12  # downhill even where the curvature is negative
+    slopes = gradient @ vectors
+
+    # The least damping on a fine grid that fits the radius. The largest always does.
+    grid = jnp.append(0.0, jnp.logspace(-12, 0, 121)) * jnp.linalg.norm(gradient) / radius
+    candidates = -slopes / (values + grid[:, None])
+    fits = jnp.linalg.norm(candidates, axis=1) <= radius * 1.001
+    wanted = vectors @ candidates[jnp.argmax(fits)] * units
+    target = jnp.clip(point.fixed + wanted, block.lower, block.upper)
+
+    taken = (target - point.fixed) / step_units(point.fixed) @ vectors
+    promise = -(slopes @ taken + values @ taken**2 / 2)
+    remaining = (slopes**2 / values).sum() / 2
+    steepest = jnp.abs(jnp.where(moving, point.gradient, 0)).max(initial=0)
+    flat = (steepest < _TOLERANCE) & (remaining < _TOLERANCE)
+    return target, promise, flat | ((remaining < 1e-15) & (steepest < 1e-4))
+
+
+def step_units(fixed: Fixed) -> Fixed:
+    """Step sizes: 1 for parameters on a log scale, and in proportion for large natural ones."""
+    return (abs(fixed) / 20).clip(min=1)

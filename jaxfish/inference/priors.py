@@ -1,0 +1,110 @@
+"""Prior distributions. Each is a density of the parameter that it is attached to."""
+
+import abc
+import dataclasses
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.special import gammaln, xlog1py, xlogy
+from jaxtyping import Array
+
+from jaxfish.errors import InputError, require_number, require_positive
+from jaxfish.inference.densities import log_normal_logpdf, normal_logpdf
+
+
+class Prior(eqx.Module):
+    """A distribution for every element of one parameter."""
+
+    _signed: ClassVar[tuple[str, ...]] = ()  # the arguments that may be zero or negative
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            check = require_number if field.name in self._signed else require_positive
+            check(f"{field.name} of the {type(self).__name__} prior", getattr(self, field.name))
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The lowest and highest value possible."""
+        return 0.0, math.inf
+
+    def logpdf(self, x: Array) -> Array:
+        """The log density, element by element."""
+        low, high = self.support
+        return jnp.where((x < low) | (x > high), -jnp.inf, self._logpdf(x))
+
+    @abc.abstractmethod
+    def _logpdf(self, x: Array) -> Array: ...
+
+
+class Normal(Prior):
+    mean: float
+    sd: float
+    _signed = ("mean",)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    def _logpdf(self, x: Array) -> Array:
+        return normal_logpdf(x, self.mean, self.sd)
+
+
+class LogNormal(Prior):
+    meanlog: float
+    sdlog: float
+    _signed = ("meanlog",)
+
+    def _logpdf(self, x: Array) -> Array:
+        return log_normal_logpdf(jnp.log(x), self.meanlog, self.sdlog)
+
+
+class Gamma(Prior):
+    shape: float
+    rate: float
+
+    def _logpdf(self, x: Array) -> Array:
+        constant = self.shape * jnp.log(self.rate) - gammaln(self.shape)
+        return constant + xlogy(self.shape - 1, x) - self.rate * x
+
+
+class InverseGamma(Prior):
+    shape: float
+    scale: float
+
+    def _logpdf(self, x: Array) -> Array:
+        constant = self.shape * jnp.log(self.scale) - gammaln(self.shape)
+        return constant - (self.shape + 1) * jnp.log(x) - self.scale / x
+
+
+class Beta(Prior):
+    a: float
+    b: float
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def _logpdf(self, x: Array) -> Array:
+        constant = gammaln(self.a + self.b) - gammaln(self.a) - gammaln(self.b)
+        return constant + xlogy(self.a - 1, x) + xlog1py(self.b - 1, -x)
+
+
+class Uniform(Prior):
+    low: float
+    high: float
+    _signed = ("low", "high")
+
+    def __check_init__(self) -> None:
+        if self.low >= self.high:
+            raise InputError(
+                f"A Uniform prior runs from {self.low:g} to {self.high:g}. Put low below high."
+            )
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def _logpdf(self, x: Array) -> Array:
+        return jnp.zeros_like(x) - jnp.log(self.high - self.low)

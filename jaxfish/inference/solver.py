@@ -1,0 +1,130 @@
+"""A whole fit: descend, examine the optimum, and try again if it is not good enough."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.errors import InputError
+from jaxfish.inference.covariance import Covariance
+from jaxfish.inference.kernels import Call
+from jaxfish.inference.laplace import Point
+from jaxfish.inference.limits import evaluate_at, find_limits
+from jaxfish.inference.objective import Objective
+from jaxfish.inference.optimiser import begin, minimise, movable
+from jaxfish.inference.tasks import Task
+from jaxfish.inference.uncertainty import expand
+
+GRADIENT_TOLERANCE = 1e-3
+_RETRIES, _PERTURBATION = 10, 0.2
+_ROUND = 20  # evaluations between chances for the finished members of a batch to leave it
+_MAX_EVALUATIONS = 400
+_PLATEAU_ESCAPES = 5
+_SAME_OPTIMUM = 1e-4
+
+
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    point: Point
+    hessian: np.ndarray
+    covariance: Covariance
+    limit_side: np.ndarray
+    max_gradient: float
+    estimate: dict[str, np.ndarray]
+    se: dict[str, np.ndarray]
+    retries: int = 0
+
+    @property
+    def stationary(self) -> bool:
+        # A small gradient says little of a parameter in large units; the Newton gain does.
+        gain = -self.covariance.newton_step(self.point.gradient) @ self.point.gradient / 2
+        return bool(self.max_gradient < GRADIENT_TOLERANCE and gain < _SAME_OPTIMUM)
+
+    @property
+    def converged(self) -> bool:
+        return self.stationary and not self.covariance.flat.any()
+
+
+def solve(objective: Objective, other_starts: Sequence[np.ndarray] = ()) -> Task[Solution]:
+    """The best solution found. Raises `InputError` if the objective can be evaluated nowhere."""
+    block, random = objective.fixed, objective.random.start
+    point = yield from _descend(objective, block.start, random)
+    if not np.isfinite(point.value) and not (yield Call(_finite_at_start, objective)):
+        raise InputError(
+            "The objective is not finite at the starting values. Look for NaN in the data, and "
+            "for a start that gives a logarithm of 0 or a negative variance."
+        )
+    for start in other_starts:
+        other = yield from _descend(objective, start, random)
+        point = other if other.value < point.value - _SAME_OPTIMUM else point
+    best = (yield from _examine(objective, point)) if np.isfinite(point.value) else None
+
+    noise = np.random.default_rng(0)
+    retries = 0
+    while retries < _RETRIES and not (best and best.converged):
+        retries += 1
+        fixed, mode = (best.point.fixed, best.point.mode) if best else (block.start, random)
+        fixed = fixed + block.free * noise.normal(0, _PERTURBATION, fixed.shape)
+        mode = mode + objective.random.free * noise.normal(0, _PERTURBATION, mode.shape)
+        point = yield from _descend(objective, np.clip(fixed, block.lower, block.upper), mode)
+        if point.value < (best.point.value + _SAME_OPTIMUM if best else np.inf):
+            other = yield from _examine(objective, point)
+            if not best or other.converged or other.point.value < best.point.value - _SAME_OPTIMUM:
+                best = other
+    if best is None:
+        raise InputError(
+            "The Laplace objective or its gradient is not finite at the starting values, or at "
+            f"{_RETRIES} points near them. Check that every random effect has a density in nll "
+            "and a mode, and that no jnp.where hides a NaN; or try other starting values."
+        )
+    return dataclasses.replace(best, retries=retries)
+
+
+def _finite_at_start(objective: Objective) -> Array:
+    return jnp.isfinite(objective.set_up().joint(objective.fixed.start, objective.random.start))
+
+
+def _descend(objective: Objective, fixed: np.ndarray, random: np.ndarray) -> Task[Point]:
+    search = begin(fixed, random)
+    while not search.done and search.evaluations < _MAX_EVALUATIONS:
+        search = yield Call(minimise, objective, search, _ROUND, effort=_ROUND)
+    return search.best
+
+
+def _examine(objective: Objective, point: Point, escapes: int = _PLATEAU_ESCAPES) -> Task[Solution]:
+    expansion = yield Call(expand, objective, point)
+    limits = yield from find_limits(objective, point, expansion.hessian)
+    if limits.better and escapes:
+        point = yield from _descend(objective, limits.better.fixed, limits.better.mode)
+        return (yield from _examine(objective, point, escapes - 1))
+
+    active = objective.fixed.free & (limits.side == 0)
+    covariance = Covariance.of(expansion.hessian, active, limits.inert)
+    if covariance.doubtful:
+        stepped = point.fixed + covariance.newton_step(point.gradient)
+        nearer = yield from evaluate_at(objective, stepped, point)
+        if np.isfinite(nearer.value):
+            again = yield Call(expand, objective, nearer)
+            second = Covariance.of(again.hessian, active, limits.inert)
+            if _steepest(objective, nearer) <= _steepest(objective, point):
+                point, expansion, covariance, second = nearer, again, second, covariance
+            covariance = covariance.confirmed_by(second)
+
+    quantities = expansion.quantities
+    return Solution(
+        point,
+        expansion.hessian,
+        covariance,
+        limits.side,
+        _steepest(objective, point),
+        estimate={name: quantity.value for name, quantity in quantities.items()},
+        se={name: quantity.standard_error(covariance) for name, quantity in quantities.items()},
+    )
+
+
+def _steepest(objective: Objective, point: Point) -> float:
+    """The largest element of the projected gradient."""
+    moving = movable(objective.fixed, point.fixed, point.gradient)
+    return float(np.abs(point.gradient[moving]).max(initial=0))

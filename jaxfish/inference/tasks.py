@@ -1,0 +1,77 @@
+"""Running one fit, or many side by side, from the same sequential code.
+
+A task is a generator that yields each `Call` that it needs and is sent the result. Run alone,
+its calls are made one by one. Run with others, like calls are stacked and vmapped, so a task
+that needs more rounds than the rest costs only its own places in later chunks.
+"""
+
+import itertools
+import os
+from collections import defaultdict
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.stages import Compiled
+
+from jaxfish.inference.kernels import Call, Signature, executable
+
+T = TypeVar("T")
+Task = Generator[Call, Any, T]
+
+_CHUNKS_IN_PROGRESS = 32  # bounds the memory that unfinished tasks hold
+
+
+def run(task: Task[T]) -> T:
+    result = None
+    try:
+        while True:
+            call = task.send(result)
+            result = jax.device_get(executable(call.signature, None)(call.leaves))
+    except StopIteration as stop:
+        return stop.value
+
+
+def run_many(tasks: Iterable[Task[T]], chunk_size: int) -> list[T]:
+    finished: dict[int, T] = {}
+    waiting: dict[int, tuple[Task[T], Call]] = {}
+    queue = enumerate(tasks)
+
+    def resume(number: int, task: Task[T], result: Any) -> None:
+        try:
+            waiting[number] = task, task.send(result)
+        except StopIteration as stop:
+            finished[number] = stop.value
+
+    with ThreadPoolExecutor(os.cpu_count() if jax.default_backend() == "cpu" else 1) as pool:
+        while True:
+            while len(waiting) < _CHUNKS_IN_PROGRESS * chunk_size and (new := next(queue, None)):
+                resume(*new, None)
+            if not waiting:
+                return [finished[number] for number in sorted(finished)]
+            running = []
+            for signature, numbers in _chunks({n: c for n, (_, c) in waiting.items()}, chunk_size):
+                calls = [waiting[number][1] for number in numbers]
+                compiled = executable(signature, chunk_size)
+                running.append((numbers, pool.submit(_run_chunk, compiled, calls, chunk_size)))
+            for numbers, results in running:
+                for number, result in zip(numbers, results.result(), strict=True):
+                    resume(number, waiting.pop(number)[0], result)
+
+
+def _chunks(calls: dict[int, Call], size: int) -> Iterator[tuple[Signature, list[int]]]:
+    alike = defaultdict(list)
+    for number in sorted(calls, key=lambda number: calls[number].effort):
+        alike[calls[number].signature].append(number)
+    for signature, numbers in alike.items():
+        for first in range(0, len(numbers), size):
+            yield signature, numbers[first : first + size]
+
+
+def _run_chunk(compiled: Compiled, calls: list[Call], size: int) -> list[Any]:
+    filled = itertools.islice(itertools.cycle(calls), size)  # one size, so one compilation
+    stacked = [np.stack(leaves) for leaves in zip(*(call.leaves for call in filled), strict=True)]
+    leaves, structure = jax.tree.flatten(jax.device_get(compiled(stacked)))
+    return [structure.unflatten(np.array(leaf[i]) for leaf in leaves) for i in range(len(calls))]

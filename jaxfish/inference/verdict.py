@@ -1,0 +1,52 @@
+"""What went wrong in a fit and what to try, in sentences."""
+
+from collections.abc import Iterator
+
+from jaxfish.inference.problem import Problem, name_slots
+from jaxfish.inference.solver import GRADIENT_TOLERANCE, Solution
+
+
+def verdict(problem: Problem, solution: Solution) -> list[str]:
+    return [*_convergence(problem, solution), *_limits(problem, solution)]
+
+
+def _convergence(problem: Problem, solution: Solution) -> Iterator[str]:
+    retried = f"{solution.retries} {'retry' if solution.retries == 1 else 'retries'}"
+    if not solution.stationary:
+        gradient = abs(solution.point.gradient) * solution.covariance.active
+        steepest = name_slots(
+            problem.slots((gradient == gradient.max()) & solution.covariance.active)
+        )
+        yield (
+            f"The fit did not converge, even after {retried} from other starting values: the "
+            f"objective is still falling (largest gradient {solution.max_gradient:.2g}, in "
+            f"{steepest}; the aim is below {GRADIENT_TOLERANCE:g}). Do not use these estimates. "
+            "Check the data and the assumed values, or hold that parameter with fix."
+        )
+    if solution.covariance.flat.any():
+        involved = name_slots(problem.slots(solution.covariance.unidentified()))
+        shape = "curves downward" if solution.covariance.curves_down else "is flat"
+        yield (
+            f"The fit did not converge to a single optimum in {retried}: the objective {shape} "
+            f"along a direction that involves {involved}, so the data do not identify these "
+            "parameters. What depends on that direction is arbitrary and has no standard error. "
+            "Hold one of them with fix, or add data that inform it."
+        )
+    if solution.converged and solution.retries:
+        yield (
+            f"The first attempt did not converge; the fit converged after {retried} from "
+            "perturbed starting values. Try other starts, to be sure that no optimum is better."
+        )
+
+
+def _limits(problem: Problem, solution: Solution) -> Iterator[str]:
+    for sign, side in ((-1, "lower"), (1, "upper")):
+        slots = problem.slots(solution.limit_side == sign)
+        for name in dict.fromkeys(name for name, _ in slots):
+            advice = problem.quantities[name].at_limit.get(
+                side, "Check its bounds, or simplify the model so that it is not needed."
+            )
+            yield (
+                f"{name_slots(slot for slot in slots if slot[0] == name)} ran to its {side} "
+                f"limit, and is held there for the standard errors. {advice}"
+            )

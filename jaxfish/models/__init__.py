@@ -1,0 +1,1 @@
+"""Built-in models: each puts the biology and the engine together."""

@@ -1,0 +1,48 @@
+"""LIME's joint negative log-likelihood, with all constants."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from jaxfish.inference import densities
+from jaxfish.models.lime import dynamics
+from jaxfish.models.lime.dynamics import Constants, Parameters
+
+SIGMA_R_MEDIAN, _SIGMA_R_SDLOG = 0.737, 0.3
+
+
+def nll(p: Parameters, constants: Constants) -> Scalar:
+    inputs = constants.inputs
+    stock = dynamics.project(p, constants)
+
+    deviations = dynamics.recruitment_deviations(p, stock, constants)
+    recruitment = densities.normal_logpdf(deviations, 0, jnp.exp(p["log_sigma_r"]))
+    f = dynamics.by_fleet(p, "f", constants)
+    random_walk = densities.normal_logpdf(f[:, 1:], f[:, :-1], inputs.sigma_f).sum(0)
+    return -(
+        recruitment @ inputs.modelled
+        + random_walk @ inputs.modelled[1:]
+        + densities.log_normal_logpdf(p["log_sigma_r"], math.log(SIGMA_R_MEDIAN), _SIGMA_R_SDLOG)
+        + _lengths(p, dynamics.length_proportions(stock, constants), constants)
+        + _series(inputs.catch, dynamics.log_catch(p, stock, constants), inputs.sigma_catch)
+        + _series(inputs.index, dynamics.log_index(p, stock, constants), inputs.sigma_index)
+    )
+
+
+def _lengths(p: Parameters, proportions: Array, constants: Constants) -> Scalar:
+    counts = constants.inputs.counts
+    if "log_theta" in p:
+        size = counts.sum(-1)
+        # An empty sample adds nothing at any concentration, so long as that is positive.
+        concentration = dynamics.by_fleet(p, "theta", constants) * jnp.where(size > 0, size, 1)
+        kernel = densities.dirichlet_multinomial_kernel(counts, proportions, concentration)
+    else:
+        kernel = densities.multinomial_kernel(counts, proportions)
+    return kernel.sum() + constants.log_coefficient
+
+
+def _series(observed: Array, log_predicted: Array, sd: Scalar) -> Scalar:
+    seen = observed > 0
+    log_observed = jnp.log(jnp.where(seen, observed, 1))
+    return jnp.where(seen, densities.log_normal_logpdf(log_observed, log_predicted, sd), 0).sum()

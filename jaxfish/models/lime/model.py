@@ -1,0 +1,136 @@
+"""LIME as the user sees it: options in, a problem for the engine out."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.biology.life_history import LifeHistory
+from jaxfish.data.lengths import Lengths
+from jaxfish.data.stock import StockData
+from jaxfish.errors import InputError, require_known, require_positive
+from jaxfish.inference.objective import Functions
+from jaxfish.inference.parameters import pad
+from jaxfish.inference.problem import AbstractModel, Problem
+from jaxfish.models.length_checks import check_lengths, extended
+from jaxfish.models.lime import dynamics, likelihood, reporting
+from jaxfish.models.lime.parameters import other_starts, parameters
+
+_FUNCTIONS = Functions("lime", likelihood.nll, reporting.derived, dynamics.set_up)
+_LONG_GAP = 30
+
+
+@dataclasses.dataclass(frozen=True)
+class LIME(AbstractModel):
+    """The length-based integrated mixed-effects model of Rudd and Thorson (2018).
+
+    Args:
+        life: the assumed life history.
+        composition: the lengths' likelihood, "dirichlet_multinomial" or "multinomial".
+        sigma_f: standard deviation of the change in F from one year to the next.
+        sigma_catch, sigma_index: standard deviations of the lognormal observation errors.
+        catch_units: whether catch is in "weight" or "numbers".
+    """
+
+    life: LifeHistory
+    _: dataclasses.KW_ONLY
+    composition: str = "dirichlet_multinomial"
+    sigma_f: float = 0.2
+    sigma_catch: float = 0.2
+    sigma_index: float = 0.2
+    catch_units: str = "weight"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.life, LifeHistory):
+            raise InputError(f"life is {self.life!r}. Give a jaxfish.LifeHistory.")
+        require_known("composition", [self.composition], ["dirichlet_multinomial", "multinomial"])
+        require_known("catch_units", [self.catch_units], ["weight", "numbers"])
+        for name in ("sigma_f", "sigma_catch", "sigma_index"):
+            object.__setattr__(self, name, require_positive(name, getattr(self, name)))
+
+    def _problem(self, data: Any) -> Problem:
+        if not isinstance(data, StockData) or data.lengths is None:
+            raise InputError(
+                "LIME needs length data. Give it jaxfish.StockData(lengths=jaxfish.read_lengths"
+                "(...)); in a TOML file, lengths under [data]."
+            )
+        notes = check_lengths(data.lengths, self.life)
+        lengths = extended(data.lengths, self.life, data.years)
+        catch, index = _aligned(data.catch, lengths.years), _aligned(data.index, lengths.years)
+        notes += _coverage_notes(data, lengths, catch, index)
+        inputs = self._inputs(lengths, catch, index)
+        overdispersed = self.composition == "dirichlet_multinomial"
+        declared = parameters(inputs, lengths, catch, overdispersed)
+        quantities = reporting.quantities(declared, lengths, catch, index)
+        options = {name: value for name, value in vars(self).items() if name != "life"}
+        return Problem(
+            name="lime",
+            functions=_FUNCTIONS,
+            data=inputs,
+            parameters=declared,
+            quantities=quantities,
+            headline=[name for name in reporting.HEADLINE if name in quantities],
+            figures=[name for name in reporting.FIGURES if name in quantities],
+            assumptions=vars(self.life) | {"max_age": inputs.life.max_age} | options,
+            earlier_notes=lengths.notes,
+            notes=notes,
+            review=functools.partial(reporting.review, quantities),
+            other_starts=other_starts(inputs, lengths),
+        )
+
+    def _inputs(self, lengths: Lengths, catch: np.ndarray, index: np.ndarray) -> dynamics.Inputs:
+        life = self.life.traits()
+        # A few standard sizes, so that most stocks share an executable with others.
+        years = _round_up(len(lengths.years), 10)
+        ages = _round_up(life.max_age + 1, 16)
+        bins = max(_round_up(len(lengths.midpoints), 48), 96)
+        far = 1e3 * max(life.linf, lengths.midpoints[-1])
+        edges = np.append(-far, lengths.midpoints[:-1] + lengths.bin_width / 2)
+        return dynamics.Inputs(
+            life=life,
+            ages=np.arange(ages, dtype=float),
+            midpoints=pad(lengths.midpoints, (bins,), lengths.midpoints[-1]),
+            edges=pad(edges, (bins + 1,), far),
+            modelled=np.arange(years) < len(lengths.years),
+            counts=pad(lengths.counts[None], (1, years, bins), 0),
+            catch=pad(np.nan_to_num(catch)[None], (1, years), 0),
+            index=pad(np.nan_to_num(index), (years,), 0),
+            catch_in_numbers=self.catch_units == "numbers",
+            sigma_f=self.sigma_f,
+            sigma_catch=self.sigma_catch,
+            sigma_index=self.sigma_index,
+        )
+
+
+def _round_up(size: int, multiple: int) -> int:
+    return -(-size // multiple) * multiple
+
+
+def _aligned(series: pd.Series | None, years: np.ndarray) -> np.ndarray:
+    return np.full(len(years), np.nan) if series is None else series.reindex(years).to_numpy(float)
+
+
+def _coverage_notes(
+    data: StockData, lengths: Lengths, catch: np.ndarray, index: np.ndarray
+) -> list[str]:
+    notes = [
+        f"The {name} has no value above 0, so it says nothing of the stock's size. Check its file."
+        for name, values in (("catch", catch), ("index", index))
+        if getattr(data, name) is not None and not (values > 0).any()
+    ]
+    sampled = lengths.counts.any(1)
+    if (contradicted := sampled & (catch == 0)).any():
+        notes.append(
+            f"The catch is 0 in {', '.join(map(str, lengths.years[contradicted]))}, so F is held "
+            "at 0, yet fish were measured then. If the catch is unknown, leave it empty."
+        )
+    observed = lengths.years[sampled | ~np.isnan(catch) | ~np.isnan(index)]
+    gaps = np.diff(observed)
+    if gaps.max(initial=0) > _LONG_GAP:
+        notes.append(
+            f"There are no data between {observed[gaps.argmax()]} and {observed[gaps.argmax() + 1]}. "
+            "Check for a mistyped or two-digit year."
+        )
+    return notes

@@ -1,0 +1,79 @@
+"""The reference cases, as models and data. Their expected values come from TMB."""
+
+import json
+import math
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.scipy.stats import norm, poisson
+
+import jaxfish as jf
+
+REFERENCE = Path(__file__).parent / "reference"
+LIME_CASES = sorted(path.stem for path in (REFERENCE / "lime").glob("*.json"))
+
+
+def load(kind, name):
+    return json.loads((REFERENCE / kind / f"{name}.json").read_text())
+
+
+def lime_model(case, **life):
+    options = {key: case[key] for key in ("composition", "sigma_f", "sigma_catch", "sigma_index")}
+    return jf.LIME(jf.LifeHistory(**case["life_history"] | life), **options)
+
+
+def lime_data(case):
+    counts = pd.DataFrame(case["counts"], index=case["years"], columns=case["bin_midpoints"])
+    series = {
+        name: pd.Series(case[name], case["years"], float)
+        for name in ("catch", "index")
+        if case[name]
+    }
+    return jf.StockData(jf.read_lengths(counts, bins="midpoint"), **series)
+
+
+def gompertz_poisson(p, data):
+    u, (mean, rho, sigma) = p["u"], _mean_rho_sigma(p)
+    first = norm.logpdf(u[0], mean, sigma / jnp.sqrt(1 - rho**2))
+    later = norm.logpdf(u[1:], mean + rho * (u[:-1] - mean), sigma).sum()
+    return -first - later - poisson.logpmf(data["y"], jnp.exp(u)).sum()
+
+
+def schaefer(p, data):
+    u, (r, k, q, sigma, tau) = p["u"], jnp.exp(p["theta"])
+    before = jnp.exp(u[:-1])
+    expected = jnp.log(before + r * before * (1 - before) - data["landings"][:-1] / k)
+    process = norm.logpdf(u, jnp.append(0, expected), sigma).sum()
+    return -process - norm.logpdf(jnp.log(data["y"]), jnp.log(q * k) + u, tau).sum()
+
+
+def lattice_poisson(p, data):
+    u, (mean, rho, sigma) = p["u"], _mean_rho_sigma(p)
+    side, sd = math.isqrt(u.size), jnp.sqrt(1 - rho**2)
+
+    def whiten_rows(x):
+        return jnp.concatenate([x[:1], (x[1:] - rho * x[:-1]) / sd])
+
+    white = whiten_rows(whiten_rows(u.reshape(side, side)).T)
+    field = norm.logpdf(white).sum() - 2 * side * (side - 1) * jnp.log(sd)
+    return -field - poisson.logpmf(data["y"], jnp.exp(mean + sigma * u)).sum()
+
+
+def _mean_rho_sigma(p):
+    return p["theta"][0], jnp.tanh(p["theta"][1]), jnp.exp(p["theta"][2])
+
+
+def _total(p, data):
+    return {"total": jnp.exp(p["u"]).sum()}
+
+
+def _total_and_msy(p, data):
+    return _total(p, data) | {"msy": jnp.exp(p["theta"][:2].sum()) / 4}
+
+
+def engine_model(case):
+    nll = {f.__name__: f for f in (gompertz_poisson, schaefer, lattice_poisson)}[case["model"]]
+    start = {"theta": case["start"], "u": np.zeros(case["n_random"])}
+    return jf.Model(nll, start, ["u"], _total_and_msy if nll is schaefer else _total)
