@@ -39,7 +39,9 @@ class Covariance:
 
     @property
     def curves_down(self) -> bool:
-        return bool((self.values < -_DOUBTFUL).any())
+        """Whether there is negative curvature that is more than noise in the parameters' units."""
+        lengths = np.linalg.norm(self.scale[:, None] * self.vectors, axis=0)
+        return bool(((self.values < -_DOUBTFUL) & (self.values < -1e-3 * lengths**2)).any())
 
     def confirmed_by(self, earlier: "Covariance") -> "Covariance":
         """Count as flat the small eigenvalues that one Newton step changed.

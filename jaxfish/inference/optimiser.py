@@ -2,7 +2,7 @@
 
 Most of the marginal Hessian, `Point.curvature`, is exact and cheap at every point. Only the
 log determinant's share is learnt, by symmetric rank-one updates (a structured secant method;
-Nocedal and Wright 2006, sections 6.2 and 10.3). That takes a quarter of BFGS's evaluations.
+Nocedal and Wright 2006, sections 6.2 and 10.3).
 """
 
 from typing import NamedTuple
@@ -85,20 +85,28 @@ def _advance(objective: Objective, state: Search) -> Search:
 
 
 def _learn(correction: Square, old: Point, new: Point) -> Square:
-    """The rank-one update that makes the Hessian explain the change in the gradient."""
+    """The rank-one update that makes the Hessian explain the change in the gradient.
+
+    Towards an asymptote all curvature fades, and a stale correction would stall the search. So
+    it fades in step with the exact part: half before the update, and half after.
+    """
+    before, after = (jnp.abs(jnp.diagonal(point.curvature)) + 1e-18 for point in (old, new))
+    half_fade = jnp.clip((after / before) ** 0.25, 0.3, 1)
+    fade = jnp.outer(half_fade, half_fade)
+    correction *= fade
+
     step = new.fixed - old.fixed
-    average = (old.curvature + new.curvature) / 2 + correction
-    miss = new.gradient - old.gradient - average @ step
+    miss = new.gradient - old.gradient - ((old.curvature + new.curvature) / 2 + correction) @ step
     along = miss @ step
-    safe = jnp.abs(along) > 1e-3 * jnp.linalg.norm(miss) * jnp.linalg.norm(step)
-    return jnp.where(safe, correction + jnp.outer(miss, miss) / along, correction)
+    safe = along**2 > 1e-4 * (miss**2 / after).sum() * (step**2 * after).sum()
+    return fade * jnp.where(safe, correction + jnp.outer(miss, miss) / along, correction)
 
 
 def _propose(
     block: Block, point: Point, hessian: Square, radius: Scalar
 ) -> tuple[Fixed, Scalar, Array]:
     """The next point, the fall that it promises, and whether this one is already stationary."""
-    moving = movable(block, point.fixed, point.gradient)
+    moving = movable(block, point.fixed, point.gradient) & ~_spent(point)
     units = jnp.where(moving, step_units(point.fixed), 0)
     gradient = point.gradient * units
     values, vectors = jnp.linalg.eigh(hessian * jnp.outer(units, units) + jnp.diag(1.0 - moving))
@@ -118,6 +126,12 @@ def _propose(
     steepest = jnp.abs(jnp.where(moving, point.gradient, 0)).max(initial=0)
     flat = (steepest < _TOLERANCE) & (remaining < _TOLERANCE)
     return target, promise, flat | ((remaining < 1e-15) & (steepest < 1e-4))
+
+
+def _spent(point: Point) -> Array:
+    """Slots so far along an asymptote that only rounding noise would carry them further."""
+    slope, curvature = jnp.abs(point.gradient), jnp.abs(jnp.diagonal(point.curvature))
+    return (slope < 1e-8) & (curvature < _TOLERANCE) & (slope**2 <= _TOLERANCE * curvature)
 
 
 def step_units(fixed: Fixed) -> Fixed:

@@ -15,6 +15,16 @@ from jaxfish.inference.priors import Prior
 
 Shape = tuple[int, ...]
 
+_PADDING = {
+    "start": 0.0,
+    "lower": -math.inf,
+    "upper": math.inf,
+    "free": False,
+    "distinct": False,
+    "saturates": False,
+    "source": 0,
+}
+
 
 @dataclasses.dataclass(frozen=True)
 class Parameter:
@@ -27,6 +37,7 @@ class Parameter:
     held: Any = False  # elements that stay at their start
     groups: Any = None  # elements with equal labels share one value
     prior: Prior | None = None
+    saturates: bool = False  # part of a curve that can run to a limit, and then stops mattering
     padded_shape: Shape | None = None  # a roomier shape, so that similar models share code
 
 
@@ -43,6 +54,7 @@ class Block(eqx.Module):
     upper: Any
     free: Any
     distinct: Any  # neither padding nor a copy: the slots that a prior counts
+    saturates: Any
     source: Any  # the slot that each one copies; None if nothing is shared
 
     @property
@@ -77,31 +89,29 @@ def corner(shape: Shape) -> tuple[slice, ...]:
 
 def lay_out(parameters: Mapping[str, Parameter]) -> Block:
     shapes = {name: p.padded_shape or np.shape(p.start) for name, p in parameters.items()}
-    columns: list[list[np.ndarray]] = [[np.zeros(0, kind)] for kind in "dddl??"]
+    columns = {name: [np.zeros(0, type(fill))] for name, fill in _PADDING.items()}
     offset = 0
     for name, parameter in parameters.items():
         shape = shapes[name]
-        slots = np.arange(offset, offset + math.prod(shape)).reshape(shape)
         start, lower, upper, held, leader = _elements(name, parameter)
-        own = slots[corner(start.shape)].copy()
-        slots[corner(start.shape)] = np.ravel(own)[leader]
-        distinct = slots[corner(start.shape)] == own
-        padded = (
-            pad(start, shape, 0.0),
-            pad(lower, shape, -np.inf),
-            pad(upper, shape, np.inf),
-            slots,
-            pad(distinct & ~held, shape, False),
-            pad(distinct, shape, False),
-        )
-        for column, values in zip(columns, padded, strict=True):
-            column.append(np.ravel(values))
+        slots = np.arange(offset, offset + math.prod(shape)).reshape(shape)[corner(start.shape)]
+        source = np.ravel(slots)[leader]
+        elements = {
+            "start": start,
+            "lower": lower,
+            "upper": upper,
+            "free": (source == slots) & ~held,
+            "distinct": source == slots,
+            "saturates": np.full(start.shape, parameter.saturates),
+            "source": source,
+        }
+        for column, values in elements.items():
+            columns[column].append(pad(values, shape, _PADDING[column]).ravel())
         offset += math.prod(shape)
-    start, lower, upper, source, free, distinct = map(np.concatenate, columns)
-    shared = any(p.groups is not None for p in parameters.values())
-    return Block(
-        tuple(shapes.items()), start, lower, upper, free, distinct, source if shared else None
-    )
+    vectors: dict[str, Any] = {name: np.concatenate(parts) for name, parts in columns.items()}
+    if all(parameter.groups is None for parameter in parameters.values()):
+        vectors["source"] = None
+    return Block(tuple(shapes.items()), **vectors)
 
 
 def as_shape(what: str, values: Any, shape: Shape | None, kind: type | None = float) -> np.ndarray:

@@ -21,6 +21,7 @@ GRADIENT_TOLERANCE = 1e-3
 _RETRIES, _PERTURBATION = 10, 0.2
 _ROUND = 20  # evaluations between chances for the finished members of a batch to leave it
 _MAX_EVALUATIONS = 400
+_CRAWL = 1e-6  # a round that gains less is following a ridge
 _PLATEAU_ESCAPES = 5
 _SAME_OPTIMUM = 1e-4
 
@@ -31,6 +32,7 @@ class Solution:
     hessian: np.ndarray
     covariance: Covariance
     limit_side: np.ndarray
+    saturated: bool  # there are flat directions, but only where the model expects a plateau
     max_gradient: float
     estimate: dict[str, np.ndarray]
     se: dict[str, np.ndarray]
@@ -44,7 +46,7 @@ class Solution:
 
     @property
     def converged(self) -> bool:
-        return self.stationary and not self.covariance.flat.any()
+        return self.stationary and (self.saturated or not self.covariance.flat.any())
 
 
 def solve(objective: Objective, other_starts: Sequence[np.ndarray] = ()) -> Task[Solution]:
@@ -89,7 +91,11 @@ def _finite_at_start(objective: Objective) -> Array:
 def _descend(objective: Objective, fixed: np.ndarray, random: np.ndarray) -> Task[Point]:
     search = begin(fixed, random)
     while not search.done and search.evaluations < _MAX_EVALUATIONS:
+        before = search.best.value
         search = yield Call(minimise, objective, search, _ROUND, effort=_ROUND)
+        good_enough = _steepest(objective, search.best) < GRADIENT_TOLERANCE / 10
+        if good_enough and before < search.best.value + _CRAWL:
+            break
     return search.best
 
 
@@ -112,12 +118,15 @@ def _examine(objective: Objective, point: Point, escapes: int = _PLATEAU_ESCAPES
                 point, expansion, covariance, second = nearer, again, second, covariance
             covariance = covariance.confirmed_by(second)
 
+    unidentified = covariance.unidentified()
+    saturated = unidentified.any() and objective.fixed.saturates[unidentified].all()
     quantities = expansion.quantities
     return Solution(
         point,
         expansion.hessian,
         covariance,
         limits.side,
+        bool(saturated) and not covariance.curves_down,
         _steepest(objective, point),
         estimate={name: quantity.value for name, quantity in quantities.items()},
         se={name: quantity.standard_error(covariance) for name, quantity in quantities.items()},

@@ -23,8 +23,14 @@ def _convergence(problem: Problem, solution: Solution) -> Iterator[str]:
             f"{steepest}; the aim is below {GRADIENT_TOLERANCE:g}). Do not use these estimates. "
             "Check the data and the assumed values, or hold that parameter with fix."
         )
-    if solution.covariance.flat.any():
-        involved = name_slots(problem.slots(solution.covariance.unidentified()))
+    involved = name_slots(problem.slots(solution.covariance.unidentified()))
+    if solution.saturated:
+        yield (
+            f"{involved} ran to a limit where a range of values fits equally well. Those given "
+            "are arbitrary, and what depends on them has no standard error; the other results "
+            "are not affected."
+        )
+    elif solution.covariance.flat.any():
         shape = "curves downward" if solution.covariance.curves_down else "is flat"
         yield (
             f"The fit did not converge to a single optimum in {retried}: the objective {shape} "
