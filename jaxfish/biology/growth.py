@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxfish.biology.life_history import Traits
 
@@ -12,7 +12,7 @@ def length_at_age(life: Traits, ages: Float[Array, " age"]) -> Float[Array, " ag
     return life.linf * jnp.maximum(-jnp.expm1(-life.k * (ages - life.t0)), 1e-6)
 
 
-def weight_at_length(life: Traits, length: Array) -> Array:
+def weight_at_length(life: Traits, length: ArrayLike) -> Array:
     return life.weight_a * length**life.weight_b
 
 

@@ -7,7 +7,10 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
-_MISSING = {"", "na", "n/a", "n.a.", "nan", "#n/a", "#n/d", "<na>", "null", "none", "nd", "-", "--", ".", "?", "–", "—"}  # fmt: skip
+_MISSING = {
+    *("na", "n/a", "n.a.", "nan", "#n/a", "#n/d", "<na>", "null", "none", "nd"),
+    *("", "-", "--", ".", "?", "–", "—"),
+}
 _ROLES = {
     "year": {"year", "years", "yr", "ano", "anio", "anos", "annee", "annees"},
     "date": {"date", "fecha", "data"},

@@ -167,7 +167,8 @@ def _counts(table: Table, values: np.ndarray, notes: list[str], sample_axis: int
     if unknown.any():
         notes.append(
             f"{table.name}: {unknown.sum()} counts are missing, the first in row "
-            f"{table.rows[np.argwhere(unknown)[0, 0]]}, and are taken as 0. Enter 0 if that is right."
+            f"{table.rows[np.argwhere(unknown)[0, 0]]}, and are taken as 0. Enter 0 if that "
+            "is right."
         )
     return np.nan_to_num(counts)
 

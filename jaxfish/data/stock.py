@@ -46,6 +46,17 @@ class StockData:
                 "year, and label every series with the same calendar years."
             )
 
+    def __str__(self) -> str:
+        lines = [] if self.lengths is None else [repr(self.lengths)]
+        for name, series in (("Catch", self.catch), ("Index", self.index)):
+            if series is not None:
+                span = f"{series.index[0]} to {series.index[-1]}"
+                lines.append(
+                    f"{name} for {series.count()} of the years {span}, from {series.min():.4g} "
+                    f"to {series.max():.4g}"
+                )
+        return "\n".join(lines)
+
     @property
     def years(self) -> np.ndarray:
         """From the first to the last row of any input, empty rows included."""
@@ -54,7 +65,7 @@ class StockData:
 
     def _spans(self) -> dict[str, tuple[int, int]]:
         years = {
-            "lengths": self.lengths and self.lengths.years,
+            "lengths": None if self.lengths is None else self.lengths.years,
             "catch": None if self.catch is None else self.catch.index,
             "index": None if self.index is None else self.index.index,
         }

@@ -35,8 +35,9 @@ def load(description: str) -> Compiled | None:
             return None
         # JAX links LAPACK when it first lowers a call to it, which loading skips.
         jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(1))
+        code, inputs, outputs = pickle.loads(payload)
         executable = serialize_executable.deserialize_and_load(
-            *pickle.loads(payload), execution_devices=jax.local_devices()[:1]
+            code, inputs, outputs, execution_devices=jax.local_devices()[:1]
         )
     except Exception:
         return None

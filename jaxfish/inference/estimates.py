@@ -93,7 +93,7 @@ class Estimates:
             shown = indices[-1:] if "year" in quantity.axes else indices[:longest]
             columns = self._columns(name)
             for index in shown:
-                estimate, se, lower, upper = (column[index] for column in columns.values())
+                estimate, se, lower, upper = (float(column[index]) for column in columns.values())
                 element = quantity.element(index)
                 label = f"{quantity.label} [{element}]" if element else quantity.label
                 span = f"{_rounded(lower)} to {_rounded(upper)}" if se > 0 else "none"

@@ -12,12 +12,9 @@ from jaxfish.inference.densities import HALF_LOG_TWO_PI
 from jaxfish.inference.parameters import Block
 from jaxfish.inference.priors import Prior
 
-Fixed = Float[Array, " fixed"]
-Random = Float[Array, " random"]
-
-
-def _unkeyed() -> Any:
-    return dataclasses.field(compare=False, repr=False)
+# JAX arrays inside a kernel, and NumPy arrays between one kernel and the next.
+Fixed = Float[Any, " fixed"]
+Random = Float[Any, " random"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,9 +22,13 @@ class Functions:
     """The code of a model. Objectives with equal keys and shapes share executables."""
 
     key: Hashable  # a built-in model's name, or whatever tells a user's functions apart
-    nll: Callable[[dict[str, Array], Any], Scalar] = _unkeyed()
-    derived: Callable[[dict[str, Array], Any], Mapping[str, Any]] | None = _unkeyed()
-    setup: Callable[[Any], Any] | None = _unkeyed()  # work on the data alone
+    nll: Callable[[dict[str, Array], Any], Scalar] = dataclasses.field(compare=False, repr=False)
+    derived: Callable[[dict[str, Array], Any], Mapping[str, Any]] | None = dataclasses.field(
+        compare=False, repr=False
+    )
+    setup: Callable[[Any], Any] | None = dataclasses.field(
+        compare=False, repr=False
+    )  # work on the data alone
 
     @property
     def built_in(self) -> bool:

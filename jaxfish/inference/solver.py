@@ -59,8 +59,8 @@ def solve(objective: Objective, other_starts: Sequence[np.ndarray] = ()) -> Task
             "for a start that gives a logarithm of 0 or a negative variance."
         )
     for start in other_starts:
-        other = yield from _descend(objective, start, random)
-        point = other if other.value < point.value - _SAME_OPTIMUM else point
+        rival = yield from _descend(objective, start, random)
+        point = rival if rival.value < point.value - _SAME_OPTIMUM else point
     best = (yield from _examine(objective, point)) if np.isfinite(point.value) else None
 
     noise = np.random.default_rng(0)

@@ -74,4 +74,6 @@ def _run_chunk(compiled: Compiled, calls: list[Call], size: int) -> list[Any]:
     filled = itertools.islice(itertools.cycle(calls), size)  # one size, so one compilation
     stacked = [np.stack(leaves) for leaves in zip(*(call.leaves for call in filled), strict=True)]
     leaves, structure = jax.tree.flatten(jax.device_get(compiled(stacked)))
-    return [structure.unflatten(np.array(leaf[i]) for leaf in leaves) for i in range(len(calls))]
+    return [
+        jax.tree.unflatten(structure, [np.array(x[i]) for x in leaves]) for i in range(len(calls))
+    ]

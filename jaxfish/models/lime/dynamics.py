@@ -5,7 +5,7 @@ one maps to the other with a unit triangular Jacobian, so the Laplace approximat
 standard errors are exactly the same; but no recruitment then waits on the one before it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
@@ -27,17 +27,17 @@ class Inputs(NamedTuple):
     """Everything that a fit is given. Years, ages and bins are padded at the end."""
 
     life: Traits
-    ages: Float[Array, " age"]
-    midpoints: Float[Array, " bin"]
-    edges: Float[Array, " bin+1"]
-    modelled: Bool[Array, " year"]
-    counts: Float[Array, "fleet year bin"]
-    catch: Float[Array, "fleet year"]  # 0 where there is no observation
-    index: Float[Array, " year"]  # likewise
-    catch_in_numbers: Scalar
-    sigma_f: Scalar
-    sigma_catch: Scalar
-    sigma_index: Scalar
+    ages: Float[Any, " age"]
+    midpoints: Float[Any, " bin"]
+    edges: Float[Any, " bin+1"]
+    modelled: Bool[Any, " year"]
+    counts: Float[Any, "fleet year bin"]
+    catch: Float[Any, "fleet year"]  # 0 where there is no observation
+    abundance_index: Float[Any, " year"]  # likewise
+    catch_in_numbers: bool
+    sigma_f: float
+    sigma_catch: float
+    sigma_index: float
 
 
 class Constants(NamedTuple):

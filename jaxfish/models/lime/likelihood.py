@@ -26,7 +26,9 @@ def nll(p: Parameters, constants: Constants) -> Scalar:
         + densities.log_normal_logpdf(p["log_sigma_r"], math.log(SIGMA_R_MEDIAN), _SIGMA_R_SDLOG)
         + _lengths(p, dynamics.length_proportions(stock, constants), constants)
         + _series(inputs.catch, dynamics.log_catch(p, stock, constants), inputs.sigma_catch)
-        + _series(inputs.index, dynamics.log_index(p, stock, constants), inputs.sigma_index)
+        + _series(
+            inputs.abundance_index, dynamics.log_index(p, stock, constants), inputs.sigma_index
+        )
     )
 
 
@@ -42,7 +44,7 @@ def _lengths(p: Parameters, proportions: Array, constants: Constants) -> Scalar:
     return kernel.sum() + constants.log_coefficient
 
 
-def _series(observed: Array, log_predicted: Array, sd: Scalar) -> Scalar:
+def _series(observed: Array, log_predicted: Array, sd: float) -> Scalar:
     seen = observed > 0
     log_observed = jnp.log(jnp.where(seen, observed, 1))
     return jnp.where(seen, densities.log_normal_logpdf(log_observed, log_predicted, sd), 0).sum()

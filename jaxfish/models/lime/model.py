@@ -63,7 +63,7 @@ class LIME(AbstractModel):
         inputs = self._inputs(lengths, catch, index)
         overdispersed = self.composition == "dirichlet_multinomial"
         declared = parameters(inputs, lengths, catch, overdispersed)
-        quantities = reporting.quantities(declared, lengths, catch, index)
+        quantities = reporting.quantities(declared, lengths, catch, index, self.life.steepness)
         options = {name: value for name, value in vars(self).items() if name != "life"}
         return Problem(
             name="lime",
@@ -96,7 +96,7 @@ class LIME(AbstractModel):
             modelled=np.arange(years) < len(lengths.years),
             counts=pad(lengths.counts[None], (1, years, bins), 0),
             catch=pad(np.nan_to_num(catch)[None], (1, years), 0),
-            index=pad(np.nan_to_num(index), (years,), 0),
+            abundance_index=pad(np.nan_to_num(index), (years,), 0),
             catch_in_numbers=self.catch_units == "numbers",
             sigma_f=self.sigma_f,
             sigma_catch=self.sigma_catch,
@@ -129,8 +129,9 @@ def _coverage_notes(
     observed = lengths.years[sampled | ~np.isnan(catch) | ~np.isnan(index)]
     gaps = np.diff(observed)
     if gaps.max(initial=0) > _LONG_GAP:
+        before, after = observed[gaps.argmax() :][:2]
         notes.append(
-            f"There are no data between {observed[gaps.argmax()]} and {observed[gaps.argmax() + 1]}. "
-            "Check for a mistyped or two-digit year."
+            f"There are no data between {before} and {after}. Look for a mistyped year, or one "
+            "written with two digits."
         )
     return notes

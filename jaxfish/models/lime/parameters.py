@@ -35,7 +35,7 @@ def parameters(
         "log_s50": Parameter(math.log(s50), upper=math.log(life.linf), saturates=True),
         "log_s95_minus_s50": Parameter(math.log(spread), saturates=True),
         "log_r0": Parameter(log_r0, held=not inputs.catch.any()),
-        "log_q": Parameter(log_q, held=not inputs.index.any()),
+        "log_q": Parameter(log_q, held=not inputs.abundance_index.any()),
         "log_relative_recruitment": Parameter(np.zeros(len(catch)), True, padded_shape=padded),
     }
     return declared | ({"log_theta": Parameter(0.0)} if overdispersed else {})
@@ -66,4 +66,4 @@ def _scale_start(inputs: Inputs, lengths: Lengths, f: float, s50: float) -> tupl
     log_r0 = log_ratio(
         inputs.catch, f * vulnerable * (1 if inputs.catch_in_numbers else fish_weight)
     )
-    return log_r0, log_ratio(inputs.index, math.exp(log_r0) * vulnerable * fish_weight)
+    return log_r0, log_ratio(inputs.abundance_index, math.exp(log_r0) * vulnerable * fish_weight)

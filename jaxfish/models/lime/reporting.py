@@ -87,7 +87,11 @@ def derived(p: Parameters, constants: Constants) -> dict[str, Array]:
 
 
 def quantities(
-    parameters: Mapping[str, Parameter], lengths: Lengths, catch: np.ndarray, index: np.ndarray
+    parameters: Mapping[str, Parameter],
+    lengths: Lengths,
+    catch: np.ndarray,
+    index: np.ndarray,
+    steepness: float,
 ) -> dict[str, Quantity]:
     """Only what these data can inform."""
     year, length = {"year": lengths.years}, {"length": lengths.midpoints}
@@ -117,14 +121,15 @@ def quantities(
     if "log_theta" in parameters:
         reported["theta"] = Quantity("Dirichlet-multinomial theta", {}, "log")
     if has_catch:
+        given = f" at steepness {steepness:g}"  # these rest on it, and its default is optimistic
         reported |= {
             "r0": Quantity("Unfished recruitment", {}, "log"),
-            "msy": Quantity("MSY", {}, "log"),
+            "msy": Quantity(f"MSY{given}", {}, "log"),
             "fmsy": Quantity("Fmsy", {}, "log"),
             "bmsy": Quantity("Spawning biomass at MSY", {}, "log"),
             "spawning_biomass": Quantity("Spawning biomass", year, "log"),
             "f_over_fmsy": Quantity("F / Fmsy", year, "log", target=1),
-            "b_over_bmsy": Quantity("B / Bmsy", year, "log", target=1),
+            "b_over_bmsy": Quantity(f"B / Bmsy{given}", year, "log", target=1),
             "predicted_catch": Quantity("Catch", year, "log", observed=catch),
         }
     if has_index:

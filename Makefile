@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint benchmark agreement
+
+demo: .venv/installed  ## assess the simulated example stock
+	$(BIN)/jaxfish fit examples/simulated/stock.toml --out results
+
+test: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist loadgroup
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: .venv/installed-dev  ## speed beside TMB; needs R, see docs/benchmarks.md
+	$(BIN)/python -m benchmarks.lime_speed
+
+agreement: .venv/installed-dev  ## results beside TMB's on simulated stocks; needs R
+	$(BIN)/python -m benchmarks.lime_agreement
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ .venv/installed

@@ -1,0 +1,1 @@
+"""The command line: TOML in, files out."""

@@ -1,0 +1,69 @@
+"""A fit as `results.json` and CSV tables."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.inference.estimates import Estimates
+from jaxfish.version import __version__
+
+FORMAT = 1
+
+
+def result_files(fit: Estimates) -> dict[str, str]:
+    """The content of each file by name, `results.json` last."""
+    quantities = fit._problem.quantities
+    hidden = fit._problem.parameters
+    series = [name for name, q in quantities.items() if q.axes and name not in hidden]
+    scalars = [name for name, q in quantities.items() if not q.axes and name not in hidden]
+    tables = {name: fit.table(name) for name in series}
+    tables |= {"scalars": _stacked(fit, scalars), "parameters": _stacked(fit, list(hidden))}
+    files = {
+        f"{name}.csv": t.to_csv(index=False, lineterminator="\n") for name, t in tables.items()
+    }
+    results = _results(fit) | {"tables": list(files)}
+    return files | {"results.json": json.dumps(results, allow_nan=False) + "\n"}
+
+
+def earlier_tables(folder: Path) -> set[str]:
+    """The tables that the last run in `folder` says it wrote."""
+    try:
+        names = json.loads((folder / "results.json").read_text(encoding="utf-8"))["tables"]
+        return {path.name for path in folder.glob("*.csv") if path.name in names}
+    except (OSError, ValueError, KeyError, TypeError):
+        return set()
+
+
+def _results(fit: Estimates) -> dict[str, Any]:
+    problem = fit._problem
+    axes = {name: labels for q in problem.quantities.values() for name, labels in q.axes.items()}
+    return {
+        "format": FORMAT,
+        "jaxfish": __version__,
+        "model": problem.name,
+        "converged": fit.converged,
+        "nll": _strict(fit.nll),
+        "aic": _strict(fit.aic),
+        "max_gradient": _strict(fit.max_gradient),
+        "warnings": fit.warnings,
+        "assumptions": dict(problem.assumptions),
+        **{f"{name}s": labels.tolist() for name, labels in axes.items()},
+        "quantities": {
+            name: {column: _strict(values) for column, values in fit._columns(name).items()}
+            for name in problem.quantities
+        },
+    }
+
+
+def _stacked(fit: Estimates, names: list[str]) -> pd.DataFrame:
+    tables = {name: fit.table(name) for name in names if name in fit.estimate}
+    table = pd.concat(tables, names=["name"]).reset_index(0)
+    return table.astype({"year": "Int64"}) if "year" in table else table
+
+
+def _strict(values: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    return np.where(np.isfinite(values), np.asarray(values, object), np.array(None)).tolist()
