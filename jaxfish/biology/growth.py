@@ -20,7 +20,7 @@ def age_length_key(
     mean: Float[Array, " age"], sd: Float[Array, " age"], edges: Float[Array, " edge"]
 ) -> Float[Array, "age edge-1"]:
     """P(bin | age) for normal lengths. End edges far outside put the tails in the end bins."""
-    z = (edges - mean[:, None]) / sd[:, None]
+    z = (edges[None] - mean[:, None]) / sd[:, None]
     lower, upper = z[:, :-1], z[:, 1:]
     # Above the mean, subtract upper tails: cumulative probabilities there all round to 1.
     return jnp.where(lower > 0, ndtr(-lower) - ndtr(-upper), ndtr(upper) - ndtr(lower))

@@ -54,10 +54,11 @@ def bin_classes(labels: np.ndarray, bins: str | None, width: float | None) -> Bi
 def bin_fish(lengths: np.ndarray, bins: str | None, width: float | None) -> Binning:
     """Bins for single fish. Lengths that were rounded coarsely are classes; others are exact."""
     usual = 10.0 ** np.ceil(np.log10(np.quantile(lengths, 0.99) / 200))  # 20 to 200 bins
-    step = _spacing(lengths, width)
+    few = len(np.unique(lengths)) < 5  # so few lie on some grid by chance
+    step = _spacing(lengths, width or usual if few else width)
     if step is not None and step > (width or usual) / 9:
-        widen = width is None and step < usual and _spacing(lengths, usual) is not None
-        return bin_classes(lengths, bins, usual if widen else width)
+        widen = step < usual and _spacing(lengths, usual) is not None
+        return bin_classes(lengths, bins, width or (usual if widen else step))
     width = width or usual
     if bins == "upper":
         return _numbered(np.ceil(lengths / width - 1e-9) - 1, 0.0, width, [])

@@ -174,12 +174,13 @@ def _counts(table: Table, values: np.ndarray, notes: list[str], sample_axis: int
 
 
 def _unused(table: Table, used: set[int | None]) -> list[str]:
-    """A note of the other columns that vary, as one may hold counts or tell fleets apart."""
+    """A note of the other columns, as one may hold counts or tell fleets apart."""
     assert table.header is not None
     others = [
         f"'{heading}'"
         for i, heading in enumerate(table.header)
-        if i not in used and heading != "" and len(pd.unique(table.body[:, i])) > 1
+        if i not in used and heading != ""
+        if len(pd.unique(table.body[:, i])) > 1 or cells.readings(table.body[0, i])
     ]
     if not others:
         return []

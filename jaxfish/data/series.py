@@ -24,6 +24,11 @@ def series_of(table: Table, column: str | None, usual_name: str = "value") -> pd
     """`usual_name` is the column to take, if none is named and there are several."""
     year = table.only_column("year") or 0
     header = [""] * table.body.shape[1] if table.header is None else list(map(str, table.header))
+    if any(map(cells.readings, header)) and not table.columns("year"):
+        raise table.error(
+            f"the first row ({', '.join(header)}) is neither headings nor numbers. Correct it, "
+            "or head the column of years 'year'."
+        )
     named = {i: heading for i, heading in enumerate(header) if i != year}
     wanted = [
         i for i, name in named.items() if cells.words(name) == cells.words(column or usual_name)

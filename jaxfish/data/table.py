@@ -91,7 +91,7 @@ class Table:
             return np.nan
         readings = cells.readings(cell)
         if not readings:
-            raise InputError(f"the {what} '{cell}' is not a number. Correct it, or leave it empty.")
+            raise InputError(f"the {what} '{cell}' is not a number. Correct or remove it.")
         if len(set(readings.values())) == 1:
             value = next(iter(readings.values()))
         elif len(self._decimal_marks) == 1:
@@ -128,20 +128,20 @@ def read_table(source: Source, sheet: str | None = None) -> Table:
     widths = np.array([len(row) for row in rows], int)
     numbers = np.arange(1, len(grid) + 1)
     filled = (grid != "") & (np.arange(grid.shape[1]) < widths[: len(grid), None])
-    comment = np.array([str(cell).startswith("#") for cell in grid[:, :1].ravel()], bool)
-    keep = filled.any(1) & ~comment
+    keep = filled.any(1)
+    for row in np.flatnonzero(pd.Series(grid[:, :1].ravel()).astype(str).str.startswith("#")):
+        # A comment, unless it is a row of the table that starts with an error such as #REF!
+        keep[row] = any(cells.readings(c) or cells.role(c) for c in grid[row, 1:])
     if not keep.any():
         raise InputError(f"'{source}' is empty. Check that it was saved with its data.")
     grid, numbers, filled, widths = grid[keep], numbers[keep], filled[keep], widths[keep]
 
     top = _top_row(grid, filled)
     header = np.where(filled[top], grid[top], "")
-    if (
-        len(grid) > top + 1
-        and (widths[top + 1 :] == widths[top] + 1).all()
-        and filled[top + 1 :, widths[top]].all()
-    ):
-        header = np.array(["", *header[:-1]], object)  # R writes no heading over row names
+    # R writes no heading over its row names. A decimal comma also makes rows one longer.
+    names = grid[top + 1 :, 0]
+    if (widths[top + 1 :] == widths[top] + 1).all() and _are_row_names(header, names, delimiter):
+        header = np.array(["", *header[:-1]], object)
     used = filled[top + 1 :].any(0) | (header != "")
     if (
         all(cells.readings(cell) or cells.is_missing(cell) for cell in header[used])
@@ -207,6 +207,12 @@ def _headed(
     return table
 
 
+def _are_row_names(header: np.ndarray, names: np.ndarray, delimiter: str | None) -> bool:
+    counting = list(names) == [str(row + 1) for row in range(len(names))]
+    plain = delimiter != "," and cells.role(header[0]) is None
+    return len(names) > 0 and (counting or plain or bool(cells.readings(header[0])))
+
+
 def _top_row(grid: np.ndarray, filled: np.ndarray) -> int:
     """The table's first row: what comes before it is a title."""
     sample = range(min(len(grid), _SAMPLE_ROWS))
@@ -216,17 +222,12 @@ def _top_row(grid: np.ndarray, filled: np.ndarray) -> int:
         present = grid[row, filled[row]]
         roles = {cells.role(cell) for cell in present}
         numeric = sum(bool(cells.readings(cell)) for cell in present)
-        if counts[row] > 1 and (roles & {"year", "date", "length"}) and counts[row] >= usual - 1:
+        wide_enough = counts[row] >= max(usual - 1, 2)
+        if wide_enough and roles & {"year", "date", "length"}:
             return row
-        if (
-            numeric
-            and (counts[row] >= usual - 1 or numeric == counts[row])
-            and (counts[row] > 1 or not filled[row, 0])
-        ):
-            above_is_header = (
-                row > 0 and filled[row, 0] and numeric == counts[row] <= counts[row - 1]
-            )
-            return row - above_is_header
+        if numeric == counts[row] or (numeric and wide_enough):
+            under_header = row > 0 and filled[row, 0] and numeric == counts[row] <= counts[row - 1]
+            return row - under_header
     return 0
 
 

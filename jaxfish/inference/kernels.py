@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.stages import Compiled, Traced
+from jax.stages import Compiled, Wrapped
 
 from jaxfish.inference import cache
 from jaxfish.inference.objective import Objective
@@ -40,15 +40,15 @@ class Call:
         self.effort = effort
 
 
-def trace(signature: Signature, batch: int | None) -> Traced:
-    """The kernel as a function of a flat list of leaves, vmapped if `batch` is a size."""
+def jitted(signature: Signature, batch: int | None) -> tuple[Wrapped, list[jax.ShapeDtypeStruct]]:
+    """The kernel as a function of a flat list, vmapped if `batch` is a size; and that list."""
 
     def flat(leaves: list[Any]) -> Any:
         return signature.kernel(*jax.tree.unflatten(signature.structure, leaves))
 
     lead = () if batch is None else (batch,)
     leaves = [jax.ShapeDtypeStruct(lead + shape, kind) for shape, kind in signature.leaves]
-    return jax.jit(flat if batch is None else jax.vmap(flat)).trace(leaves)
+    return jax.jit(flat if batch is None else jax.vmap(flat)), leaves
 
 
 @functools.lru_cache(maxsize=64)
@@ -59,7 +59,8 @@ def executable(signature: Signature, batch: int | None) -> Compiled:
     logger.info(
         "Compiling the model (%s). Later fits of this size skip this.", signature.kernel.__name__
     )
-    lowered = trace(signature, batch).lower()
+    function, leaves = jitted(signature, batch)
+    lowered = function.lower(leaves)
     try:
         compiled = lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
     except jax.errors.JaxRuntimeError:  # an XLA that has dropped the option

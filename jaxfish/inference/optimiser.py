@@ -115,7 +115,7 @@ def _propose(
 
     # The least damping on a fine grid that fits the radius. The largest always does.
     grid = jnp.append(0.0, jnp.logspace(-12, 0, 121)) * jnp.linalg.norm(gradient) / radius
-    candidates = -slopes / (values + grid[:, None])
+    candidates = -slopes[None] / (values[None] + grid[:, None])
     fits = jnp.linalg.norm(candidates, axis=1) <= radius * 1.001
     wanted = vectors @ candidates[jnp.argmax(fits)] * units
     target = jnp.clip(point.fixed + wanted, block.lower, block.upper)

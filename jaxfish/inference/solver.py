@@ -23,7 +23,7 @@ _ROUND = 20  # evaluations between chances for the finished members of a batch t
 _MAX_EVALUATIONS = 400
 _CRAWL = 1e-6  # a round that gains less is following a ridge
 _PLATEAU_ESCAPES = 5
-_SAME_OPTIMUM = 1e-4
+_SAME_OPTIMUM, _DISTINCT_OPTIMUM = 1e-4, 1e-2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Solution:
     estimate: dict[str, np.ndarray]
     se: dict[str, np.ndarray]
     retries: int = 0
+    rival_gap: float = np.inf  # how much worse the next best optimum met was
 
     @property
     def stationary(self) -> bool:
@@ -58,9 +59,10 @@ def solve(objective: Objective, other_starts: Sequence[np.ndarray] = ()) -> Task
             "The objective is not finite at the starting values. Look for NaN in the data, and "
             "for a start that gives a logarithm of 0 or a negative variance."
         )
+    rivals = [point]
     for start in other_starts:
-        rival = yield from _descend(objective, start, random)
-        point = rival if rival.value < point.value - _SAME_OPTIMUM else point
+        rivals.append((yield from _descend(objective, start, random)))
+        point = rivals[-1] if rivals[-1].value < point.value - _SAME_OPTIMUM else point
     best = (yield from _examine(objective, point)) if np.isfinite(point.value) else None
 
     noise = np.random.default_rng(0)
@@ -81,7 +83,9 @@ def solve(objective: Objective, other_starts: Sequence[np.ndarray] = ()) -> Task
             f"{_RETRIES} points near them. Check that every random effect has a density in nll "
             "and a mode, and that no jnp.where hides a NaN; or try other starting values."
         )
-    return dataclasses.replace(best, retries=retries)
+    gaps = [float(rival.value - best.point.value) for rival in rivals]
+    nearest = min((gap for gap in gaps if gap > _DISTINCT_OPTIMUM), default=np.inf)
+    return dataclasses.replace(best, retries=retries, rival_gap=nearest)
 
 
 def _finite_at_start(objective: Objective) -> Array:

@@ -1,0 +1,154 @@
+import json
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxfish.cli.main import main
+from tests import cases
+
+ROOT = Path(__file__).parents[2]
+SNAPPER = ROOT.parent / "shared" / "public" / "rose_snapper" / "rose_snapper_LF_raw.csv"
+EXPECTED = cases.load("lime", "medium_rich")["expected"]
+pytestmark = pytest.mark.xdist_group("cli")
+
+
+@pytest.fixture
+def stock(tmp_path):
+    return shutil.copytree(ROOT / "examples" / "simulated", tmp_path / "stock") / "stock.toml"
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new), encoding="utf-8")
+
+
+def run(stock, *flags):
+    return main(["fit", str(stock), "--out", str(stock.parent / "out"), *flags])
+
+
+def results(stock):
+    return json.loads(
+        (stock.parent / "out" / "results.json").read_text(), parse_constant=pytest.fail
+    )
+
+
+def test_the_example_gives_tmbs_results_in_every_output(stock, capsys):
+    edit(stock, "Simulated snapper", "<script>Pargo ñ")
+    assert run(stock) == 0
+    assert re.search(r"SPR \[2020\] +0.542 +0.381 to 0.694", capsys.readouterr().out)
+    written = results(stock)
+    assert (written["format"], written["model"], written["converged"]) == (1, "lime", True)
+    assert written["years"] == list(range(2001, 2021))
+    assert written["nll"] == pytest.approx(EXPECTED["nll"], abs=1e-3)
+    assert_allclose(written["quantities"]["spr"]["se"], EXPECTED["spr_se"], rtol=0.02)
+
+    out = stock.parent / "out"
+    assert_allclose(pd.read_csv(out / "spr.csv")["estimate"], EXPECTED["spr"], atol=0.002)
+    scalars = pd.read_csv(out / "scalars.csv", index_col="name")
+    assert scalars.loc["s50", "estimate"] == pytest.approx(EXPECTED["s50"], rel=1e-4)
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert "&lt;script&gt;Pargo ñ" in page
+    assert "<script" not in page
+    assert page.count('src="') == page.count('src="data:image/png') == 2
+
+
+def test_a_second_process_loads_the_compiled_model(stock):
+    run(stock, "--no-report")
+    edit(stock, "m = 0.43", "m = 0.40")
+    command = [sys.executable, "-m", "jaxfish", "fit", stock, "--out", stock.parent / "out"]
+    process = subprocess.run([*command, "--no-report"], capture_output=True, text=True)
+    assert process.returncode == 0
+    assert "Compiling" not in process.stderr
+    elsewhere = results(stock)["nll"]
+    run(stock, "--no-report")
+    assert elsewhere == pytest.approx(results(stock)["nll"], abs=1e-9)
+    assert abs(elsewhere - EXPECTED["nll"]) > 0.01
+
+
+def test_a_rerun_leaves_none_of_its_old_files_and_all_of_the_users(stock):
+    out = stock.parent / "out"
+    run(stock)
+    (out / "mine.csv").write_text("keep")
+    edit(stock, 'catch = "catch.csv"', "")
+    assert run(stock, "--no-report") == 0
+    assert not (out / "b_over_bmsy.csv").exists()
+    assert not (out / "report.html").exists()
+    assert (out / "mine.csv").read_text() == "keep"
+
+
+def test_results_never_replace_an_input(stock, capsys):
+    original = (stock.parent / "catch.csv").rename(stock.parent / "f.csv").read_text()
+    edit(stock, "catch.csv", "f.csv")
+    assert main(["fit", str(stock), "--out", str(stock.parent)]) == 2
+    assert "would replace the input" in capsys.readouterr().err
+    assert (stock.parent / "f.csv").read_text() == original
+
+
+def test_a_fit_that_does_not_converge_is_written_and_exits_with_1(stock, capsys):
+    # One year's catch and index cannot separate R0 from q once F is held at next to nothing.
+    edit(stock, "[data]", "[fix]\nlog_s50 = 0\nlog_s95_minus_s50 = -30\n[data]")
+    assert run(stock) == 1
+    assert "NOT CONVERGED" in capsys.readouterr().out
+    assert results(stock)["converged"] is False
+    assert "did not converge" in (stock.parent / "out" / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("l50 = 34", "l50 = 70", r"l50 \(70\) is not below linf"),
+        ("l50 = 34", "", "lacks l50"),
+        ("linf = 64.6", "Linf = 64.6", "Did you mean 'linf'"),
+        ("k = 0.21", "k = 0,21", "not valid TOML.*line 8"),
+        ("k = 0.21", "k = 0.21\nsigma_f = 0.3", r"Move it under \[options\]"),
+        ('"lime"', '"lme"', "Did you mean 'lime'"),
+        ('model = "lime"', "", "names no model"),
+        ("[data]", "[dta]", "Did you mean 'data'"),
+        ('"lengths.csv"', '"absent.csv"', "no file '.*absent.csv'"),
+        ('"lengths.csv"', "3", "lengths is 3"),
+        ('"lengths.csv"', r'"data\new.csv"', "with / between folders"),
+        ('"midpoint"', '["midpoint"]', "Unknown value of bins"),
+        ('lengths = "lengths.csv"', "", "LIME needs length data"),
+    ],
+)
+def test_bad_input_is_one_message_and_exits_with_2(old, new, message, stock, capsys):
+    edit(stock, old, new)
+    assert run(stock) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert re.search(message, line)
+    assert not (stock.parent / "out").exists()
+
+
+def test_bad_arguments_exit_with_2(stock):
+    assert main(["fit"]) == 2
+    assert main(["fit", str(stock), "--out", str(stock)]) == 2
+    assert main(["init", "limes"]) == 2
+
+
+def test_init_writes_a_file_whose_every_key_works(stock, monkeypatch):
+    monkeypatch.chdir(stock.parent)
+    assert main(["init", "lime"]) == 0
+    path = stock.parent / "lime.toml"
+    everything = re.sub(r"(?m)^# (\w+ = )", r"\1", path.read_text())
+    path.write_text(everything, encoding="utf-16")  # as Notepad can save it
+    assert main(["init", "lime"]) == 2
+    assert run(path, "--no-report") == 0
+    assert results(path)["assumptions"]["l95"] == 37
+
+
+@pytest.mark.skipif(not SNAPPER.exists(), reason="the rose snapper data are not distributed")
+def test_rose_snapper(tmp_path):
+    stock = tmp_path / "snapper.toml"
+    stock.write_text(
+        f"model = 'lime'\n[data]\nlengths = '{SNAPPER}'\nbins = 'upper'\n[life_history]\n"
+        "linf = 64.58\nk = 0.21\nt0 = -0.01\nm = 0.27\nl50 = 34\nweight_a = 0.0245\nweight_b = 2.79"
+    )
+    assert run(stock) == 0
+    assert results(stock)["nll"] == pytest.approx(1375.310, abs=1e-3)
+    assert results(stock)["quantities"]["spr"]["estimate"][-1] == pytest.approx(0.205, abs=5e-4)

@@ -1,0 +1,55 @@
+import contextlib
+import functools
+import os
+
+import jax
+import pytest
+
+import jaxfish as jf
+from tests import cases
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """One fresh cache for the run, shared by its workers and their subprocesses."""
+    base = tmp_path_factory.getbasetemp()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(
+            "JAXFISH_CACHE", str(base.parent if "PYTEST_XDIST_WORKER" in os.environ else base)
+        )
+        yield
+
+
+@pytest.fixture(scope="session")
+def lime_fit():
+    """The fit of a reference case by name, made once."""
+
+    @functools.cache
+    def fitted(name):
+        case = cases.load("lime", name)
+        return jf.fit(cases.lime_model(case), cases.lime_data(case))
+
+    return fitted
+
+
+@pytest.fixture
+def compilations():
+    """A context in which JAX's own compilation events are collected in a list."""
+
+    @contextlib.contextmanager
+    def watching():
+        events = []
+
+        def record(event, duration, **details):
+            if event.endswith("backend_compile_duration"):
+                events.append(details)
+
+        jax.monitoring.register_event_duration_secs_listener(record)
+        try:
+            yield events
+        finally:
+            jax.monitoring.unregister_event_duration_listener(record)
+
+    return watching

@@ -1,0 +1,65 @@
+"""The cache saves compilations, and can never do worse than cost one."""
+
+import os
+
+import jax
+import numpy as np
+import pytest
+
+from jaxfish.inference import cache
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXFISH_CACHE", str(tmp_path))
+    return tmp_path / "kernels"
+
+
+@pytest.fixture(scope="module")
+def doubling():
+    return jax.jit(lambda x: 2 * x).lower(np.ones(3)).compile()
+
+
+def test_an_entry_comes_back_only_under_its_own_key(folder, doubling, monkeypatch):
+    cache.store("a", doubling)
+    assert cache.load("a")(np.arange(3.0)).tolist() == [0, 2, 4]
+    assert cache.load("b") is None
+    monkeypatch.setattr(cache, "_ENVIRONMENT", "other source or JAX")
+    assert cache.load("a") is None
+
+
+def test_a_damaged_entry_is_ignored(folder, doubling):
+    cache.store("a", doubling)
+    (entry,) = folder.iterdir()
+    content = bytearray(entry.read_bytes())
+    content[len(content) // 2] ^= 1
+    entry.write_bytes(content)
+    assert cache.load("a") is None
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="POSIX permissions")
+def test_a_folder_that_others_can_write_to_is_not_trusted(folder, doubling):
+    cache.store("a", doubling)
+    assert folder.stat().st_mode & 0o777 == 0o700
+    folder.chmod(0o777)
+    assert cache.load("a") is None
+
+
+@pytest.mark.parametrize("setting", ["off", "file/below"])
+def test_a_cache_that_is_off_or_unusable_stores_nothing(setting, tmp_path, doubling, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAXFISH_CACHE", setting)
+    (tmp_path / "file").touch()
+    cache.store("a", doubling)
+    assert cache.load("a") is None
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+def test_the_entry_used_longest_ago_is_evicted(folder, doubling, monkeypatch):
+    cache.store("old", doubling)
+    (entry,) = folder.iterdir()
+    os.utime(entry, (0, 0))
+    monkeypatch.setattr(cache, "_MAX_BYTES", 1.5 * entry.stat().st_size)
+    cache.store("new", doubling)
+    assert cache.load("old") is None
+    assert cache.load("new") is not None

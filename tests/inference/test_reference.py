@@ -1,0 +1,30 @@
+"""The engine against TMB."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxfish as jf
+from tests import cases
+
+
+@pytest.mark.parametrize("name", ["gompertz_200", "schaefer_50", "lattice_20"])
+def test_agrees_with_tmb(name):
+    case = cases.load("engine", name)
+    expected = case["expected"]
+    fit = jf.fit(cases.engine_model(case), case["data"])
+
+    assert fit.converged
+    assert fit.warnings == []
+    assert fit.nll == pytest.approx(expected["nll"], abs=1e-4)
+    comparisons = [
+        (fit.estimate["theta"], fit.se["theta"], expected["fixed"], expected["fixed_se"]),
+        (fit.estimate["u"][:50], fit.se["u"][:50], expected["random"], expected["random_se"]),
+        *(
+            (fit.estimate[key], fit.se[key], value, expected["derived_se"][key])
+            for key, value in expected["derived"].items()
+        ),
+    ]
+    for estimate, se, tmb_estimate, tmb_se in comparisons:
+        assert np.all(np.abs(estimate - tmb_estimate) < 0.02 * np.array(tmb_se))
+        assert_allclose(se, tmb_se, rtol=0.01)

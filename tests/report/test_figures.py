@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxfish as jf
+
+
+@pytest.mark.xdist_group("lime")
+def test_the_plot_draws_the_estimates_and_their_bands(lime_fit):
+    fit = lime_fit("medium_rich")
+    panel, table = fit.plot().axes[0], fit.table("spr")
+    assert panel.get_ylabel() == "SPR"
+    assert_allclose(panel.lines[0].get_xydata(), table[["year", "estimate"]])
+    band = panel.collections[0].get_paths()[0].vertices[:, 1]
+    assert_allclose([band.min(), band.max()], [table["lower"].min(), table["upper"].max()])
+
+
+@pytest.mark.parametrize("start", [0.0, np.zeros(3)])
+def test_a_users_names_stay_text(start, tmp_path):
+    name = "<b>$\\bad$"
+    fit = jf.fit(jf.Model(lambda p, _: ((p[name] - 1) ** 2).sum(), {name: start}))
+    fit.report(tmp_path / "new" / "report.html")
+    page = (tmp_path / "new" / "report.html").read_text(encoding="utf-8")
+    assert "&lt;b&gt;$\\bad$" in page
+    assert "<b>" not in page

@@ -1,0 +1,97 @@
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm, poisson
+from numpy.testing import assert_allclose
+
+import jaxfish as jf
+from jaxfish.inference import kernels, optimiser, uncertainty
+from jaxfish.inference.problem import pose
+from tests import cases
+
+
+def overdispersed(p, data):
+    effects = norm.logpdf(p["u"], p["mean"], jnp.exp(p["log_sigma"])).sum()
+    return -effects - poisson.logpmf(data["y"], jnp.exp(p["u"])).sum()
+
+
+MODEL = jf.Model(overdispersed, {"mean": 0.0, "log_sigma": 0.0, "u": np.zeros(12)}, ["u"])
+
+
+def counts(seed):
+    rng = np.random.default_rng(seed)
+    return {"y": rng.poisson(rng.lognormal(2, 0.8, 12)).astype(float)}
+
+
+def test_each_member_is_what_fit_gives_whatever_the_others_do():
+    datasets = [counts(seed) for seed in range(9)]
+    datasets[2] = {"y": np.full(12, np.nan)}
+    datasets[4] = {"y": np.full(12, 5.0)}  # its variance runs to 0
+    datasets[7] = {"y": np.array(list("not a number"))}
+    with pytest.warns(UserWarning, match=r"2 of 9 fits did not converge\. See fits\[2\]"):
+        fits = jf.fit_many(MODEL, iter(datasets))
+
+    assert [fit.converged for fit in fits] == [i not in (2, 7) for i in range(9)]
+    assert "not finite at the starting values" in fits[2].warnings[0]
+    assert "does not hold numbers" in fits[7].warnings[0]
+    for number in (0, 1, 3, 4, 5, 6, 8):
+        alone = jf.fit(MODEL, datasets[number])
+        assert fits[number].warnings == alone.warnings
+        assert fits[number].nll == pytest.approx(alone.nll, abs=1e-6)
+        assert_allclose(fits[number].se["u"], alone.se["u"], rtol=1e-5)
+
+    table = fits.table("mean")
+    assert table["dataset"].tolist() == list(range(9))
+    assert table["estimate"].isna().tolist() == (~table["converged"]).tolist()
+    assert len(fits[1:4]) == 3
+
+
+def test_more_data_sets_than_are_ever_in_progress_keep_their_order(compilations):
+    jf.fit_many(MODEL, [counts(0)])
+    datasets = [{"y": counts(0)["y"] * (1 + i)} for i in range(140)]
+    with compilations() as events:
+        means = jf.fit_many(MODEL, datasets, fix={"log_sigma": 0.0}).table("mean")["estimate"]
+    assert events == []
+    assert len(means) == 140
+    assert means.is_monotonic_increasing
+
+
+def test_no_data_sets_or_none_usable():
+    assert len(jf.fit_many(MODEL, [])) == 0
+    with pytest.raises(jf.InputError, match="list of data sets"):
+        jf.fit_many(MODEL, counts(0))
+    with pytest.raises(jf.InputError, match="Did you mean 'mean'"):
+        jf.fit_many(MODEL, [counts(0)], fix={"men": 1})
+
+
+@pytest.mark.xdist_group("lime")
+def test_a_batch_of_lime_fits_matches_single_fits(lime_fit):
+    names = ["medium_rich", "medium_catch_10y", "medium_index_10y", "medium_lengths_20y"]
+    loaded = [cases.load("lime", name) for name in names]
+    no_fish = loaded[0] | {"counts": np.zeros((20, 84))}
+    fits = jf.fit_many(cases.lime_model(no_fish), map(cases.lime_data, [*loaded, no_fish]))
+    for name, fit in zip(names, fits, strict=False):
+        assert fit.converged
+        assert_allclose(fit.estimate["spr"], lime_fit(name).estimate["spr"], atol=1e-5)
+        assert_allclose(fit.se["spr"], lime_fit(name).se["spr"], atol=1e-4)
+    assert "no fish" in fits[4].warnings[0]
+    assert len(fits.table("spr")) == 100
+    assert fits.table("msy")["dataset"].tolist() == [0, 1, 4]
+
+
+def test_batched_lime_kernels_lower_for_cuda_without_a_host_callback():
+    case = cases.load("lime", "medium_rich")
+    objective = pose(cases.lime_model(case), cases.lime_data(case)).objective
+    search = optimiser.begin(objective.fixed.start, objective.random.start)
+    for call in (
+        kernels.Call(optimiser.minimise, objective, search, 20),
+        kernels.Call(uncertainty.expand, objective, search.best),
+    ):
+        function, arguments = kernels.jitted(call.signature, 8)
+        module = jax.export.export(function, platforms=["cuda"])(arguments).mlir_module()
+        targets = set(re.findall(r"custom_call @(\w+)", module))
+        assert "stablehlo.while" in module
+        assert all(target.startswith(("cusolver", "cublas")) for target in targets), targets
