@@ -14,8 +14,8 @@ from jaxfish.errors import InputError, require_known, warn
 from jaxfish.inference import laplace, tasks
 from jaxfish.inference.estimates import Estimates
 from jaxfish.inference.parameters import corner
-from jaxfish.inference.problem import AbstractModel, Problem, pose
-from jaxfish.inference.solver import Solution, solve
+from jaxfish.inference.problem import AbstractModel, pose
+from jaxfish.inference.solver import solve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -90,7 +90,7 @@ def fit(
     """
     problem = pose(model, data, fix, start)
     warn(problem.notes)
-    result = Fit(problem, tasks.run(_solve(problem)))
+    result = Fit(problem, tasks.run(solve(problem.objective)))
     issued = {*problem.earlier_notes, *problem.notes}
     warn(warning for warning in result.warnings if warning not in issued)
     return result
@@ -122,7 +122,7 @@ def fit_many(
         except InputError as error:
             return error
         try:
-            return Fit(problem, (yield from _solve(problem)))
+            return Fit(problem, (yield from solve(problem.objective)))
         except InputError as error:
             return Fit(problem, error)
 
@@ -167,11 +167,6 @@ def marginal_nll(
         return laplace.marginal(objective.set_up(), jnp.concatenate(pieces))
 
     return nll
-
-
-def _solve(problem: Problem) -> tasks.Task[Solution]:
-    starts = [problem.starting(values).objective.fixed.start for values in problem.other_starts]
-    return solve(problem.objective, starts)
 
 
 def _fill_refusals(results: list[Fit | InputError]) -> Iterator[Fit]:

@@ -17,6 +17,7 @@ from jaxfish.inference.objective import Fixed, Objective, Random
 from jaxfish.inference.parameters import Block
 
 _TOLERANCE = 1e-6  # for the gradient, and for the fall that Newton's step still promises
+_ACCEPTABLE, _PATIENCE = 3e-4, 40  # a gradient that will do, after this many evaluations
 _ROUNDING = 1e-6  # changes in the objective below this may be noise
 
 
@@ -79,7 +80,11 @@ def _advance(objective: Objective, state: Search) -> Search:
     best = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, best)
 
     hessian = best.curvature + correction
-    target, promise, stationary = _propose(objective.fixed, best, hessian, radius)
+    target, promise, steepest, remaining = _propose(objective.fixed, best, hessian, radius)
+    precise = (steepest < _TOLERANCE) & (remaining < _TOLERANCE)
+    # Rounding, or a curved ridge, can put that precision out of reach.
+    weary = (remaining < 1e-15) | ((state.evaluations > _PATIENCE) & (remaining < 1e-5))
+    stationary = precise | (weary & (steepest < _ACCEPTABLE))
     done = stationary | jnp.isinf(best.value) | (radius < 1e-13)
     return Search(best, correction, radius, target, promise, done, state.evaluations + 1)
 
@@ -104,8 +109,8 @@ def _learn(correction: Square, old: Point, new: Point) -> Square:
 
 def _propose(
     block: Block, point: Point, hessian: Square, radius: Scalar
-) -> tuple[Fixed, Scalar, Array]:
-    """The next point, the fall that it promises, and whether this one is already stationary."""
+) -> tuple[Fixed, Scalar, Scalar, Scalar]:
+    """The next point and the fall it promises; the largest gradient, and Newton's full fall."""
     moving = movable(block, point.fixed, point.gradient) & ~_spent(point)
     units = jnp.where(moving, step_units(point.fixed), 0)
     gradient = point.gradient * units
@@ -124,8 +129,7 @@ def _propose(
     promise = -(slopes @ taken + values @ taken**2 / 2)
     remaining = (slopes**2 / values).sum() / 2
     steepest = jnp.abs(jnp.where(moving, point.gradient, 0)).max(initial=0)
-    flat = (steepest < _TOLERANCE) & (remaining < _TOLERANCE)
-    return target, promise, flat | ((remaining < 1e-15) & (steepest < 1e-4))
+    return target, promise, steepest, remaining
 
 
 def _spent(point: Point) -> Array:

@@ -32,7 +32,6 @@ class Problem:
     earlier_notes: Sequence[str] = ()  # doubts that were raised when the data were read
     notes: Sequence[str] = ()  # new doubts about the input
     review: Callable[[Arrays, Arrays], list[str]] | None = None  # doubts about estimates and se
-    other_starts: Sequence[Mapping[str, Any]] = ()  # tried too, where optima may be several
 
     @functools.cached_property
     def objective(self) -> Objective:
@@ -50,12 +49,12 @@ class Problem:
         return [n for n, p in self.parameters.items() if not p.random and n in self.quantities]
 
     def starting(self, values: Mapping[str, Any]) -> "Problem":
-        """The problem with these starting values alone. Held elements keep their values."""
+        """The problem with these starting values. Held elements keep their values."""
         changed = {}
         for name, given in self._given("start", values).items():
             old = self.parameters[name]
             changed[name] = dataclasses.replace(old, start=np.where(old.held, old.start, given))
-        return dataclasses.replace(self, parameters={**self.parameters, **changed}, other_starts=())
+        return dataclasses.replace(self, parameters={**self.parameters, **changed})
 
     def holding(self, values: Mapping[str, Any]) -> "Problem":
         """The problem with parameters held at these values. NaN leaves an element as it was."""
@@ -128,10 +127,15 @@ def require_double_precision() -> None:
 
 
 def name_slots(slots: Iterable[tuple[str, str]]) -> str:
-    """A phrase such as `log_f[2001; 2002], log_q`."""
-    elements: dict[str, list[str]] = {}
-    for name, element in slots:
-        elements.setdefault(name, []).append(element)
+    """A phrase such as `log_f[2001 to 2004; 2009], log_q`."""
+    runs: dict[str, list[list[str]]] = {}
+    for name, label in slots:
+        own = runs.setdefault(name, [])
+        if own and label.isdigit() and own[-1][-1] == str(int(label) - 1):
+            own[-1][1:] = [label]
+        else:
+            own.append([label])
     return ", ".join(
-        f"{name}[{'; '.join(labels)}]" if labels[0] else name for name, labels in elements.items()
+        f"{name}[{'; '.join(map(' to '.join, own))}]" if own[0][0] else name
+        for name, own in runs.items()
     )

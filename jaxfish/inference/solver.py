@@ -1,7 +1,6 @@
 """A whole fit: descend, examine the optimum, and try again if it is not good enough."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,9 +20,8 @@ GRADIENT_TOLERANCE = 1e-3
 _RETRIES, _PERTURBATION = 10, 0.2
 _ROUND = 20  # evaluations between chances for the finished members of a batch to leave it
 _MAX_EVALUATIONS = 400
-_CRAWL = 1e-6  # a round that gains less is following a ridge
 _PLATEAU_ESCAPES = 5
-_SAME_OPTIMUM, _DISTINCT_OPTIMUM = 1e-4, 1e-2
+_SAME_OPTIMUM = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +35,7 @@ class Solution:
     estimate: dict[str, np.ndarray]
     se: dict[str, np.ndarray]
     retries: int = 0
-    rival_gap: float = np.inf  # how much worse the next best optimum met was
+    passed_over: bool = False  # an attempt that did not converge got lower than this
 
     @property
     def stationary(self) -> bool:
@@ -49,8 +47,16 @@ class Solution:
     def converged(self) -> bool:
         return self.stationary and (self.saturated or not self.covariance.flat.any())
 
+    def improves_on(self, other: "Solution") -> bool:
+        # A stationary point beats a lower one that is not: the approximation itself falls
+        # without limit wherever the inner Hessian turns singular.
+        if self.stationary != other.stationary:
+            return self.stationary
+        gap = self.point.value - other.point.value
+        return bool(gap < -_SAME_OPTIMUM or (gap < _SAME_OPTIMUM and self.converged))
 
-def solve(objective: Objective, other_starts: Sequence[np.ndarray] = ()) -> Task[Solution]:
+
+def solve(objective: Objective) -> Task[Solution]:
     """The best solution found. Raises `InputError` if the objective can be evaluated nowhere."""
     block, random = objective.fixed, objective.random.start
     point = yield from _descend(objective, block.start, random)
@@ -59,33 +65,36 @@ def solve(objective: Objective, other_starts: Sequence[np.ndarray] = ()) -> Task
             "The objective is not finite at the starting values. Look for NaN in the data, and "
             "for a start that gives a logarithm of 0 or a negative variance."
         )
-    rivals = [point]
-    for start in other_starts:
-        rivals.append((yield from _descend(objective, start, random)))
-        point = rivals[-1] if rivals[-1].value < point.value - _SAME_OPTIMUM else point
     best = (yield from _examine(objective, point)) if np.isfinite(point.value) else None
 
     noise = np.random.default_rng(0)
-    retries = 0
+    retries, lowest = 0, point.value
     while retries < _RETRIES and not (best and best.converged):
         retries += 1
         fixed, mode = (best.point.fixed, best.point.mode) if best else (block.start, random)
         fixed = fixed + block.free * noise.normal(0, _PERTURBATION, fixed.shape)
         mode = mode + objective.random.free * noise.normal(0, _PERTURBATION, mode.shape)
         point = yield from _descend(objective, np.clip(fixed, block.lower, block.upper), mode)
-        if point.value < (best.point.value + _SAME_OPTIMUM if best else np.inf):
+        lowest = min(lowest, point.value)
+        if _could_replace(objective, best, point):
             other = yield from _examine(objective, point)
-            if not best or other.converged or other.point.value < best.point.value - _SAME_OPTIMUM:
-                best = other
+            best = other if best is None or other.improves_on(best) else best
     if best is None:
         raise InputError(
             "The Laplace objective or its gradient is not finite at the starting values, or at "
             f"{_RETRIES} points near them. Check that every random effect has a density in nll "
             "and a mode, and that no jnp.where hides a NaN; or try other starting values."
         )
-    gaps = [float(rival.value - best.point.value) for rival in rivals]
-    nearest = min((gap for gap in gaps if gap > _DISTINCT_OPTIMUM), default=np.inf)
-    return dataclasses.replace(best, retries=retries, rival_gap=nearest)
+    passed_over = bool(lowest < best.point.value - _SAME_OPTIMUM)
+    return dataclasses.replace(best, retries=retries, passed_over=passed_over)
+
+
+def _could_replace(objective: Objective, best: Solution | None, point: Point) -> bool:
+    """Whether `point` is worth the cost of its Hessian."""
+    if best is None or not np.isfinite(point.value):
+        return bool(np.isfinite(point.value))
+    level = _steepest(objective, point) < GRADIENT_TOLERANCE
+    return bool(point.value < best.point.value + _SAME_OPTIMUM) or (level and not best.stationary)
 
 
 def _finite_at_start(objective: Objective) -> Array:
@@ -95,11 +104,7 @@ def _finite_at_start(objective: Objective) -> Array:
 def _descend(objective: Objective, fixed: np.ndarray, random: np.ndarray) -> Task[Point]:
     search = begin(fixed, random)
     while not search.done and search.evaluations < _MAX_EVALUATIONS:
-        before = search.best.value
         search = yield Call(minimise, objective, search, _ROUND, effort=_ROUND)
-        good_enough = _steepest(objective, search.best) < GRADIENT_TOLERANCE / 10
-        if good_enough and before < search.best.value + _CRAWL:
-            break
     return search.best
 
 

@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from jaxfish.inference.problem import Problem, name_slots
 from jaxfish.inference.solver import GRADIENT_TOLERANCE, Solution
 
-_PLAUSIBLE_GAP = 1.92  # inside a 95% likelihood-ratio interval
-
 
 def verdict(problem: Problem, solution: Solution) -> list[str]:
     return [*_convergence(problem, solution), *_limits(problem, solution)]
@@ -45,11 +43,10 @@ def _convergence(problem: Problem, solution: Solution) -> Iterator[str]:
             f"The first attempt did not converge; the fit converged after {retried} from "
             "perturbed starting values. Try other starts, to be sure that no optimum is better."
         )
-    if solution.rival_gap < _PLAUSIBLE_GAP:
+    if solution.passed_over:
         yield (
-            f"Another start reached a different optimum that fits almost as well (nll higher by "
-            f"{solution.rival_gap:.2g}). The intervals describe only the best one, so may be too "
-            "narrow. Try other values of start to see how the results differ."
+            "An attempt that did not converge reached a lower objective than this optimum, "
+            "which may be only a local one. Try other values of start."
         )
 
 

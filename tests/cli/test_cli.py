@@ -91,10 +91,10 @@ def test_results_never_replace_an_input(stock, capsys):
 
 
 def test_a_fit_that_does_not_converge_is_written_and_exits_with_1(stock, capsys):
-    # One year's catch and index cannot separate R0 from q once F is held at next to nothing.
+    # With every age fully selected, the best fit is a stock of endless size and no fishing.
     edit(stock, "[data]", "[fix]\nlog_s50 = 0\nlog_s95_minus_s50 = -30\n[data]")
     assert run(stock) == 1
-    assert "NOT CONVERGED" in capsys.readouterr().out
+    assert re.search(r"(?s)NOT CONVERGED.*log_f\[2001 to 2020\], log_r0", capsys.readouterr().out)
     assert results(stock)["converged"] is False
     assert "did not converge" in (stock.parent / "out" / "report.html").read_text(encoding="utf-8")
 

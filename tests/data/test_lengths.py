@@ -125,9 +125,9 @@ def test_sample_size_rescales_each_year(size, totals, read):
         (WIDE.replace("1250", "0.4"), "sample_size"),
         (WIDE.replace("1250", "NA"), "1 counts are missing, the first in row 3"),
         (WIDE.removesuffix(",0\n"), "1 counts are missing"),
-        ("year,length,nfish\n2001,10.5,4\n2001,11.5,7\n", "nothing is read from 'nfish'"),
+        ("year,length,nfish\n2001,30.5,4\n2001,31.5,7\n", "nothing is read from 'nfish'"),
         ("year,10.5,11.5,plus\n2001,1,2,3\n", "nothing is read from 'plus'"),
-        ("year,length\n2001,10.5\n2001,\n2001,11.5\n", "1 rows have no length"),
+        ("year,length\n2001,30.5\n2001,\n2001,31.5\n", "1 rows have no length"),
     ],
 )
 def test_doubtful_files_warn(content, message, read):

@@ -79,6 +79,17 @@ def test_an_objective_with_no_minimum_does_not_converge():
     assert "NOT CONVERGED" in fit.summary()
 
 
+def test_a_stationary_point_is_preferred_to_a_lower_one_that_is_not():
+    def nll(p, _):
+        cusp = 100 * jnp.abs(p["a"] + 1 / 300) + p["a"] - 5
+        return jnp.minimum(cusp, (p["a"] - 1) ** 2)
+
+    fit = jf.fit(jf.Model(nll, {"a": 0.0}))
+    assert fit.converged
+    assert fit.estimate["a"] == pytest.approx(1)
+    assert "reached a lower objective" in fit.warnings[-1]
+
+
 def test_random_effects_without_a_mode_are_an_error():
     model = jf.Model(lambda p, _: p["a"] ** 2 - p["u"] ** 2, {"a": 1.0, "u": 0.0}, ["u"])
     with pytest.raises(jf.InputError, match="every random effect has a density"):

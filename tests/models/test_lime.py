@@ -55,7 +55,7 @@ def test_every_quantity_of_a_rich_fit_has_an_interval(lime_fit):
 
 
 def test_doubtful_results_are_named(lime_fit):
-    assert "log_f[2001; 2002] ran to its lower limit" in lime_fit("medium_index_10y").warnings[0]
+    assert "log_f[2001 to 2002] ran to its lower limit" in lime_fit("medium_index_10y").warnings[0]
     assert "say little about the last year's SPR" in lime_fit("medium_lengths_10y").warnings[0]
     short = lime_fit("short_rich")
     assert np.isnan([short.estimate["f40"], short.estimate["msy"]]).all()
@@ -160,12 +160,6 @@ def test_one_year_of_lengths_recovers_an_equilibrium():
     assert fit.converged
     assert fit.estimate["spr"].shape == (1,)
     assert abs(fit.estimate["spr"] - case["true_spr"]) < 2.5 * fit.se["spr"] < 0.05
-
-
-def test_further_starts_find_the_better_optimum_of_thin_data():
-    case = simulated.varied(29)
-    model, data = cases.lime_model(case), cases.lime_data(case)
-    assert jf.fit(model, data).nll < jf.fit(model, data, start={}).nll - 1
 
 
 def test_selectivity_that_saturates_between_two_ages_spoils_nothing_else():

@@ -16,7 +16,7 @@ from jaxfish.inference.parameters import pad
 from jaxfish.inference.problem import AbstractModel, Problem
 from jaxfish.models.length_checks import check_lengths, extended
 from jaxfish.models.lime import dynamics, likelihood, reporting
-from jaxfish.models.lime.parameters import other_starts, parameters
+from jaxfish.models.lime.parameters import parameters
 
 _FUNCTIONS = Functions("lime", likelihood.nll, reporting.derived, dynamics.set_up)
 _LONG_GAP = 30
@@ -77,7 +77,6 @@ class LIME(AbstractModel):
             earlier_notes=lengths.notes,
             notes=notes,
             review=functools.partial(reporting.review, quantities),
-            other_starts=other_starts(inputs, lengths),
         )
 
     def _inputs(self, lengths: Lengths, catch: np.ndarray, index: np.ndarray) -> dynamics.Inputs:

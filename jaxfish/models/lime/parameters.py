@@ -14,7 +14,6 @@ from jaxfish.models.lime.likelihood import SIGMA_R_MEDIAN
 
 MAX_F, MAX_SIGMA_R = 10.0, 2.0
 _S50_QUANTILE, _SPREAD = 0.15, 0.3  # starts: S50 among the lengths, and (S95 − S50) / S50
-_AMPLE_YEARS = 10  # with this many samples, further starts found nothing better in simulations
 _NO_FISHING = math.log(1e-12)
 
 
@@ -24,7 +23,7 @@ def parameters(
     """A scale that no data inform is held at 1, so that every mix of data shares one kernel."""
     life, padded = inputs.life, inputs.modelled.shape
     f = min(life.m, MAX_F / 2)
-    s50 = _s50_start(lengths, life.linf, _S50_QUANTILE)
+    s50 = np.clip(length_quantile(lengths, _S50_QUANTILE), 0.05 * life.linf, 0.9 * life.linf)
     log_r0, log_q = _scale_start(inputs, lengths, f, s50)
     declared = {
         "log_f": Parameter(
@@ -41,26 +40,6 @@ def parameters(
         "log_relative_recruitment": Parameter(np.zeros(len(catch)), True, padded_shape=padded),
     }
     return declared | ({"log_theta": Parameter(math.log(10))} if overdispersed else {})
-
-
-def other_starts(inputs: Inputs, lengths: Lengths) -> list[dict[str, Any]]:
-    """With few samples, a cohort can pass for the gear's selectivity, so optima are several."""
-    if lengths.counts.any(1).sum() >= _AMPLE_YEARS:
-        return []
-    life = inputs.life
-    usual, small = (_s50_start(lengths, life.linf, share) for share in (_S50_QUANTILE, 0.05))
-    sharp = {"log_s50": math.log(usual), "log_s95_minus_s50": math.log(0.05 * usual)}
-    heavy_on_young = {
-        "log_s50": math.log(small),
-        "log_s95_minus_s50": math.log(_SPREAD * small),
-        "log_f": math.log(min(2.5 * life.m, MAX_F / 2)),
-    }
-    return [sharp, heavy_on_young]
-
-
-def _s50_start(lengths: Lengths, linf: float, share: float) -> float:
-    """A length on the rising side of the pooled samples."""
-    return np.clip(length_quantile(lengths, share), 0.05 * linf, 0.9 * linf)
 
 
 def _scale_start(inputs: Inputs, lengths: Lengths, f: float, s50: float) -> tuple[float, float]:

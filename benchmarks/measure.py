@@ -1,0 +1,45 @@
+"""Timing calls and whole processes."""
+
+import os
+import platform
+import statistics
+import subprocess
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+
+
+class Usage(NamedTuple):
+    seconds: float
+    gigabytes: float  # peak resident memory
+    output: str
+
+
+def median_seconds(call: Callable[[], object], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def process(command: Sequence[object], **environment: str) -> Usage:
+    """GNU time reports the memory: a direct child's peak would start from this process's."""
+    start = time.perf_counter()
+    done = subprocess.run(
+        ["/usr/bin/time", "--format=%M", *map(str, command)],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    return Usage(
+        time.perf_counter() - start, int(done.stderr.split()[-1]) * 1024 / 1e9, done.stdout
+    )
+
+
+def machine() -> str:
+    return f"{os.cpu_count()} cores, {platform.machine()}, JAX {jax.__version__} on {jax.default_backend()}"
