@@ -4,9 +4,11 @@ import codecs
 import csv
 import io
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
+from jaxfish.data import cells
 from jaxfish.errors import InputError, require_known
 
 _MARKS = {
@@ -41,7 +43,8 @@ def decode(content: bytes) -> str:
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        text = content.decode(encoding or "cp1252", errors="replace")
+        code_page = "mbcs" if sys.platform == "win32" else "cp1252"  # what Windows calls ANSI
+        text = content.decode(encoding or code_page, errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
 
 
@@ -90,7 +93,11 @@ def _workbook_rows(path: Path, content: bytes, sheet: str | None) -> list[list[A
         raise InputError(
             f"'{path}' is not a readable workbook ({error}). Save it as xlsx or CSV."
         ) from None
-    filled = [name for name, rows in sheets.items() if rows]
+    filled = [
+        name
+        for name, rows in sheets.items()
+        if any(cells.readings(cells.tidy(cell)) for row in rows for cell in row)  # not only notes
+    ]
     if len(filled) > 1:
         raise InputError(
             f"'{path}' has several sheets: {', '.join(filled)}. Name the one to read with sheet."

@@ -15,7 +15,7 @@ from jaxfish.inference.objective import Objective
 logger = logging.getLogger("jaxfish")
 
 # XLA's older CPU code generator compiles these kernels in 60% of the time, and they run as fast.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
 
 
 class Signature(NamedTuple):

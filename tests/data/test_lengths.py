@@ -73,9 +73,10 @@ def test_a_workbook_with_several_sheets_needs_one_named(tmp_path):
     path = tmp_path / "lengths.xlsx"
     with pd.ExcelWriter(path) as book:
         FRAME.to_excel(book, sheet_name="north", startrow=2, startcol=1)
+        pd.DataFrame({"notes": ["From the port"]}).to_excel(book, sheet_name="notes", index=False)
         (2 * FRAME).to_excel(book, sheet_name="south")
     assert_clean(jf.read_lengths(path, sheet="north"))
-    with pytest.raises(jf.InputError, match="several sheets: north, south"):
+    with pytest.raises(jf.InputError, match=r"several sheets: north, south\."):
         jf.read_lengths(path)
 
 

@@ -1,0 +1,28 @@
+"""The manual's code runs, and gives what it says."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def run_code_of(page):
+    names = {}
+    for block in re.findall(r"(?s)```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8")):
+        exec(block, names)
+    return names
+
+
+@pytest.mark.xdist_group("lime")
+def test_readme(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    last = run_code_of("README.md")["spr"].iloc[-1]
+    assert last["lower"] < 0.450 < last["upper"]  # the simulated truth
+
+
+def test_own_model():
+    names = run_code_of("docs/own-model.md")
+    assert names["fit"].converged
+    assert names["fit"].estimate["total"] == pytest.approx(names["data"]["y"].sum(), rel=0.05)
