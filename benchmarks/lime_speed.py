@@ -80,9 +80,8 @@ def main() -> None:
     warnings.simplefilter("ignore", UserWarning)
     case = simulated.reference("medium_rich")
     tmb_runner.fit([case])  # its one-off C++ compilation is not counted
-    print(
-        f"{measure.machine()}\n\n| | jaxfish (s) | TMB (s) | TMB / jaxfish | |\n|---|---|---|---|---|"
-    )
+    print(measure.machine(), end="\n\n")
+    print("| | jaxfish (s) | TMB (s) | TMB / jaxfish | |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         os.environ["JAXFISH_CACHE"] = folder
         whole_processes(folder)

@@ -42,4 +42,5 @@ def process(command: Sequence[object], **environment: str) -> Usage:
 
 
 def machine() -> str:
-    return f"{os.cpu_count()} cores, {platform.machine()}, JAX {jax.__version__} on {jax.default_backend()}"
+    backend = f"JAX {jax.__version__} on {jax.default_backend()}"
+    return f"{os.cpu_count()} cores, {platform.machine()}, {backend}"

@@ -82,7 +82,7 @@ def test_a_batch_of_lime_fits_matches_single_fits(lime_fit):
     assert fits.table("msy")["dataset"].tolist() == [0, 1, 4]
 
 
-def test_batched_lime_kernels_lower_for_cuda_without_a_host_callback():
+def test_batched_lime_kernels_lower_for_cuda_and_never_batch_lapack():
     case = cases.load("lime", "medium_rich")
     objective = pose(cases.lime_model(case), cases.lime_data(case)).objective
     search = optimiser.begin(objective.fixed.start, objective.random.start)
@@ -95,3 +95,8 @@ def test_batched_lime_kernels_lower_for_cuda_without_a_host_callback():
         targets = set(re.findall(r"custom_call @(\w+)", module))
         assert "stablehlo.while" in module
         assert all(target.startswith(("cusolver", "cublas")) for target in targets), targets
+
+        # On a CPU, two batched LAPACK calls at once can deadlock.
+        module = jax.export.export(function, platforms=["cpu"])(arguments).mlir_module()
+        operands = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf64>", module)
+        assert {shape.count("x") + 1 for shape in operands} == {2}

@@ -18,9 +18,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from jaxfish.inference import dense
 from jaxfish.inference.densities import HALF_LOG_TWO_PI
-from jaxfish.inference.mode import find_mode
+from jaxfish.inference.mode import derivatives, find_mode
 from jaxfish.inference.objective import Fixed, Objective, Random
 
 Square = Float[Array, "fixed fixed"]
@@ -40,22 +39,22 @@ class Point(NamedTuple):
 
 def evaluate(objective: Objective, fixed: Fixed, guess: Random) -> Point:
     """Solve the inner problem from `guess`. The value is NaN if that fails."""
-    mode = find_mode(partial(objective.joint, fixed), guess)
+    mode = find_mode(objective.structure, partial(objective.joint, fixed), guess)
     laplace = jax.value_and_grad(partial(_at_mode, objective), argnums=(0, 1), has_aux=True)
     (value, (_, hessian)), (by_fixed, by_random) = laplace(fixed, mode)
 
     score = jax.grad(objective.joint, argnums=(0, 1))
     fixed_block, cross_block = jax.jacfwd(score)(fixed, mode)
-    solved = dense.Cholesky.of(hessian).solve(jnp.column_stack([by_random, -cross_block]))
+    solved = objective.structure.factor(hessian).solve(jnp.column_stack([by_random, -cross_block]))
     multiplier, slope = solved[:, 0], solved[:, 1:].T
     gradient = by_fixed + slope @ by_random
     return Point(fixed, mode, value, gradient, fixed_block + slope @ cross_block, slope, multiplier)
 
 
-def outer_hessian(objective: Objective, point: Point) -> tuple[Square, dense.Matrix]:
+def outer_hessian(objective: Objective, point: Point) -> tuple[Square, Array]:
     """The exact Hessian of nll, zero where a slot is not free; and the inner Hessian."""
 
-    def lagrangian(fixed: Fixed, random: Random) -> tuple[Scalar, dense.Matrix]:
+    def lagrangian(fixed: Fixed, random: Random) -> tuple[Scalar, Array]:
         value, (score, hessian) = _at_mode(objective, fixed, random)
         return value - point.multiplier @ score, hessian
 
@@ -73,25 +72,24 @@ def outer_hessian(objective: Objective, point: Point) -> tuple[Square, dense.Mat
 
 def marginal(objective: Objective, fixed: Fixed) -> Scalar:
     """nll(θ), open to every JAX transformation and to derivatives of any order."""
-    mode = jnp.asarray(objective.random.start)
+    structure, mode = objective.structure, jnp.asarray(objective.random.start)
     if mode.size:
         joint = partial(objective.joint, fixed)
 
         def solve_linear(product: Callable[[Random], Random], right: Random) -> Random:
-            return dense.inverse(dense.assemble(product, right.size)) @ right
+            return structure.factor(structure.assemble(product)).solve(right[:, None])[:, 0]
 
         mode = lax.custom_root(
-            jax.grad(joint), mode, lambda _, u: find_mode(joint, u), solve_linear
+            jax.grad(joint), mode, lambda _, u: find_mode(structure, joint, u), solve_linear
         )
     return _at_mode(objective, fixed, mode)[0]
 
 
 def _at_mode(
     objective: Objective, fixed: Fixed, random: Random
-) -> tuple[Scalar, tuple[Random, dense.Matrix]]:
+) -> tuple[Scalar, tuple[Random, Array]]:
     """φ, with the joint objective's gradient and Hessian in the random effects."""
-    joint = jax.value_and_grad(partial(objective.joint, fixed))
-    (value, score), linear = jax.linearize(joint, random)
-    hessian = dense.assemble(lambda vector: linear(vector)[1], random.size)
-    value += dense.log_determinant(hessian) / 2 - random.size * HALF_LOG_TWO_PI
+    structure = objective.structure
+    value, score, hessian = derivatives(structure, partial(objective.joint, fixed), random)
+    value += structure.log_determinant(hessian) / 2 - random.size * HALF_LOG_TWO_PI
     return value, (score, hessian)

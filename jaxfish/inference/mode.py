@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from jaxfish.inference import dense
+from jaxfish.inference.hessian.structure import Columns, Structure
 from jaxfish.inference.objective import Random
 
 _MAX_EVALUATIONS = 200
@@ -26,8 +26,34 @@ class _State(NamedTuple):
     evaluations: Scalar
 
 
-def find_mode(joint: Callable[[Random], Scalar], start: Random) -> Random:
+class Newton(NamedTuple):
+    value: Scalar
+    gradient: Random
+    step: Random
+    convex: Scalar  # whether the step needed no damping
+
+
+def find_mode(structure: Structure, joint: Callable[[Random], Scalar], start: Random) -> Random:
     """The minimum of `joint`, or NaN where none with a positive definite Hessian is found."""
+
+    def newton(point: Random) -> Newton:
+        value, gradient, hessian = derivatives(structure, joint, point)
+        solved, convex = damped_solve(structure, hessian, gradient[:, None])
+        return Newton(value, gradient, -solved[:, 0], convex)
+
+    return descend(newton, start)
+
+
+def derivatives(
+    structure: Structure, function: Callable[[Random], Scalar], point: Random
+) -> tuple[Scalar, Random, Array]:
+    """The value, the gradient and the Hessian's entries."""
+    (value, gradient), linear = jax.linearize(jax.value_and_grad(function), point)
+    return value, gradient, structure.assemble(lambda vector: linear(vector)[1])
+
+
+def descend(newton: Callable[[Random], Newton], start: Random) -> Random:
+    """Follow `newton`'s steps, shortened where need be, to a minimum. NaN on failure."""
     if start.size == 0:
         return start
 
@@ -41,9 +67,7 @@ def find_mode(joint: Callable[[Random], Scalar], start: Random) -> Random:
     # The line search shares this loop, so that the Hessian is compiled only once.
     def advance(state: _State) -> _State:
         trial = state.point + state.length * state.step
-        (value, gradient), linear = jax.linearize(jax.value_and_grad(joint), trial)
-        hessian = dense.assemble(lambda vector: linear(vector)[1], trial.size)
-        step, convex = _descent(hessian, gradient)
+        value, gradient, step, convex = newton(trial)
         gain = -gradient @ step
         fell = value < state.value - 1e-4 * state.length * state.gain
         accept = (fell | (state.convex & (state.gain < _QUADRATIC))) & jnp.isfinite(value + gain)
@@ -58,19 +82,21 @@ def find_mode(joint: Callable[[Random], Scalar], start: Random) -> Random:
     return jnp.where(solved(last), last.point + last.step, jnp.nan)
 
 
-def _descent(hessian: dense.Matrix, gradient: Random) -> tuple[Random, Array]:
-    """Newton's step, damped until the matrix is positive definite, and whether it was already."""
-    diagonal = jnp.abs(jnp.diagonal(hessian))
-    ridge = jnp.diag(diagonal + 1e-3 * diagonal.mean() + 1e-8)
+def damped_solve(structure: Structure, hessian: Array, right: Columns) -> tuple[Columns, Array]:
+    """Solve, damping the matrix until it is positive definite; and whether it was already."""
 
-    def failed(carry: tuple[Array, Random]) -> Array:
-        tries, step = carry
-        return jnp.isnan(step).any() & (tries < 12)
+    def ridge(diagonal: Array) -> Array:
+        return jnp.abs(diagonal) + 1e-3 * jnp.abs(diagonal).mean() + 1e-8
 
-    def retry(carry: tuple[Array, Random]) -> tuple[Array, Random]:
+    def failed(carry: tuple[Array, Columns]) -> Array:
+        tries, solved = carry
+        return jnp.isnan(solved).any() & (tries < 12)
+
+    def retry(carry: tuple[Array, Columns]) -> tuple[Array, Columns]:
         tries, _ = carry
         damping = jnp.where(tries == 0, 0.0, 1e-3 * 5.0**tries)
-        return tries + 1, -dense.Cholesky.of(hessian + damping * ridge).solve(gradient)
+        damped = structure.damp(hessian, lambda diagonal: damping * ridge(diagonal))
+        return tries + 1, structure.factor(damped).solve(right)
 
-    tries, step = lax.while_loop(failed, retry, (jnp.int32(0), gradient * jnp.nan))
-    return step, tries == 1
+    tries, solved = lax.while_loop(failed, retry, (jnp.int32(0), right * jnp.nan))
+    return solved, tries == 1

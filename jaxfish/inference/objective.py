@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from jaxfish.inference.densities import HALF_LOG_TWO_PI
+from jaxfish.inference.hessian.structure import Structure
 from jaxfish.inference.parameters import Block
 from jaxfish.inference.priors import Prior
 
@@ -44,6 +45,7 @@ class Objective(eqx.Module):
     fixed: Block
     random: Block
     priors: dict[str, Prior]
+    structure: Structure
 
     def set_up(self) -> "Objective":
         """Run the model's `setup`. Each kernel does so once, outside its loops."""

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Scalar
 
 from jaxfish.inference.laplace import Point, Square, evaluate
+from jaxfish.inference.linalg import eigh
 from jaxfish.inference.objective import Fixed, Objective, Random
 from jaxfish.inference.parameters import Block
 
@@ -114,7 +115,7 @@ def _propose(
     moving = movable(block, point.fixed, point.gradient) & ~_spent(point)
     units = jnp.where(moving, step_units(point.fixed), 0)
     gradient = point.gradient * units
-    values, vectors = jnp.linalg.eigh(hessian * jnp.outer(units, units) + jnp.diag(1.0 - moving))
+    values, vectors = eigh(hessian * jnp.outer(units, units) + jnp.diag(1.0 - moving))
     values = jnp.abs(values) + 1e-12  # downhill even where the curvature is negative
     slopes = gradient @ vectors
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxfish.errors import InputError, require_known
+from jaxfish.inference.hessian.dense import Dense
 from jaxfish.inference.objective import Functions, Objective
 from jaxfish.inference.parameters import Parameter, as_shape, lay_out
 from jaxfish.inference.quantities import Quantity
@@ -36,11 +37,13 @@ class Problem:
     @functools.cached_property
     def objective(self) -> Objective:
         parameters = self.parameters
+        random = lay_out({name: p for name, p in parameters.items() if p.random})
         return Objective(
             self.functions,
             self.data,
             fixed=lay_out({name: p for name, p in parameters.items() if not p.random}),
-            random=lay_out({name: p for name, p in parameters.items() if p.random}),
+            random=random,
+            structure=Dense(random.size),
             priors={name: p.prior for name, p in parameters.items() if p.prior is not None},
         )
 

@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 
-from jaxfish.inference import dense
 from jaxfish.inference.covariance import Covariance
 from jaxfish.inference.laplace import Point, Square, outer_hessian
 from jaxfish.inference.objective import Fixed, Objective, Random
@@ -50,7 +48,7 @@ def expand(objective: Objective, point: Point) -> Expansion:
     # along the fixed effects first, then along the rows of a square root of H⁻¹.
     values, linear = jax.linearize(report, point.fixed, point.mode)
     p, n = point.mode_slope.shape
-    root = solve_triangular(dense.Cholesky.of(inner).lower, jnp.eye(n), lower=True)
+    root = objective.structure.factor(inner).correlate(jnp.eye(n)).T
     directions = jnp.eye(p + n, p), jnp.concatenate([point.mode_slope, root])
     changes = lax.map(lambda direction: linear(*direction), directions)
     quantities = {

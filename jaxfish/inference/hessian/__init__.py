@@ -1,0 +1,1 @@
+"""The inner Hessian: finding its structure, computing it and factorising it."""

@@ -1,0 +1,43 @@
+"""An inner Hessian stored whole."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from jaxfish.inference.hessian.structure import Columns, Probes, Structure
+from jaxfish.inference.linalg import Matrix, inverse_root, log_determinant_from
+
+
+class DenseFactor(NamedTuple):
+    root: Matrix
+
+    def log_determinant(self) -> Scalar:
+        return log_determinant_from(self.root)
+
+    def solve(self, right: Columns) -> Columns:
+        return self.root.T @ (self.root @ right)
+
+    def correlate(self, noise: Columns) -> Columns:
+        return self.root.T @ noise
+
+    def inverse_entries(self) -> Matrix:
+        return self.root.T @ self.root
+
+
+class Dense(Structure):
+    size: int = eqx.field(static=True)
+
+    def seeds(self) -> Probes:
+        return jnp.eye(self.size)
+
+    def read(self, products: Probes) -> Matrix:
+        return products
+
+    def damp(self, entries: Matrix, amount: Callable[[Array], Array]) -> Matrix:
+        return entries + jnp.diag(amount(jnp.diagonal(entries)))
+
+    def factor(self, entries: Matrix) -> DenseFactor:
+        return DenseFactor(inverse_root(entries))

@@ -1,0 +1,71 @@
+"""What the engine needs of the inner Hessian, however that is stored."""
+
+import abc
+from collections.abc import Callable
+from typing import Protocol
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, Scalar
+
+Columns = Float[Array, "random column"]
+Probes = Float[Array, "probe random"]
+
+
+class Factor(Protocol):
+    """A factorised matrix H. Every result is NaN unless H is positive definite."""
+
+    def log_determinant(self) -> Scalar: ...
+
+    def solve(self, right: Columns) -> Columns: ...
+
+    def correlate(self, noise: Columns) -> Columns:
+        """Turn standard normal columns into draws with covariance H⁻¹."""
+
+    def inverse_entries(self) -> Array:
+        """The derivative of log det H with respect to the stored entries."""
+
+
+class Structure(eqx.Module):
+    """Which entries of a symmetric matrix are stored, and how they are found and factorised."""
+
+    @abc.abstractmethod
+    def seeds(self) -> Probes:
+        """Vectors whose products with the matrix reveal all its entries."""
+
+    @abc.abstractmethod
+    def read(self, products: Probes) -> Array:
+        """The entries, from the products with the seeds."""
+
+    @abc.abstractmethod
+    def damp(self, entries: Array, amount: Callable[[Array], Array]) -> Array:
+        """Add `amount(diagonal)` to the diagonal."""
+
+    @abc.abstractmethod
+    def factor(self, entries: Array) -> Factor: ...
+
+    def assemble(self, product: Callable[[Array], Array]) -> Array:
+        """The entries of the matrix whose product with a vector is `product`."""
+        return self.read(jax.vmap(product)(self.seeds()))
+
+    def log_determinant(self, entries: Array) -> Scalar:
+        """Its derivative comes from the inverse, with no reverse pass through the factorisation."""
+        return _log_determinant(self, entries)
+
+    def trace_probes(self, factor: Factor) -> tuple[Probes, Probes]:
+        """Pairs (a, b) with trace(H⁻¹G) = Σ aᵀGb, for any symmetric G of this structure."""
+        seeds = self.seeds()
+        return jax.linear_transpose(self.read, seeds)(factor.inverse_entries())[0], seeds
+
+
+@jax.custom_jvp
+def _log_determinant(structure: Structure, entries: Array) -> Scalar:
+    return structure.factor(entries).log_determinant()
+
+
+@_log_determinant.defjvp
+def _log_determinant_jvp(
+    primals: tuple[Structure, Array], tangents: tuple[Structure, Array]
+) -> tuple[Scalar, Scalar]:
+    factor = primals[0].factor(primals[1])
+    return factor.log_determinant(), (factor.inverse_entries() * tangents[1]).sum()
