@@ -2,13 +2,16 @@
 
 import jax
 
-from jaxfish import priors
+from jaxfish import densities, priors
+from jaxfish.analysis.approximation import importance_sampling, score_test
+from jaxfish.analysis.profiles import profile_surface
+from jaxfish.analysis.residuals import one_step_residuals
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.lengths import read_lengths
 from jaxfish.data.series import read_series
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError
-from jaxfish.fitting import Fit, fit, fit_many, marginal_nll
+from jaxfish.fitting import Fit, fit, fit_many, jitter, marginal_nll
 from jaxfish.inference.model import Model
 from jaxfish.models.lime import LIME
 from jaxfish.version import __version__
@@ -23,10 +26,16 @@ __all__ = [
     "Model",
     "StockData",
     "__version__",
+    "densities",
     "fit",
     "fit_many",
+    "importance_sampling",
+    "jitter",
     "marginal_nll",
+    "one_step_residuals",
     "priors",
+    "profile_surface",
     "read_lengths",
     "read_series",
+    "score_test",
 ]

@@ -47,6 +47,12 @@ def require_number(name: str, value: Any) -> float:
     return float(value)
 
 
+def require_count(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    return int(value)
+
+
 def require_positive(name: str, value: Any) -> float:
     number = require_number(name, value)
     if number <= 0:

@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Scalar
 
-from jaxfish.errors import InputError, require_known, warn
+from jaxfish.analysis.profiles import Profile, profile
+from jaxfish.errors import InputError, require_count, require_known, require_positive, warn
 from jaxfish.inference import laplace, tasks
 from jaxfish.inference.estimates import Estimates
+from jaxfish.inference.external import external_descent
+from jaxfish.inference.optimiser import step_units
 from jaxfish.inference.parameters import corner
-from jaxfish.inference.problem import AbstractModel, pose
-from jaxfish.inference.solver import solve
+from jaxfish.inference.problem import AbstractModel, Problem, pose
+from jaxfish.inference.solver import descend, solve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,6 +43,17 @@ class Fit(Estimates):
 
         write_report(self, path)
 
+    def profile(
+        self, name: str, *, values: Iterable[float] | None = None, level: float = 0.95
+    ) -> Profile:
+        """The likelihood profile of one number, by component, and its interval.
+
+        Args:
+            name: such as "sigma_r", "spr[2015]" or "theta[0]". A series alone means its last year.
+            values: where to tabulate it; by default, the values met in finding the interval.
+        """
+        return profile(self, name, values, level)
+
 
 class Fits(Sequence[Fit]):
     """One `Fit` for each data set, in the order given."""
@@ -59,6 +73,12 @@ class Fits(Sequence[Fit]):
 
     def __repr__(self) -> str:
         return f"<{len(self)} fits, {sum(fit.converged for fit in self)} converged>"
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each fit: `nll`, `converged`, `max_gradient` and `warnings`."""
+        columns = ["nll", "converged", "max_gradient", "warnings"]
+        rows = [[getattr(fit, column) for column in columns] for fit in self]
+        return pd.DataFrame(rows, columns=columns).rename_axis("dataset")
 
     def table(self, name: str) -> pd.DataFrame:
         """Every fit's table of `name`, with `dataset` (from 0) and `converged` columns."""
@@ -81,16 +101,21 @@ def fit(
     *,
     fix: Values | None = None,
     start: Values | None = None,
+    bias_correct: bool = False,
+    optimizer: Any = None,
 ) -> Fit:
     """Fit a model by maximum marginal likelihood, with standard errors.
 
     Args:
         fix: values at which to hold parameters. In an array, NaN leaves that element free.
         start: starting values to use in place of the model's.
+        bias_correct: also give each quantity's mean over the random effects, in `bias_corrected`.
+        optimizer: an optax optimiser or a jaxopt solver, to use in place of the built-in one.
     """
     problem = pose(model, data, fix, start)
     warn(problem.notes)
-    result = Fit(problem, tasks.run(solve(problem.objective)))
+    descent = descend if optimizer is None else external_descent(optimizer, problem.objective)
+    result = Fit(problem, tasks.run(solve(problem.objective, descent, bias_correct)))
     issued = {*problem.earlier_notes, *problem.notes}
     warn(warning for warning in result.warnings if warning not in issued)
     return result
@@ -102,6 +127,7 @@ def fit_many(
     *,
     fix: Values | None = None,
     start: Values | None = None,
+    bias_correct: bool = False,
     chunk_size: int | None = None,
 ) -> Fits:
     """Fit a model to each data set, `chunk_size` at a time under `vmap`.
@@ -111,27 +137,54 @@ def fit_many(
     """
     if isinstance(datasets, Mapping | pd.DataFrame) or not isinstance(datasets, Iterable):
         raise InputError("fit_many takes a list of data sets. For one, use fit.")
-    if chunk_size is None:
-        chunk_size = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-    if not isinstance(chunk_size, int | np.integer) or chunk_size < 1:
-        raise InputError(f"chunk_size is {chunk_size!r}. Give a whole number above 0.")
 
-    def member(data: Any) -> tasks.Task[Fit | InputError]:
+    def posed(data: Any) -> Problem | InputError:
         try:
-            problem = pose(model, data, fix, start)
+            return pose(model, data, fix, start)
         except InputError as error:
             return error
-        try:
-            return Fit(problem, (yield from solve(problem.objective)))
-        except InputError as error:
-            return Fit(problem, error)
+        except (TypeError, ValueError, LookupError) as error:  # from the model's own code
+            refusal = InputError(f"The model raised {error!r}. Check the data's keys and shapes.")
+            refusal.__cause__ = error
+            return refusal
 
-    results = tasks.run_many(map(member, datasets), int(chunk_size))
-    fits = Fits(_fill_refusals(results))
+    fits = _fit_batch(map(posed, datasets), bias_correct, chunk_size)
     warn(dict.fromkeys(note for fit in fits for note in fit._problem.notes))
     if failed := [number for number, fit in enumerate(fits) if not fit.converged]:
         warn(
             [f"{len(failed)} of {len(fits)} fits did not converge. See fits[{failed[0]}].warnings."]
+        )
+    return fits
+
+
+def jitter(fit: Fit, *, starts: int = 20, sd: float = 0.5, seed: int = 0) -> Fits:
+    """Refit from random starts, as one batch, and warn if any finds a better optimum.
+
+    Each free fixed effect starts `sd` times a standard normal away from its estimate; or, if it
+    is at a limit, from its first start.
+    """
+    problem, solution = fit._problem, fit._solved
+    block = problem.objective.fixed
+    centre = np.where(solution.limit_side == 0, solution.point.fixed, block.start)
+    spread = require_positive("sd", sd) * step_units(centre)
+    noise = np.random.default_rng(require_count("seed", seed, 0))
+
+    def perturbed() -> Problem:
+        vector = np.clip(noise.normal(centre, spread), block.lower, block.upper)
+        values = block.split(vector if block.source is None else vector[block.source])
+        return problem.starting(
+            {n: values[n][corner(x.shape)] for n, x in fit.fixed_effects.items()}
+        )
+
+    fits = _fit_batch((perturbed() for _ in range(require_count("starts", starts, 1))), False, None)
+    better = [i for i, other in enumerate(fits) if other.converged and other.nll < fit.nll - 1e-3]
+    if better:
+        best = min(better, key=lambda i: fits[i].nll)
+        warn(
+            [
+                f"{len(better)} of {starts} starts found a better optimum than the fit's. Use the "
+                f"best, number {best}, whose nll is lower by {fit.nll - fits[best].nll:.3g}."
+            ]
         )
     return fits
 
@@ -167,6 +220,23 @@ def marginal_nll(
         return laplace.marginal(objective.set_up(), jnp.concatenate(pieces))
 
     return nll
+
+
+def _fit_batch(
+    problems: Iterable[Problem | InputError], bias_correct: bool, chunk_size: int | None
+) -> Fits:
+    def member(problem: Problem | InputError) -> tasks.Task[Fit | InputError]:
+        if isinstance(problem, InputError):
+            return problem
+        try:
+            return Fit(problem, (yield from solve(problem.objective, descend, bias_correct)))
+        except InputError as error:
+            return Fit(problem, error)
+
+    if chunk_size is None:
+        chunk_size = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    results = tasks.run_many(map(member, problems), require_count("chunk_size", chunk_size, 1))
+    return Fits(_fill_refusals(results))
 
 
 def _fill_refusals(results: list[Fit | InputError]) -> Iterator[Fit]:

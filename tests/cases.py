@@ -13,6 +13,7 @@ import jaxfish as jf
 
 REFERENCE = Path(__file__).parent / "reference"
 LIME_CASES = sorted(path.stem for path in (REFERENCE / "lime").glob("*.json"))
+ENGINE_CASES = sorted(path.stem for path in (REFERENCE / "engine").glob("*.json"))
 
 
 def load(kind, name):
@@ -61,6 +62,14 @@ def lattice_poisson(p, data):
     return -field - poisson.logpmf(data["y"], jnp.exp(mean + sigma * u)).sum()
 
 
+def crossed_poisson(p, data):
+    u, (intercept, slope, log_sd_a, log_sd_b) = p["u"], p["theta"]
+    levels = data["a"].max() + 1
+    sd = jnp.exp(jnp.where(jnp.arange(u.size) < levels, log_sd_a, log_sd_b))
+    mean = jnp.exp(intercept + slope * data["x"] + u[data["a"]] + u[levels + data["b"]])
+    return -norm.logpdf(u, 0, sd).sum() - poisson.logpmf(data["y"], mean).sum()
+
+
 def _mean_rho_sigma(p):
     return p["theta"][0], jnp.tanh(p["theta"][1]), jnp.exp(p["theta"][2])
 
@@ -74,6 +83,7 @@ def _total_and_msy(p, data):
 
 
 def engine_model(case):
-    nll = {f.__name__: f for f in (gompertz_poisson, schaefer, lattice_poisson)}[case["model"]]
+    models = (gompertz_poisson, schaefer, lattice_poisson, crossed_poisson)
+    nll = {model.__name__: model for model in models}[case["model"]]
     start = {"theta": case["start"], "u": np.zeros(case["n_random"])}
     return jf.Model(nll, start, ["u"], _total_and_msy if nll is schaefer else _total)

@@ -30,13 +30,13 @@ def test_each_member_is_what_fit_gives_whatever_the_others_do():
     datasets = [counts(seed) for seed in range(9)]
     datasets[2] = {"y": np.full(12, np.nan)}
     datasets[4] = {"y": np.full(12, 5.0)}  # its variance runs to 0
-    datasets[7] = {"y": np.array(list("not a number"))}
+    datasets[7] = {"y": np.ones(5)}
     with pytest.warns(UserWarning, match=r"2 of 9 fits did not converge\. See fits\[2\]"):
         fits = jf.fit_many(MODEL, iter(datasets))
 
     assert [fit.converged for fit in fits] == [i not in (2, 7) for i in range(9)]
     assert "not finite at the starting values" in fits[2].warnings[0]
-    assert "does not hold numbers" in fits[7].warnings[0]
+    assert "keys and shapes" in fits[7].warnings[0]
     for number in (0, 1, 3, 4, 5, 6, 8):
         alone = jf.fit(MODEL, datasets[number])
         assert fits[number].warnings == alone.warnings

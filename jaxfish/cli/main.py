@@ -49,7 +49,11 @@ def fit(
         assessment = read_assessment(stock)
         _require_writable(out)
         result = fitting.fit(
-            assessment.model, assessment.data, fix=assessment.fix, start=assessment.start
+            assessment.model,
+            assessment.data,
+            fix=assessment.fix,
+            start=assessment.start,
+            bias_correct=assessment.bias_correct,
         )
     print(f"{assessment.title}\n{assessment.data}\n\n{result.summary()}")
     _write_results(result, assessment, out, report=not no_report)

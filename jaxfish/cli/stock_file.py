@@ -26,6 +26,7 @@ class Assessment(NamedTuple):
     data: StockData
     fix: dict[str, Any]
     start: dict[str, Any] | None
+    bias_correct: bool
     inputs: list[Path]
 
 
@@ -65,6 +66,7 @@ def read_assessment(path: Path) -> Assessment:
         _read_data(files, settings),
         document.get("fix", {}),
         document.get("start"),
+        document.get("bias_correct", False),
         [path, *files.values()],
     )
 
@@ -90,7 +92,9 @@ def _check_keys(path: Path, document: dict[str, Any], tables: dict[str, list[str
         require_known(f"key {place} in '{path}':", keys, known)
 
     sections = [*tables, "fix", "start"]
-    check("at the top", document, ["model", "title", *sections])
+    check("at the top", document, ["model", "title", "bias_correct", *sections])
+    if not isinstance(document.get("bias_correct", False), bool):
+        raise InputError(f"In '{path}', bias_correct must be true or false, without quotes.")
     for name in sections:
         if not isinstance(document.get(name, {}), dict):
             raise InputError(f"In '{path}', {name} must be a section. Head its keys with [{name}].")

@@ -1,6 +1,7 @@
 """Log densities, constants included, in forms that are cheap to differentiate four times."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
@@ -39,3 +40,23 @@ def dirichlet_multinomial_kernel(
     """Tends to `multinomial_kernel`, with no loss of accuracy, as the concentration grows."""
     by_bin = log_rising(concentration[..., None] * proportions, counts)
     return by_bin.sum(-1) - log_rising(concentration, counts.sum(-1))
+
+
+def dirichlet_multinomial_logpmf(counts: Any, proportions: Any, concentration: Any) -> Array:
+    """Over the last axis, with α = concentration × proportions. Exact at any concentration."""
+    counts, proportions = jnp.broadcast_arrays(jnp.asarray(counts, float), jnp.asarray(proportions))
+    concentration = jnp.broadcast_to(concentration, counts.shape[:-1])
+    proportions = jnp.where(counts == 0, 1.0, proportions)  # so an empty bin may have none
+    kernel = dirichlet_multinomial_kernel(counts, proportions, concentration)
+    return jnp.where((counts < 0).any(-1), -jnp.inf, kernel + log_multinomial_coefficient(counts))
+
+
+def negative_binomial_logpmf(counts: Any, mean: Any, size: Any) -> Array:
+    """The variance is mean + mean² / size. Exact at any size, so it tends to the Poisson."""
+    counts, mean, size = jnp.broadcast_arrays(
+        *(jnp.asarray(x, float) for x in (counts, mean, size))
+    )
+    coefficient = log_rising(size, counts) - gammaln(counts + 1)
+    odds = jnp.where(counts == 0, 1.0, mean / (size + mean))
+    value = coefficient + counts * jnp.log(odds) - size * jnp.log1p(mean / size)
+    return jnp.where(counts < 0, -jnp.inf, value)

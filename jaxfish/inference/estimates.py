@@ -29,13 +29,17 @@ class Estimates:
         max_gradient: the largest element of the projected gradient.
         warnings: sentences that say what is doubtful and what to try.
         estimate, se: arrays by name, for parameters and derived quantities alike.
+        bias_corrected: like `estimate`, if the fit was asked for it; otherwise empty.
         fixed_effects: the part of `estimate` that `marginal_nll` and `start` take.
     """
 
     def __init__(self, problem: Problem, outcome: Solution | InputError) -> None:
         self._problem = problem
         self._solution = outcome if isinstance(outcome, Solution) else None
+        self.bias_corrected: dict[str, np.ndarray] = {}
         if isinstance(outcome, Solution):
+            if outcome.bias_corrected is not None:
+                self.bias_corrected = self._trim(outcome.bias_corrected)
             self.nll, self.max_gradient = float(outcome.point.value), outcome.max_gradient
             self.converged = outcome.converged
             self.estimate, self.se = self._trim(outcome.estimate), self._trim(outcome.se)
@@ -73,9 +77,13 @@ class Estimates:
 
     def identifiability(self, threshold: float = 0.01) -> Identifiability:
         """The outer Hessian's eigenvalues, its weak directions, and the strongest correlations."""
+        return identify(self._problem, self._solved, threshold)
+
+    @property
+    def _solved(self) -> Solution:
         if self._solution is None:
             raise InputError(self.warnings[0])
-        return identify(self._problem, self._solution, threshold)
+        return self._solution
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self._problem.name}: {self.summary()}>"
@@ -83,7 +91,10 @@ class Estimates:
     def _columns(self, name: str) -> dict[str, np.ndarray]:
         estimate, se = self.estimate[name], self.se[name]
         lower, upper = self._problem.quantities[name].interval(estimate, se)
-        return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        if self.bias_corrected:
+            columns["bias_corrected"] = self.bias_corrected[name]
+        return columns
 
     def _headline(self, longest: int = 10) -> Iterator[tuple[str, str, str]]:
         """Label, estimate and interval, as text."""
@@ -93,7 +104,9 @@ class Estimates:
             shown = indices[-1:] if "year" in quantity.axes else indices[:longest]
             columns = self._columns(name)
             for index in shown:
-                estimate, se, lower, upper = (float(column[index]) for column in columns.values())
+                estimate, se, lower, upper, *_ = (
+                    float(column[index]) for column in columns.values()
+                )
                 element = quantity.element(index)
                 label = f"{quantity.label} [{element}]" if element else quantity.label
                 span = f"{_rounded(lower)} to {_rounded(upper)}" if se > 0 else "none"

@@ -39,6 +39,9 @@ class Call:
         self.signature = Signature(kernel, structure, types, objective.functions.built_in)
         self.effort = effort
 
+    def run(self) -> Any:
+        return jax.device_get(executable(self.signature, None)(self.leaves))
+
 
 def jitted(signature: Signature, batch: int | None) -> tuple[Wrapped, list[jax.ShapeDtypeStruct]]:
     """The kernel as a function of a flat list, vmapped if `batch` is a size; and that list."""
@@ -53,11 +56,12 @@ def jitted(signature: Signature, batch: int | None) -> tuple[Wrapped, list[jax.S
 
 @functools.lru_cache(maxsize=64)
 def executable(signature: Signature, batch: int | None) -> Compiled:
-    description = repr((signature.kernel.__name__, signature.structure, signature.leaves, batch))
+    name = f"{signature.kernel.__module__}.{signature.kernel.__qualname__}"
+    description = repr((name, signature.structure, signature.leaves, batch))
     if signature.persistent and (stored := cache.load(description)):
         return stored
     logger.info(
-        "Compiling the model (%s). Later fits of this size skip this.", signature.kernel.__name__
+        "Compiling %s, which later fits of this size will reuse...", signature.kernel.__name__
     )
     function, leaves = jitted(signature, batch)
     lowered = function.lower(leaves)

@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float, Scalar
 
 from jaxfish.inference.densities import HALF_LOG_TWO_PI
+from jaxfish.inference.hessian.structure import Factor
 from jaxfish.inference.mode import derivatives, find_mode
 from jaxfish.inference.objective import Fixed, Objective, Random
 
@@ -68,6 +69,20 @@ def outer_hessian(objective: Objective, point: Point) -> tuple[Square, Array]:
 
     hessian = lax.map(column, jnp.eye(point.fixed.size))
     return (hessian + hessian.T) / 2, inner
+
+
+def inner_factor(objective: Objective, point: Point) -> Factor:
+    structure = objective.structure
+    return structure.factor(
+        derivatives(structure, partial(objective.joint, point.fixed), point.mode)[2]
+    )
+
+
+def value_and_mode(objective: Objective, fixed: Fixed, guess: Random) -> tuple[Scalar, Random]:
+    """nll(θ) without its derivatives."""
+    objective = objective.set_up()
+    mode = find_mode(objective.structure, partial(objective.joint, fixed), guess)
+    return _at_mode(objective, fixed, mode)[0], mode
 
 
 def marginal(objective: Objective, fixed: Fixed) -> Scalar:

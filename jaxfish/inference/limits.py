@@ -23,10 +23,10 @@ class Limits(NamedTuple):
     better: Point | None  # a lower point, if the search had only stalled on a plateau
 
 
-def evaluate_at(objective: Objective, fixed: np.ndarray, near: Point) -> Task[Point]:
+def evaluate_at(objective: Objective, fixed: np.ndarray, guess: np.ndarray) -> Task[Point]:
     """One evaluation, by the optimiser's own executable. Its value is infinite on failure."""
     fixed = np.clip(fixed, objective.fixed.lower, objective.fixed.upper)
-    search = yield Call(minimise, objective, begin(fixed, near.mode), 1, effort=1)
+    search = yield Call(minimise, objective, begin(fixed, guess), 1, effort=1)
     return search.best
 
 
@@ -42,7 +42,7 @@ def find_limits(objective: Objective, point: Point, hessian: np.ndarray) -> Task
         changes = []
         for outward in (downhill, -downhill):
             probe = yield from evaluate_at(
-                objective, point.fixed + outward * _DISTANCES[0] * unit, point
+                objective, point.fixed + outward * _DISTANCES[0] * unit, point.mode
             )
             if probe.value - point.value > _LEVEL:
                 break
@@ -50,7 +50,7 @@ def find_limits(objective: Objective, point: Point, hessian: np.ndarray) -> Task
                 if probe.value < point.value - _FALL or probe.value > point.value + _RISE:
                     break
                 probe = yield from evaluate_at(
-                    objective, point.fixed - outward * distance * unit, point
+                    objective, point.fixed - outward * distance * unit, point.mode
                 )
             changes.append(probe.value - point.value)
             if changes[-1] < -_FALL:

@@ -7,50 +7,65 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Scalar
 
 Matrix = Float[Array, "n n"]
 
 
-def _never_batched_on_cpu(function: Callable[[Matrix], Any]) -> Callable[[Matrix], Any]:
+def _over_batch(function: Callable[[Matrix], Any], matrices: Array) -> Any:
     """jaxlib's batched CPU routines wait on the thread pool that runs them, and can deadlock."""
-    wrapped = custom_vmap(function)
+    if matrices.ndim == 2:
+        return function(matrices)
 
-    @wrapped.def_vmap
-    def rule(size: int, batched: Any, matrices: Array) -> tuple[Any, Any]:
-        results = lax.platform_dependent(
-            matrices, cpu=lambda each: lax.map(wrapped, each), default=jax.vmap(function)
-        )
-        return results, jax.tree.map(lambda _: True, results)
+    def inner(each: Array) -> Any:
+        return _over_batch(function, each)
 
-    return wrapped
+    return lax.platform_dependent(
+        matrices, cpu=lambda x: lax.map(inner, x), default=jax.vmap(inner)
+    )
 
 
-@_never_batched_on_cpu
+@custom_vmap
 def eigh(matrix: Matrix) -> tuple[Float[Array, " n"], Matrix]:
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values, vectors
+    return _over_batch(lambda each: tuple(jnp.linalg.eigh(each)), matrix)
 
 
-@_never_batched_on_cpu
-def _inverse_cholesky(matrix: Matrix) -> Matrix:
-    return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix)), lower=True)
+eigh.def_vmap(lambda size, batched, matrices: (eigh(matrices), (True, True)))
 
 
-@jax.custom_jvp
 def inverse_root(matrix: Matrix) -> Matrix:
     """The lower triangular W with WᵀW = matrix⁻¹; NaN unless `matrix` is positive definite."""
     if len(matrix) <= 1:
         return lax.rsqrt(jnp.where(matrix > 0, matrix, jnp.nan))
-    return _inverse_cholesky(matrix)
+    return _inverse_root_p.bind(matrix)
 
 
-@inverse_root.defjvp
-def _inverse_root_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
-    root = inverse_root(*primals)
-    change = root @ (tangents[0] + tangents[0].T) @ root.T / 2
-    return root, -(change * (jnp.tri(len(root)) - jnp.eye(len(root)) / 2)) @ root
+def _inverse_roots(matrices: Array) -> Array:
+    def one(matrix: Matrix) -> Matrix:
+        return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix)), lower=True)
+
+    return _over_batch(one, matrices)
+
+
+def _inverse_root_tangent(tangent: Array, root: Array, _: Array) -> Array:
+    change, size = root @ (tangent + tangent.mT) @ root.mT / 2, root.shape[-1]
+    return -(change * jnp.broadcast_to(jnp.tri(size) - jnp.eye(size) / 2, root.shape)) @ root
+
+
+# A primitive, since `custom_vmap` has no reverse mode, and a `custom_jvp` around it is
+# inlined when a `scan` is differentiated twice.
+_inverse_root_p = Primitive("inverse_root")
+_inverse_root_p.def_impl(jax.jit(_inverse_roots))
+_inverse_root_p.def_abstract_eval(lambda matrices: matrices)
+mlir.register_lowering(_inverse_root_p, mlir.lower_fun(_inverse_roots, multiple_results=False))
+ad.defjvp2(_inverse_root_p, _inverse_root_tangent)
+batching.primitive_batchers[_inverse_root_p] = lambda operands, axes: (
+    _inverse_root_p.bind(jnp.moveaxis(operands[0], axes[0], 0)),
+    0,
+)
 
 
 def log_determinant_from(root: Float[Array, "... n n"]) -> Scalar:

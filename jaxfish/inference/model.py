@@ -20,13 +20,16 @@ class Model(AbstractModel):
     """A joint negative log-likelihood, and what to do with each of its parameters.
 
     Args:
-        nll: `nll(p, data)` returns a scalar; `p` is a dict of arrays with the keys of `start`.
+        nll: `nll(p, data)` returns a scalar, or a dict of named terms that are all summed.
+            `p` is a dict of arrays with the keys of `start`.
         start: every parameter's starting value, which also fixes its shape.
         random: the parameters to integrate out.
         derived: `derived(p, data)` returns a dict of arrays to report with standard errors.
         bounds: `(lower, upper)` for fixed effects; each a number, an array or None.
         priors: a distribution from `jaxfish.priors` for any parameter.
         share: an array of labels for any parameter; elements with equal labels are one value.
+        simulate: `simulate(key, p, data)` draws new random effects and then new observations,
+            and returns the entries of `data` that change.
     """
 
     def __init__(
@@ -39,9 +42,12 @@ class Model(AbstractModel):
         bounds: Mapping[str, tuple[Any, Any]] | None = None,
         priors: Mapping[str, Prior] | None = None,
         share: Mapping[str, Any] | None = None,
+        simulate: Callable[[Any, dict[str, Any], Any], Any] | None = None,
     ) -> None:
-        if not callable(nll) or not (derived is None or callable(derived)):
-            raise InputError("nll and derived must be functions. Write each as f(p, data).")
+        if not callable(nll) or not all(f is None or callable(f) for f in (derived, simulate)):
+            raise InputError(
+                "nll, derived and simulate must be functions. See help(jaxfish.Model)."
+            )
         if not isinstance(start, Mapping):
             raise InputError(f"start is {start!r}. Give a dict of values by parameter name.")
         random = [random] if isinstance(random, str) else list(random or ())
@@ -49,7 +55,7 @@ class Model(AbstractModel):
         options = {"random": random, "bounds": bounds, "priors": priors, "share": share}
         for option, names in options.items():
             require_known(f"parameter in {option}:", names, start)
-        self._nll, self._derived = nll, derived
+        self._nll, self._derived, self._simulator = nll, derived, simulate
         self._parameters = {
             name: _parameter(
                 name, value, name in random, bounds.get(name), priors.get(name), share.get(name)
@@ -64,19 +70,34 @@ class Model(AbstractModel):
             name: Quantity.numbered(name, np.shape(p.start), bounds=_range(p))
             for name, p in self._parameters.items()
         } | {name: Quantity.numbered(name, shape) for name, shape in shapes.items()}
-        key = (id(self._nll), id(self._derived), fingerprint)
+        key = (id(self._nll), id(self._derived), id(self._simulator), fingerprint)
         shown = [
             n for n in quantities if n not in self._parameters or not self._parameters[n].random
         ]
         return Problem(
             name="model",
-            functions=Functions(key, self._nll, self._derived, _restore_text),
+            functions=Functions(
+                key, self._nll, self._derived, _restore_text, self._simulator and self._simulate
+            ),
             data=data,
             parameters=self._parameters,
             quantities=quantities,
             headline=shown,
             figures=[name for name, quantity in quantities.items() if len(quantity.axes) == 1],
         )
+
+    def _simulate(self, key: Any, p: dict[str, Any], data: Any) -> Any:
+        assert self._simulator is not None
+        new = self._simulator(key, dict(p), _restore_text(data))
+        if not isinstance(data, Mapping):
+            return new
+        if not isinstance(new, Mapping):
+            raise InputError("simulate must return a dict of the data that change, as in {'y': y}.")
+        require_known("entry of the data from simulate:", new, data)
+        return {
+            **data,
+            **{name: value for name, value in new.items() if not isinstance(value, str)},
+        }
 
     def _trace(self, data: Any) -> tuple[str, dict[str, tuple[int, ...]]]:
         """Check what the functions return; give their digest and the derived shapes.
@@ -86,6 +107,8 @@ class Model(AbstractModel):
         """
 
         def both(p: dict[str, Any], data: Any) -> tuple[Any, Any]:
+            if self._simulator:
+                self._simulate(jax.random.key(0), p, data)
             data = _restore_text(data)
             derived = self._derived(dict(p), data) if self._derived else {}
             if not isinstance(derived, Mapping):
@@ -102,10 +125,10 @@ class Model(AbstractModel):
                 "Use jax.numpy in place of numpy and math, jnp.where in place of `if`, and "
                 f"array shapes for sizes. JAX says: {str(error).splitlines()[0]}"
             ) from error
-        if getattr(value, "shape", None) != ():
+        if not isinstance(value, Mapping) and getattr(value, "shape", None) != ():
             raise InputError(
                 f"nll must return one number, but returns {getattr(value, 'shape', value)}. "
-                "Sum the terms, as in -logpdf(...).sum()."
+                "Sum the terms, as in -logpdf(...).sum(), or return a dict of named terms."
             )
         if clash := sorted(set(derived) & set(start)):
             raise InputError(f"'{clash[0]}' is both a parameter and derived. Rename one of them.")

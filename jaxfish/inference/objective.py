@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from dataclasses import field
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,18 +24,32 @@ class Functions:
     """The code of a model. Objectives with equal keys and shapes share executables."""
 
     key: Hashable  # a built-in model's name, or whatever tells a user's functions apart
-    nll: Callable[[dict[str, Array], Any], Scalar] = dataclasses.field(compare=False, repr=False)
-    derived: Callable[[dict[str, Array], Any], Mapping[str, Any]] | None = dataclasses.field(
-        compare=False, repr=False
+    nll: Callable[[dict[str, Array], Any], Any] = field(compare=False, repr=False)
+    derived: Callable[..., Mapping[str, Any]] | None = field(
+        default=None, compare=False, repr=False
     )
-    setup: Callable[[Any], Any] | None = dataclasses.field(
-        compare=False, repr=False
-    )  # work on the data alone
+    # Work on the data alone, whose result `nll` and `derived` get in place of the data.
+    setup: Callable[[Any], Any] | None = field(default=None, compare=False, repr=False)
+    # From a key, the parameters and the data before `setup`, to new such data.
+    simulate: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
 
     @property
     def built_in(self) -> bool:
         """Whether jaxfish's own source determines the code, so that it can be cached on disk."""
         return isinstance(self.key, str)
+
+
+class Reach(NamedTuple):
+    """The quantities whose variance, and whose bias, H⁻¹'s stored entries give. None is all."""
+
+    slope: tuple[str, ...] | None = None
+    curvature: tuple[str, ...] | None = None
+
+    def covers_slope(self, name: str) -> bool:
+        return self.slope is None or name in self.slope
+
+    def covers_curvature(self, name: str) -> bool:
+        return self.curvature is None or name in self.curvature
 
 
 class Objective(eqx.Module):
@@ -46,6 +61,7 @@ class Objective(eqx.Module):
     random: Block
     priors: dict[str, Prior]
     structure: Structure
+    reach: Reach = eqx.field(static=True)
 
     def set_up(self) -> "Objective":
         """Run the model's `setup`. Each kernel does so once, outside its loops."""
@@ -60,18 +76,24 @@ class Objective(eqx.Module):
     def parameters(self, fixed: Fixed, random: Random) -> dict[str, Array]:
         return self.fixed.unpack(fixed) | self.random.unpack(random)
 
-    def joint(self, fixed: Fixed, random: Random) -> Scalar:
-        """The joint negative log-likelihood, with priors."""
+    def components(self, fixed: Fixed, random: Random) -> dict[str, Array]:
+        """The terms of the joint negative log-likelihood, by name. Each may be an array."""
         parameters = self.parameters(fixed, random)
-        total = self.functions.nll(dict(parameters), self.data)
+        terms = self.functions.nll(dict(parameters), self.data)
+        terms = dict(terms) if isinstance(terms, Mapping) else {"likelihood": terms}
         distinct = self.fixed.split(self.fixed.distinct) | self.random.split(self.random.distinct)
-        for name, prior in self.priors.items():
-            total -= jnp.where(distinct[name], prior.logpdf(parameters[name]), 0).sum()
-        # An unused random slot is a standard normal: it integrates to 1, so changes nothing.
-        return total + jnp.where(self.random.free, 0, random**2 / 2 + HALF_LOG_TWO_PI).sum()
+        return terms | {
+            f"prior on {name}": -jnp.where(distinct[name], prior.logpdf(parameters[name]), 0)
+            for name, prior in self.priors.items()
+        }
 
-    def derived(self, fixed: Fixed, random: Random) -> dict[str, Array]:
-        if self.functions.derived is None:
-            return {}
-        values = self.functions.derived(self.parameters(fixed, random), self.data)
-        return {name: jnp.asarray(value, float) for name, value in values.items()}
+    def joint(self, fixed: Fixed, random: Random) -> Scalar:
+        # An unused random slot is a standard normal: it integrates to 1, so changes nothing.
+        unused = jnp.where(self.random.free, 0, random**2 / 2 + HALF_LOG_TWO_PI).sum()
+        return sum((jnp.sum(term) for term in self.components(fixed, random).values()), unused)
+
+    def report(self, fixed: Fixed, random: Random) -> dict[str, Array]:
+        """The parameters and the derived quantities."""
+        parameters, derive = self.parameters(fixed, random), self.functions.derived
+        derived = derive(dict(parameters), self.data) if derive else {}
+        return parameters | {name: jnp.asarray(value, float) for name, value in derived.items()}

@@ -5,6 +5,8 @@ log determinant's share is learnt, by symmetric rank-one updates (a structured s
 Nocedal and Wright 2006, sections 6.2 and 10.3).
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,6 +22,8 @@ from jaxfish.inference.parameters import Block
 _TOLERANCE = 1e-6  # for the gradient, and for the fall that Newton's step still promises
 _ACCEPTABLE, _PATIENCE = 3e-4, 40  # a gradient that will do, after this many evaluations
 _ROUNDING = 1e-6  # changes in the objective below this may be noise
+
+Evaluator = Callable[[Fixed, Random], Point]
 
 
 class Search(NamedTuple):
@@ -45,11 +49,15 @@ def begin(fixed: Fixed, random: Random) -> Search:
 
 def minimise(objective: Objective, search: Search, budget: Scalar) -> Search:
     """Continue `search` until it is done, or for at most `budget` evaluations."""
-    objective = objective.set_up()
+    return continue_search(partial(evaluate, objective.set_up()), objective.fixed, search, budget)
+
+
+def continue_search(function: Evaluator, block: Block, search: Search, budget: Scalar) -> Search:
+    """`minimise`, for any function that gives a `Point`."""
     limit = search.evaluations + budget
     return lax.while_loop(
         lambda state: ~state.done & (state.evaluations < limit),
-        lambda state: _advance(objective, state),
+        partial(_advance, function, block),
         search,
     )
 
@@ -60,9 +68,9 @@ def movable(block: Block, fixed: Fixed, gradient: Fixed) -> Array:
     return block.free & ~blocked
 
 
-def _advance(objective: Objective, state: Search) -> Search:
+def _advance(function: Evaluator, block: Block, state: Search) -> Search:
     best, step = state.best, state.target - state.best.fixed
-    trial = evaluate(objective, state.target, best.mode + step @ best.mode_slope)
+    trial = function(state.target, best.mode + step @ best.mode_slope)
     valid = jnp.isfinite(trial.value + trial.gradient.sum() + trial.curvature.sum())
     first = jnp.isinf(best.value)
 
@@ -81,7 +89,7 @@ def _advance(objective: Objective, state: Search) -> Search:
     best = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, best)
 
     hessian = best.curvature + correction
-    target, promise, steepest, remaining = _propose(objective.fixed, best, hessian, radius)
+    target, promise, steepest, remaining = _propose(block, best, hessian, radius)
     precise = (steepest < _TOLERANCE) & (remaining < _TOLERANCE)
     # Rounding, or a curved ridge, can put that precision out of reach.
     weary = (remaining < 1e-15) | ((state.evaluations > _PATIENCE) & (remaining < 1e-5))

@@ -11,11 +11,13 @@ import numpy as np
 
 from jaxfish.errors import InputError, require_known
 from jaxfish.inference.hessian.dense import Dense
-from jaxfish.inference.objective import Functions, Objective
+from jaxfish.inference.objective import Functions, Objective, Reach
 from jaxfish.inference.parameters import Parameter, as_shape, lay_out
 from jaxfish.inference.quantities import Quantity
 
 Arrays = Mapping[str, np.ndarray]
+
+ALWAYS_DENSE = 50  # with so few random effects, looking for structure does not pay
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,20 +34,27 @@ class Problem:
     assumptions: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # for the report
     earlier_notes: Sequence[str] = ()  # doubts that were raised when the data were read
     notes: Sequence[str] = ()  # new doubts about the input
+    known_dense: bool = False  # spares the search for a sparse Hessian
     review: Callable[[Arrays, Arrays], list[str]] | None = None  # doubts about estimates and se
 
     @functools.cached_property
     def objective(self) -> Objective:
         parameters = self.parameters
         random = lay_out({name: p for name, p in parameters.items() if p.random})
-        return Objective(
+        objective = Objective(
             self.functions,
             self.data,
             fixed=lay_out({name: p for name, p in parameters.items() if not p.random}),
             random=random,
             structure=Dense(random.size),
+            reach=Reach(),
             priors={name: p.prior for name, p in parameters.items() if p.prior is not None},
         )
+        if self.known_dense or random.size <= ALWAYS_DENSE:
+            return objective
+        from jaxfish.inference.choice import with_best_structure  # SciPy is slow to import
+
+        return with_best_structure(objective)
 
     @property
     def fixed_effects(self) -> list[str]:
@@ -81,6 +90,24 @@ class Problem:
             for name, mask in self.objective.fixed.split(chosen).items()
             for index in np.argwhere(mask)
         ]
+
+    def locate(self, label: str) -> tuple[str, tuple[int, ...]]:
+        """The name and index that a label such as `spr[2015]` means. `spr` is its last year."""
+        name, _, element = (
+            (label, "", "") if label in self.quantities else str(label).partition("[")
+        )
+        require_known("quantity", [name], self.quantities)
+        quantity = self.quantities[name]
+        indices = {quantity.element(i).replace(" ", ""): i for i in np.ndindex(quantity.shape)}
+        wanted = element.removesuffix("]").replace(" ", "")
+        if not wanted and (len(indices) == 1 or list(quantity.axes) == ["year"]):
+            wanted = list(indices)[-1]
+        if wanted not in indices:
+            labels = [f"{name}[{each}]" for each in indices] or [name]
+            raise InputError(
+                f"{label} is not one number. Give one from {labels[0]} to {labels[-1]}."
+            )
+        return name, indices[wanted]
 
     def _given(self, option: str, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
         if not isinstance(values, Mapping):

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, Literal
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfish.inference.parameters import Shape
@@ -44,12 +45,21 @@ class Quantity:
     def _shift(self, estimate: np.ndarray, change: np.ndarray) -> np.ndarray:
         if self.scale == "linear":
             return estimate + change
-        with np.errstate(all="ignore"):
-            if self.scale == "log":
-                at_edge, shifted = estimate <= 0, estimate * np.exp(change / estimate)
-            else:
-                odds_against = (1 - estimate) / estimate
-                shifted = 1 / (1 + odds_against * np.exp(-change / (estimate * (1 - estimate))))
-                at_edge = (estimate <= 0) | (estimate >= 1)
         top = np.inf if self.scale == "log" else 1
-        return np.where(at_edge, np.clip(estimate + change, 0, top), shifted)
+        with np.errstate(all="ignore"):
+            slope = estimate * (1 - estimate / top)
+            shifted = from_scale(self.scale, to_scale(self.scale, estimate, np) + change / slope)
+        return np.where(slope > 0, shifted, np.clip(estimate + change, 0, top))
+
+
+def to_scale(scale: str, value: Any, xp: Any = jnp) -> Any:
+    if scale == "linear":
+        return value
+    return xp.log(value) if scale == "log" else xp.log(value) - xp.log1p(-value)
+
+
+def from_scale(scale: str, position: Any) -> Any:
+    if scale == "linear":
+        return position
+    with np.errstate(over="ignore"):
+        return np.exp(position) if scale == "log" else 1 / (1 + np.exp(-position))

@@ -1,6 +1,8 @@
 """A whole fit: descend, examine the optimum, and try again if it is not good enough."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +16,7 @@ from jaxfish.inference.limits import evaluate_at, find_limits
 from jaxfish.inference.objective import Objective
 from jaxfish.inference.optimiser import begin, minimise, movable
 from jaxfish.inference.tasks import Task
-from jaxfish.inference.uncertainty import expand
+from jaxfish.inference.uncertainty import correct_bias, expand
 
 GRADIENT_TOLERANCE = 1e-3
 _RETRIES, _PERTURBATION = 10, 0.2
@@ -22,6 +24,8 @@ _ROUND = 20  # evaluations between chances for the finished members of a batch t
 _MAX_EVALUATIONS = 400
 _PLATEAU_ESCAPES = 5
 _SAME_OPTIMUM = 1e-4
+
+Descent = Callable[[Objective, np.ndarray, np.ndarray], Task[Point]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Solution:
     max_gradient: float
     estimate: dict[str, np.ndarray]
     se: dict[str, np.ndarray]
+    bias_corrected: dict[str, np.ndarray] | None = None
     retries: int = 0
     passed_over: bool = False  # an attempt that did not converge got lower than this
 
@@ -56,16 +61,31 @@ class Solution:
         return bool(gap < -_SAME_OPTIMUM or (gap < _SAME_OPTIMUM and self.converged))
 
 
-def solve(objective: Objective) -> Task[Solution]:
+def descend(
+    objective: Objective,
+    fixed: np.ndarray,
+    random: np.ndarray,
+    kernel: Callable[..., Any] = minimise,
+    *extra: Any,
+) -> Task[Point]:
+    search = begin(fixed, random)
+    while not search.done and search.evaluations < _MAX_EVALUATIONS:
+        search = yield Call(kernel, objective, search, _ROUND, *extra, effort=_ROUND)
+    return search.best
+
+
+def solve(
+    objective: Objective, descent: Descent = descend, bias_correct: bool = False
+) -> Task[Solution]:
     """The best solution found. Raises `InputError` if the objective can be evaluated nowhere."""
     block, random = objective.fixed, objective.random.start
-    point = yield from _descend(objective, block.start, random)
+    point = yield from descent(objective, block.start, random)
     if not np.isfinite(point.value) and not (yield Call(_finite_at_start, objective)):
         raise InputError(
             "The objective is not finite at the starting values. Look for NaN in the data, and "
             "for a start that gives a logarithm of 0 or a negative variance."
         )
-    best = (yield from _examine(objective, point)) if np.isfinite(point.value) else None
+    best = (yield from _examine(objective, descent, point)) if np.isfinite(point.value) else None
 
     noise = np.random.default_rng(0)
     retries, lowest = 0, point.value
@@ -74,10 +94,10 @@ def solve(objective: Objective) -> Task[Solution]:
         fixed, mode = (best.point.fixed, best.point.mode) if best else (block.start, random)
         fixed = fixed + block.free * noise.normal(0, _PERTURBATION, fixed.shape)
         mode = mode + objective.random.free * noise.normal(0, _PERTURBATION, mode.shape)
-        point = yield from _descend(objective, np.clip(fixed, block.lower, block.upper), mode)
+        point = yield from descent(objective, np.clip(fixed, block.lower, block.upper), mode)
         lowest = min(lowest, point.value)
         if _could_replace(objective, best, point):
-            other = yield from _examine(objective, point)
+            other = yield from _examine(objective, descent, point)
             best = other if best is None or other.improves_on(best) else best
     if best is None:
         raise InputError(
@@ -86,14 +106,17 @@ def solve(objective: Objective) -> Task[Solution]:
             "and a mode, and that no jnp.where hides a NaN; or try other starting values."
         )
     passed_over = bool(lowest < best.point.value - _SAME_OPTIMUM)
-    return dataclasses.replace(best, retries=retries, passed_over=passed_over)
+    corrected = (yield Call(correct_bias, objective, best.point)) if bias_correct else None
+    return dataclasses.replace(
+        best, retries=retries, passed_over=passed_over, bias_corrected=corrected
+    )
 
 
 def _could_replace(objective: Objective, best: Solution | None, point: Point) -> bool:
     """Whether `point` is worth the cost of its Hessian."""
     if best is None or not np.isfinite(point.value):
         return bool(np.isfinite(point.value))
-    level = _steepest(objective, point) < GRADIENT_TOLERANCE
+    level = steepest(objective, point) < GRADIENT_TOLERANCE
     return bool(point.value < best.point.value + _SAME_OPTIMUM) or (level and not best.stationary)
 
 
@@ -101,29 +124,24 @@ def _finite_at_start(objective: Objective) -> Array:
     return jnp.isfinite(objective.set_up().joint(objective.fixed.start, objective.random.start))
 
 
-def _descend(objective: Objective, fixed: np.ndarray, random: np.ndarray) -> Task[Point]:
-    search = begin(fixed, random)
-    while not search.done and search.evaluations < _MAX_EVALUATIONS:
-        search = yield Call(minimise, objective, search, _ROUND, effort=_ROUND)
-    return search.best
-
-
-def _examine(objective: Objective, point: Point, escapes: int = _PLATEAU_ESCAPES) -> Task[Solution]:
+def _examine(
+    objective: Objective, descent: Descent, point: Point, escapes: int = _PLATEAU_ESCAPES
+) -> Task[Solution]:
     expansion = yield Call(expand, objective, point)
     limits = yield from find_limits(objective, point, expansion.hessian)
     if limits.better and escapes:
-        point = yield from _descend(objective, limits.better.fixed, limits.better.mode)
-        return (yield from _examine(objective, point, escapes - 1))
+        point = yield from descent(objective, limits.better.fixed, limits.better.mode)
+        return (yield from _examine(objective, descent, point, escapes - 1))
 
     active = objective.fixed.free & (limits.side == 0)
     covariance = Covariance.of(expansion.hessian, active, limits.inert)
     if covariance.doubtful:
         stepped = point.fixed + covariance.newton_step(point.gradient)
-        nearer = yield from evaluate_at(objective, stepped, point)
+        nearer = yield from evaluate_at(objective, stepped, point.mode)
         if np.isfinite(nearer.value):
             again = yield Call(expand, objective, nearer)
             second = Covariance.of(again.hessian, active, limits.inert)
-            if _steepest(objective, nearer) <= _steepest(objective, point):
+            if steepest(objective, nearer) <= steepest(objective, point):
                 point, expansion, covariance, second = nearer, again, second, covariance
             covariance = covariance.confirmed_by(second)
 
@@ -136,13 +154,13 @@ def _examine(objective: Objective, point: Point, escapes: int = _PLATEAU_ESCAPES
         covariance,
         limits.side,
         bool(saturated) and not covariance.curves_down,
-        _steepest(objective, point),
+        steepest(objective, point),
         estimate={name: quantity.value for name, quantity in quantities.items()},
         se={name: quantity.standard_error(covariance) for name, quantity in quantities.items()},
     )
 
 
-def _steepest(objective: Objective, point: Point) -> float:
+def steepest(objective: Objective, point: Point) -> float:
     """The largest element of the projected gradient."""
     moving = movable(objective.fixed, point.fixed, point.gradient)
     return float(np.abs(point.gradient[moving]).max(initial=0))

@@ -28,8 +28,7 @@ def run(task: Task[T]) -> T:
     result = None
     try:
         while True:
-            call = task.send(result)
-            result = jax.device_get(executable(call.signature, None)(call.leaves))
+            result = task.send(result).run()
     except StopIteration as stop:
         return stop.value
 

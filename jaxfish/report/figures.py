@@ -49,7 +49,7 @@ def figure_names(fit: Estimates, dimensions: int) -> list[str]:
 def _band(panel: Axes, fit: Estimates, name: str) -> None:
     quantity = fit._problem.quantities[name]
     ((axis, x),) = quantity.axes.items()
-    estimate, _, lower, upper = fit._columns(name).values()
+    estimate, _, lower, upper, *_ = fit._columns(name).values()
     observed = np.zeros(0) if quantity.observed is None else quantity.observed
     highest = np.nanmax([*estimate, *observed, 0])
     if quantity.scale == "log" and highest > 0:
@@ -82,7 +82,7 @@ def _scalars(fit: Estimates) -> Figure:
     names = [name for name, value in fit.estimate.items() if value.ndim == 0]
     figure, (panel,) = _grid(1, columns=1, size=(6, 1 + 0.3 * len(names)))
     for row, name in enumerate(names):
-        estimate, _, lower, upper = fit._columns(name).values()
+        estimate, _, lower, upper, *_ = fit._columns(name).values()
         panel.plot([lower, estimate, upper], [row] * 3, "o-", color=_ESTIMATE, markevery=[1])
     panel.set_yticks(range(len(names)), names, parse_math=False)
     panel.set_xlabel("Estimate and 95% interval")

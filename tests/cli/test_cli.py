@@ -140,6 +140,8 @@ def test_init_writes_a_file_whose_every_key_works(stock, monkeypatch):
     assert main(["init", "lime"]) == 2
     assert run(path, "--no-report") == 0
     assert results(path)["assumptions"]["l95"] == 37
+    recruitment = results(path)["quantities"]["recruitment"]
+    assert recruitment["bias_corrected"][-1] > 1.1 * recruitment["estimate"][-1]
 
 
 @pytest.mark.skipif(not SNAPPER.exists(), reason="the rose snapper data are not distributed")

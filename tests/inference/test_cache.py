@@ -6,7 +6,13 @@ import jax
 import numpy as np
 import pytest
 
+from jaxfish.analysis.constrained import Pull
 from jaxfish.inference import cache
+from jaxfish.inference.kernels import Call
+from jaxfish.inference.problem import pose
+from tests import cases
+
+CASE = cases.load("lime", "medium_rich")
 
 
 @pytest.fixture
@@ -63,3 +69,16 @@ def test_the_entry_used_longest_ago_is_evicted(folder, doubling, monkeypatch):
     cache.store("new", doubling)
     assert cache.load("old") is None
     assert cache.load("new") is not None
+
+
+def test_static_arguments_are_part_of_the_key(folder):
+    objective = pose(cases.lime_model(CASE), cases.lime_data(CASE)).objective
+    fixed, random = objective.fixed.start, objective.random.start
+
+    def position(objective, pull):
+        return objective.parameters(objective.fixed.start, objective.random.start)[pull.name]
+
+    for name in ("log_s50", "log_sigma_r"):
+        value = Call(position, objective, Pull(name, "linear", 0, 0.0, 1.0)).run()
+        assert value == objective.parameters(fixed, random)[name]
+    assert len(list(folder.iterdir())) == 2

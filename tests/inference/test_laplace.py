@@ -136,3 +136,20 @@ def test_a_start_on_a_plateau_is_not_taken_for_a_limit():
     fit = jf.fit(ONE_WAY, Y, start={"log_between": -12.0})
     assert fit.warnings == []
     assert fit.nll == pytest.approx(jf.fit(ONE_WAY, Y).nll, abs=1e-8)
+
+
+def test_bias_correction_gives_the_exact_mean_of_a_square():
+    model = jf.Model(one_way, START, ["u"], lambda p, y: {"square": p["u"] ** 2})
+    fit = jf.fit(model, Y, bias_correct=True)
+    precision = np.exp(-2 * fit.estimate["log_between"]) + EACH * np.exp(
+        -2 * fit.estimate["log_within"]
+    )
+    assert_allclose(fit.table("square")["bias_corrected"], fit.estimate["u"] ** 2 + 1 / precision)
+
+
+def test_declaring_the_mean_random_gives_reml():
+    fit = jf.fit(jf.Model(one_way, START, ["u", "mean"]), Y)
+    within = Y.var(1, ddof=1).mean()
+    between = Y.mean(1).var(ddof=1) - within / EACH  # the analysis of variance's estimates
+    assert_allclose(np.exp(2 * np.array(list(fit.fixed_effects.values()))), [between, within], 1e-5)
+    assert fit.se["mean"] == pytest.approx(Y.mean(1).std(ddof=1) / GROUPS**0.5, rel=1e-5)

@@ -8,11 +8,11 @@ import jaxfish as jf
 from tests import cases
 
 
-@pytest.mark.parametrize("name", ["gompertz_200", "schaefer_50", "lattice_20"])
+@pytest.mark.parametrize("name", cases.ENGINE_CASES)
 def test_agrees_with_tmb(name):
     case = cases.load("engine", name)
     expected = case["expected"]
-    fit = jf.fit(cases.engine_model(case), case["data"])
+    fit = jf.fit(cases.engine_model(case), case["data"], bias_correct=True)
 
     assert fit.converged
     assert fit.warnings == []
@@ -28,3 +28,5 @@ def test_agrees_with_tmb(name):
     for estimate, se, tmb_estimate, tmb_se in comparisons:
         assert np.all(np.abs(estimate - tmb_estimate) < 0.02 * np.array(tmb_se))
         assert_allclose(se, tmb_se, rtol=0.01)
+    for key, value in (expected["derived_bias_corrected"] or {}).items():
+        assert abs(fit.bias_corrected[key] - value) < 0.02 * expected["derived_se"][key]

@@ -179,6 +179,29 @@ def test_an_outsized_fish_is_kept_with_a_warning(lime_fit):
     assert_allclose(fit.estimate["spr"], lime_fit("medium_rich").estimate["spr"], atol=0.02)
 
 
+def test_bias_correction_agrees_with_tmb():
+    case = cases.load("lime", "medium_rich_steepness")
+    fit = jf.fit(cases.lime_model(case), cases.lime_data(case), bias_correct=True)
+    log_recruits = fit.bias_corrected["log_r0"] + fit.bias_corrected["log_relative_recruitment"]
+    # From benchmarks/tmb/fit.R --bias-correct. Uncorrected, the last is -1.402.
+    assert_allclose(log_recruits[-3:], [-1.66379, -1.29033, -1.402657], atol=1e-4)
+
+
+def test_profile_of_spr_agrees_with_the_standard_error_and_sums_its_components(lime_fit):
+    fit = lime_fit("medium_rich")
+    profile, wald = fit.profile("spr"), fit.table("spr").iloc[-1]
+    assert_allclose([profile.lower, profile.upper], [wald["lower"], wald["upper"]], atol=0.02)
+    terms = profile.table.drop(columns=["value", "nll", "delta"])
+    assert {"lengths", "catch", "index", "recruitment"} <= set(terms)
+    assert terms["log determinant"].max() - terms["log determinant"].min() < 1
+
+
+def test_simulation_agrees_with_the_likelihood(lime_fit):
+    result = jf.score_test(lime_fit("medium_rich_steepness"), simulations=300)
+    assert result.failed == 0
+    assert (result.table["mean_score"].abs() < 4 * result.table["se"]).all()
+
+
 def test_marginal_gradient_matches_differences(lime_fit):
     case = cases.load("lime", "medium_rich_steepness")
     fit = lime_fit(case["name"])

@@ -6,10 +6,14 @@ from typing import Protocol
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Scalar
 
 Columns = Float[Array, "random column"]
 Probes = Float[Array, "probe random"]
+
+_PRODUCTS_AT_ONCE = 32
 
 
 class Factor(Protocol):
@@ -46,7 +50,14 @@ class Structure(eqx.Module):
 
     def assemble(self, product: Callable[[Array], Array]) -> Array:
         """The entries of the matrix whose product with a vector is `product`."""
-        return self.read(jax.vmap(product)(self.seeds()))
+        seeds = self.seeds()
+        if len(seeds) <= 2 * _PRODUCTS_AT_ONCE:
+            return self.read(jax.vmap(product)(seeds))
+        # Each product holds arrays the size of the data, so bound how many are kept.
+        spare = -len(seeds) % _PRODUCTS_AT_ONCE
+        groups = jnp.pad(seeds, ((0, spare), (0, 0))).reshape(-1, _PRODUCTS_AT_ONCE, seeds.shape[1])
+        products = lax.map(jax.checkpoint(jax.vmap(product)), groups)
+        return self.read(lax.collapse(products, 0, 2)[: len(seeds)])
 
     def log_determinant(self, entries: Array) -> Scalar:
         """Its derivative comes from the inverse, with no reverse pass through the factorisation."""

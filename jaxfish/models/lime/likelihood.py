@@ -12,7 +12,7 @@ from jaxfish.models.lime.dynamics import Constants, Parameters
 SIGMA_R_MEDIAN, _SIGMA_R_SDLOG = 0.737, 0.3
 
 
-def nll(p: Parameters, constants: Constants) -> Scalar:
+def nll(p: Parameters, constants: Constants) -> dict[str, Scalar]:
     inputs = constants.inputs
     stock = dynamics.project(p, constants)
 
@@ -20,16 +20,18 @@ def nll(p: Parameters, constants: Constants) -> Scalar:
     recruitment = densities.normal_logpdf(deviations, 0, jnp.exp(p["log_sigma_r"]))
     f = dynamics.by_fleet(p, "f", constants)
     random_walk = densities.normal_logpdf(f[:, 1:], f[:, :-1], inputs.sigma_f).sum(0)
-    return -(
-        recruitment @ inputs.modelled
-        + random_walk @ inputs.modelled[1:]
-        + densities.log_normal_logpdf(p["log_sigma_r"], math.log(SIGMA_R_MEDIAN), _SIGMA_R_SDLOG)
-        + _lengths(p, dynamics.length_proportions(stock, constants), constants)
-        + _series(inputs.catch, dynamics.log_catch(p, stock, constants), inputs.sigma_catch)
-        + _series(
-            inputs.abundance_index, dynamics.log_index(p, stock, constants), inputs.sigma_index
-        )
+    prior = densities.log_normal_logpdf(p["log_sigma_r"], math.log(SIGMA_R_MEDIAN), _SIGMA_R_SDLOG)
+    log_catch, log_index = (
+        g(p, stock, constants) for g in (dynamics.log_catch, dynamics.log_index)
     )
+    return {
+        "lengths": -_lengths(p, dynamics.length_proportions(stock, constants), constants),
+        "catch": -_series(inputs.catch, log_catch, inputs.sigma_catch),
+        "index": -_series(inputs.abundance_index, log_index, inputs.sigma_index),
+        "recruitment": -recruitment @ inputs.modelled,
+        "prior on f": -random_walk @ inputs.modelled[1:],
+        "prior on sigma_r": -prior,
+    }
 
 
 def _lengths(p: Parameters, proportions: Array, constants: Constants) -> Scalar:

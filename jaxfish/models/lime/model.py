@@ -17,8 +17,9 @@ from jaxfish.inference.problem import AbstractModel, Problem
 from jaxfish.models.length_checks import check_lengths, extended
 from jaxfish.models.lime import dynamics, likelihood, reporting
 from jaxfish.models.lime.parameters import parameters
+from jaxfish.models.lime.simulation import simulate
 
-_FUNCTIONS = Functions("lime", likelihood.nll, reporting.derived, dynamics.set_up)
+_FUNCTIONS = Functions("lime", likelihood.nll, reporting.derived, dynamics.set_up, simulate)
 _LONG_GAP = 30
 
 
@@ -76,6 +77,7 @@ class LIME(AbstractModel):
             assumptions=vars(self.life) | {"max_age": inputs.life.max_age} | options,
             earlier_notes=lengths.notes,
             notes=notes,
+            known_dense=True,  # the plus group links every cohort
             review=functools.partial(reporting.review, quantities),
         )
 

@@ -1,0 +1,1 @@
+"""Diagnostics for any fit."""

@@ -1,0 +1,145 @@
+"""Two checks of the Laplace approximation itself."""
+
+import dataclasses
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import lax
+from jaxtyping import Array
+
+from jaxfish.errors import InputError, require_count, warn
+from jaxfish.inference.estimates import Estimates
+from jaxfish.inference.kernels import Call
+from jaxfish.inference.laplace import Point, inner_factor
+from jaxfish.inference.limits import evaluate_at
+from jaxfish.inference.objective import Fixed, Objective, Random
+from jaxfish.inference.problem import name_slots
+from jaxfish.inference.tasks import run
+
+_PAIRS_A_CALL, _PAIRS_AT_ONCE = 256, 16
+_FEW_DRAWS = 100
+
+
+class ImportanceSample(NamedTuple):
+    nll: float
+    se: float  # the Monte Carlo error of `nll`
+    laplace_nll: float
+    effective_draws: float
+
+
+class ScoreTest(NamedTuple):
+    p_value: float  # small if the mean score is not 0
+    table: pd.DataFrame  # by `parameter`: `mean_score`, its `se`, and the implied `bias`
+    failed: int  # simulations in which the inner problem had no solution
+
+
+def importance_sampling(fit: Estimates, *, draws: int = 10_000, seed: int = 0) -> ImportanceSample:
+    """The marginal objective at the estimates, by sampling in place of the approximation.
+
+    Draws come in antithetic pairs from the approximating normal distribution.
+    """
+    objective, point = fit._problem.objective, fit._solved.point
+    pairs, seed = require_count("draws", draws, 4) // 2, require_count("seed", seed, 0)
+    calls = (
+        Call(_log_weights, objective, point, seed, i) for i in range(-(-pairs // _PAIRS_A_CALL))
+    )
+    log_weights = np.concatenate([call.run() for call in calls])[:pairs]
+    weights = np.exp(log_weights - log_weights.max())
+    effective = weights.sum() ** 2 / (weights**2).sum()
+    if not effective > min(_FEW_DRAWS, pairs):
+        warn(
+            [
+                f"Only about {effective:.0f} of {2 * pairs} draws carry the weight, so the "
+                "estimate and its error are both unreliable. Take more draws, or use score_test, "
+                "which suits many random effects."
+            ]
+        )
+    nll = fit.nll - log_weights.max() - np.log(weights.mean())
+    se = weights.mean(1).std(ddof=1) / weights.mean() / np.sqrt(pairs)
+    return ImportanceSample(float(nll), float(se), fit.nll, float(effective))
+
+
+def score_test(fit: Estimates, *, simulations: int = 200, seed: int = 0) -> ScoreTest:
+    """Test that the score, over data simulated from the fit, has a mean of 0.
+
+    It has if the approximation is good and `simulate` agrees with `nll`. Priors on fixed effects
+    are left out of the score, and so are parameters at a limit.
+    """
+    from scipy import stats
+
+    problem, solution = fit._problem, fit._solved
+    objective, point, active = problem.objective, solution.point, solution.covariance.active
+    if objective.functions.simulate is None:
+        raise InputError("This test simulates data. Give the Model a simulate(key, p, data).")
+    if not active.any():
+        raise InputError("This fit has no free fixed effect, so no score. Hold fewer parameters.")
+    seed, scores = require_count("seed", seed, 0), []
+    for number in range(require_count("simulations", simulations, int(active.sum()) + 2)):
+        data = Call(_simulate, objective, point.fixed, point.mode, seed, number).run()
+        replicate = dataclasses.replace(problem, data=data).objective
+        there = run(evaluate_at(replicate, point.fixed, point.mode))
+        if np.isfinite(there.value):
+            scores.append(-there.gradient)
+    if len(scores) < active.sum() + 2:
+        raise InputError(
+            f"Only {len(scores)} of {simulations} simulated data sets gave a finite objective. "
+            "Check that simulate gives data that nll accepts."
+        )
+
+    score = np.array(scores) + Call(_prior_gradient, objective, point.fixed, point.mode).run()
+    bias = -solution.covariance.newton_step(score.mean(0))[active]
+    mean, se = score[:, active].mean(0), stats.sem(score[:, active])
+    varying = se > 1e-9  # a parameter that only a prior informs has no score
+    z, count = mean[varying] / se[varying], len(score)
+    correlation = np.atleast_2d(np.corrcoef(score[:, active][:, varying].T))
+    rank = np.linalg.matrix_rank(correlation, rtol=1e-10, hermitian=True)
+    hotelling = z @ np.linalg.pinv(correlation, rtol=1e-10, hermitian=True) @ z
+    p_value = stats.f.sf(hotelling * (count - rank) / (rank * (count - 1)), rank, count - rank)
+    names = [name_slots([slot]) for slot in problem.slots(active)]
+    table = pd.DataFrame({"parameter": names, "mean_score": mean, "se": se, "bias": bias})
+    return ScoreTest(float(p_value), table, simulations - count)
+
+
+def _log_weights(objective: Objective, point: Point, seed: Array, number: Array) -> Array:
+    """For each pair of draws, the log of the joint density over its normal approximation."""
+    objective = objective.set_up()
+    joint, factor = partial(objective.joint, point.fixed), inner_factor(objective, point)
+    peak = joint(point.mode)
+
+    def pair(key: Array) -> Array:
+        noise = jax.random.normal(key, point.mode.shape)
+        shift = factor.correlate(noise[:, None])[:, 0]
+        values = jax.vmap(joint)(jnp.stack([point.mode + shift, point.mode - shift]))
+        return jnp.where(jnp.isnan(values), -jnp.inf, peak - values + noise @ noise / 2)
+
+    return lax.map(
+        pair, jax.random.split(_key(seed, number), _PAIRS_A_CALL), batch_size=_PAIRS_AT_ONCE
+    )
+
+
+def _simulate(
+    objective: Objective, fixed: Fixed, random: Random, seed: Array, number: Array
+) -> Any:
+    assert objective.functions.simulate is not None
+    parameters = objective.parameters(fixed, random)
+    return objective.functions.simulate(_key(seed, number), parameters, objective.data)
+
+
+def _prior_gradient(objective: Objective, fixed: Fixed, random: Random) -> Fixed:
+    def priors(fixed: Fixed) -> Array:
+        on_random = [f"prior on {name}" for name, _ in objective.random.shapes]
+        terms = objective.set_up().components(fixed, random).items()
+        kept = [
+            jnp.sum(t) for name, t in terms if name.startswith("prior") and name not in on_random
+        ]
+        return sum(kept, jnp.zeros(()))
+
+    return jax.grad(priors)(fixed)
+
+
+def _key(seed: Array, number: Array) -> Array:
+    return jax.random.fold_in(jax.random.key(seed), number)

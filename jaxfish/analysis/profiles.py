@@ -1,0 +1,173 @@
+"""Likelihood profiles, their intervals, and surfaces over two parameters."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.analysis.refits import Element, Refit, element_of, refit_at, refit_holding
+from jaxfish.errors import InputError, require_number, warn
+from jaxfish.inference.estimates import Estimates
+from jaxfish.inference.parameters import as_shape
+from jaxfish.inference.quantities import from_scale, to_scale
+
+_MAX_STEPS, _MAX_FAILURES = 30, 3
+_BETTER = 1e-3
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Profile:
+    """A likelihood profile.
+
+    Attributes:
+        table: by `value`: `nll` (NaN if that refit failed), its rise `delta`, and its components.
+        lower, upper: the likelihood-ratio interval. An end not found is the end of the range.
+    """
+
+    name: str
+    estimate: float
+    lower: float
+    upper: float
+    table: pd.DataFrame
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        head = f"{self.name}: {self.estimate:.4g}, profile interval "
+        head += f"{self.lower:.4g} to {self.upper:.4g}"
+        return "\n".join([head, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+class _Walk:
+    """The refits made so far, by position. Each new one starts from the nearest."""
+
+    def __init__(self, fit: Estimates, element: Element) -> None:
+        self.fit, self.element = fit, element
+        self.refits: dict[float, Refit] = {}
+
+    def rise(self, position: float) -> float:
+        if position not in self.refits:
+            done = [at for at, refit in self.refits.items() if not math.isnan(refit.nll)]
+            nearest = min(done, key=lambda at: abs(at - position), default=None)
+            near = self.fit._solved.point if nearest is None else self.refits[nearest].point
+            self.refits[position] = refit_at(self.fit, self.element, position, near)
+        return self.refits[position].nll - self.fit.nll
+
+    def crossing(self, direction: int, height: float) -> float | None:
+        """Where the profile first rises by `height`, going one way from the estimate."""
+        inside, below, step, failures = self.element.position, 0.0, self.element.step / 2, 0
+        for _ in range(_MAX_STEPS):
+            trial = float(np.clip(inside + direction * step, *self.element.range))
+            if trial == inside or failures == _MAX_FAILURES:
+                break
+            rise = self.rise(trial)
+            if rise >= height:
+                return self._refine(inside, below, trial, rise, height)
+            if math.isnan(rise):
+                step, failures = step / 4, failures + 1
+            else:
+                inside, below, step = trial, rise, step * (2 if rise - below < 0.1 else 1)
+        return None
+
+    def _refine(
+        self, inside: float, below: float, outside: float, above: float, height: float
+    ) -> float:
+        """False position on the root of the rise, which is nearly straight; else bisection."""
+        for attempt in range(_MAX_STEPS):
+            low, high = math.sqrt(max(below, 0)), math.sqrt(above)
+            share = 0.5 if attempt % 3 == 2 else (math.sqrt(height) - low) / (high - low)
+            trial = inside + share * (outside - inside)
+            rise = self.rise(trial)
+            if abs(rise - height) < 1e-4:
+                return trial
+            if math.isnan(rise):
+                break
+            if rise < height:
+                inside, below = trial, rise
+            else:
+                outside, above = trial, rise
+        return outside
+
+
+def profile(fit: Estimates, name: str, values: Iterable[float] | None, level: float) -> Profile:
+    if not 0 < require_number("level", level) < 1:
+        raise InputError(f"level is {level}. Give a fraction, such as 0.95.")
+    element = element_of(fit, name)
+    walk, notes, ends = _Walk(fit, element), [], []
+    walk.rise(element.position)
+    for direction, side, limit in zip((-1, 1), ("lower", "upper"), element.range, strict=True):
+        end = walk.crossing(direction, NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2)
+        ends.append(float(from_scale(element.scale, limit if end is None else end)))
+        if end is None:
+            notes.append(
+                f"The profile of {name} did not rise enough to give a {side} limit, so the "
+                f"interval runs to the end of its range, {ends[-1]:.4g}. See its table."
+            )
+
+    shown = from_scale(element.scale, np.sort(list(walk.refits)))
+    positions = np.sort(list(walk.refits))
+    if values is not None:
+        shown = as_shape("values", values, None).ravel()
+        with np.errstate(all="ignore"):
+            positions = to_scale(element.scale, shown, np)
+        for position in sorted(positions, key=lambda at: abs(at - element.position)):
+            walk.rise(position)
+    table = _table(fit, [walk.refits.get(at) for at in positions], value=shown)
+    notes += _doubts(
+        fit, name, min(np.nan_to_num([r.nll for r in walk.refits.values()], nan=np.inf))
+    )
+    warn(notes)
+    return Profile(
+        name, float(from_scale(element.scale, element.position)), ends[0], ends[1], table, notes
+    )
+
+
+def profile_surface(
+    fit: Estimates, first: str, second: str, *, values: tuple[Any, Any] | None = None
+) -> pd.DataFrame:
+    """The profile over two fixed effects: a row for each pair of values, as in `Profile.table`.
+
+    Args:
+        first, second: names such as "log_s50" or "log_f[2015]".
+        values: a list for each; by default 11 values over three standard errors either side.
+    """
+    a, b = element_of(fit, first), element_of(fit, second)
+    if a.slot is None or b.slot is None or a.slot == b.slot:
+        raise InputError(
+            f"A surface needs two different fixed effects, not {first} and {second}. The "
+            f"choices are: {', '.join(fit.fixed_effects)}."
+        )
+    if values is None:
+        rows, columns = (
+            np.unique(np.clip(e.position + e.step * np.linspace(-3, 3, 11), *e.range))
+            for e in (a, b)
+        )
+    else:
+        rows, columns = (as_shape("values", each, None).ravel() for each in values)
+    x, y = (grid.ravel() for grid in np.meshgrid(rows, columns, indexing="ij"))
+    refits = [
+        refit_holding(fit, {a.slot: i, b.slot: j}, fit._solved.point)
+        for i, j in zip(x, y, strict=True)
+    ]
+    table = _table(fit, refits, **{first: x, second: y})
+    warn(_doubts(fit, f"{first} and {second}", table["nll"].min()))
+    return table
+
+
+def _table(fit: Estimates, refits: list[Any], /, **values: np.ndarray) -> pd.DataFrame:
+    nll = np.array([np.nan if refit is None else refit.nll for refit in refits])
+    components = pd.DataFrame([{} if refit is None else refit.components for refit in refits])
+    table = pd.DataFrame(values | {"nll": nll, "delta": nll - fit.nll})
+    return pd.concat([table, components.rename(columns={c: f"{c} term" for c in table})], axis=1)
+
+
+def _doubts(fit: Estimates, name: str, lowest: float) -> list[str]:
+    if not lowest < fit.nll - _BETTER:
+        return []
+    return [
+        f"The profile of {name} reached an nll {fit.nll - lowest:.3g} below the fit's, so the fit "
+        "is not the best optimum. Refit with start near the lowest row of the table."
+    ]

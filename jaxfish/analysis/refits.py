@@ -1,0 +1,128 @@
+"""Refits with one or two values imposed, which profiles are made of."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfish.analysis.constrained import Pull, minimise_pulled
+from jaxfish.errors import InputError
+from jaxfish.inference.estimates import Estimates
+from jaxfish.inference.kernels import Call
+from jaxfish.inference.laplace import Point
+from jaxfish.inference.objective import Fixed, Objective, Random
+from jaxfish.inference.optimiser import minimise
+from jaxfish.inference.quantities import to_scale
+from jaxfish.inference.solver import GRADIENT_TOLERANCE, descend, steepest
+from jaxfish.inference.tasks import run
+
+_SLACK = 0.1  # of a standard error: stiff enough to land near the aim, soft enough to optimise
+_CORRECTIONS = 12
+
+
+class Element(NamedTuple):
+    """One number of a fit. Its positions are on the scale where its interval is symmetric."""
+
+    name: str
+    flat: int  # within the padded array
+    slot: int | None  # among the fixed effects, if it is one
+    scale: str
+    position: float
+    step: float  # about a standard error
+    range: tuple[float, float]
+
+
+class Refit(NamedTuple):
+    nll: float  # NaN if the refit failed
+    point: Point
+    components: dict[str, float]
+
+
+def element_of(fit: Estimates, label: str) -> Element:
+    name, index = fit._problem.locate(label)
+    quantity, block, solution = (
+        fit._problem.quantities[name],
+        fit._problem.objective.fixed,
+        fit._solved,
+    )
+    flat = int(np.ravel_multi_index(index, solution.estimate[name].shape)) if index else 0
+    slot = block.split(np.arange(block.size) if block.source is None else block.source).get(name)
+    slot = None if slot is None else int(slot[index])
+    estimate, se = fit.estimate[name][index], fit.se[name][index]
+    if (slot is not None and not block.free[slot]) or not np.isfinite(estimate):
+        raise InputError(
+            f"{label} is held or undefined in this fit, so has no profile. Choose another."
+        )
+    with np.errstate(all="ignore"):
+        position = float(to_scale(quantity.scale, estimate, np))
+        step = abs(to_scale(quantity.scale, estimate + 1e-6 * se, np) - position) / 1e-6
+    step = step if step > 0 and (quantity.scale == "linear" or step < 1) else 1.0
+    ends = (-np.inf, np.inf) if slot is None else (block.lower[slot], block.upper[slot])
+    return Element(name, flat, slot, quantity.scale, position, float(step), ends)
+
+
+def refit_holding(fit: Estimates, values: Mapping[int, float], near: Point) -> Refit:
+    """`values` are by slot. This compiles nothing that the fit did not."""
+    objective = fit._problem.objective
+    start, free = objective.fixed.start.copy(), objective.fixed.free.copy()
+    start[list(values)], free[list(values)] = list(values.values()), False
+    if ((start < objective.fixed.lower) | (start > objective.fixed.upper)).any():
+        return Refit(np.nan, near, {})
+    objective = dataclasses.replace(
+        objective, fixed=dataclasses.replace(objective.fixed, start=start, free=free)
+    )
+    point = _best_descent(fit, objective, near, minimise)
+    return _refit(objective, point, point.value)
+
+
+def refit_at(fit: Estimates, element: Element, position: float, near: Point) -> Refit:
+    if element.slot is not None:
+        return refit_holding(fit, {element.slot: position}, near)
+    objective, anchor, slack = fit._problem.objective, position, _SLACK * element.step
+    for _ in range(_CORRECTIONS):  # the method of multipliers: move the anchor by each miss
+        pull = Pull(element.name, element.scale, element.flat, float(anchor), slack)
+        near = _best_descent(fit, objective, near, minimise_pulled, pull)
+        reached = float(Call(_position, objective, near.fixed, near.mode, pull).run())
+        miss = position - reached
+        if not np.isfinite(miss + near.value):
+            break
+        if abs(miss) < 1e-3 * slack:
+            return _refit(objective, near, near.value - pull.energy(reached))
+        if abs(miss) > slack:  # the profile is steeper here than at the estimate
+            anchor, slack = position + (anchor - reached) / 9, slack / 3
+        else:
+            anchor += miss
+    return Refit(np.nan, near, {})
+
+
+def _best_descent(
+    fit: Estimates, objective: Objective, near: Point, kernel: Callable[..., Any], *extra: Any
+) -> Point:
+    """A parameter left at a limit has no gradient to bring it back, so restart those too."""
+    starts, at_limit = [near.fixed], fit._solved.limit_side != 0
+    if at_limit.any():
+        starts.append(np.where(at_limit, objective.fixed.start, near.fixed))
+    points = [run(descend(objective, start, near.mode, kernel, *extra)) for start in starts]
+    return min(points, key=lambda point: point.value)
+
+
+def _refit(objective: Objective, point: Point, nll: Any) -> Refit:
+    if not (np.isfinite(nll) and steepest(objective, point) < 10 * GRADIENT_TOLERANCE):
+        return Refit(np.nan, point, {})
+    sums = Call(_component_sums, objective, point.fixed, point.mode).run()
+    components = {name: float(value) for name, value in sums.items()}
+    if objective.random.size:
+        components["log determinant"] = float(nll) - sum(components.values())
+    return Refit(float(nll), point, components)
+
+
+def _position(objective: Objective, fixed: Fixed, random: Random, pull: Pull) -> Any:
+    return pull.position(objective.set_up(), fixed, random)
+
+
+def _component_sums(objective: Objective, fixed: Fixed, random: Random) -> dict[str, Any]:
+    return {
+        name: jnp.sum(term) for name, term in objective.set_up().components(fixed, random).items()
+    }

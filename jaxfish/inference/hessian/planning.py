@@ -1,0 +1,127 @@
+"""From a symmetric pattern to a `BorderedBand`: the border, the order and the colours."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from jaxfish.inference.hessian import patterns
+from jaxfish.inference.hessian.banded import BorderedBand
+from jaxfish.inference.hessian.patterns import Pattern
+
+_LEAST_BLOCK = 8  # narrower blocks cost more in calls than they save; but a width of 1 needs none
+
+
+class Ordering(NamedTuple):
+    inside: np.ndarray
+    border: np.ndarray
+    width: int
+
+    @property
+    def stored(self) -> int:
+        """The numbers that a factor holds."""
+        return len(self.inside) * (2 * self.width + len(self.border)) + len(self.border) ** 2
+
+    @property
+    def work(self) -> float:
+        return float(self.stored) * (2 * self.width + len(self.border))
+
+
+def best_ordering(pattern: Pattern) -> Ordering:
+    """Try moving ever more of the best-connected effects to the border."""
+    degree = np.diff(pattern.indptr)
+    best, tried = _banded(pattern, np.zeros(len(degree), bool)), 0
+    for most in np.geomspace(degree.max(), degree.min(), 24):
+        border = degree > most
+        if tried < border.sum() < min(2 * best.width + len(best.border), len(degree)):
+            best, tried = min(best, _banded(pattern, border), key=lambda o: o.work), border.sum()
+    return best
+
+
+def _banded(pattern: Pattern, border: np.ndarray) -> Ordering:
+    inside = np.flatnonzero(~border)
+    rest = pattern[inside][:, inside]
+    rows, columns = rest.nonzero()
+
+    def bandwidth(order: np.ndarray) -> int:
+        position = np.argsort(order)
+        return int(np.abs(position[rows] - position[columns]).max())
+
+    # The order given is often the best: for a lattice it is half as wide as Cuthill and McKee's.
+    order = min(np.arange(len(inside)), reverse_cuthill_mckee(rest, True), key=bandwidth)
+    width = bandwidth(order)
+    return Ordering(
+        inside[order], np.flatnonzero(border), max(width, _LEAST_BLOCK) if width > 1 else 1
+    )
+
+
+def bordered_band(pattern: Pattern, ordering: Ordering) -> BorderedBand:
+    """`pattern` is symmetric, with a full diagonal."""
+    (inside, border, width), size = ordering, pattern.shape[0]
+    blocks, extra = -(-len(inside) // width), len(border)
+    band = blocks * width
+    order = np.concatenate([inside, np.full(band - len(inside), size), border])
+    position = np.argsort(order, kind="stable")[:size]
+
+    colour = np.zeros(size, int)
+    colour[inside] = _colour(pattern[inside][:, inside])
+    colour[border] = colour.max() + 1 + np.arange(extra)
+
+    # Each entry joins an earlier effect to a later one, and is read from the later one's product.
+    early, late = entry_pairs(pattern)
+    early, late = np.where(position[early] > position[late], (late, early), (early, late))
+    (block, column), (late_block, row) = (
+        np.divmod(position[early], width),
+        np.divmod(position[late], width),
+    )
+    early_border, late_border = position[early] - band, position[late] - band
+    square = blocks * width * width
+    in_band = (late_block - block) * square + block * width * width
+    in_corner = 2 * square + band * extra
+    cases = [late_border < 0, early_border < 0]
+    in_side = 2 * square + position[early] * extra + late_border
+    place = np.select(
+        cases,
+        [in_band + row * width + column, in_side],
+        in_corner + late_border * extra + early_border,
+    )
+    across = np.where(late_block == block, in_band + column * width + row, place)
+    mirror = np.select(cases, [across, place], in_corner + early_border * extra + late_border)
+
+    count = len(place)
+    entry_at = np.full(in_corner + extra**2, count, np.int32)
+    entry_at[place] = entry_at[mirror] = np.arange(count)
+    padding = np.arange(len(inside), band)
+    entry_at[padding * width + padding % width] = count + 1
+    diagonal, below, side, corner = np.split(entry_at, [square, 2 * square, in_corner])
+    return BorderedBand(
+        colours=int(colour.max()) + 1,
+        colour=colour,
+        source=colour[late] * size + early,
+        order=order,
+        position=position,
+        diagonal=diagonal.reshape(blocks, width, width),
+        below=below.reshape(blocks, width, width),
+        side=side.reshape(blocks, width, extra),
+        corner=corner.reshape(extra, extra),
+        place=place,
+    )
+
+
+def entry_pairs(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
+    """The row and column of each stored entry."""
+    rows, columns = sparse.tril(pattern, -1).nonzero()
+    diagonal = np.arange(pattern.shape[0])
+    return np.append(diagonal, rows), np.append(diagonal, columns)
+
+
+def _colour(pattern: Pattern) -> np.ndarray:
+    """Greedy colours, such that no row has two columns of one colour."""
+    clashes = patterns.product(pattern, pattern)
+    starts, others = clashes.indptr.tolist(), clashes.indices
+    colour = np.full(pattern.shape[0], -1)
+    for column in range(len(colour)):
+        taken = set(colour[others[starts[column] : starts[column + 1]]].tolist())
+        colour[column] = next(c for c in range(len(taken) + 1) if c not in taken)
+    return colour

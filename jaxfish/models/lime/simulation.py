@@ -1,0 +1,54 @@
+"""New recruitments and observations from LIME's own equations."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxfish.biology.cohorts import survivorship
+from jaxfish.biology.recruitment import beverton_holt
+from jaxfish.models.lime import dynamics
+from jaxfish.models.lime.dynamics import Constants, Inputs, Parameters
+
+
+def simulate(key: Array, p: Parameters, inputs: Inputs) -> Inputs:
+    """Data with the same gaps and sample sizes as `inputs`, under the same F."""
+    constants = dynamics.set_up(inputs)
+    recruitment, overdispersion, sample, catch, index = jax.random.split(key, 5)
+    p = p | {"log_relative_recruitment": jnp.log(_recruits(recruitment, p, constants))}
+    stock = dynamics.project(p, constants)
+
+    size, shares = inputs.counts.sum(-1).round(), dynamics.length_proportions(stock, constants)
+    if "log_theta" in p:
+        concentration = dynamics.by_fleet(p, "theta", constants) * jnp.maximum(size, 1)
+        shares = jax.random.dirichlet(overdispersion, concentration[..., None] * shares)
+
+    def observe(key: Array, given: Array, log_predicted: Array, sd: float) -> Array:
+        errors = sd * jax.random.normal(key, given.shape)
+        return jnp.where(given > 0, jnp.exp(log_predicted + errors), 0)
+
+    return inputs._replace(
+        counts=jax.random.multinomial(sample, size, shares),
+        catch=observe(
+            catch, inputs.catch, dynamics.log_catch(p, stock, constants), inputs.sigma_catch
+        ),
+        abundance_index=observe(
+            index,
+            inputs.abundance_index,
+            dynamics.log_index(p, stock, constants),
+            inputs.sigma_index,
+        ),
+    )
+
+
+def _recruits(key: Array, p: Parameters, constants: Constants) -> Array:
+    schedule, sigma = constants.schedule, jnp.exp(p["log_sigma_r"])
+    survivors = survivorship(dynamics.project(p, constants).mortality, schedule.oldest)
+    spawners = survivors @ schedule.fecundity / constants.unfished_spawners  # year by cohort
+    shocks = jnp.exp(sigma * jax.random.normal(key, (len(spawners),)) - sigma**2 / 2)
+
+    def next_year(year: Array, recruits: Array) -> Array:
+        expected = beverton_holt(spawners[year - 1] @ recruits, schedule.steepness)
+        return recruits.at[year].multiply(expected)
+
+    return lax.fori_loop(1, len(shocks), next_year, shocks)
