@@ -16,6 +16,7 @@ lint: .venv/installed-dev
 
 benchmark: .venv/installed-dev  ## speed beside TMB; needs R, see docs/benchmarks.md
 	$(BIN)/python -m benchmarks.lime_speed
+	$(BIN)/python -m benchmarks.engine_speed
 
 agreement: .venv/installed-dev  ## results beside TMB's on simulated stocks; needs R
 	$(BIN)/python -m benchmarks.lime_agreement

@@ -1,6 +1,7 @@
 """The manual's code runs, and gives what it says."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -26,3 +27,16 @@ def test_own_model():
     names = run_code_of("docs/own-model.md")
     assert names["fit"].converged
     assert names["fit"].estimate["total"] == pytest.approx(names["data"]["y"].sum(), rel=0.05)
+
+
+def test_state_space_example_recovers_its_truth():
+    names = runpy.run_path(str(ROOT / "examples" / "state_space.py"))
+    for name, truth in names["TRUTH"].items():
+        assert abs(names["fit"].estimate[name] - truth) < 3 * names["fit"].se[name]
+    assert names["residuals"].std() == pytest.approx(1, abs=0.1)
+
+
+def test_spatial_example_recovers_its_truth():
+    index = runpy.run_path(str(ROOT / "examples" / "spatial_index.py"))["index"]
+    assert (abs(index["bias_corrected"] - index["truth"]) < 3 * index["se"]).all()
+    assert (index["bias_corrected"] > index["estimate"]).all()
