@@ -141,23 +141,26 @@ def _wide(table: Table) -> _Records:
 
 
 def _years_run_down(table: Table, down: int, across: list[int]) -> bool:
-    def calendar(values: np.ndarray) -> bool:
-        return all(re.fullmatch(r"(19|20)\d\d([.,]0*)?", str(value)) for value in values)
-
     assert table.header is not None
-    down_is_calendar, across_is_calendar = (
-        calendar(table.body[:, down]),
-        calendar(table.header[across]),
+    # Calendar years settle it. Failing those, the heading; and then that years are whole.
+    calendar, whole = (
+        [
+            all(re.fullmatch(rf"{digits}([.,]0*)?", str(label)) for label in labels)
+            for labels in (table.body[:, down], table.header[across])
+        ]
+        for digits in (r"(19|20)\d\d", r"\d+")
     )
-    if down_is_calendar != across_is_calendar:
-        return down_is_calendar
+    if calendar[0] != calendar[1]:
+        return calendar[0]
     role = cells.role(table.header[down])
-    if role not in ("year", "length"):
-        raise table.error(
-            "it is not clear whether the rows are years or lengths. Head the first column "
-            "'year' or 'length'."
-        )
-    return role == "year"
+    if role in ("year", "length"):
+        return role == "year"
+    if whole[0] != whole[1]:
+        return whole[0]
+    raise table.error(
+        "it is not clear whether the rows are years or lengths. Head the first column 'year' or "
+        "'length'."
+    )
 
 
 def _counts(table: Table, values: np.ndarray, notes: list[str], sample_axis: int = 0) -> np.ndarray:

@@ -32,10 +32,19 @@ def evaluate_at(objective: Objective, fixed: np.ndarray, guess: np.ndarray) -> T
 
 def find_limits(objective: Objective, point: Point, hessian: np.ndarray) -> Task[Limits]:
     """A parameter is at an asymptote if the objective is level one way, and rises the other."""
-    block = objective.fixed
-    side = np.where(point.fixed <= block.lower, -1, np.where(point.fixed >= block.upper, 1, 0))
+    block, curvature = objective.fixed, np.abs(np.diagonal(hessian))
+
+    def is_near(distance: np.ndarray) -> np.ndarray:
+        """On a bound, or so close that the objective cannot tell the difference."""
+        with np.errstate(invalid="ignore"):
+            change = distance * (np.abs(point.gradient) + curvature * distance)
+        return (distance <= 0) | ((change < 1e-7) & (np.abs(point.gradient) + curvature >= _WEAK))
+
+    side = np.select(
+        [is_near(point.fixed - block.lower), is_near(block.upper - point.fixed)], [-1, 1]
+    )
     limits = Limits(side * block.free, np.zeros_like(block.free), None)
-    weak = block.free & (limits.side == 0) & (np.abs(np.diagonal(hessian)) < _WEAK)
+    weak = block.free & (limits.side == 0) & (curvature < _WEAK)
     for slot in np.flatnonzero(weak):
         unit = np.where(np.arange(weak.size) == slot, step_units(point.fixed), 0)
         downhill = 1 if point.gradient[slot] < 0 else -1

@@ -1,13 +1,8 @@
-"""The outer problem: a bounded trust-region method that runs wholly inside `jit` and `vmap`.
-
-Most of the marginal Hessian, `Point.curvature`, is exact and cheap at every point. Only the
-log determinant's share is learnt, by symmetric rank-one updates (a structured secant method;
-Nocedal and Wright 2006, sections 6.2 and 10.3).
-"""
+"""The outer problem: a bounded trust-region method that runs wholly inside `jit` and `vmap`."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +13,11 @@ from jaxfish.inference.laplace import Point, Square, evaluate
 from jaxfish.inference.linalg import eigh
 from jaxfish.inference.objective import Fixed, Objective, Random
 from jaxfish.inference.parameters import Block
+from jaxfish.inference.secant import Secant
 
 _TOLERANCE = 1e-6  # for the gradient, and for the fall that Newton's step still promises
 _ACCEPTABLE, _PATIENCE = 3e-4, 40  # a gradient that will do, after this many evaluations
+_NO_GAIN, _FAR = 1e-9, 1e100  # a fall not worth having; a distance that stands for no bound
 _ROUNDING = 1e-6  # changes in the objective below this may be noise
 
 Evaluator = Callable[[Fixed, Random], Point]
@@ -30,10 +27,11 @@ class Search(NamedTuple):
     """All that is needed to carry on from where `minimise` paused."""
 
     best: Point
-    correction: Square  # the learnt part of the Hessian
+    secant: Secant
     radius: Scalar
     target: Fixed  # the next point to try
     promise: Scalar  # the fall that it should bring
+    wary: Scalar  # whether the objective has proved undefined on a bound
     done: Scalar
     evaluations: Scalar
 
@@ -44,7 +42,16 @@ def begin(fixed: Fixed, random: Random) -> Search:
     square, slope = xp.zeros((fixed.size, fixed.size)), xp.zeros((fixed.size, random.size))
     zero = xp.zeros(())
     nowhere = Point(fixed, random, zero + xp.inf, 0 * fixed, square, slope, 0 * random)
-    return Search(nowhere, square, zero + 1, fixed, zero, zero > 0, xp.zeros((), int))
+    return Search(
+        nowhere,
+        Secant(square, square, zero > 0),
+        zero + 1,
+        fixed,
+        zero,
+        zero > 0,
+        zero > 0,
+        xp.zeros((), int),
+    )
 
 
 def minimise(objective: Objective, search: Search, budget: Scalar) -> Search:
@@ -63,9 +70,14 @@ def continue_search(function: Evaluator, block: Block, search: Search, budget: S
 
 
 def movable(block: Block, fixed: Fixed, gradient: Fixed) -> Array:
-    """The free slots that are not being pushed against a bound."""
-    blocked = ((fixed <= block.lower) & (gradient > 0)) | ((fixed >= block.upper) & (gradient < 0))
-    return block.free & ~blocked
+    """The free slots that are not being pushed against a bound.
+
+    Being very near counts, since the objective may be undefined on the bound itself.
+    """
+    room = (gradient > 0) * (fixed - block.lower).clip(max=_FAR) + (gradient < 0) * (
+        block.upper - fixed
+    ).clip(max=_FAR)
+    return block.free & ~((gradient != 0) & (room * abs(gradient) < _NO_GAIN))
 
 
 def _advance(function: Evaluator, block: Block, state: Search) -> Search:
@@ -83,41 +95,30 @@ def _advance(function: Evaluator, block: Block, state: Search) -> Search:
     length = jnp.linalg.norm(step / step_units(best.fixed))
     grown = jnp.where(quality > 0.7, jnp.maximum(state.radius, 2 * length), state.radius)
     radius = jnp.where(quality < 0.1, jnp.minimum(length, state.radius) / 4, grown)
-    radius = jnp.where(first, state.radius, radius)
-    learnt = _learn(state.correction, best, trial)
-    correction = jnp.where(accept & ~first, learnt, state.correction)
-    best = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, best)
+    landed = (state.target != best.fixed) & (
+        (state.target <= block.lower) | (state.target >= block.upper)
+    )
+    wary = state.wary | (~valid & landed.any())
+    radius = jnp.where(first | (wary != state.wary), state.radius, radius)
+    secant = _choose(first, Secant.at(trial), state.secant.learn(best, trial))
+    secant, best = _choose(accept, (secant, trial), (state.secant, best))
 
-    hessian = best.curvature + correction
-    target, promise, steepest, remaining = _propose(block, best, hessian, radius)
+    hessian = secant.hessian(best)
+    target, promise, steepest, remaining = _propose(block, best, hessian, radius, wary)
     precise = (steepest < _TOLERANCE) & (remaining < _TOLERANCE)
     # Rounding, or a curved ridge, can put that precision out of reach.
     weary = (remaining < 1e-15) | ((state.evaluations > _PATIENCE) & (remaining < 1e-5))
     stationary = precise | (weary & (steepest < _ACCEPTABLE))
     done = stationary | jnp.isinf(best.value) | (radius < 1e-13)
-    return Search(best, correction, radius, target, promise, done, state.evaluations + 1)
+    return Search(best, secant, radius, target, promise, wary, done, state.evaluations + 1)
 
 
-def _learn(correction: Square, old: Point, new: Point) -> Square:
-    """The rank-one update that makes the Hessian explain the change in the gradient.
-
-    Towards an asymptote all curvature fades, and a stale correction would stall the search. So
-    it fades in step with the exact part: half before the update, and half after.
-    """
-    before, after = (jnp.abs(jnp.diagonal(point.curvature)) + 1e-18 for point in (old, new))
-    half_fade = jnp.clip((after / before) ** 0.25, 0.3, 1)
-    fade = jnp.outer(half_fade, half_fade)
-    correction *= fade
-
-    step = new.fixed - old.fixed
-    miss = new.gradient - old.gradient - ((old.curvature + new.curvature) / 2 + correction) @ step
-    along = miss @ step
-    safe = along**2 > 1e-4 * (miss**2 / after).sum() * (step**2 * after).sum()
-    return fade * jnp.where(safe, correction + jnp.outer(miss, miss) / along, correction)
+def _choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(partial(jnp.where, condition), chosen, otherwise)
 
 
 def _propose(
-    block: Block, point: Point, hessian: Square, radius: Scalar
+    block: Block, point: Point, hessian: Square, radius: Scalar, wary: Scalar
 ) -> tuple[Fixed, Scalar, Scalar, Scalar]:
     """The next point and the fall it promises; the largest gradient, and Newton's full fall."""
     moving = movable(block, point.fixed, point.gradient) & ~_spent(point)
@@ -132,7 +133,11 @@ def _propose(
     candidates = -slopes[None] / (values[None] + grid[:, None])
     fits = jnp.linalg.norm(candidates, axis=1) <= radius * 1.001
     wanted = vectors @ candidates[jnp.argmax(fits)] * units
-    target = jnp.clip(point.fixed + wanted, block.lower, block.upper)
+    lower, upper = (
+        jnp.where(wary, 0.95 * bound + 0.05 * point.fixed, bound)
+        for bound in (block.lower, block.upper)
+    )
+    target = jnp.clip(point.fixed + wanted, lower, upper)
 
     taken = (target - point.fixed) / step_units(point.fixed) @ vectors
     promise = -(slopes @ taken + values @ taken**2 / 2)

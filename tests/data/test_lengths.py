@@ -69,6 +69,12 @@ def test_frames_read_alike(frame):
     assert_clean(jf.read_lengths(frame))
 
 
+def test_numbered_years_are_told_from_fractional_lengths():
+    numbered = FRAME.set_axis([1, 2])
+    for frame in (numbered, numbered.T):
+        assert_array_equal(jf.read_lengths(frame).counts, COUNTS)
+
+
 def test_a_workbook_with_several_sheets_needs_one_named(tmp_path):
     path = tmp_path / "lengths.xlsx"
     with pd.ExcelWriter(path) as book:

@@ -132,6 +132,19 @@ def test_a_variance_that_runs_to_zero_is_named_and_held():
     assert np.isfinite(fit.se["u"]).all()
 
 
+@pytest.mark.parametrize("power", [1, 0.5], ids=["standard deviation", "variance"])
+def test_a_bound_is_reached_even_if_the_objective_is_undefined_on_it(power):
+    def nll(p, y):
+        return one_way(p | {"log_between": power * jnp.log(p["spread"])}, y)
+
+    start = {"mean": 0.0, "spread": 1.0, "log_within": 0.0, "u": np.zeros(GROUPS)}
+    level = Y - Y.mean(1, keepdims=True)
+    fit = jf.fit(jf.Model(nll, start, ["u"], bounds={"spread": (0, None)}), level)
+    assert fit.converged
+    assert fit.warnings[0].startswith("spread ran to its lower limit")
+    assert fit.se["mean"] == pytest.approx(level.std() / np.sqrt(level.size), rel=1e-4)
+
+
 def test_a_start_on_a_plateau_is_not_taken_for_a_limit():
     fit = jf.fit(ONE_WAY, Y, start={"log_between": -12.0})
     assert fit.warnings == []
