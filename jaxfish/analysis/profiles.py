@@ -17,6 +17,7 @@ from jaxfish.inference.quantities import from_scale, to_scale
 
 _MAX_STEPS, _MAX_FAILURES = 30, 3
 _BETTER = 1e-3
+_LOGIT_EDGE = 9.0  # a proportion this near 0 or 1 is as good as there, and hard to impose
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -47,6 +48,7 @@ class _Walk:
     def __init__(self, fit: Estimates, element: Element) -> None:
         self.fit, self.element = fit, element
         self.refits: dict[float, Refit] = {}
+        self.span = (-_LOGIT_EDGE, _LOGIT_EDGE) if element.scale == "logit" else element.range
 
     def rise(self, position: float) -> float:
         if position not in self.refits:
@@ -60,8 +62,8 @@ class _Walk:
         """Where the profile first rises by `height`, going one way from the estimate."""
         inside, below, step, failures = self.element.position, 0.0, self.element.step / 2, 0
         for _ in range(_MAX_STEPS):
-            trial = float(np.clip(inside + direction * step, *self.element.range))
-            if trial == inside or failures == _MAX_FAILURES:
+            trial = float(np.clip(inside + direction * step, *self.span))
+            if direction * (trial - inside) <= 0 or failures == _MAX_FAILURES:
                 break
             rise = self.rise(trial)
             if rise >= height:
@@ -97,13 +99,13 @@ def profile(fit: Estimates, name: str, values: Iterable[float] | None, level: fl
         raise InputError(f"level is {level}. Give a fraction, such as 0.95.")
     element = element_of(fit, name)
     walk, notes, ends = _Walk(fit, element), [], []
-    walk.rise(element.position)
+    walk.rise(float(np.clip(element.position, *walk.span)))
     for direction, side, limit in zip((-1, 1), ("lower", "upper"), element.range, strict=True):
         end = walk.crossing(direction, NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2)
         ends.append(float(from_scale(element.scale, limit if end is None else end)))
         if end is None:
             notes.append(
-                f"The profile of {name} did not rise enough to give a {side} limit, so the "
+                f"The profile of {name} did not rise enough to give its {side} limit, so the "
                 f"interval runs to the end of its range, {ends[-1]:.4g}. See its table."
             )
 

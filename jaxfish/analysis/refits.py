@@ -81,12 +81,13 @@ def refit_at(fit: Estimates, element: Element, position: float, near: Point) -> 
     if element.slot is not None:
         return refit_holding(fit, {element.slot: position}, near)
     objective, anchor, slack = fit._problem.objective, position, _SLACK * element.step
+    miss = np.inf
     for _ in range(_CORRECTIONS):  # the method of multipliers: move the anchor by each miss
         pull = Pull(element.name, element.scale, element.flat, float(anchor), slack)
         near = _best_descent(fit, objective, near, minimise_pulled, pull)
         reached = float(Call(_position, objective, near.fixed, near.mode, pull).run())
-        miss = position - reached
-        if not np.isfinite(miss + near.value):
+        miss, last_miss = position - reached, miss
+        if not (np.isfinite(near.value) and abs(miss) < 0.9 * abs(last_miss)):  # out of reach
             break
         if abs(miss) < 1e-3 * slack:
             return _refit(objective, near, near.value - pull.energy(reached))

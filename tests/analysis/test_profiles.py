@@ -79,7 +79,7 @@ def test_with_known_variances_a_random_effects_interval_is_walds(label):
 def test_a_profile_that_never_rises_says_so():
     level = GROUPED - GROUPED.mean(1, keepdims=True)
     fit = jf.fit(ONE_WAY, level)
-    with pytest.warns(UserWarning, match="did not rise enough to give a lower limit"):
+    with pytest.warns(UserWarning, match="did not rise enough to give its lower limit"):
         profile = fit.profile("log_between")
     assert profile.lower == -np.inf
     held = jf.fit(ONE_WAY, level, fix={"log_between": profile.upper})
