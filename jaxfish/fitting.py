@@ -195,7 +195,8 @@ def marginal_nll(
     """The marginal objective as a function of a dict of fixed effects.
 
     It works under `jit`, `vmap`, `grad` and `hessian`, and is NaN where the random effects have
-    no mode. Held parameters may be left out; a shared group takes its first element's value.
+    no mode. Held elements keep their held values, so may be left out; a shared group takes its
+    first element's value.
     """
     problem = pose(model, data, fix)
     warn(problem.notes)

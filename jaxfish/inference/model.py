@@ -1,7 +1,9 @@
 """A model of one's own: a plain JAX function of named parameters."""
 
 import dataclasses
+import functools
 import hashlib
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -65,7 +67,9 @@ class Model(AbstractModel):
 
     def _problem(self, data: Any) -> Problem:
         data = _as_arrays(data)
-        fingerprint, shapes = self._trace(data)
+        outline = jax.eval_shape(lambda: data)
+        fingerprint, shapes = self._trace(outline)
+        setup = functools.partial(self._setup, outline, fingerprint)
         quantities = {
             name: Quantity.numbered(name, np.shape(p.start), bounds=_range(p))
             for name, p in self._parameters.items()
@@ -77,7 +81,7 @@ class Model(AbstractModel):
         return Problem(
             name="model",
             functions=Functions(
-                key, self._nll, self._derived, _restore_text, self._simulator and self._simulate
+                key, self._nll, self._derived, setup, self._simulator and self._simulate
             ),
             data=data,
             parameters=self._parameters,
@@ -85,6 +89,15 @@ class Model(AbstractModel):
             headline=shown,
             figures=[name for name, quantity in quantities.items() if len(quantity.axes) == 1],
         )
+
+    def _setup(self, outline: Any, fingerprint: str, data: Any) -> Any:
+        # A profile, say, compiles long after its fit, and must not get a different model.
+        if self._trace(outline)[0] != fingerprint:
+            raise InputError(
+                "A value that the model reads from outside has changed since this fit began. "
+                "Fit again, or pass such values in the data."
+            )
+        return _restore_text(data)
 
     def _simulate(self, key: Any, p: dict[str, Any], data: Any) -> Any:
         assert self._simulator is not None
@@ -132,7 +145,7 @@ class Model(AbstractModel):
             )
         if clash := sorted(set(derived) & set(start)):
             raise InputError(f"'{clash[0]}' is both a parameter and derived. Rename one of them.")
-        digest = hashlib.sha256(str(jaxpr).encode())
+        digest = hashlib.sha256(re.sub(r"0x[0-9a-fA-F]+", "", str(jaxpr)).encode())  # no addresses
         for constant in jaxpr.consts:
             if not isinstance(constant, jax.core.Tracer):
                 is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)

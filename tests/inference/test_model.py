@@ -119,7 +119,11 @@ def test_a_changed_outer_variable_is_not_served_old_code():
     outer["scale"] = 2.0
     assert jf.fit(model).estimate["a"] == pytest.approx(7)
     outer["y"][0] = 5
-    assert jf.fit(model).estimate["a"] == pytest.approx(9)
+    fit = jf.fit(model)
+    assert fit.estimate["a"] == pytest.approx(9)
+    outer["scale"] = 3.0
+    with pytest.raises(jf.InputError, match="has changed since this fit"):
+        fit.profile("a")
 
 
 @pytest.mark.parametrize(
