@@ -109,8 +109,8 @@ def profile(fit: Estimates, name: str, values: Iterable[float] | None, level: fl
                 f"interval runs to the end of its range, {ends[-1]:.4g}. See its table."
             )
 
-    shown = from_scale(element.scale, np.sort(list(walk.refits)))
     positions = np.sort(list(walk.refits))
+    shown = from_scale(element.scale, positions)
     if values is not None:
         shown = as_shape("values", values, None).ravel()
         with np.errstate(all="ignore"):

@@ -64,7 +64,7 @@ def element_of(fit: Estimates, label: str) -> Element:
 
 
 def refit_holding(fit: Estimates, values: Mapping[int, float], near: Point) -> Refit:
-    """`values` are by slot. This compiles nothing that the fit did not."""
+    """`values` are by slot. The descent reuses the fit's own executable."""
     objective = fit._problem.objective
     start, free = objective.fixed.start.copy(), objective.fixed.free.copy()
     start[list(values)], free[list(values)] = list(values.values()), False

@@ -43,14 +43,14 @@ def begin(fixed: Fixed, random: Random) -> Search:
     zero = xp.zeros(())
     nowhere = Point(fixed, random, zero + xp.inf, 0 * fixed, square, slope, 0 * random)
     return Search(
-        nowhere,
-        Secant(square, square, zero > 0),
-        zero + 1,
-        fixed,
-        zero,
-        zero > 0,
-        zero > 0,
-        xp.zeros((), int),
+        best=nowhere,
+        secant=Secant(square, square, use_whole=zero > 0),
+        radius=zero + 1,
+        target=fixed,
+        promise=zero,
+        wary=zero > 0,
+        done=zero > 0,
+        evaluations=xp.zeros((), int),
     )
 
 
@@ -74,9 +74,8 @@ def movable(block: Block, fixed: Fixed, gradient: Fixed) -> Array:
 
     Being very near counts, since the objective may be undefined on the bound itself.
     """
-    room = (gradient > 0) * (fixed - block.lower).clip(max=_FAR) + (gradient < 0) * (
-        block.upper - fixed
-    ).clip(max=_FAR)
+    below, above = (fixed - block.lower).clip(max=_FAR), (block.upper - fixed).clip(max=_FAR)
+    room = (gradient > 0) * below + (gradient < 0) * above
     return block.free & ~((gradient != 0) & (room * abs(gradient) < _NO_GAIN))
 
 
