@@ -13,17 +13,23 @@ from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError
 from jaxfish.fitting import Fit, fit, fit_many, jitter, marginal_nll
 from jaxfish.inference.model import Model
+from jaxfish.models.lbspr import LBSPR
 from jaxfish.models.lime import LIME
+from jaxfish.simulation.operating_model import OperatingModel
+from jaxfish.simulation.sampling import Sampling
 from jaxfish.version import __version__
 
 jax.config.update("jax_enable_x64", True)
 
 __all__ = [
+    "LBSPR",
     "LIME",
     "Fit",
     "InputError",
     "LifeHistory",
     "Model",
+    "OperatingModel",
+    "Sampling",
     "StockData",
     "__version__",
     "densities",

@@ -5,9 +5,11 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 
 class InputError(ValueError):
@@ -58,3 +60,24 @@ def require_positive(name: str, value: Any) -> float:
     if number <= 0:
         raise InputError(f"{name} is {number:g}. Give a number above 0.")
     return number
+
+
+def require_non_negative(name: str, value: Any) -> float:
+    number = require_number(name, value)
+    if number < 0:
+        raise InputError(f"{name} is {number:g}. Give a number, 0 or more.")
+    return number
+
+
+def require_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r}. Give true or false, without quotes.")
+    return bool(value)
+
+
+def require_list(name: str, values: Any) -> list[Any]:
+    """One value or several, as a list that is not empty."""
+    single = isinstance(values, str | Mapping) or not np.iterable(values)
+    if not (listed := [values] if single else list(values)):
+        raise InputError(f"{name} is empty. Give at least one value.")
+    return listed

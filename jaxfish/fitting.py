@@ -18,7 +18,9 @@ from jaxfish.inference.external import external_descent
 from jaxfish.inference.optimiser import step_units
 from jaxfish.inference.parameters import corner
 from jaxfish.inference.problem import AbstractModel, Problem, pose
-from jaxfish.inference.solver import descend, solve
+from jaxfish.inference.solver import solve
+from jaxfish.simulation.self_test import simulate_from
+from jaxfish.simulation.simulated import Simulated, stream
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,6 +55,13 @@ class Fit(Estimates):
             values: where to tabulate it; by default, the values met in finding the interval.
         """
         return profile(self, name, values, level)
+
+    def simulate(self, replicates: int = 1, *, seed: int = 0) -> Simulated:
+        """New random effects and data under the estimates, with the same gaps and sample sizes.
+
+        Give the result to `fit_many` for a parametric bootstrap.
+        """
+        return simulate_from(self, stream(seed), range(require_count("replicates", replicates, 1)))
 
 
 class Fits(Sequence[Fit]):
@@ -114,7 +123,7 @@ def fit(
     """
     problem = pose(model, data, fix, start)
     warn(problem.notes)
-    descent = descend if optimizer is None else external_descent(optimizer, problem.objective)
+    descent = (problem.descent if optimizer is None else external_descent(optimizer, problem.objective))
     result = Fit(problem, tasks.run(solve(problem.objective, descent, bias_correct)))
     issued = {*problem.earlier_notes, *problem.notes}
     warn(warning for warning in result.warnings if warning not in issued)
@@ -230,7 +239,7 @@ def _fit_batch(
         if isinstance(problem, InputError):
             return problem
         try:
-            return Fit(problem, (yield from solve(problem.objective, descend, bias_correct)))
+            return Fit(problem, (yield from solve(problem.objective, problem.descent, bias_correct)))
         except InputError as error:
             return Fit(problem, error)
 

@@ -126,7 +126,7 @@ def _simulate(
 ) -> Any:
     assert objective.functions.simulate is not None
     parameters = objective.parameters(fixed, random)
-    return objective.functions.simulate(_key(seed, number), parameters, objective.data)
+    return objective.functions.simulate(_key(seed, number), parameters, objective.data)[0]
 
 
 def _prior_gradient(objective: Objective, fixed: Fixed, random: Random) -> Fixed:

@@ -14,7 +14,7 @@ from jaxfish.inference.kernels import Call
 from jaxfish.inference.laplace import Point
 from jaxfish.inference.objective import Fixed, Objective, Random
 from jaxfish.inference.optimiser import minimise
-from jaxfish.inference.quantities import to_scale
+from jaxfish.inference.quantities import locate, to_scale
 from jaxfish.inference.solver import GRADIENT_TOLERANCE, descend, steepest
 from jaxfish.inference.tasks import run
 
@@ -41,7 +41,7 @@ class Refit(NamedTuple):
 
 
 def element_of(fit: Estimates, label: str) -> Element:
-    name, index = fit._problem.locate(label)
+    name, index = locate(fit._problem.quantities, label)
     quantity, block, solution = (
         fit._problem.quantities[name],
         fit._problem.objective.fixed,

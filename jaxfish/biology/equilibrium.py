@@ -47,7 +47,7 @@ def f_at_spr(stock: Schedule, selectivity: Float[Array, " age"], target: Scalar)
     def excess(f: Scalar) -> Scalar:
         return spawning_potential_ratio(stock, f * selectivity) - target
 
-    return _falling_root(excess, jnp.zeros(()), jnp.asarray(HIGHEST_F))
+    return falling_root(excess, jnp.zeros(()), jnp.asarray(HIGHEST_F))
 
 
 def f_at_msy(stock: Schedule, selectivity: Float[Array, " age"]) -> Scalar:
@@ -60,10 +60,10 @@ def f_at_msy(stock: Schedule, selectivity: Float[Array, " age"]) -> Scalar:
     grid = jnp.geomspace(1e-4, HIGHEST_F, 100)
     peak = jnp.argmax(jax.vmap(sustained)(grid))
     low, high = grid[jnp.maximum(peak - 1, 0)], grid[jnp.minimum(peak + 1, grid.size - 1)]
-    return _falling_root(jax.grad(sustained), low, high)
+    return falling_root(jax.grad(sustained), low, high)
 
 
-def _falling_root(function: Callable[[Scalar], Scalar], low: Scalar, high: Scalar) -> Scalar:
+def falling_root(function: Callable[[Scalar], Scalar], low: Scalar, high: Scalar) -> Scalar:
     """Where `function` stops being positive, by bisection, with implicit derivatives."""
 
     def bisect(function: Callable[[Scalar], Scalar], _: Scalar) -> Scalar:

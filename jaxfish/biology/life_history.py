@@ -107,3 +107,8 @@ class LifeHistory:
             "max_age": self.max_age or math.ceil(-math.log(0.01) / self.m),
         }
         return Traits(*(values[name] for name in Traits._fields))
+
+
+def require_life(life: Any) -> None:
+    if not isinstance(life, LifeHistory):
+        raise InputError(f"life is {life!r}. Give a jaxfish.LifeHistory.")

@@ -25,6 +25,7 @@ class Lengths:
     bin_width: float
     counts: np.ndarray
     notes: tuple[str, ...] = ()
+    by_month: np.ndarray | None = None  # year, month and bin, where a simulation kept them apart
 
     def __repr__(self) -> str:
         sizes = self.counts.sum(1)[self.counts.any(1)]

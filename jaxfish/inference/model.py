@@ -31,7 +31,7 @@ class Model(AbstractModel):
         priors: a distribution from `jaxfish.priors` for any parameter.
         share: an array of labels for any parameter; elements with equal labels are one value.
         simulate: `simulate(key, p, data)` draws new random effects and then new observations,
-            and returns the entries of `data` that change.
+            and returns the entries of `data` that change; and, if wished, those random effects.
     """
 
     def __init__(
@@ -87,6 +87,7 @@ class Model(AbstractModel):
             parameters=self._parameters,
             quantities=quantities,
             headline=shown,
+            as_given=_restore_text,
             figures=[name for name, quantity in quantities.items() if len(quantity.axes) == 1],
         )
 
@@ -99,18 +100,17 @@ class Model(AbstractModel):
             )
         return _restore_text(data)
 
-    def _simulate(self, key: Any, p: dict[str, Any], data: Any) -> Any:
+    def _simulate(self, key: Any, p: dict[str, Any], data: Any) -> tuple[Any, dict[str, Any]]:
         assert self._simulator is not None
         new = self._simulator(key, dict(p), _restore_text(data))
         if not isinstance(data, Mapping):
-            return new
+            return new, {}
         if not isinstance(new, Mapping):
             raise InputError("simulate must return a dict of the data that change, as in {'y': y}.")
-        require_known("entry of the data from simulate:", new, data)
-        return {
-            **data,
-            **{name: value for name, value in new.items() if not isinstance(value, str)},
-        }
+        random = [name for name, each in self._parameters.items() if each.random]
+        require_known("entry of the data from simulate:", new, [*data, *random])
+        changed = {n: value for n, value in new.items() if n in data and not isinstance(value, str)}
+        return {**data, **changed}, {n: value for n, value in new.items() if n not in data}
 
     def _trace(self, data: Any) -> tuple[str, dict[str, tuple[int, ...]]]:
         """Check what the functions return; give their digest and the derived shapes.

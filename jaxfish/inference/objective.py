@@ -30,7 +30,8 @@ class Functions:
     )
     # Work on the data alone, whose result `nll` and `derived` get in place of the data.
     setup: Callable[[Any], Any] | None = field(default=None, compare=False, repr=False)
-    # From a key, the parameters and the data before `setup`, to new such data.
+    # From a key, the parameters and the data before `setup`, to new such data and the random
+    # effects that were drawn for them.
     simulate: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
 
     @property

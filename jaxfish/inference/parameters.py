@@ -82,6 +82,10 @@ def pad(array: Any, shape: Shape, fill: Any) -> np.ndarray:
     return padded
 
 
+def round_up(size: int, multiple: int) -> int:
+    return -(-size // multiple) * multiple
+
+
 def corner(shape: Shape) -> tuple[slice, ...]:
     """The index that undoes `pad`."""
     return tuple(slice(size) for size in shape)

@@ -14,6 +14,7 @@ from jaxfish.inference.hessian.dense import Dense
 from jaxfish.inference.objective import Functions, Objective, Reach
 from jaxfish.inference.parameters import Parameter, as_shape, lay_out
 from jaxfish.inference.quantities import Quantity
+from jaxfish.inference.solver import Descent, descend
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -36,6 +37,9 @@ class Problem:
     notes: Sequence[str] = ()  # new doubts about the input
     known_dense: bool = False  # spares the search for a sparse Hessian
     review: Callable[[Arrays, Arrays], list[str]] | None = None  # doubts about estimates and se
+    descent: Descent = descend  # the search for the optimum
+    as_given: Callable[[Any], Any] | None = None  # from simulated `data` to what `fit` takes
+    model: "AbstractModel | None" = None  # `pose` sets it
 
     @functools.cached_property
     def objective(self) -> Objective:
@@ -91,24 +95,6 @@ class Problem:
             for index in np.argwhere(mask)
         ]
 
-    def locate(self, label: str) -> tuple[str, tuple[int, ...]]:
-        """The name and index that a label such as `spr[2015]` means. `spr` is its last year."""
-        name, _, element = (
-            (label, "", "") if label in self.quantities else str(label).partition("[")
-        )
-        require_known("quantity", [name], self.quantities)
-        quantity = self.quantities[name]
-        indices = {quantity.element(i).replace(" ", ""): i for i in np.ndindex(quantity.shape)}
-        wanted = element.removesuffix("]").replace(" ", "")
-        if not wanted and (len(indices) == 1 or list(quantity.axes) == ["year"]):
-            wanted = list(indices)[-1]
-        if wanted not in indices:
-            labels = [f"{name}[{each}]" for each in indices] or [name]
-            raise InputError(
-                f"{label} is not one number. Give one from {labels[0]} to {labels[-1]}."
-            )
-        return name, indices[wanted]
-
     def _given(self, option: str, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
         if not isinstance(values, Mapping):
             raise InputError(f"{option} is {values!r}. Give a dict of values by parameter name.")
@@ -141,7 +127,7 @@ def pose(
             "jaxfish.LIME(life)."
         )
     require_double_precision()
-    problem = model._problem(data)
+    problem = dataclasses.replace(model._problem(data), model=model)
     problem = problem if start is None else problem.starting(start)
     problem = problem if fix is None else problem.holding(fix)
     _ = problem.objective  # laying it out checks the values against the bounds

@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping
+from statistics import NormalDist
 from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfish.errors import InputError, require_known
 from jaxfish.inference.parameters import Shape
-
-_Z_95 = 1.959963984540054
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,9 +37,12 @@ class Quantity:
         labels = zip(self.axes.values(), index, strict=True)
         return ", ".join(str(axis[position]) for axis, position in labels)
 
-    def interval(self, estimate: np.ndarray, se: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The 95% Wald interval, carried to `scale` by the delta method and back."""
-        lower, upper = (self._shift(estimate, sign * _Z_95 * se) for sign in (-1, 1))
+    def interval(
+        self, estimate: np.ndarray, se: np.ndarray, level: float = 0.95
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The Wald interval, carried to `scale` by the delta method and back."""
+        reach = NormalDist().inv_cdf((1 + level) / 2) * se
+        lower, upper = self._shift(estimate, -reach), self._shift(estimate, reach)
         return np.clip(lower, *self.bounds), np.clip(upper, *self.bounds)
 
     def _shift(self, estimate: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -50,6 +53,25 @@ class Quantity:
             slope = estimate * (1 - estimate / top)
             shifted = from_scale(self.scale, to_scale(self.scale, estimate, np) + change / slope)
         return np.where(slope > 0, shifted, np.clip(estimate + change, 0, top))
+
+
+def locate(quantities: Mapping[str, Quantity], label: str) -> tuple[str, tuple[int, ...]]:
+    """The name and index that a label such as `spr[2015]` means. `spr` is its last year."""
+    name, _, element = (
+        (label, "", "") if label in quantities else str(label).partition("[")
+    )
+    require_known("quantity", [name], quantities)
+    quantity = quantities[name]
+    indices = {quantity.element(i).replace(" ", ""): i for i in np.ndindex(quantity.shape)}
+    wanted = element.removesuffix("]").replace(" ", "")
+    if not wanted and (len(indices) == 1 or list(quantity.axes) == ["year"]):
+        wanted = list(indices)[-1]
+    if wanted not in indices:
+        labels = [f"{name}[{each}]" for each in indices] or [name]
+        raise InputError(
+            f"{label} is not one number. Give one from {labels[0]} to {labels[-1]}."
+        )
+    return name, indices[wanted]
 
 
 def to_scale(scale: str, value: Any, xp: Any = jnp) -> Any:

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
+from jaxfish.biology.ages import at_age, sampled_lengths
 from jaxfish.biology.cohorts import fraction_caught, survivorship
 from jaxfish.biology.equilibrium import Schedule, spawners_per_recruit
-from jaxfish.biology.growth import age_length_key, length_at_age, weight_at_length
 from jaxfish.biology.life_history import Traits
-from jaxfish.biology.ogives import logistic, mean_logistic
+from jaxfish.biology.ogives import logistic
 from jaxfish.biology.recruitment import beverton_holt
 from jaxfish.inference.densities import log_multinomial_coefficient
 
@@ -63,23 +63,13 @@ class Stock(NamedTuple):
 
 
 def set_up(inputs: Inputs) -> Constants:
-    life = inputs.life
-    length = length_at_age(life, inputs.ages)
-    sd = life.cv_length * length
-    weight = weight_at_length(life, length)
-    schedule = Schedule(
-        natural_mortality=jnp.full_like(length, life.m),
-        fecundity=weight * mean_logistic(length, sd, life.l50, life.maturity_spread),
-        landed_weight=jnp.where(inputs.catch_in_numbers, 1.0, weight),
-        steepness=life.steepness,
-        oldest=life.max_age,
-    )
+    key, weight, schedule = at_age(inputs.life, inputs.ages, inputs.edges)
     return Constants(
         inputs,
-        age_length_key(length, sd, inputs.edges),
+        key,
         weight,
-        schedule,
-        spawners_per_recruit(schedule, jnp.zeros_like(length)),
+        schedule._replace(landed_weight=jnp.where(inputs.catch_in_numbers, 1.0, weight)),
+        spawners_per_recruit(schedule, jnp.zeros_like(weight)),
         log_multinomial_coefficient(inputs.counts).sum(),
     )
 
@@ -111,8 +101,7 @@ def recruitment_deviations(p: Parameters, stock: Stock, constants: Constants) ->
 
 def length_proportions(stock: Stock, constants: Constants) -> Float[Array, "fleet year bin"]:
     vulnerable = stock.numbers[None] * stock.selectivity[:, None]
-    shares = vulnerable / vulnerable.sum(-1, keepdims=True)
-    return shares @ constants.key + _LEAST_PROPORTION
+    return sampled_lengths(vulnerable, constants.key) + _LEAST_PROPORTION
 
 
 def log_catch(p: Parameters, stock: Stock, constants: Constants) -> Float[Array, "fleet year"]:

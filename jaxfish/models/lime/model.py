@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfish.biology.life_history import LifeHistory
+from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import StockData
-from jaxfish.errors import InputError, require_known, require_positive
+from jaxfish.errors import require_known, require_positive
 from jaxfish.inference.objective import Functions
-from jaxfish.inference.parameters import pad
+from jaxfish.inference.parameters import pad, round_up
 from jaxfish.inference.problem import AbstractModel, Problem
-from jaxfish.models.length_checks import check_lengths, extended
+from jaxfish.models.lengths import check_lengths, extended, open_ended_bins, require_lengths, with_counts
 from jaxfish.models.lime import dynamics, likelihood, reporting
 from jaxfish.models.lime.parameters import parameters
 from jaxfish.models.lime.simulation import simulate
@@ -44,21 +44,16 @@ class LIME(AbstractModel):
     catch_units: str = "weight"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.life, LifeHistory):
-            raise InputError(f"life is {self.life!r}. Give a jaxfish.LifeHistory.")
+        require_life(self.life)
         require_known("composition", [self.composition], ["dirichlet_multinomial", "multinomial"])
         require_known("catch_units", [self.catch_units], ["weight", "numbers"])
         for name in ("sigma_f", "sigma_catch", "sigma_index"):
             object.__setattr__(self, name, require_positive(name, getattr(self, name)))
 
     def _problem(self, data: Any) -> Problem:
-        if not isinstance(data, StockData) or data.lengths is None:
-            raise InputError(
-                "LIME needs length data. Give it jaxfish.StockData(lengths=jaxfish.read_lengths"
-                "(...)); in a TOML file, lengths under [data]."
-            )
-        notes = check_lengths(data.lengths, self.life)
-        lengths = extended(data.lengths, self.life, data.years)
+        given = require_lengths("LIME", data)
+        notes = check_lengths(given, self.life)
+        lengths = extended(given, self.life, data.years)
         catch, index = _aligned(data.catch, lengths.years), _aligned(data.index, lengths.years)
         notes += _coverage_notes(data, lengths, catch, index)
         inputs = self._inputs(lengths, catch, index)
@@ -79,23 +74,21 @@ class LIME(AbstractModel):
             notes=notes,
             known_dense=True,  # the plus group links every cohort
             review=functools.partial(reporting.review, quantities),
+            as_given=functools.partial(_as_given, data, lengths),
         )
 
     def _inputs(self, lengths: Lengths, catch: np.ndarray, index: np.ndarray) -> dynamics.Inputs:
         life = self.life.traits()
         # A few standard sizes, so that most stocks share an executable with others.
-        years = _round_up(len(lengths.years), 10)
-        ages = _round_up(life.max_age + 1, 16)
-        bins = max(_round_up(len(lengths.midpoints), 48), 96)
-        far = 1e3 * max(life.linf, lengths.midpoints[-1])
-        edges = np.append(-far, lengths.midpoints[:-1] + lengths.bin_width / 2)
+        years, ages = round_up(len(lengths.years), 10), round_up(life.max_age + 1, 16)
+        midpoints, edges = open_ended_bins(lengths.midpoints, lengths.bin_width)
         return dynamics.Inputs(
             life=life,
             ages=np.arange(ages, dtype=float),
-            midpoints=pad(lengths.midpoints, (bins,), lengths.midpoints[-1]),
-            edges=pad(edges, (bins + 1,), far),
+            midpoints=midpoints,
+            edges=edges,
             modelled=np.arange(years) < len(lengths.years),
-            counts=pad(lengths.counts[None], (1, years, bins), 0),
+            counts=pad(lengths.counts[None], (1, years, len(midpoints)), 0),
             catch=pad(np.nan_to_num(catch)[None], (1, years), 0),
             abundance_index=pad(np.nan_to_num(index), (years,), 0),
             catch_in_numbers=self.catch_units == "numbers",
@@ -105,8 +98,17 @@ class LIME(AbstractModel):
         )
 
 
-def _round_up(size: int, multiple: int) -> int:
-    return -(-size // multiple) * multiple
+def _as_given(data: StockData, lengths: Lengths, inputs: dynamics.Inputs) -> StockData:
+    """`data`, with the observations in `inputs`."""
+
+    def series(old: pd.Series | None, padded: np.ndarray) -> pd.Series | None:
+        return None if old is None else old.mask(old > 0, padded[old.index - lengths.years[0]])
+
+    return StockData(
+        with_counts(lengths, inputs.counts[0]),
+        series(data.catch, inputs.catch[0]),
+        series(data.index, inputs.abundance_index),
+    )
 
 
 def _aligned(series: pd.Series | None, years: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxfish.biology.growth import weight_at_length
 from jaxfish.data.lengths import Lengths
 from jaxfish.inference.parameters import Parameter
-from jaxfish.models.length_checks import length_quantile
+from jaxfish.models.lengths import length_quantile
 from jaxfish.models.lime.dynamics import Inputs
 from jaxfish.models.lime.likelihood import SIGMA_R_MEDIAN
 

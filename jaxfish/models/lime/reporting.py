@@ -12,6 +12,7 @@ from jaxfish.data.lengths import Lengths
 from jaxfish.inference.parameters import Parameter
 from jaxfish.inference.problem import Arrays
 from jaxfish.inference.quantities import Quantity
+from jaxfish.models.lengths import observed_proportions, uninformative_spr
 from jaxfish.models.lime import dynamics
 from jaxfish.models.lime.dynamics import Constants, Parameters
 
@@ -20,7 +21,6 @@ FIGURES = (
     *("spr", "f", "recruitment", "depletion", "selectivity"),
     *("predicted_catch", "predicted_index", "predicted_lengths"),
 )
-_UNINFORMATIVE_SPR = 0.7  # an interval this wide spans both a healthy and an overfished stock
 _LIMITS = {
     "log_f": {
         "lower": "F is 0 there and SPR is 1, with intervals that are too narrow. If there was "
@@ -97,7 +97,7 @@ def quantities(
     year, length = {"year": lengths.years}, {"length": lengths.midpoints}
     has_catch, has_index = (catch > 0).any(), (index > 0).any()
     size = lengths.counts.sum(1)
-    proportions = lengths.counts / np.where(size > 0, size, np.nan)[:, None]
+    proportions = observed_proportions(lengths)
     reported = {
         "spr": Quantity("SPR", year, "logit", target=0.4),
         "f": Quantity("F (per year)", year, "log"),
@@ -143,13 +143,7 @@ def quantities(
 
 
 def review(reported: Mapping[str, Quantity], estimate: Arrays, se: Arrays) -> list[str]:
-    notes = []
-    lower, upper = reported["spr"].interval(estimate["spr"][-1], se["spr"][-1])
-    if upper - lower > _UNINFORMATIVE_SPR:
-        notes.append(
-            f"The data say little about the last year's SPR: its 95% interval is {lower:.2f} to "
-            f"{upper:.2f}. Do not base advice on the estimate alone; catch or an index would help."
-        )
+    notes = uninformative_spr(reported["spr"], estimate, se, "catch or an index would help")
     if missing := [reported[name].label for name in ("f30", "f40") if np.isnan(estimate[name])]:
         notes.append(
             f"{' and '.join(missing)} cannot be given: fish spawn so long before they are caught "

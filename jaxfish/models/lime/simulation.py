@@ -11,11 +11,12 @@ from jaxfish.models.lime import dynamics
 from jaxfish.models.lime.dynamics import Constants, Inputs, Parameters
 
 
-def simulate(key: Array, p: Parameters, inputs: Inputs) -> Inputs:
+def simulate(key: Array, p: Parameters, inputs: Inputs) -> tuple[Inputs, Parameters]:
     """Data with the same gaps and sample sizes as `inputs`, under the same F."""
     constants = dynamics.set_up(inputs)
     recruitment, overdispersion, sample, catch, index = jax.random.split(key, 5)
-    p = p | {"log_relative_recruitment": jnp.log(_recruits(recruitment, p, constants))}
+    drawn = {"log_relative_recruitment": jnp.log(_recruits(recruitment, p, constants))}
+    p = p | drawn
     stock = dynamics.project(p, constants)
 
     size, shares = inputs.counts.sum(-1).round(), dynamics.length_proportions(stock, constants)
@@ -27,7 +28,7 @@ def simulate(key: Array, p: Parameters, inputs: Inputs) -> Inputs:
         errors = sd * jax.random.normal(key, given.shape)
         return jnp.where(given > 0, jnp.exp(log_predicted + errors), 0)
 
-    return inputs._replace(
+    observed = inputs._replace(
         counts=jax.random.multinomial(sample, size, shares),
         catch=observe(
             catch, inputs.catch, dynamics.log_catch(p, stock, constants), inputs.sigma_catch
@@ -39,6 +40,7 @@ def simulate(key: Array, p: Parameters, inputs: Inputs) -> Inputs:
             inputs.sigma_index,
         ),
     )
+    return observed, drawn
 
 
 def _recruits(key: Array, p: Parameters, constants: Constants) -> Array:

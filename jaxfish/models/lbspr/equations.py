@@ -1,0 +1,104 @@
+"""LB-SPR's equations, discretised as the R package LBSPR does, so as to give its numbers."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from jaxfish.biology import growth_types as groups
+from jaxfish.biology.life_history import Traits
+from jaxfish.biology.ogives import logistic
+
+Parameters = dict[str, Array]
+
+SMOOTHED = ("spr", "f_over_m", "s50", "s95")
+_GROUPS, _MOST_GROUPS = 13, 64
+_FLOOR = 1e-6  # added to proportions, observed and predicted
+_BETA = 5, 0.01  # the density of S50 / L∞ that inflates the objective
+
+
+class Inputs(NamedTuple):
+    """Years and bins are padded at the end."""
+
+    life: Traits
+    edges: Float[Any, " bin+1"]
+    counts: Float[Any, "year bin"]
+    smoother: Float[Any, "year year"]
+
+
+class Constants(NamedTuple):
+    inputs: Inputs
+    fitted: groups.GrowthTypes
+    reported: groups.GrowthTypes  # narrow bins get more groups for SPR
+
+
+def set_up(inputs: Inputs) -> Constants:
+    life, edges = inputs.life, inputs.edges
+    span = 2 * groups.WIDEST * life.cv_length * life.linf
+    finer = jnp.ceil((span + 1) / (edges[1] - edges[0])).clip(_GROUPS, _MOST_GROUPS)
+    return Constants(
+        inputs,
+        groups.growth_types(life, edges, _GROUPS, _GROUPS),
+        groups.growth_types(life, edges, finer, _MOST_GROUPS),
+    )
+
+
+def selectivity(p: Parameters, constants: Constants, offset: float) -> Float[Array, " bin"]:
+    """In one year, `offset` bin widths above each lower edge."""
+    edges = constants.inputs.edges
+    lengths = edges[:-1] + offset * jnp.diff(edges)
+    return logistic(lengths, jnp.exp(p["log_s50"]), jnp.exp(p["log_s95_minus_s50"]))
+
+
+def length_proportions(p: Parameters, constants: Constants) -> Float[Array, " bin"]:
+    fishing = jnp.exp(p["log_f_over_m"]) * selectivity(p, constants, 0)
+    numbers = groups.numbers_at_length(constants.fitted, fishing).sum(0)
+    caught = numbers * selectivity(p, constants, 0.5)
+    return caught / caught.sum()
+
+
+def spr(p: Parameters, constants: Constants) -> Scalar:
+    fishing = jnp.exp(p["log_f_over_m"]) * selectivity(p, constants, -0.5)
+    return groups.spawning_potential_ratio(constants.reported, fishing)
+
+
+def one_year(p: Parameters, data: tuple[Constants, Array]) -> dict[str, Scalar]:
+    """The multinomial objective, less that of a perfect fit; and its inflation."""
+    constants, counts = data
+    observed = counts / jnp.where(counts.any(), counts.sum(), 1)
+    misfit = counts @ jnp.log((observed + _FLOOR) / (length_proportions(p, constants) + _FLOOR))
+    # Padding is at 0, which may lie beyond L∞.
+    x, (a, b) = jnp.where(counts.any(), jnp.exp(p["log_s50"]) / constants.inputs.life.linf, 0.5), _BETA
+    density = x ** (a - 1) * (1 - x) ** (b - 1) * math.gamma(a + b) / math.gamma(a) / math.gamma(b)
+    return {"lengths": misfit, "prior on s50": misfit * density}
+
+
+def nll(p: Parameters, constants: Constants) -> dict[str, Array]:
+    return jax.vmap(one_year, (0, (None, 0)))(p, (constants, constants.inputs.counts))
+
+
+def derived(p: Parameters, constants: Constants) -> dict[str, Array]:
+    natural = {name.removeprefix("log_"): jnp.exp(value) for name, value in p.items()}
+    m = constants.inputs.life.m
+    reported = natural | {
+        "spr": jax.vmap(spr, (0, None))(p, constants),
+        "s95": natural["s50"] + natural["s95_minus_s50"],
+        "f": natural["f_over_m"] * m,
+        "m": m,
+        "predicted_lengths": _by_year(p, constants),
+    }
+    smoother = constants.inputs.smoother
+    return reported | {f"{name}_smoothed": smoother @ reported[name] for name in SMOOTHED}
+
+
+def simulate(key: Array, p: Parameters, inputs: Inputs) -> tuple[Inputs, Parameters]:
+    shares = _by_year(p, set_up(inputs))
+    counts = jax.random.multinomial(key, inputs.counts.sum(1).round(), shares)
+    return inputs._replace(counts=counts), {}
+
+
+def _by_year(p: Parameters, constants: Constants) -> Float[Array, "year bin"]:
+    return jax.vmap(partial(length_proportions, constants=constants))(p)

@@ -1,0 +1,54 @@
+"""The years share no parameter, so each gets its own search, from several starts, in one batch."""
+
+import dataclasses
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.inference.kernels import Call
+from jaxfish.inference.laplace import Point
+from jaxfish.inference.objective import Fixed, Functions, Objective
+from jaxfish.inference.optimiser import begin, minimise
+from jaxfish.inference.parameters import Block
+from jaxfish.inference.solver import descend
+from jaxfish.inference.tasks import Task
+from jaxfish.models.lbspr.equations import one_year
+
+_BUDGET = 100
+# Shifts of log F/M, log S50 and log(S95 − S50). Light fishing of small fish and heavy fishing of
+# large ones are often separate optima.
+_STARTS = np.array([[0.0, 0.0, 0.0], [0.0, -0.5, -0.5], [1.5, 0.2, 0.7]])
+
+
+def descend_by_year(objective: Objective, fixed: np.ndarray, random: np.ndarray) -> Task[Point]:
+    best = yield Call(search_each_year, objective, fixed)
+    return (yield from descend(objective, best, random))
+
+
+def search_each_year(objective: Objective, fixed: Fixed) -> Fixed:
+    objective = objective.set_up()
+    shapes = tuple((name, ()) for name, _ in objective.fixed.shapes)
+
+    def by_year(vector: Array) -> Array:
+        return vector.reshape(len(shapes), -1).T
+
+    def search(block: Block, start: Fixed, counts: Array, shift: Fixed) -> Point:
+        alone = dataclasses.replace(
+            objective,
+            functions=Functions("one year", one_year),
+            data=(objective.data, counts),
+            fixed=block,
+        )
+        start = jnp.clip(start + shift * block.free, block.lower, block.upper)
+        return minimise(alone, begin(start, jnp.zeros(0)), jnp.asarray(_BUDGET)).best
+
+    def best_of_starts(block: Block, start: Fixed, counts: Array) -> Fixed:
+        points = jax.vmap(partial(search, block, start, counts))(_STARTS)
+        return points.fixed[jnp.argmin(points.value)]
+
+    blocks = dataclasses.replace(jax.tree.map(by_year, objective.fixed), shapes=shapes)
+    best = jax.vmap(best_of_starts)(blocks, by_year(fixed), objective.data.inputs.counts)
+    return best.T.ravel()

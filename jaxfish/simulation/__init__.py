@@ -1,0 +1,1 @@
+"""Operating models, and the studies that test estimators on them."""

@@ -1,0 +1,197 @@
+"""A stock whose truth is known."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from jaxfish.biology.life_history import LifeHistory, require_life
+from jaxfish.data.binning import MAX_BINS
+from jaxfish.data.lengths import Lengths
+from jaxfish.data.stock import MAX_YEARS, StockData
+from jaxfish.errors import (
+    InputError,
+    require_count,
+    require_known,
+    require_list,
+    require_non_negative,
+    require_number,
+    require_positive,
+)
+from jaxfish.inference.parameters import round_up
+from jaxfish.inference.problem import require_double_precision
+from jaxfish.inference.quantities import Quantity
+from jaxfish.models.lengths import LARGEST, open_ended_bins, padded_bins
+from jaxfish.simulation import population
+from jaxfish.simulation.sampling import Sampling
+from jaxfish.simulation.simulated import Simulated, in_batches, rows, stream
+
+_life = functools.partial(LifeHistory, t0=-0.01)
+# Table 1 of Rudd and Thorson (2018): the life history, and S50.
+_SPECIES = {
+    "short": (_life(linf=36.2, k=0.87, m=1.49, l50=20.2, weight_a=0.0597, weight_b=2.75, max_age=4), 11.3),
+    "medium": (_life(linf=64.6, k=0.21, m=0.43, l50=34, weight_a=0.0245, weight_b=2.79, max_age=18), 20),
+    "long": (_life(linf=90, k=0.13, m=0.18, l50=50, weight_a=0.0264, weight_b=2.96, max_age=26), 25),
+}
+# Turning points: the share of the years gone, and F in multiples of the first F and of F20%.
+_PATTERNS = {
+    "equilibrium": ([0], [1], [0]),
+    "one-way": ([0, 1], [1, 0], [0, 1]),
+    "two-way": ([0, 0.35, 0.7, 1], [1, 0, 0, 0], [0, 1, 1, 0.5]),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class OperatingModel:
+    """A simulated stock. The defaults are those of Rudd and Thorson (2018).
+
+    Args:
+        life: a `LifeHistory`, or the paper's "short", "medium" or "long".
+        fishing: "equilibrium"; "one-way", from the first F to F20%; "two-way", to F20% and back
+            to half of it; or F itself, as one number or one for each year.
+        years: how long it runs; by default 20, or as long as `fishing`. They are numbered from 1.
+        depletion: SB / SB0 under the first F of a named pattern, or a range to draw it from.
+        s50, s95: logistic selectivity. The paper's species have an `s50`; `s95` is 1.3 times it.
+        sigma_r, rho: recruitment's lognormal spread (0.737; 0.01 at equilibrium) and its
+            autocorrelation.
+        sigma_f: F's lognormal noise (0.2; 0.01 at equilibrium; 0 where F is given).
+        structure: "age"; or "lbspr" for LB-SPR's own model, in equilibrium with each year's F.
+    """
+
+    life: Any
+    _: dataclasses.KW_ONLY
+    fishing: Any = "equilibrium"
+    years: Any = None
+    depletion: Any = (0.05, 0.95)
+    s50: Any = None
+    s95: Any = None
+    sigma_r: Any = None
+    rho: float = 0.426
+    sigma_f: Any = None
+    structure: str = "age"
+
+    def __post_init__(self) -> None:
+        require_known("structure", [self.structure], population.STRUCTURES)
+        settled = self._species() | self._fishing() | self._variation()
+        for name, value in settled.items():
+            object.__setattr__(self, name, value)
+
+    def simulate(
+        self, replicates: int = 1, sampling: Sampling | None = None, *, seed: int = 0
+    ) -> Simulated:
+        """A `StockData` for each replicate, and `.truth`."""
+        numbers = range(require_count("replicates", replicates, 1))
+        return self._simulate(stream(seed), numbers, Sampling() if sampling is None else sampling)
+
+    def _simulate(self, key: Array, replicates: range, sampling: Sampling) -> Simulated:
+        require_double_precision()
+        scenario, midpoints = self._scenario(sampling)
+        draw = functools.partial(population.simulate, scenario=scenario, structure=self.structure)
+        observed, truth = in_batches(draw, key, replicates)
+        years, width = np.arange(1, self.years + 1), self._bin_width(sampling)
+
+        def stock_data(row: population.Observed) -> StockData:
+            counts = row.counts[..., : len(midpoints)]
+            by_month = None if sampling.pooled else counts
+            return StockData(
+                Lengths(years, midpoints, width, counts.sum(1), by_month=by_month),
+                pd.Series(row.catch, years) if sampling.catch else None,
+                pd.Series(row.abundance_index, years) if sampling.index else None,
+            )
+
+        labels = {n: Quantity(n, {"year": years} if x.ndim > 1 else {}) for n, x in truth.items()}
+        return Simulated(list(map(stock_data, rows(observed, len(replicates)))), truth, labels)
+
+    def _scenario(self, sampling: Sampling) -> tuple[population.Scenario, np.ndarray]:
+        if not isinstance(sampling, Sampling):
+            raise InputError(f"sampling is {sampling!r}. Give a jaxfish.Sampling.")
+        life, width = self.life.traits(), self._bin_width(sampling)
+        bins = math.ceil(max(LARGEST, 1 + 3 * life.cv_length) * life.linf / width - 0.5 + 1e-6)
+        if not 5 <= bins <= MAX_BINS:
+            raise InputError(
+                f"A bin_width of {width:g} gives {bins} bins. Give one that makes 5 to {MAX_BINS}."
+            )
+        midpoints = width * (np.arange(bins) + 0.5)
+        padded, edges = open_ended_bins(midpoints, width)
+        if self.structure == "lbspr":
+            if sampling.catch or sampling.index or sampling.monthly:
+                raise InputError(
+                    "LB-SPR's own model has no catch, index or months. Sample only its lengths, "
+                    'or use structure="age".'
+                )
+            edges = width * np.arange(padded_bins(midpoints) + 1.0)
+        sizes = sampling._sizes(self.years)
+        scenario = population.Scenario(
+            life=life,
+            ages=np.arange(round_up(life.max_age * sizes.shape[1] + 1, 32), dtype=float),
+            midpoints=padded,
+            edges=edges,
+            s50=self.s50,
+            spread=self.s95 - self.s50,
+            fishing=population.Fishing(*self._trend(), np.array(self.depletion), self.sigma_f),
+            sigma_r=self.sigma_r,
+            rho=self.rho,
+            sample_sizes=sizes,
+            theta=sampling.theta,
+            sigma_catch=sampling.sigma_catch,
+            sigma_index=sampling.sigma_index,
+        )
+        return scenario, midpoints
+
+    def _bin_width(self, sampling: Sampling) -> float:
+        return sampling.bin_width or 10.0 ** math.ceil(math.log10(self.life.linf / 200))
+
+    def _trend(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        years, none = np.arange(1, self.years + 1), np.zeros(self.years)
+        if not isinstance(self.fishing, str):
+            return none + self.fishing, none, none
+        shares, initial, heavy = _PATTERNS[self.fishing]
+        turns = np.maximum(np.multiply(shares, self.years), 1)
+        return none, np.interp(years, turns, initial), np.interp(years, turns, heavy)
+
+    def _species(self) -> dict[str, Any]:
+        life, s50 = self.life, self.s50
+        if isinstance(life, str):
+            require_known("life history", [life], _SPECIES)
+            life, s50 = _SPECIES[life][0], _SPECIES[life][1] if s50 is None else s50
+        require_life(life)
+        if s50 is None:
+            raise InputError("s50 is missing. Give the length at which half of fish are selected.")
+        s50 = require_positive("s50", s50)
+        s95 = 1.3 * s50 if self.s95 is None else require_positive("s95", self.s95)
+        if not s50 < min(s95, life.linf):
+            raise InputError(
+                f"s50 is {s50:g}. Give a length below s95 ({s95:g}) and linf ({life.linf:g})."
+            )
+        return {"life": life, "s50": s50, "s95": s95}
+
+    def _fishing(self) -> dict[str, Any]:
+        fishing, given = self.fishing, 1
+        if isinstance(fishing, str):
+            require_known("pattern of fishing", [fishing], _PATTERNS)
+        else:
+            fishing = tuple(require_non_negative("F", f) for f in require_list("fishing", fishing))
+            given = len(fishing)
+        years = (given if given > 1 else 20) if self.years is None else self.years
+        if require_count("years", years, 1) > MAX_YEARS:
+            raise InputError(f"years is {years}. Give at most {MAX_YEARS}.")
+        if given not in (1, years):
+            raise InputError(f"fishing has {given} values for {years} years. Give one a year.")
+        ends = [require_positive("depletion", d) for d in require_list("depletion", self.depletion)]
+        if len(ends) > 2 or not ends[0] <= ends[-1] <= 1:
+            raise InputError(f"depletion is {ends}. Give a value up to 1, or a range: [0.2, 0.6].")
+        return {"fishing": fishing, "years": int(years), "depletion": (ends[0], ends[-1])}
+
+    def _variation(self) -> dict[str, Any]:
+        usual = {"sigma_r": 0.737, "sigma_f": 0.0}
+        if isinstance(self.fishing, str):
+            steady = self.fishing == "equilibrium"
+            usual = dict.fromkeys(usual, 0.01) if steady else usual | {"sigma_f": 0.2}
+        if not -1 < (rho := require_number("rho", self.rho)) < 1:
+            raise InputError(f"rho is {rho:g}. Give a correlation between -1 and 1.")
+        given = {name: getattr(self, name) for name in usual if getattr(self, name) is not None}
+        return usual | {n: require_non_negative(n, x) for n, x in given.items()} | {"rho": rho}

@@ -1,0 +1,191 @@
+"""One simulated stock and its data, as a pure function of a key."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Scalar
+
+from jaxfish.biology import equilibrium
+from jaxfish.biology.ages import at_age, sampled_lengths
+from jaxfish.biology.cohorts import fraction_caught, grow_older, per_recruit
+from jaxfish.biology.life_history import Traits
+from jaxfish.biology.ogives import logistic
+from jaxfish.biology.recruitment import beverton_holt, equilibrium_recruitment, spr_at_depletion
+from jaxfish.models.lbspr import equations as lbspr
+
+HIGHEST_F = 3.0  # of a named pattern: no F brings a short-lived fish's SPR to 20%
+_HEAVY_SPR = 0.2
+_CATCHABILITY = 1e-5
+
+
+class Fishing(NamedTuple):
+    """F's trend is `given`, plus multiples of two rates that depend on the stock."""
+
+    given: Float[Any, " year"]
+    of_initial: Float[Any, " year"]  # of the F that gives the starting depletion
+    of_heavy: Float[Any, " year"]  # of F20%
+    depletion: Float[Any, " 2"]  # the range that the starting depletion is drawn from
+    sigma: float
+
+
+class Scenario(NamedTuple):
+    life: Traits
+    ages: Float[Any, " age"]
+    midpoints: Float[Any, " bin"]
+    edges: Float[Any, " bin+1"]
+    s50: float
+    spread: float
+    fishing: Fishing
+    sigma_r: float
+    rho: float
+    sample_sizes: Float[Any, "year step"]
+    theta: float | None
+    sigma_catch: float
+    sigma_index: float
+
+
+class Expected(NamedTuple):
+    """The data without their errors, and the truth."""
+
+    lengths: Float[Array, "year step bin"]
+    catch: Float[Array, " year"]
+    biomass: Float[Array, " year"]
+    truth: dict[str, Array]
+
+
+class Observed(NamedTuple):
+    counts: Float[Array, "year step bin"]
+    catch: Float[Array, " year"]
+    abundance_index: Float[Array, " year"]
+
+
+@partial(jax.jit, static_argnames="structure")
+def simulate(keys: Array, scenario: Scenario, structure: str) -> tuple[Observed, dict[str, Array]]:
+    """A replicate for each key. Its stock does not depend on how that stock is sampled."""
+
+    def replicate(key: Array) -> tuple[Observed, dict[str, Array]]:
+        process, observation = jax.random.split(key)
+        expected = STRUCTURES[structure](process, scenario)
+        fixed = {"s50": scenario.s50, "s95": scenario.s50 + scenario.spread, "m": scenario.life.m}
+        truth = expected.truth | fixed | {"f_over_m": expected.truth["f"] / scenario.life.m}
+        return _observe(observation, expected, scenario), truth
+
+    return jax.vmap(replicate)(keys)
+
+
+def _by_age(key: Array, scenario: Scenario) -> Expected:
+    """The population of Rudd and Thorson (2018). Recruits arrive evenly over a year's steps."""
+    (years, steps), life = scenario.sample_sizes.shape, scenario.life
+    length_key, weight, schedule = at_age(life, scenario.ages, scenario.edges, steps)
+    selectivity = length_key @ logistic(scenario.midpoints, scenario.s50, scenario.spread)
+    per_step = selectivity / steps
+
+    def spr(f: Scalar) -> Scalar:
+        return equilibrium.spawning_potential_ratio(schedule, f * per_step)
+
+    fishing_key, recruitment_key = jax.random.split(key)
+    f = _fishing_mortality(fishing_key, scenario, spr)
+    shocks = _lognormal(scenario.sigma_r, _autoregressive(recruitment_key, years, scenario.rho))
+    unfished = equilibrium.spawners_per_recruit(schedule, 0 * per_step)
+
+    def step(numbers: Array, inputs: tuple[Scalar, Scalar]) -> tuple[Array, tuple[Array, Scalar]]:
+        f, next_shock = inputs
+        mortality = schedule.natural_mortality + f * per_step
+        recruits = beverton_holt(numbers @ schedule.fecundity / unfished, life.steepness)
+        after = grow_older(numbers * jnp.exp(-mortality), recruits * next_shock, schedule.oldest)
+        return after, (numbers, numbers * fraction_caught(f * per_step, mortality) @ weight)
+
+    settled = equilibrium_recruitment(spr(f[0]), life.steepness).clip(min=1e-6)
+    first = per_recruit(schedule.natural_mortality + f[0] * per_step, schedule.oldest)
+    inputs = jnp.repeat(f, steps), jnp.roll(jnp.repeat(shocks, steps), -1)
+    numbers, catch = lax.scan(step, settled * shocks[0] * first, inputs)[1]
+    numbers = numbers.reshape(years, steps, -1) / steps  # so that R0 is one recruit a year
+    spawners = numbers[:, 0] @ schedule.fecundity
+
+    f40 = equilibrium.f_at_spr(schedule, per_step, jnp.asarray(0.4))
+    fmsy = equilibrium.f_at_msy(schedule, per_step)
+    msy, bmsy = equilibrium.equilibrium(schedule, fmsy * per_step)
+    truth = {
+        "spr": jax.vmap(spr)(f),
+        "f": f,
+        "depletion": spawners * steps / unfished,
+        "spawning_biomass": spawners,
+        "recruitment": numbers[..., 0].sum(1),
+        "sigma_r": jnp.asarray(scenario.sigma_r),
+        "f40": f40,
+        "f_over_f40": f / f40,
+        "msy": msy,
+        "f_over_fmsy": f / fmsy,
+        "b_over_bmsy": spawners * steps / bmsy,
+    }
+    lengths = sampled_lengths(numbers * selectivity[None, None], length_key)
+    return Expected(lengths, catch.reshape(years, steps).mean(1), numbers[:, 0] @ weight, truth)
+
+
+def _by_growth_type(key: Array, scenario: Scenario) -> Expected:
+    """LB-SPR's own population: each year is an equilibrium, and there is no catch or index."""
+    constants = lbspr.set_up(lbspr.Inputs(scenario.life, scenario.edges, None, None))
+
+    def parameters(f: Scalar) -> dict[str, Array]:
+        values = {"f_over_m": f / scenario.life.m, "s50": scenario.s50}
+        values["s95_minus_s50"] = scenario.spread
+        return {f"log_{name}": jnp.log(value) for name, value in values.items()}
+
+    def spr(f: Scalar) -> Scalar:
+        return lbspr.spr(parameters(f), constants)
+
+    f = _fishing_mortality(jax.random.split(key)[0], scenario, spr)
+    lengths = jax.vmap(lambda f: lbspr.length_proportions(parameters(f), constants))(f)
+    return Expected(lengths[:, None], 0 * f, 0 * f, {"spr": jax.vmap(spr)(f), "f": f})
+
+
+STRUCTURES = {"age": _by_age, "lbspr": _by_growth_type}
+
+
+def _fishing_mortality(key: Array, scenario: Scenario, spr: Any) -> Float[Array, " year"]:
+    """The starting depletion is uniform over as much of its range as `HIGHEST_F` can reach."""
+    fishing, (start_key, noise_key) = scenario.fishing, jax.random.split(key)
+    lowest = spr(jnp.asarray(HIGHEST_F))
+
+    def f_at(target: Scalar) -> Scalar:
+        root = equilibrium.falling_root(lambda f: spr(f) - target, 0 * lowest, 2 * HIGHEST_F + 0 * lowest)
+        return jnp.select([target <= lowest, target >= 1 - 1e-12], [HIGHEST_F, 0], root)
+
+    low, high = spr_at_depletion(fishing.depletion, scenario.life.steepness).clip(min=lowest)
+    initial = f_at(jax.random.uniform(start_key, minval=low, maxval=high))
+    heavy = f_at(jnp.asarray(_HEAVY_SPR))
+    trend = fishing.given + fishing.of_initial * initial + fishing.of_heavy * heavy
+    return trend * _lognormal(fishing.sigma, jax.random.normal(noise_key, trend.shape))
+
+
+def _autoregressive(key: Array, years: int, rho: float) -> Float[Array, " year"]:
+    """A stationary series with unit variance."""
+
+    def step(last: Scalar, innovation: Scalar) -> tuple[Scalar, Scalar]:
+        return rho * last + jnp.sqrt(1 - rho**2) * innovation, last
+
+    noise = jax.random.normal(key, (years + 1,))
+    return lax.scan(step, noise[0], noise[1:])[1]
+
+
+def _lognormal(sigma: float, scores: Array) -> Array:
+    """Multipliers with a mean of 1."""
+    return jnp.exp(sigma * scores - sigma**2 / 2)
+
+
+def _observe(key: Array, expected: Expected, scenario: Scenario) -> Observed:
+    spread_key, sample_key, error_key = jax.random.split(key, 3)
+    shares, sizes = expected.lengths, scenario.sample_sizes
+    if scenario.theta is not None:
+        shares = jax.random.dirichlet(
+            spread_key, scenario.theta * sizes.clip(min=1)[..., None] * shares
+        )
+    errors = jax.random.normal(error_key, (2, len(sizes)))
+    return Observed(
+        jax.random.multinomial(sample_key, sizes, shares),
+        expected.catch * jnp.exp(scenario.sigma_catch * errors[0]),
+        _CATCHABILITY * expected.biomass * jnp.exp(scenario.sigma_index * errors[1]),
+    )

@@ -1,0 +1,46 @@
+"""A fit as its own operating model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.errors import InputError
+from jaxfish.inference.estimates import Estimates
+from jaxfish.inference.kernels import Call
+from jaxfish.inference.objective import Fixed, Objective, Random
+from jaxfish.inference.parameters import corner
+from jaxfish.simulation.simulated import Simulated, in_batches, rows
+
+
+def simulate_from(fit: Estimates, key: Array, replicates: range) -> Simulated:
+    problem, point = fit._problem, fit._solved.point
+    if problem.functions.simulate is None or problem.as_given is None:
+        raise InputError("This model cannot simulate. Give the Model a simulate(key, p, data).")
+
+    def draw(keys: Array) -> Any:
+        words = jax.random.key_data(keys)
+        return Call(_draw, problem.objective, point.fixed, point.mode, words).run()
+
+    data, reported = in_batches(draw, key, replicates)
+    truth = {n: reported[n][:, *corner(q.shape)] for n, q in problem.quantities.items()}
+    datasets = [problem.as_given(row) for row in rows(data, len(replicates))]
+    return Simulated(datasets, truth, problem.quantities)
+
+
+def _draw(objective: Objective, fixed: Fixed, mode: Random, words: Array) -> Any:
+    """Random effects that the model does not return are unknown, as is all that they affect."""
+    functions, parameters = objective.functions, objective.parameters(fixed, mode)
+    unknown = {name: jnp.full(shape, np.nan) for name, shape in objective.random.shapes}
+
+    def replicate(key: Array) -> Any:
+        assert functions.simulate is not None
+        data, drawn = functions.simulate(key, parameters, objective.data)
+        true = parameters | unknown | drawn
+        prepared = functions.setup(data) if functions.setup else data
+        derived = functions.derived(dict(true), prepared) if functions.derived else {}
+        return data, true | {name: jnp.asarray(value, float) for name, value in derived.items()}
+
+    return jax.vmap(replicate)(jax.random.wrap_key_data(words, impl="threefry2x32"))
