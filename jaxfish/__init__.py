@@ -15,8 +15,11 @@ from jaxfish.fitting import Fit, fit, fit_many, jitter, marginal_nll
 from jaxfish.inference.model import Model
 from jaxfish.models.lbspr import LBSPR
 from jaxfish.models.lime import LIME
+from jaxfish.simulation.estimator import Estimator
 from jaxfish.simulation.operating_model import OperatingModel
 from jaxfish.simulation.sampling import Sampling
+from jaxfish.simulation.study import Study
+from jaxfish.storage import load
 from jaxfish.version import __version__
 
 jax.config.update("jax_enable_x64", True)
@@ -24,6 +27,7 @@ jax.config.update("jax_enable_x64", True)
 __all__ = [
     "LBSPR",
     "LIME",
+    "Estimator",
     "Fit",
     "InputError",
     "LifeHistory",
@@ -31,12 +35,14 @@ __all__ = [
     "OperatingModel",
     "Sampling",
     "StockData",
+    "Study",
     "__version__",
     "densities",
     "fit",
     "fit_many",
     "importance_sampling",
     "jitter",
+    "load",
     "marginal_nll",
     "one_step_residuals",
     "priors",

@@ -13,11 +13,12 @@ from jaxtyping import Scalar
 from jaxfish.analysis.profiles import Profile, profile
 from jaxfish.errors import InputError, require_count, require_known, require_positive, warn
 from jaxfish.inference import laplace, tasks
+from jaxfish.inference.devices import on_cpu
 from jaxfish.inference.estimates import Estimates
 from jaxfish.inference.external import external_descent
 from jaxfish.inference.optimiser import step_units
 from jaxfish.inference.parameters import corner
-from jaxfish.inference.problem import AbstractModel, Problem, pose
+from jaxfish.inference.problem import AbstractModel, Problem, pose, try_pose
 from jaxfish.inference.solver import solve
 from jaxfish.simulation.self_test import simulate_from
 from jaxfish.simulation.simulated import Simulated, stream
@@ -123,7 +124,9 @@ def fit(
     """
     problem = pose(model, data, fix, start)
     warn(problem.notes)
-    descent = (problem.descent if optimizer is None else external_descent(optimizer, problem.objective))
+    descent = (
+        problem.descent if optimizer is None else external_descent(optimizer, problem.objective)
+    )
     result = Fit(problem, tasks.run(solve(problem.objective, descent, bias_correct)))
     issued = {*problem.earlier_notes, *problem.notes}
     warn(warning for warning in result.warnings if warning not in issued)
@@ -147,17 +150,8 @@ def fit_many(
     if isinstance(datasets, Mapping | pd.DataFrame) or not isinstance(datasets, Iterable):
         raise InputError("fit_many takes a list of data sets. For one, use fit.")
 
-    def posed(data: Any) -> Problem | InputError:
-        try:
-            return pose(model, data, fix, start)
-        except InputError as error:
-            return error
-        except (TypeError, ValueError, LookupError) as error:  # from the model's own code
-            refusal = InputError(f"The model raised {error!r}. Check the data's keys and shapes.")
-            refusal.__cause__ = error
-            return refusal
-
-    fits = _fit_batch(map(posed, datasets), bias_correct, chunk_size)
+    problems = (try_pose(model, data, fix, start) for data in datasets)
+    fits = _fit_batch(problems, bias_correct, chunk_size)
     warn(dict.fromkeys(note for fit in fits for note in fit._problem.notes))
     if failed := [number for number, fit in enumerate(fits) if not fit.converged]:
         warn(
@@ -238,13 +232,10 @@ def _fit_batch(
     def member(problem: Problem | InputError) -> tasks.Task[Fit | InputError]:
         if isinstance(problem, InputError):
             return problem
-        try:
-            return Fit(problem, (yield from solve(problem.objective, problem.descent, bias_correct)))
-        except InputError as error:
-            return Fit(problem, error)
+        return (yield from Fit._fitting(problem, bias_correct))
 
     if chunk_size is None:
-        chunk_size = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+        chunk_size = _CPU_CHUNK if on_cpu() else _ACCELERATOR_CHUNK
     results = tasks.run_many(map(member, problems), require_count("chunk_size", chunk_size, 1))
     return Fits(_fill_refusals(results))
 

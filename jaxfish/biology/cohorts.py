@@ -4,6 +4,8 @@ Ages, time and mortality are counted in steps of any length. The age axis may ru
 plus group, `oldest`; the extra ages hold no fish, so one executable serves many life spans.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
@@ -26,25 +28,56 @@ def grow_older(
     return jnp.where(ages <= oldest, moved_up, 0) + jnp.where(ages == oldest, survivors, 0)
 
 
-def survivorship(
-    mortality: Float[Array, "step age"], oldest: ArrayLike
-) -> Float[Array, "step cohort age"]:
-    """Numbers at age at the start of each step, for one recruit to each cohort.
+def numbers_at_age(
+    recruits: Float[Array, " step"], mortality: Float[Array, "step age"], oldest: ArrayLike
+) -> Float[Array, "step age"]:
+    """Numbers at the start of each step, for known recruits. Before the first, all was as in it.
 
-    The first cohort stands for all earlier ones too, in equilibrium with the first step's
-    mortality. Numbers are linear in recruitment, so derivatives with respect to recruitment,
-    which are most of a Laplace fit's work, never enter this loop.
+    This is `grow_older` repeated, but with no loop for high derivatives to pass through.
     """
-    births = jnp.eye(len(mortality) + 1, len(mortality))
+    steps, ages = (jnp.arange(size) for size in mortality.shape)
+    earlier = len(ages) - 1
 
-    def step(numbers: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        survival, recruits = inputs
-        return grow_older(numbers * survival[None], recruits, oldest), numbers
+    def with_past(series: Array) -> Array:
+        return jnp.concatenate([jnp.repeat(series[..., :1], earlier, -1), series], -1)
 
-    first = jnp.outer(births[0], per_recruit(mortality[0], oldest))
-    return lax.scan(step, first, (jnp.exp(-mortality), births[1:]))[1]
+    cohorts = len(steps) + earlier
+    by_cohort = _shear(with_past(mortality.T), 0, 1, cohorts)
+    hazard = _shear((ages[:, None] > ages[None]) @ by_cohort, earlier, -1, len(steps))
+    born = jnp.broadcast_to(with_past(recruits), by_cohort.shape)
+    numbers = (_shear(born, earlier, -1, len(steps)) * jnp.exp(-hazard)).T
+
+    is_oldest = (ages == oldest) * 1.0
+    dying = mortality @ is_oldest
+    elapsed = (steps[:, None] > steps[None]) @ dying
+    later = steps[:, None] >= steps[None]
+    staying = later * jnp.exp(later * (elapsed[None] - elapsed[:, None]))
+    plus_group = staying @ (numbers @ is_oldest * jnp.where(steps, 1, -1 / jnp.expm1(-dying)))
+    return jnp.where(ages[None] < oldest, numbers, jnp.outer(plus_group, is_oldest))
+
+
+def project(
+    first: Float[Array, " age"],
+    mortality: Float[Array, "step age"],
+    recruits: Callable[[Float[Array, " age"], Array], Array],
+    oldest: ArrayLike,
+) -> Float[Array, "step age"]:
+    """Numbers at the start of each step. `recruits(numbers, step)` gives the next step's."""
+
+    def advance(numbers: Array, step: Array) -> tuple[Array, Array]:
+        survivors = numbers * jnp.exp(-mortality[step])
+        return grow_older(survivors, recruits(numbers, step), oldest), numbers
+
+    return lax.scan(advance, first, jnp.arange(len(mortality)))[1]
 
 
 def fraction_caught(fishing: Array, mortality: Array) -> Array:
     """Baranov's catch equation, for one fleet's share of the total mortality."""
     return fishing * -jnp.expm1(-mortality) / mortality
+
+
+def _shear(rows: Float[Array, "row column"], first: int, slope: int, width: int) -> Array:
+    """`width` elements of each row i, from column `first + slope * i`; with reshapes, for speed."""
+    count, stride = len(rows), rows.shape[1] + slope
+    flat = jnp.pad(rows.ravel(), (0, 2 * count))[first : first + count * stride]
+    return flat.reshape(count, stride)[:, :width]

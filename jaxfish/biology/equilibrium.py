@@ -1,15 +1,15 @@
 """Per-recruit analysis and the reference points that follow from it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from jaxfish.biology.cohorts import fraction_caught, per_recruit
-from jaxfish.biology.recruitment import equilibrium_recruitment
+from jaxfish.biology.cohorts import fraction_caught, per_recruit, project
+from jaxfish.biology.recruitment import beverton_holt, equilibrium_recruitment
 
 HIGHEST_F = 10.0  # reference points are sought up to here
 
@@ -39,6 +39,24 @@ def equilibrium(stock: Schedule, fishing: Float[Array, " age"]) -> tuple[Scalar,
     numbers = recruits * per_recruit(mortality, stock.oldest)
     caught = numbers * fraction_caught(fishing, mortality)
     return caught @ stock.landed_weight, numbers @ stock.fecundity
+
+
+def under_shocks(
+    stock: Schedule, fishing: Float[Array, "step age"], shocks: Float[Array, " step"], first: Any
+) -> Float[Array, "step age"]:
+    """Numbers per unfished recruit, with each step's expected recruits multiplied by its shock.
+
+    The first step is the equilibrium of `first` recruits, scaled whole by its shock.
+    """
+    mortality = stock.natural_mortality[None] + fishing
+    unfished = spawners_per_recruit(stock, 0 * fishing[0])
+
+    def recruits(numbers: Array, step: Array) -> Scalar:
+        expected = beverton_holt(numbers @ stock.fecundity / unfished, stock.steepness)
+        return expected * jnp.roll(shocks, -1)[step]
+
+    start = first * shocks[0] * per_recruit(mortality[0], stock.oldest)
+    return project(start, mortality, recruits, stock.oldest)
 
 
 def f_at_spr(stock: Schedule, selectivity: Float[Array, " age"], target: Scalar) -> Scalar:

@@ -2,7 +2,6 @@
 
 import io
 import logging
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,12 +13,14 @@ import cyclopts
 
 from jaxfish import fitting
 from jaxfish.cli.stock_file import MODELS, Assessment, read_assessment
+from jaxfish.cli.study_file import read_study
 from jaxfish.errors import InputError, require_known
 from jaxfish.report.results import earlier_tables, result_files
-from jaxfish.report.writing import remove, write_text
+from jaxfish.report.writing import remove, require_writable, write_text
 from jaxfish.version import __version__
 
-DONE, NOT_CONVERGED, BAD_INPUT = 0, 1, 2
+DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+_TEMPLATES = dict.fromkeys(MODELS, "fit") | {"study": "simulate"}  # and the command that runs each
 
 app = cyclopts.App(
     name="jaxfish",
@@ -44,17 +45,9 @@ def fit(
         out: The folder for results.json, the CSV tables and report.html.
         no_report: Leave out report.html.
     """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # the summary lists them all
-        assessment = read_assessment(stock)
-        _require_writable(out)
-        result = fitting.fit(
-            assessment.model,
-            assessment.data,
-            fix=assessment.fix,
-            start=assessment.start,
-            bias_correct=assessment.bias_correct,
-        )
+    assessment = read_assessment(stock)
+    require_writable(out)
+    result = assessment.fit()
     print(f"{assessment.title}\n{assessment.data}\n\n{result.summary()}")
     _write_results(result, assessment, out, report=not no_report)
     print(f"\nResults are in {out}")
@@ -62,20 +55,54 @@ def fit(
 
 
 @app.command
+def simulate(
+    study: Path,
+    /,
+    *,
+    out: Path | None = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    chunk_size: int | None = None,
+) -> int:
+    """Run a simulation study, or resume one that was stopped.
+
+    Args:
+        study: A TOML file, such as `jaxfish init study` writes.
+        out: The study's folder; by default results/ and the file's name.
+        scheduler: The address of a Dask scheduler, to use in place of this machine.
+        workers: The threads to use here; by default, enough for all cores and devices.
+        chunk_size: The replicates that a worker takes at a time.
+    """
+    from jaxfish.report.study import readable  # Matplotlib is slow to import
+
+    plan, out = read_study(study), out or Path("results", study.stem)
+    try:
+        results = plan.run(out, chunk_size=chunk_size, workers=workers, client=scheduler)
+    except KeyboardInterrupt:
+        print("Stopped. Run the same command to resume.", file=sys.stderr)
+        return INTERRUPTED
+    shown = results.summary().drop(columns=["used", "convergence", "coverage_50"])
+    print(f"{plan.title}\n\n{readable(shown).to_string(index=False, max_rows=100)}")
+    print(*(f"Warning: {warning}" for warning in results.warnings), sep="\n")
+    print(f"Results are in {out}")
+    return DONE
+
+
+@app.command
 def init(model: str, /, *, out: Path | None = None) -> int:
     """Write a commented TOML file to start from.
 
     Args:
-        model: The model to set up: lime.
+        model: What to set up: lime, lbspr, or study.
         out: The file to write; by default MODEL.toml.
     """
     model = model.lower()
-    require_known("model", [model], MODELS)
+    require_known("model", [model], _TEMPLATES)
     path = out or Path(f"{model}.toml")
     if path.exists():
         raise InputError(f"'{path}' exists already. Move it, or name another file with --out.")
     write_text(path, (resources.files(__package__) / f"{model}.toml").read_text(encoding="utf-8"))
-    print(f"Wrote {path}. Fill it in, then run: jaxfish fit {path}")
+    print(f"Wrote {path}. Fill it in, then run: jaxfish {_TEMPLATES[model]} {path}")
     return DONE
 
 
@@ -86,19 +113,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logger.setLevel(logging.INFO)
     logger.addHandler(progress)
     try:
-        return app(arguments, exit_on_error=False, print_error=False) or DONE
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # each command's summary lists them
+            return app(arguments, exit_on_error=False, print_error=False) or DONE
     except (InputError, cyclopts.CycloptsError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return BAD_INPUT
     finally:
         logger.removeHandler(progress)
-
-
-def _require_writable(folder: Path) -> None:
-    """Checked before the fit, so that no one waits for results that cannot be kept."""
-    nearest = next(path for path in (folder, *folder.parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"'{nearest}' is not a folder that can be written to. Give another --out.")
 
 
 def _write_results(result: fitting.Fit, assessment: Assessment, folder: Path, report: bool) -> None:

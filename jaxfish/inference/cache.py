@@ -13,6 +13,7 @@ import platform
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import jax
 import jaxlib
@@ -20,6 +21,8 @@ import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
+
+from jaxfish.inference.devices import current_device
 
 _MAX_BYTES = 500_000_000
 _SUFFIX = ".kernel"
@@ -37,7 +40,7 @@ def load(description: str) -> Compiled | None:
         jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(1))
         code, inputs, outputs = pickle.loads(payload)
         executable = serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+            code, inputs, outputs, execution_devices=[current_device()]
         )
     except Exception:
         return None
@@ -67,7 +70,10 @@ def _path(description: str) -> Path:
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
         raise OSError("others can write to the cache")
     return folder / (
-        hashlib.sha256((_ENVIRONMENT + _device() + description).encode()).hexdigest() + _SUFFIX
+        hashlib.sha256(
+            (_ENVIRONMENT + _hardware(current_device()) + description).encode()
+        ).hexdigest()
+        + _SUFFIX
     )
 
 
@@ -86,15 +92,14 @@ def _evict(folder: Path) -> None:
 
 
 @functools.cache
-def _device() -> str:
-    device = jax.local_devices()[0]
+def _hardware(device: Any) -> str:
     processor = [platform.machine()]
     try:
         lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
         processor += [line for line in lines if line.startswith(("model", "flags", "Features"))]
     except OSError:
         processor += [platform.processor(), platform.node()]
-    return repr((device.device_kind, device.client.platform_version, processor))
+    return repr((device.id, device.device_kind, device.client.platform_version, processor))
 
 
 def _environment() -> str:

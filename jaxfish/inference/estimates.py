@@ -1,7 +1,7 @@
 """The numbers that a fit gives, by name."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,8 @@ from jaxfish.errors import InputError, require_known, suggestion
 from jaxfish.inference.identifiability import Identifiability, identify
 from jaxfish.inference.parameters import corner
 from jaxfish.inference.problem import Problem
-from jaxfish.inference.solver import Solution
+from jaxfish.inference.solver import Solution, solve
+from jaxfish.inference.tasks import Task
 from jaxfish.inference.verdict import verdict
 
 
@@ -54,6 +55,16 @@ class Estimates:
             self.warnings = [f"This data set could not be fitted. {outcome}"]
         self.aic = 2 * self.nll + 2 * int(problem.objective.fixed.free.sum())
         self.fixed_effects = {name: self.estimate[name] for name in problem.fixed_effects}
+
+    @classmethod
+    def _fitting(cls, problem: Problem, bias_correct: bool = False) -> Task[Self]:
+        """One of many fits: if it cannot be done, the result is NaN and says why."""
+        try:
+            return cls(
+                problem, (yield from solve(problem.objective, problem.descent, bias_correct))
+            )
+        except InputError as error:
+            return cls(problem, error)
 
     def table(self, name: str) -> pd.DataFrame:
         """One row for each element of `name`, with its standard error and 95% interval."""

@@ -45,13 +45,20 @@ def find_limits(objective: Objective, point: Point, hessian: np.ndarray) -> Task
     )
     limits = Limits(side * block.free, np.zeros_like(block.free), None)
     weak = block.free & (limits.side == 0) & (curvature < _WEAK)
+    paths = np.diag(step_units(point.fixed))
+    if (ridge := block.ridge * block.free).max(initial=0) > 0:
+        paths[ridge > 0], weak[ridge > 0] = ridge, abs(ridge @ hessian @ ridge) < _WEAK
     for slot in np.flatnonzero(weak):
-        unit = np.where(np.arange(weak.size) == slot, step_units(point.fixed), 0)
-        downhill = 1 if point.gradient[slot] < 0 else -1
+        path = paths[slot]
+        slope = point.gradient @ path
+        downhill = 1 if slope < 0 else -1
+        if (yield from _on_exponential_tail(objective, point, hessian, downhill * path)):
+            limits.side[slot] = downhill
+            continue
         changes = []
         for outward in (downhill, -downhill):
             probe = yield from evaluate_at(
-                objective, point.fixed + outward * _DISTANCES[0] * unit, point.mode
+                objective, point.fixed + outward * _DISTANCES[0] * path, point.mode
             )
             if probe.value - point.value > _LEVEL:
                 break
@@ -59,7 +66,7 @@ def find_limits(objective: Objective, point: Point, hessian: np.ndarray) -> Task
                 if probe.value < point.value - _FALL or probe.value > point.value + _RISE:
                     break
                 probe = yield from evaluate_at(
-                    objective, point.fixed - outward * distance * unit, point.mode
+                    objective, point.fixed - outward * distance * path, point.mode
                 )
             changes.append(probe.value - point.value)
             if changes[-1] < -_FALL:
@@ -70,3 +77,15 @@ def find_limits(objective: Objective, point: Point, hessian: np.ndarray) -> Task
         else:
             limits.inert[slot] = max(map(abs, changes)) < 1e-9
     return limits
+
+
+def _on_exponential_tail(
+    objective: Objective, point: Point, hessian: np.ndarray, outward: np.ndarray
+) -> Task[bool]:
+    """The usual asymptote, of a logarithm, takes one probe: its slope tells how it must rise."""
+    fall, curvature = -point.gradient @ outward, outward @ hessian @ outward
+    if not (1e-14 < fall < _FALL and abs(curvature / fall - 1) < 0.1):
+        return False
+    inward = np.log(2 * _RISE / fall) * outward
+    probe = yield from evaluate_at(objective, point.fixed - inward, point.mode)
+    return bool(_RISE < probe.value - point.value < 4 * _RISE)

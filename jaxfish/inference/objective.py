@@ -64,6 +64,10 @@ class Objective(eqx.Module):
     structure: Structure
     reach: Reach = eqx.field(static=True)
 
+    @property
+    def built_in(self) -> bool:
+        return self.functions.built_in
+
     def set_up(self) -> "Objective":
         """Run the model's `setup`. Each kernel does so once, outside its loops."""
         if self.functions.setup is None:

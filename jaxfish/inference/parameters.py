@@ -22,6 +22,7 @@ _PADDING = {
     "free": False,
     "distinct": False,
     "saturates": False,
+    "ridge": 0.0,
     "source": 0,
 }
 
@@ -38,6 +39,8 @@ class Parameter:
     groups: Any = None  # elements with equal labels share one value
     prior: Prior | None = None
     saturates: bool = False  # part of a curve that can run to a limit, and then stops mattering
+    # One parameter (+1) may run off to infinity, taking others (−1) as far the other way.
+    ridge: float = 0.0
     padded_shape: Shape | None = None  # a roomier shape, so that similar models share code
 
 
@@ -55,6 +58,7 @@ class Block(eqx.Module):
     free: Any
     distinct: Any  # neither padding nor a copy: the slots that a prior counts
     saturates: Any
+    ridge: Any
     source: Any  # the slot that each one copies; None if nothing is shared
 
     @property
@@ -107,6 +111,7 @@ def lay_out(parameters: Mapping[str, Parameter]) -> Block:
             "free": (source == slots) & ~held,
             "distinct": source == slots,
             "saturates": np.full(start.shape, parameter.saturates),
+            "ridge": np.full(start.shape, float(parameter.ridge)),
             "source": source,
         }
         for column, values in elements.items():

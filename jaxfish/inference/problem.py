@@ -39,6 +39,8 @@ class Problem:
     review: Callable[[Arrays, Arrays], list[str]] | None = None  # doubts about estimates and se
     descent: Descent = descend  # the search for the optimum
     as_given: Callable[[Any], Any] | None = None  # from simulated `data` to what `fit` takes
+    # From `data` to tighter shapes: quicker to fit, but worth compiling only for many fits.
+    compact: Callable[[Any], Any] | None = None
     model: "AbstractModel | None" = None  # `pose` sets it
 
     @functools.cached_property
@@ -82,6 +84,9 @@ class Problem:
             start = np.where(held, given, old.start)
             changed[name] = dataclasses.replace(old, start=start, held=held | old.held)
         return dataclasses.replace(self, parameters={**self.parameters, **changed})
+
+    def compacted(self) -> "Problem":
+        return dataclasses.replace(self, data=self.compact(self.data)) if self.compact else self
 
     def without_observations(self) -> "Problem":
         quantities = {n: dataclasses.replace(q, observed=None) for n, q in self.quantities.items()}
@@ -132,6 +137,18 @@ def pose(
     problem = problem if fix is None else problem.holding(fix)
     _ = problem.objective  # laying it out checks the values against the bounds
     return problem
+
+
+def try_pose(model: AbstractModel, data: Any, *options: Any) -> Problem | InputError:
+    """`pose`, for one of many data sets: a refusal is returned, not raised."""
+    try:
+        return pose(model, data, *options)
+    except InputError as error:
+        return error
+    except (TypeError, ValueError, LookupError) as error:  # from the model's own code
+        refusal = InputError(f"The model raised {error!r}. Check the data's keys and shapes.")
+        refusal.__cause__ = error
+        return refusal
 
 
 def require_double_precision() -> None:

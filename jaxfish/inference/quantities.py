@@ -57,9 +57,7 @@ class Quantity:
 
 def locate(quantities: Mapping[str, Quantity], label: str) -> tuple[str, tuple[int, ...]]:
     """The name and index that a label such as `spr[2015]` means. `spr` is its last year."""
-    name, _, element = (
-        (label, "", "") if label in quantities else str(label).partition("[")
-    )
+    name, _, element = (label, "", "") if label in quantities else str(label).partition("[")
     require_known("quantity", [name], quantities)
     quantity = quantities[name]
     indices = {quantity.element(i).replace(" ", ""): i for i in np.ndindex(quantity.shape)}
@@ -68,9 +66,7 @@ def locate(quantities: Mapping[str, Quantity], label: str) -> tuple[str, tuple[i
         wanted = list(indices)[-1]
     if wanted not in indices:
         labels = [f"{name}[{each}]" for each in indices] or [name]
-        raise InputError(
-            f"{label} is not one number. Give one from {labels[0]} to {labels[-1]}."
-        )
+        raise InputError(f"{label} is not one number. Give one from {labels[0]} to {labels[-1]}.")
     return name, indices[wanted]
 
 

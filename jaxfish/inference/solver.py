@@ -20,10 +20,12 @@ from jaxfish.inference.uncertainty import correct_bias, expand
 
 GRADIENT_TOLERANCE = 1e-3
 _RETRIES, _PERTURBATION = 10, 0.2
+_RETURNS = 3  # this many retries back to the same flat optimum show that it is a ridge
 _ROUND = 20  # evaluations between chances for the finished members of a batch to leave it
 _MAX_EVALUATIONS = 400
 _PLATEAU_ESCAPES = 5
 _SAME_OPTIMUM = 1e-4
+_PLUNGING = 1e3  # a slope that has grown this much leads to a singularity, not an optimum
 
 Descent = Callable[[Objective, np.ndarray, np.ndarray], Task[Point]]
 
@@ -68,9 +70,12 @@ def descend(
     kernel: Callable[..., Any] = minimise,
     *extra: Any,
 ) -> Task[Point]:
-    search = begin(fixed, random)
+    search, gentlest = begin(fixed, random), np.inf
     while not search.done and search.evaluations < _MAX_EVALUATIONS:
         search = yield Call(kernel, objective, search, _ROUND, *extra, effort=_ROUND)
+        gentlest = min(gentlest, slope := steepest(objective, search.best))
+        if slope > _PLUNGING * max(gentlest, 1) and search.radius < 1 / _PLUNGING:
+            break
     return search.best
 
 
@@ -88,14 +93,18 @@ def solve(
     best = (yield from _examine(objective, descent, point)) if np.isfinite(point.value) else None
 
     noise = np.random.default_rng(0)
-    retries, lowest = 0, point.value
-    while retries < _RETRIES and not (best and best.converged):
+    retries, returns, lowest = 0, 0, point.value
+    while retries < _RETRIES and returns < _RETURNS and not (best and best.converged):
         retries += 1
-        fixed, mode = (best.point.fixed, best.point.mode) if best else (block.start, random)
+        fixed, mode = block.start + block.free * block.ridge * noise.uniform(0, 4), random
+        if best and best.max_gradient < _PLUNGING:
+            fixed, mode = best.point.fixed, best.point.mode
         fixed = fixed + block.free * noise.normal(0, _PERTURBATION, fixed.shape)
         mode = mode + objective.random.free * noise.normal(0, _PERTURBATION, mode.shape)
         point = yield from descent(objective, np.clip(fixed, block.lower, block.upper), mode)
         lowest = min(lowest, point.value)
+        if best and best.stationary and abs(point.value - best.point.value) < _SAME_OPTIMUM:
+            returns += 1
         if _could_replace(objective, best, point):
             other = yield from _examine(objective, descent, point)
             best = other if best is None or other.improves_on(best) else best
@@ -117,7 +126,10 @@ def _could_replace(objective: Objective, best: Solution | None, point: Point) ->
     if best is None or not np.isfinite(point.value):
         return bool(np.isfinite(point.value))
     level = steepest(objective, point) < GRADIENT_TOLERANCE
-    return bool(point.value < best.point.value + _SAME_OPTIMUM) or (level and not best.stationary)
+    lower = bool(point.value < best.point.value + _SAME_OPTIMUM)
+    return (level and (lower or not best.stationary)) or (
+        lower and not best.stationary and steepest(objective, point) < _PLUNGING
+    )
 
 
 def _finite_at_start(objective: Objective) -> Array:
@@ -147,7 +159,8 @@ def _examine(
 
     unidentified = covariance.unidentified()
     saturated = unidentified.any() and objective.fixed.saturates[unidentified].all()
-    quantities = expansion.quantities
+    quantities, ridge = expansion.quantities, objective.fixed.ridge * objective.fixed.free
+    arbitrary = ridge * limits.side[ridge > 0].any()
     return Solution(
         point,
         expansion.hessian,
@@ -156,7 +169,10 @@ def _examine(
         bool(saturated) and not covariance.curves_down,
         steepest(objective, point),
         estimate={name: quantity.value for name, quantity in quantities.items()},
-        se={name: quantity.standard_error(covariance) for name, quantity in quantities.items()},
+        se={
+            name: quantity.standard_error(covariance, arbitrary)
+            for name, quantity in quantities.items()
+        },
     )
 
 

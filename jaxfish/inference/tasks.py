@@ -6,7 +6,6 @@ that needs more rounds than the rest costs only its own places in later chunks.
 """
 
 import itertools
-import os
 from collections import defaultdict
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +15,7 @@ import jax
 import numpy as np
 from jax.stages import Compiled
 
+from jaxfish.inference.devices import on_cpu, usable_cores
 from jaxfish.inference.kernels import Call, Signature, executable
 
 T = TypeVar("T")
@@ -44,7 +44,7 @@ def run_many(tasks: Iterable[Task[T]], chunk_size: int) -> list[T]:
         except StopIteration as stop:
             finished[number] = stop.value
 
-    with ThreadPoolExecutor(os.cpu_count() if jax.default_backend() == "cpu" else 1) as pool:
+    with ThreadPoolExecutor(usable_cores() if on_cpu() else 1) as pool:
         while True:
             while len(waiting) < _CHUNKS_IN_PROGRESS * chunk_size and (new := next(queue, None)):
                 resume(*new, None)

@@ -35,10 +35,12 @@ class Linearised(NamedTuple):
     slopes: Any  # J, with the fixed effects along its first axis
     conditional_variance: Any  # given the fixed effects
 
-    def standard_error(self, covariance: Covariance) -> np.ndarray:
+    def standard_error(self, covariance: Covariance, arbitrary: np.ndarray) -> np.ndarray:
+        """NaN for what changes along `arbitrary`, a direction in which the fit has no end."""
         slopes = self.slopes.reshape(len(self.slopes), self.value.size)
         variance = covariance.propagate(slopes, self.conditional_variance.ravel().clip(min=0))
-        known = np.isfinite(self.value)
+        drifts = (arbitrary @ slopes) ** 2 > 1e-4 * variance
+        known = np.isfinite(self.value) & ~drifts.reshape(self.value.shape)
         return np.where(known, np.sqrt(variance).reshape(self.value.shape), np.nan)
 
 

@@ -74,9 +74,7 @@ def length_quantile(lengths: Lengths, share: float) -> float:
     return float(lengths.midpoints[np.searchsorted(cumulative, share * cumulative[-1])])
 
 
-def extended(
-    lengths: Lengths, life: LifeHistory, years: np.ndarray, longest: float = 0
-) -> Lengths:
+def extended(lengths: Lengths, life: LifeHistory, years: np.ndarray, longest: float = 0) -> Lengths:
     """The samples of `years`, with empty bins added down to 0, and up to 1.3 L∞ or `longest`."""
     width, midpoints = lengths.bin_width, lengths.midpoints
     top = max(LARGEST * life.linf, longest + width / 2)

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxfish.inference.estimates import Estimates
 
-_ESTIMATE, _TARGET, _DATA = "#0072B2", "#D55E00", "#555555"  # safe for colour-blind readers
+ESTIMATE, TARGET, DATA = "#0072B2", "#D55E00", "#555555"  # safe for colour-blind readers
 _HEADROOM = 3  # a band may stretch its axis to this multiple of the highest estimate
 
 
@@ -18,7 +18,7 @@ def overview(fit: Estimates) -> Figure:
     names = figure_names(fit, dimensions=1)
     if not names:
         return _scalars(fit)
-    figure, panels = _grid(len(names), columns=2, size=(4.6, 2.7))
+    figure, panels = grid(len(names), columns=2, size=(4.6, 2.7))
     for name, panel in zip(names, panels, strict=True):
         _band(panel, fit, name)
     return figure
@@ -30,10 +30,10 @@ def composition(fit: Estimates, name: str) -> Figure:
     assert quantity.observed is not None
     (_, years), (axis, bins) = quantity.axes.items()
     sampled = np.flatnonzero(np.isfinite(quantity.observed).any(1))
-    figure, panels = _grid(max(len(sampled), 1), columns=4, size=(2.3, 1.7), share=True)
+    figure, panels = grid(max(len(sampled), 1), columns=4, size=(2.3, 1.7), share=True)
     for row, panel in zip(sampled, panels, strict=False):
         panel.fill_between(bins, quantity.observed[row], step="mid", color="#BBBBBB", linewidth=0)
-        panel.plot(bins, fit.estimate[name][row], color=_ESTIMATE)
+        panel.plot(bins, fit.estimate[name][row], color=ESTIMATE)
         panel.set_title(str(years[row]), fontsize="medium")
     panels[0].set_ylim(bottom=0)
     figure.supxlabel(axis.capitalize(), fontsize="medium")
@@ -62,15 +62,15 @@ def _band(panel: Axes, fit: Estimates, name: str) -> None:
         panel.set_ylim(0, 1.02)
 
     if len(x) == 1:
-        panel.vlines(x, lower, upper, color=_ESTIMATE, alpha=0.25, linewidth=12)
+        panel.vlines(x, lower, upper, color=ESTIMATE, alpha=0.25, linewidth=12)
         panel.set_xlim(x[0] - 1, x[0] + 1)
     else:
-        panel.fill_between(x, lower, upper, color=_ESTIMATE, alpha=0.25, linewidth=0)
-    panel.plot(x, estimate, color=_ESTIMATE, marker="o" if len(x) == 1 else None)
+        panel.fill_between(x, lower, upper, color=ESTIMATE, alpha=0.25, linewidth=0)
+    panel.plot(x, estimate, color=ESTIMATE, marker="o" if len(x) == 1 else None)
     if observed.size:
-        panel.plot(x, observed, "o", color=_DATA, markersize=3)
+        panel.plot(x, observed, "o", color=DATA, markersize=3)
     if quantity.target is not None:
-        panel.axhline(quantity.target, color=_TARGET, linestyle="--", linewidth=1)
+        panel.axhline(quantity.target, color=TARGET, linestyle="--", linewidth=1)
     panel.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     panel.ticklabel_format(axis="x", useOffset=False)
     panel.set_xlabel(axis.capitalize())
@@ -80,16 +80,16 @@ def _band(panel: Axes, fit: Estimates, name: str) -> None:
 def _scalars(fit: Estimates) -> Figure:
     """For a model with no series: each single number with its interval."""
     names = [name for name, value in fit.estimate.items() if value.ndim == 0]
-    figure, (panel,) = _grid(1, columns=1, size=(6, 1 + 0.3 * len(names)))
+    figure, (panel,) = grid(1, columns=1, size=(6, 1 + 0.3 * len(names)))
     for row, name in enumerate(names):
         estimate, _, lower, upper, *_ = fit._columns(name).values()
-        panel.plot([lower, estimate, upper], [row] * 3, "o-", color=_ESTIMATE, markevery=[1])
+        panel.plot([lower, estimate, upper], [row] * 3, "o-", color=ESTIMATE, markevery=[1])
     panel.set_yticks(range(len(names)), names, parse_math=False)
     panel.set_xlabel("Estimate and 95% interval")
     return figure
 
 
-def _grid(
+def grid(
     count: int, columns: int, size: tuple[float, float], share: bool = False
 ) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)

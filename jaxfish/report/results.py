@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.inference.estimates import Estimates
+from jaxfish.report.writing import as_csv
 from jaxfish.version import __version__
 
 FORMAT = 1
@@ -21,9 +22,7 @@ def result_files(fit: Estimates) -> dict[str, str]:
     scalars = [name for name, q in quantities.items() if not q.axes and name not in hidden]
     tables = {name: fit.table(name) for name in series}
     tables |= {"scalars": _stacked(fit, scalars), "parameters": _stacked(fit, list(hidden))}
-    files = {
-        f"{name}.csv": t.to_csv(index=False, lineterminator="\n") for name, t in tables.items()
-    }
+    files = {f"{name}.csv": as_csv(table) for name, table in tables.items()}
     results = _results(fit) | {"tables": list(files)}
     return files | {"results.json": json.dumps(results, allow_nan=False) + "\n"}
 

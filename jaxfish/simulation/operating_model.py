@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
 
 from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.data.binning import MAX_BINS
@@ -33,12 +32,21 @@ from jaxfish.simulation.simulated import Simulated, in_batches, rows, stream
 _life = functools.partial(LifeHistory, t0=-0.01)
 # Table 1 of Rudd and Thorson (2018): the life history, and S50.
 _SPECIES = {
-    "short": (_life(linf=36.2, k=0.87, m=1.49, l50=20.2, weight_a=0.0597, weight_b=2.75, max_age=4), 11.3),
-    "medium": (_life(linf=64.6, k=0.21, m=0.43, l50=34, weight_a=0.0245, weight_b=2.79, max_age=18), 20),
-    "long": (_life(linf=90, k=0.13, m=0.18, l50=50, weight_a=0.0264, weight_b=2.96, max_age=26), 25),
+    "short": (
+        _life(linf=36.2, k=0.87, m=1.49, l50=20.2, weight_a=0.0597, weight_b=2.75, max_age=4),
+        11.3,
+    ),
+    "medium": (
+        _life(linf=64.6, k=0.21, m=0.43, l50=34, weight_a=0.0245, weight_b=2.79, max_age=18),
+        20,
+    ),
+    "long": (
+        _life(linf=90, k=0.13, m=0.18, l50=50, weight_a=0.0264, weight_b=2.96, max_age=26),
+        25,
+    ),
 }
 # Turning points: the share of the years gone, and F in multiples of the first F and of F20%.
-_PATTERNS = {
+_PATTERNS: dict[str, tuple[list[float], ...]] = {
     "equilibrium": ([0], [1], [0]),
     "one-way": ([0, 1], [1, 0], [0, 1]),
     "two-way": ([0, 0.35, 0.7, 1], [1, 0, 0, 0], [0, 1, 1, 0.5]),
@@ -87,15 +95,15 @@ class OperatingModel:
         numbers = range(require_count("replicates", replicates, 1))
         return self._simulate(stream(seed), numbers, Sampling() if sampling is None else sampling)
 
-    def _simulate(self, key: Array, replicates: range, sampling: Sampling) -> Simulated:
+    def _simulate(self, words: np.ndarray, replicates: range, sampling: Sampling) -> Simulated:
         require_double_precision()
         scenario, midpoints = self._scenario(sampling)
-        draw = functools.partial(population.simulate, scenario=scenario, structure=self.structure)
-        observed, truth = in_batches(draw, key, replicates)
+        kernel = population.STRUCTURES[self.structure]
+        observed, truth = in_batches(kernel, words, replicates, scenario)
         years, width = np.arange(1, self.years + 1), self._bin_width(sampling)
 
         def stock_data(row: population.Observed) -> StockData:
-            counts = row.counts[..., : len(midpoints)]
+            counts = np.asarray(row.counts)[..., : len(midpoints)]
             by_month = None if sampling.pooled else counts
             return StockData(
                 Lengths(years, midpoints, width, counts.sum(1), by_month=by_month),
@@ -155,9 +163,10 @@ class OperatingModel:
 
     def _species(self) -> dict[str, Any]:
         life, s50 = self.life, self.s50
-        if isinstance(life, str):
+        if isinstance(self.life, str):
             require_known("life history", [life], _SPECIES)
-            life, s50 = _SPECIES[life][0], _SPECIES[life][1] if s50 is None else s50
+            life, usual = _SPECIES[self.life]
+            s50 = usual if s50 is None else s50
         require_life(life)
         if s50 is None:
             raise InputError("s50 is missing. Give the length at which half of fish are selected.")

@@ -1,6 +1,6 @@
 """One simulated stock and its data, as a pure function of a key."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +10,12 @@ from jaxtyping import Array, Float, Scalar
 
 from jaxfish.biology import equilibrium
 from jaxfish.biology.ages import at_age, sampled_lengths
-from jaxfish.biology.cohorts import fraction_caught, grow_older, per_recruit
+from jaxfish.biology.cohorts import fraction_caught
 from jaxfish.biology.life_history import Traits
 from jaxfish.biology.ogives import logistic
-from jaxfish.biology.recruitment import beverton_holt, equilibrium_recruitment, spr_at_depletion
+from jaxfish.biology.recruitment import equilibrium_recruitment, spr_at_depletion
 from jaxfish.models.lbspr import equations as lbspr
+from jaxfish.simulation.simulated import replicate_keys
 
 HIGHEST_F = 3.0  # of a named pattern: no F brings a short-lived fish's SPR to 20%
 _HEAVY_SPR = 0.2
@@ -62,13 +63,28 @@ class Observed(NamedTuple):
     abundance_index: Float[Array, " year"]
 
 
-@partial(jax.jit, static_argnames="structure")
-def simulate(keys: Array, scenario: Scenario, structure: str) -> tuple[Observed, dict[str, Array]]:
+Replicates = tuple[Observed, dict[str, Array]]
+
+
+def stocks_by_age(words: Array, numbers: Array, scenario: Scenario) -> Replicates:
+    return _simulate(_by_age, replicate_keys(words, numbers), scenario)
+
+
+def stocks_by_growth_type(words: Array, numbers: Array, scenario: Scenario) -> Replicates:
+    return _simulate(_by_growth_type, replicate_keys(words, numbers), scenario)
+
+
+STRUCTURES = {"age": stocks_by_age, "lbspr": stocks_by_growth_type}
+
+
+def _simulate(
+    stock: Callable[[Array, Scenario], Expected], keys: Array, scenario: Scenario
+) -> Replicates:
     """A replicate for each key. Its stock does not depend on how that stock is sampled."""
 
-    def replicate(key: Array) -> tuple[Observed, dict[str, Array]]:
+    def replicate(key: Array) -> Replicates:
         process, observation = jax.random.split(key)
-        expected = STRUCTURES[structure](process, scenario)
+        expected = stock(process, scenario)
         fixed = {"s50": scenario.s50, "s95": scenario.s50 + scenario.spread, "m": scenario.life.m}
         truth = expected.truth | fixed | {"f_over_m": expected.truth["f"] / scenario.life.m}
         return _observe(observation, expected, scenario), truth
@@ -91,17 +107,10 @@ def _by_age(key: Array, scenario: Scenario) -> Expected:
     shocks = _lognormal(scenario.sigma_r, _autoregressive(recruitment_key, years, scenario.rho))
     unfished = equilibrium.spawners_per_recruit(schedule, 0 * per_step)
 
-    def step(numbers: Array, inputs: tuple[Scalar, Scalar]) -> tuple[Array, tuple[Array, Scalar]]:
-        f, next_shock = inputs
-        mortality = schedule.natural_mortality + f * per_step
-        recruits = beverton_holt(numbers @ schedule.fecundity / unfished, life.steepness)
-        after = grow_older(numbers * jnp.exp(-mortality), recruits * next_shock, schedule.oldest)
-        return after, (numbers, numbers * fraction_caught(f * per_step, mortality) @ weight)
-
     settled = equilibrium_recruitment(spr(f[0]), life.steepness).clip(min=1e-6)
-    first = per_recruit(schedule.natural_mortality + f[0] * per_step, schedule.oldest)
-    inputs = jnp.repeat(f, steps), jnp.roll(jnp.repeat(shocks, steps), -1)
-    numbers, catch = lax.scan(step, settled * shocks[0] * first, inputs)[1]
+    fishing = jnp.outer(jnp.repeat(f, steps), per_step)
+    numbers = equilibrium.under_shocks(schedule, fishing, jnp.repeat(shocks, steps), settled)
+    catch = numbers * fraction_caught(fishing, schedule.natural_mortality[None] + fishing) @ weight
     numbers = numbers.reshape(years, steps, -1) / steps  # so that R0 is one recruit a year
     spawners = numbers[:, 0] @ schedule.fecundity
 
@@ -142,16 +151,15 @@ def _by_growth_type(key: Array, scenario: Scenario) -> Expected:
     return Expected(lengths[:, None], 0 * f, 0 * f, {"spr": jax.vmap(spr)(f), "f": f})
 
 
-STRUCTURES = {"age": _by_age, "lbspr": _by_growth_type}
-
-
-def _fishing_mortality(key: Array, scenario: Scenario, spr: Any) -> Float[Array, " year"]:
+def _fishing_mortality(
+    key: Array, scenario: Scenario, spr: Callable[[Scalar], Scalar]
+) -> Float[Array, " year"]:
     """The starting depletion is uniform over as much of its range as `HIGHEST_F` can reach."""
     fishing, (start_key, noise_key) = scenario.fishing, jax.random.split(key)
     lowest = spr(jnp.asarray(HIGHEST_F))
 
     def f_at(target: Scalar) -> Scalar:
-        root = equilibrium.falling_root(lambda f: spr(f) - target, 0 * lowest, 2 * HIGHEST_F + 0 * lowest)
+        root = equilibrium.falling_root(lambda f: spr(f) - target, *jnp.array([0, 2 * HIGHEST_F]))
         return jnp.select([target <= lowest, target >= 1 - 1e-12], [HIGHEST_F, 0], root)
 
     low, high = spr_at_depletion(fishing.depletion, scenario.life.steepness).clip(min=lowest)

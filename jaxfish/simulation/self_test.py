@@ -9,28 +9,25 @@ from jaxtyping import Array
 
 from jaxfish.errors import InputError
 from jaxfish.inference.estimates import Estimates
-from jaxfish.inference.kernels import Call
 from jaxfish.inference.objective import Fixed, Objective, Random
 from jaxfish.inference.parameters import corner
-from jaxfish.simulation.simulated import Simulated, in_batches, rows
+from jaxfish.simulation.simulated import Simulated, in_batches, replicate_keys, rows
 
 
-def simulate_from(fit: Estimates, key: Array, replicates: range) -> Simulated:
+def simulate_from(fit: Estimates, words: np.ndarray, replicates: range) -> Simulated:
     problem, point = fit._problem, fit._solved.point
     if problem.functions.simulate is None or problem.as_given is None:
         raise InputError("This model cannot simulate. Give the Model a simulate(key, p, data).")
 
-    def draw(keys: Array) -> Any:
-        words = jax.random.key_data(keys)
-        return Call(_draw, problem.objective, point.fixed, point.mode, words).run()
-
-    data, reported = in_batches(draw, key, replicates)
+    data, reported = in_batches(
+        _draw, words, replicates, problem.objective, point.fixed, point.mode
+    )
     truth = {n: reported[n][:, *corner(q.shape)] for n, q in problem.quantities.items()}
     datasets = [problem.as_given(row) for row in rows(data, len(replicates))]
     return Simulated(datasets, truth, problem.quantities)
 
 
-def _draw(objective: Objective, fixed: Fixed, mode: Random, words: Array) -> Any:
+def _draw(words: Array, numbers: Array, objective: Objective, fixed: Fixed, mode: Random) -> Any:
     """Random effects that the model does not return are unknown, as is all that they affect."""
     functions, parameters = objective.functions, objective.parameters(fixed, mode)
     unknown = {name: jnp.full(shape, np.nan) for name, shape in objective.random.shapes}
@@ -43,4 +40,4 @@ def _draw(objective: Objective, fixed: Fixed, mode: Random, words: Array) -> Any
         derived = functions.derived(dict(true), prepared) if functions.derived else {}
         return data, true | {name: jnp.asarray(value, float) for name, value in derived.items()}
 
-    return jax.vmap(replicate)(jax.random.wrap_key_data(words, impl="threefry2x32"))
+    return jax.vmap(replicate)(replicate_keys(words, numbers))

@@ -1,14 +1,15 @@
 """Simulated data sets with their truth, and the keys that make them repeatable."""
 
-import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Array
 
 from jaxfish.errors import InputError, require_count
+from jaxfish.inference.kernels import Call
 from jaxfish.inference.quantities import Quantity
 
 _WIDTH = 16
@@ -37,31 +38,29 @@ class Simulated(Sequence[Any]):
         return f"<{len(self)} simulated data sets>"
 
 
-def require_seed(seed: Any) -> int:
-    if require_count("seed", seed, 0) >= 2**63:
-        raise InputError(f"seed is {seed}. Give one below 2**63.")
-    return int(seed)
+def stream(seed: int, name: str = "") -> np.ndarray:
+    """The words of the key from which all replicates of the scenario `name` descend."""
+    return np.random.SeedSequence([require_count("seed", seed, 0), *name.encode()]).generate_state(
+        2
+    )
 
 
-def stream(seed: int, name: str = "") -> Array:
-    """The key from which all replicates of the scenario `name` descend."""
-    key = jax.random.key(require_seed(seed), impl="threefry2x32")
-    return jax.random.fold_in(key, zlib.crc32(name.encode()))
+def replicate_keys(words: Any, numbers: Any) -> Array:
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
 
 
-def replicate_keys(key: Array, numbers: Sequence[int]) -> Array:
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, np.asarray(numbers, np.uint32))
-
-
-def in_batches(function: Callable[[Array], Any], key: Array, replicates: range) -> Any:
-    """`function`'s rows for these replicates, as NumPy arrays.
+def in_batches(
+    kernel: Callable[..., Any], words: np.ndarray, replicates: range, *arguments: Any
+) -> Any:
+    """The rows of `kernel(words, numbers, *arguments)` for these replicates.
 
     A replicate always has the same place in a batch of the same width, so not even its rounding
     depends on which others were asked for.
     """
     first = replicates.start - replicates.start % _WIDTH
     batches = [
-        jax.device_get(function(replicate_keys(key, range(start, start + _WIDTH))))
+        Call(kernel, words, np.arange(start, start + _WIDTH), *arguments).run()
         for start in range(first, replicates.stop, _WIDTH)
     ]
     wanted = slice(replicates.start - first, replicates.stop - first)
@@ -71,3 +70,22 @@ def in_batches(function: Callable[[Array], Any], key: Array, replicates: range) 
 def rows(batch: Any, count: int) -> list[Any]:
     leaves, structure = jax.tree.flatten(batch)
     return [structure.unflatten([leaf[row] for leaf in leaves]) for row in range(count)]
+
+
+def from_function(function: Callable[[Array], Any], words: np.ndarray, numbers: range) -> Simulated:
+    """A user's own operating model, which is free to use Python, pandas or `jax.jit`."""
+    drawn = [function(key) for key in replicate_keys(words, np.array(numbers))]
+    if not all(isinstance(x, tuple) and len(x) == 2 and isinstance(x[1], Mapping) for x in drawn):
+        raise InputError("An operating model's function must return (data, {name: true value}).")
+    truths = [truth for _, truth in drawn]
+
+    def labelled(name: str, value: Any) -> Quantity:
+        if isinstance(value, pd.Series):
+            return Quantity(name, {"year": value.index.to_numpy()})
+        return Quantity.numbered(name, np.shape(value))
+
+    return Simulated(
+        [data for data, _ in drawn],
+        {name: np.array([truth[name] for truth in truths], float) for name in truths[0]},
+        {name: labelled(name, value) for name, value in truths[0].items()},
+    )

@@ -45,7 +45,7 @@ def test_steepness_is_recruitment_at_a_fifth_of_spawners():
     assert recruitment.equilibrium_recruitment(jnp.asarray(0.05), 0.7) == 0
 
 
-def test_survivorship_matches_a_population_with_no_plus_group():
+def test_numbers_at_age_match_a_population_with_no_plus_group():
     rng = np.random.default_rng(0)
     mortality, recruits = rng.uniform(0.2, 0.8, (9, 8)), rng.lognormal(size=9)
     rates = mortality[:, np.minimum(np.arange(300), OLDEST)]
@@ -53,7 +53,7 @@ def test_survivorship_matches_a_population_with_no_plus_group():
     for year in range(9):
         expected.append([*numbers[:OLDEST], numbers[OLDEST:].sum(), 0, 0])
         numbers = np.r_[recruits[(year + 1) % 9], (numbers * np.exp(-rates[year]))[:-1]]
-    assert_allclose(recruits @ cohorts.survivorship(jnp.asarray(mortality), OLDEST), expected)
+    assert_allclose(cohorts.numbers_at_age(recruits, jnp.asarray(mortality), OLDEST), expected)
 
 
 def test_f_at_spr_and_its_derivative_match_the_closed_form():

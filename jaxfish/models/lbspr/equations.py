@@ -71,7 +71,10 @@ def one_year(p: Parameters, data: tuple[Constants, Array]) -> dict[str, Scalar]:
     observed = counts / jnp.where(counts.any(), counts.sum(), 1)
     misfit = counts @ jnp.log((observed + _FLOOR) / (length_proportions(p, constants) + _FLOOR))
     # Padding is at 0, which may lie beyond L∞.
-    x, (a, b) = jnp.where(counts.any(), jnp.exp(p["log_s50"]) / constants.inputs.life.linf, 0.5), _BETA
+    x, (a, b) = (
+        jnp.where(counts.any(), jnp.exp(p["log_s50"]) / constants.inputs.life.linf, 0.5),
+        _BETA,
+    )
     density = x ** (a - 1) * (1 - x) ** (b - 1) * math.gamma(a + b) / math.gamma(a) / math.gamma(b)
     return {"lengths": misfit, "prior on s50": misfit * density}
 

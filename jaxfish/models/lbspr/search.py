@@ -6,18 +6,20 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
+from jaxfish.inference.devices import on_cpu
 from jaxfish.inference.kernels import Call
 from jaxfish.inference.laplace import Point
+from jaxfish.inference.limits import evaluate_at
 from jaxfish.inference.objective import Fixed, Functions, Objective
 from jaxfish.inference.optimiser import begin, minimise
 from jaxfish.inference.parameters import Block
-from jaxfish.inference.solver import descend
 from jaxfish.inference.tasks import Task
 from jaxfish.models.lbspr.equations import one_year
 
-_BUDGET = 100
+_BUDGET = 200
 # Shifts of log F/M, log S50 and log(S95 − S50). Light fishing of small fish and heavy fishing of
 # large ones are often separate optima.
 _STARTS = np.array([[0.0, 0.0, 0.0], [0.0, -0.5, -0.5], [1.5, 0.2, 0.7]])
@@ -25,12 +27,15 @@ _STARTS = np.array([[0.0, 0.0, 0.0], [0.0, -0.5, -0.5], [1.5, 0.2, 0.7]])
 
 def descend_by_year(objective: Objective, fixed: np.ndarray, random: np.ndarray) -> Task[Point]:
     best = yield Call(search_each_year, objective, fixed)
-    return (yield from descend(objective, best, random))
+    return (yield from evaluate_at(objective, best, random))
 
 
 def search_each_year(objective: Objective, fixed: Fixed) -> Fixed:
     objective = objective.set_up()
     shapes = tuple((name, ()) for name, _ in objective.fixed.shapes)
+
+    # Under vmap all searches wait for the slowest, which a CPU's few lanes do not repay.
+    each = partial(lax.map, batch_size=None if on_cpu() else 0)
 
     def by_year(vector: Array) -> Array:
         return vector.reshape(len(shapes), -1).T
@@ -45,10 +50,10 @@ def search_each_year(objective: Objective, fixed: Fixed) -> Fixed:
         start = jnp.clip(start + shift * block.free, block.lower, block.upper)
         return minimise(alone, begin(start, jnp.zeros(0)), jnp.asarray(_BUDGET)).best
 
-    def best_of_starts(block: Block, start: Fixed, counts: Array) -> Fixed:
-        points = jax.vmap(partial(search, block, start, counts))(_STARTS)
+    def best_of_starts(year: tuple[Block, Fixed, Array]) -> Fixed:
+        points = each(partial(search, *year), _STARTS)
         return points.fixed[jnp.argmin(points.value)]
 
     blocks = dataclasses.replace(jax.tree.map(by_year, objective.fixed), shapes=shapes)
-    best = jax.vmap(best_of_starts)(blocks, by_year(fixed), objective.data.inputs.counts)
+    best = each(best_of_starts, (blocks, by_year(fixed), objective.data.inputs.counts))
     return best.T.ravel()

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
 from jaxfish.biology.ages import at_age, sampled_lengths
-from jaxfish.biology.cohorts import fraction_caught, survivorship
+from jaxfish.biology.cohorts import fraction_caught, numbers_at_age
 from jaxfish.biology.equilibrium import Schedule, spawners_per_recruit
 from jaxfish.biology.life_history import Traits
 from jaxfish.biology.ogives import logistic
@@ -32,6 +32,7 @@ class Inputs(NamedTuple):
     edges: Float[Any, " bin+1"]
     modelled: Bool[Any, " year"]
     counts: Float[Any, "fleet year bin"]
+    sampled: Float[Any, "sample year"] | None  # picks out the years with lengths; None for all
     catch: Float[Any, "fleet year"]  # 0 where there is no observation
     abundance_index: Float[Any, " year"]  # likewise
     catch_in_numbers: bool
@@ -48,6 +49,7 @@ class Constants(NamedTuple):
     weight: Float[Array, " age"]
     schedule: Schedule
     unfished_spawners: Scalar  # per recruit
+    counts: Float[Array, "fleet sample bin"]
     log_coefficient: Scalar
 
 
@@ -70,8 +72,13 @@ def set_up(inputs: Inputs) -> Constants:
         weight,
         schedule._replace(landed_weight=jnp.where(inputs.catch_in_numbers, 1.0, weight)),
         spawners_per_recruit(schedule, jnp.zeros_like(weight)),
+        in_sampled_years(inputs.counts, inputs),
         log_multinomial_coefficient(inputs.counts).sum(),
     )
+
+
+def in_sampled_years(array: Float[Array, "... year n"], inputs: Inputs) -> Array:
+    return array if inputs.sampled is None else jnp.einsum("st,...tn->...sn", inputs.sampled, array)
 
 
 def by_fleet(p: Parameters, name: str, constants: Constants) -> Float[Array, "fleet each"]:
@@ -87,7 +94,7 @@ def project(p: Parameters, constants: Constants) -> Stock:
     fishing = by_fleet(p, "f", constants)[:, :, None] * selectivity[:, None]
     mortality = schedule.natural_mortality[None] + fishing.sum(0)
     recruits = jnp.exp(p["log_relative_recruitment"])
-    numbers = jnp.einsum("c,tca->ta", recruits, survivorship(mortality, schedule.oldest))
+    numbers = numbers_at_age(recruits, mortality, schedule.oldest)
     depletion = numbers @ (schedule.fecundity / constants.unfished_spawners)
     return Stock(at_length, selectivity, fishing, mortality, numbers, depletion)
 
@@ -99,8 +106,10 @@ def recruitment_deviations(p: Parameters, stock: Stock, constants: Constants) ->
     return p["log_relative_recruitment"] - log_expected + jnp.exp(2 * p["log_sigma_r"]) / 2
 
 
-def length_proportions(stock: Stock, constants: Constants) -> Float[Array, "fleet year bin"]:
-    vulnerable = stock.numbers[None] * stock.selectivity[:, None]
+def length_proportions(
+    numbers: Float[Array, "year age"], stock: Stock, constants: Constants
+) -> Float[Array, "fleet year bin"]:
+    vulnerable = numbers[None] * stock.selectivity[:, None]
     return sampled_lengths(vulnerable, constants.key) + _LEAST_PROPORTION
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Scalar
 
 from jaxfish.inference import densities
 from jaxfish.models.lime import dynamics
-from jaxfish.models.lime.dynamics import Constants, Parameters
+from jaxfish.models.lime.dynamics import Constants, Parameters, Stock
 
 SIGMA_R_MEDIAN, _SIGMA_R_SDLOG = 0.737, 0.3
 
@@ -25,7 +25,7 @@ def nll(p: Parameters, constants: Constants) -> dict[str, Scalar]:
         g(p, stock, constants) for g in (dynamics.log_catch, dynamics.log_index)
     )
     return {
-        "lengths": -_lengths(p, dynamics.length_proportions(stock, constants), constants),
+        "lengths": -_lengths(p, stock, constants),
         "catch": -_series(inputs.catch, log_catch, inputs.sigma_catch),
         "index": -_series(inputs.abundance_index, log_index, inputs.sigma_index),
         "recruitment": -recruitment @ inputs.modelled,
@@ -34,8 +34,9 @@ def nll(p: Parameters, constants: Constants) -> dict[str, Scalar]:
     }
 
 
-def _lengths(p: Parameters, proportions: Array, constants: Constants) -> Scalar:
-    counts = constants.inputs.counts
+def _lengths(p: Parameters, stock: Stock, constants: Constants) -> Scalar:
+    numbers = dynamics.in_sampled_years(stock.numbers, constants.inputs)
+    counts, proportions = constants.counts, dynamics.length_proportions(numbers, stock, constants)
     if "log_theta" in p:
         size = counts.sum(-1)
         # An empty sample adds nothing at any concentration, so long as that is positive.

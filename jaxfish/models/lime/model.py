@@ -14,7 +14,13 @@ from jaxfish.errors import require_known, require_positive
 from jaxfish.inference.objective import Functions
 from jaxfish.inference.parameters import pad, round_up
 from jaxfish.inference.problem import AbstractModel, Problem
-from jaxfish.models.lengths import check_lengths, extended, open_ended_bins, require_lengths, with_counts
+from jaxfish.models.lengths import (
+    check_lengths,
+    extended,
+    open_ended_bins,
+    require_lengths,
+    with_counts,
+)
 from jaxfish.models.lime import dynamics, likelihood, reporting
 from jaxfish.models.lime.parameters import parameters
 from jaxfish.models.lime.simulation import simulate
@@ -75,6 +81,7 @@ class LIME(AbstractModel):
             known_dense=True,  # the plus group links every cohort
             review=functools.partial(reporting.review, quantities),
             as_given=functools.partial(_as_given, data, lengths),
+            compact=_without_empty_years,
         )
 
     def _inputs(self, lengths: Lengths, catch: np.ndarray, index: np.ndarray) -> dynamics.Inputs:
@@ -89,6 +96,7 @@ class LIME(AbstractModel):
             edges=edges,
             modelled=np.arange(years) < len(lengths.years),
             counts=pad(lengths.counts[None], (1, years, len(midpoints)), 0),
+            sampled=None,
             catch=pad(np.nan_to_num(catch)[None], (1, years), 0),
             abundance_index=pad(np.nan_to_num(index), (years,), 0),
             catch_in_numbers=self.catch_units == "numbers",
@@ -96,6 +104,11 @@ class LIME(AbstractModel):
             sigma_catch=self.sigma_catch,
             sigma_index=self.sigma_index,
         )
+
+
+def _without_empty_years(inputs: dynamics.Inputs) -> dynamics.Inputs:
+    has_fish = inputs.counts.any((0, 2))
+    return inputs if has_fish.all() else inputs._replace(sampled=np.eye(len(has_fish))[has_fish])
 
 
 def _as_given(data: StockData, lengths: Lengths, inputs: dynamics.Inputs) -> StockData:

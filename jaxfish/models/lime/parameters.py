@@ -30,13 +30,16 @@ def parameters(
             np.where(catch == 0, _NO_FISHING, math.log(f)),
             upper=math.log(MAX_F),
             held=catch == 0,
+            ridge=-1,
             padded_shape=padded,
         ),
         "log_sigma_r": Parameter(math.log(SIGMA_R_MEDIAN), upper=math.log(MAX_SIGMA_R)),
         "log_s50": Parameter(math.log(s50), upper=math.log(life.linf), saturates=True),
         "log_s95_minus_s50": Parameter(math.log(_SPREAD * s50), saturates=True),
-        "log_r0": Parameter(log_r0, held=not inputs.catch.any()),
-        "log_q": Parameter(log_q, held=not inputs.abundance_index.any()),
+        "log_r0": Parameter(log_r0, held=not inputs.catch.any(), ridge=1),
+        "log_q": Parameter(
+            log_q, held=not inputs.abundance_index.any(), ridge=-bool(inputs.catch.any())
+        ),
         "log_relative_recruitment": Parameter(np.zeros(len(catch)), True, padded_shape=padded),
     }
     return declared | ({"log_theta": Parameter(math.log(10))} if overdispersed else {})

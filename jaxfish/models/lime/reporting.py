@@ -33,6 +33,11 @@ _LIMITS = {
         'composition="multinomial" gives the same fit.',
         "lower": "The lengths fit so badly that they carry no weight. Check the life history.",
     },
+    "log_r0": {
+        "upper": "The data fit best if the stock is so large that the catch is nothing to it. F "
+        "is then 0 and SPR 1, and R0, biomass and MSY are arbitrary: do not set a catch limit from "
+        "them. Add years of lengths or an index, and check that linf is not too low or m too high."
+    },
     "log_sigma_r": {"upper": "Recruitment is being stretched to fit. Check the life history."},
     "log_s50": {
         "lower": "Fish of all sizes are selected alike. Check t0 and k.",
@@ -80,7 +85,7 @@ def derived(p: Parameters, constants: Constants) -> dict[str, Array]:
         "bmsy": bmsy,
         "f_over_fmsy": f / fmsy,
         "b_over_bmsy": spawning_biomass / bmsy,
-        "predicted_lengths": dynamics.length_proportions(stock, constants)[0],
+        "predicted_lengths": dynamics.length_proportions(stock.numbers, stock, constants)[0],
         "predicted_catch": jnp.exp(dynamics.log_catch(p, stock, constants)[0]),
         "predicted_index": jnp.exp(dynamics.log_index(p, stock, constants)),
     }

@@ -2,11 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
-from jaxfish.biology.cohorts import survivorship
-from jaxfish.biology.recruitment import beverton_holt
+from jaxfish.biology.equilibrium import under_shocks
 from jaxfish.models.lime import dynamics
 from jaxfish.models.lime.dynamics import Constants, Inputs, Parameters
 
@@ -19,7 +17,8 @@ def simulate(key: Array, p: Parameters, inputs: Inputs) -> tuple[Inputs, Paramet
     p = p | drawn
     stock = dynamics.project(p, constants)
 
-    size, shares = inputs.counts.sum(-1).round(), dynamics.length_proportions(stock, constants)
+    size = inputs.counts.sum(-1).round()
+    shares = dynamics.length_proportions(stock.numbers, stock, constants)
     if "log_theta" in p:
         concentration = dynamics.by_fleet(p, "theta", constants) * jnp.maximum(size, 1)
         shares = jax.random.dirichlet(overdispersion, concentration[..., None] * shares)
@@ -44,13 +43,6 @@ def simulate(key: Array, p: Parameters, inputs: Inputs) -> tuple[Inputs, Paramet
 
 
 def _recruits(key: Array, p: Parameters, constants: Constants) -> Array:
-    schedule, sigma = constants.schedule, jnp.exp(p["log_sigma_r"])
-    survivors = survivorship(dynamics.project(p, constants).mortality, schedule.oldest)
-    spawners = survivors @ schedule.fecundity / constants.unfished_spawners  # year by cohort
-    shocks = jnp.exp(sigma * jax.random.normal(key, (len(spawners),)) - sigma**2 / 2)
-
-    def next_year(year: Array, recruits: Array) -> Array:
-        expected = beverton_holt(spawners[year - 1] @ recruits, schedule.steepness)
-        return recruits.at[year].multiply(expected)
-
-    return lax.fori_loop(1, len(shocks), next_year, shocks)
+    sigma, fishing = jnp.exp(p["log_sigma_r"]), dynamics.project(p, constants).fishing.sum(0)
+    shocks = jnp.exp(sigma * jax.random.normal(key, (len(fishing),)) - sigma**2 / 2)
+    return under_shocks(constants.schedule, fishing, shocks, 1.0)[:, 0]

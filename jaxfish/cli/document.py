@@ -1,0 +1,57 @@
+"""Reading a TOML file, and checking its keys."""
+
+import inspect
+import tomllib
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any, TypeVar
+
+from jaxfish.data.files import decode, read_bytes
+from jaxfish.errors import InputError, require_known
+
+T = TypeVar("T")
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(decode(read_bytes(path)))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"'{path}' is not valid TOML: {error}. Put text in straight quotes, write decimals "
+            "with a point, and use / in paths."
+        ) from None
+
+
+def arguments(function: Callable[..., Any]) -> list[str]:
+    return list(inspect.signature(function).parameters)
+
+
+def section(
+    path: Path, name: str, value: Any, keys: Collection[str] | None = None
+) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(f"In '{path}', {name} must be a section. Head its keys with [{name}].")
+    if keys is not None:
+        require_known(f"key under [{name}] in '{path}':", value, keys)
+    return value
+
+
+def build(path: Path, name: str, make: Callable[..., T], values: Any) -> T:
+    """`make(**values)`, with mistakes traced to the section `name`."""
+    values = section(path, name, values, arguments(make))
+    parameters = inspect.signature(make).parameters.values()
+    if missing := [p.name for p in parameters if p.default is p.empty and p.name not in values]:
+        raise InputError(f"'{path}' lacks {', '.join(missing)}. Add each under [{name}].")
+    try:
+        return make(**values)
+    except InputError as error:
+        raise InputError(f"In '{path}', under [{name}]: {error}") from None
+
+
+def file_named(toml: Path, key: str, value: Any) -> Path:
+    if not isinstance(value, str) or not value.isprintable():
+        raise InputError(
+            f"In '{toml}', {key} is {value!r}. Give a file's name in quotes, with / between "
+            "folders."
+        )
+    return toml.parent / Path(value.replace("\\", "/")).expanduser()

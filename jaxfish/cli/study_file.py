@@ -1,0 +1,63 @@
+"""The TOML file that describes a simulation study."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+from jaxfish.biology.life_history import LifeHistory
+from jaxfish.cli.document import arguments, build, file_named, read_document, section
+from jaxfish.cli.stock_file import model_named, read_assessment
+from jaxfish.errors import InputError, require_known
+from jaxfish.simulation.estimator import Estimator
+from jaxfish.simulation.operating_model import OperatingModel
+from jaxfish.simulation.sampling import Sampling
+from jaxfish.simulation.study import Study
+
+
+def read_study(path: Path) -> Study:
+    document = read_document(path)
+    if missing := [name for name in ("operating_models", "estimators") if name not in document]:
+        raise InputError(
+            f"'{path}' has no [{missing[0]}.NAME] section, so is not a study. For a file to start "
+            "from, run: jaxfish init study"
+        )
+    require_known(f"key at the top in '{path}':", document, arguments(Study))
+    readers = {"estimators": _estimator, "data": _sampling, "operating_models": _operating_model}
+    parts = {
+        kind: {
+            name: read(path, f"{kind}.{name}", values)
+            for name, values in section(path, kind, document[kind]).items()
+        }
+        for kind, read in readers.items()
+        if kind in document
+    }
+    document.setdefault("title", path.stem)
+    document.update(parts)
+    return Study(**document)
+
+
+def _operating_model(path: Path, name: str, values: Any) -> Any:
+    values = section(path, name, values, [*arguments(OperatingModel), "fit"])
+    if "fit" in values:
+        section(path, name, values, ["fit"])
+        fit = read_assessment(file_named(path, "fit", values["fit"])).fit()
+        if not fit.converged:
+            raise InputError(f"The fit of '{values['fit']}' did not converge. {fit.warnings[0]}")
+        return fit
+    if isinstance(values.get("life"), dict):
+        values = values | {"life": build(path, f"{name}.life", LifeHistory, values["life"])}
+    return build(path, name, OperatingModel, values)
+
+
+def _sampling(path: Path, name: str, values: Any) -> Sampling:
+    return build(path, name, Sampling, values)
+
+
+def _estimator(path: Path, name: str, values: Any) -> Estimator:
+    model = model_named(path, section(path, name, values), f"[{name}]")
+    own, options = arguments(Estimator), arguments(model)[1:]
+    section(path, name, values, own + options)
+    chosen = functools.partial(model, **{key: values[key] for key in options if key in values})
+    return build(
+        path, name, Estimator, {k: values[k] for k in own if k in values} | {"model": chosen}
+    )

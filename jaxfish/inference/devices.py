@@ -1,0 +1,46 @@
+"""Which of the machine's JAX devices a thread uses."""
+
+import collections
+import contextlib
+import os
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+_jobs: collections.Counter[Any] = collections.Counter()
+_lock = threading.Lock()
+
+
+def current_device() -> Any:
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def on_cpu() -> bool:
+    return bool(current_device().platform == "cpu")
+
+
+def usable_cores() -> int:
+    """Those that this process may use, which under a batch system are not all there are."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def parallel_jobs() -> int:
+    """Enough to keep every core, or every accelerator, at work."""
+    devices = jax.local_device_count()
+    return max(usable_cores(), devices) if on_cpu() else 2 * devices
+
+
+@contextlib.contextmanager
+def on_least_busy_device() -> Iterator[Any]:
+    with _lock:
+        device = min(jax.local_devices(), key=_jobs.__getitem__)
+        _jobs[device] += 1
+    try:
+        with jax.default_device(device):
+            yield device
+    finally:
+        with _lock:
+            _jobs[device] -= 1

@@ -1,0 +1,39 @@
+"""Progress of a long job: a bar on a screen, and an occasional line in a log."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterator
+
+_SECONDS_BETWEEN_LINES = 15
+
+
+@contextlib.contextmanager
+def progress(what: str, total: int, done: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    """Yields a function to call with the number of items just finished."""
+    if not shown or done == total:
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    console = Console(stderr=True)
+    if console.is_terminal or console.is_jupyter:
+        with Progress(
+            *Progress.get_default_columns(), MofNCompleteColumn(), console=console
+        ) as bar:
+            task = bar.add_task(what, total=total, completed=done)
+            yield lambda count: bar.advance(task, count)
+        return
+
+    began, written = time.monotonic(), -float("inf")
+
+    def advance(count: int) -> None:
+        nonlocal done, written
+        done, now = done + count, time.monotonic()
+        if now - written > _SECONDS_BETWEEN_LINES or done == total:
+            print(f"{what}: {done} of {total}, {now - began:.0f} s", file=sys.stderr, flush=True)
+            written = now
+
+    advance(0)
+    yield advance

@@ -1,0 +1,106 @@
+"""What a simulation study found, read from its folder."""
+
+import functools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.errors import require_known, warn
+from jaxfish.report.writing import write_table
+from jaxfish.simulation.estimator import SCORES
+from jaxfish.simulation.folder import Folder
+from jaxfish.simulation.performance import performance
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PERCENTILES = (5, 25, 50, 75, 95)
+
+
+class StudyResults:
+    """The results of a `Study`. Nothing is read until it is asked for."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder = folder
+        self._quantities = folder.manifest["settings"]["quantities"]
+
+    def table(self) -> pd.DataFrame:
+        """A row for each replicate and quantity, failed fits included."""
+        return pd.concat(self._tables(), ignore_index=True)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each cell and quantity: bias, precision, coverage and convergence."""
+        return self._digest.drop(columns="percentiles")
+
+    def plot(self, quantity: str | None = None) -> "Figure":
+        """Each cell's errors, coverage and failures; by default, for the first quantity."""
+        from jaxfish.report.study import performance_figure  # Matplotlib is slow to import
+
+        quantity = self._quantities[0] if quantity is None else quantity
+        require_known("quantity", [quantity], self._quantities)
+        return performance_figure(self._digest[self._digest["quantity"] == quantity])
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the summary leaves out."""
+        first = self._digest[self._digest["quantity"] == self._quantities[0]]
+        notes = self._folder.unfinished(first["replicates"].sum())
+        if failed := first["failed"].sum():
+            notes.append(
+                f"{failed} of {first['replicates'].sum()} fits failed or did not converge, and "
+                "are left out of the errors and coverage. The table of replicates says why."
+            )
+        blank = self._digest.eval("replicates - failed - used").groupby(self._digest["quantity"])
+        return notes + [
+            f"{count} converged fits have no estimate or no true value of {name}, and are left out."
+            for name, count in blank.sum().items()
+            if count
+        ]
+
+    def __repr__(self) -> str:
+        return f"<{self._folder.manifest['title']}: {len(self._folder.manifest['cells'])} cells>"
+
+    def _finish(self, write: bool) -> None:
+        if write:
+            write_table(self._folder.path / "replicates.csv", self._tables())
+            write_table(self._folder.path / "summary.csv", [self.summary()])
+            from jaxfish.report.study import write_study_report
+
+            figures = {name: self.plot(name) for name in self._quantities}
+            write_study_report(
+                self._folder.path / "report.html",
+                self._folder.manifest,
+                self.summary(),
+                figures,
+                self.warnings,
+            )
+        warn(self.warnings)
+
+    @functools.cached_property
+    def _digest(self) -> pd.DataFrame:
+        labels, rows = [*self._folder.manifest["cells"][0], "quantity"], []
+        for table in self._tables():
+            for _, group in table.groupby("quantity", sort=False):
+                errors = group["relative_error"][group["converged"]].dropna()
+                spread = errors.quantile(np.divide(_PERCENTILES, 100), "nearest").to_numpy()
+                rows.append(
+                    dict(group[labels].iloc[0]) | performance(group) | {"percentiles": spread}
+                )
+        return pd.DataFrame(rows).astype({"sample_size": "Int64"})
+
+    def _tables(self) -> Iterator[pd.DataFrame]:
+        """One cell at a time, so that a huge study need not fit in memory."""
+        count = len(self._quantities)
+        for labels, columns in self._folder.cells():
+            table = pd.DataFrame(
+                labels
+                | {"replicate": columns["replicate"].repeat(count)}
+                | {"quantity": self._quantities * len(columns["replicate"])}
+                | {name: columns[name].ravel() for name in ("truth", *SCORES)}
+            )
+            yield table.astype({"sample_size": "Int64"}).assign(
+                relative_error=(table["estimate"] - table["truth"]) / table["truth"].abs(),
+                **{name: columns[name].repeat(count) for name in ("converged", "nll", "warnings")},
+            )

@@ -1,0 +1,140 @@
+"""Running a grid of cells by replicates, in chunks: on this machine's threads, or on Dask."""
+
+import abc
+import contextlib
+import itertools
+import os
+from collections.abc import Callable, Iterator, Mapping
+from concurrent import futures
+from typing import Any, ClassVar, NamedTuple
+
+from jaxfish.errors import InputError, require_count
+from jaxfish.inference.devices import on_least_busy_device, parallel_jobs
+from jaxfish.progress import progress
+from jaxfish.simulation.folder import Chunk, Columns, Folder
+from jaxfish.simulation.settings import describe
+from jaxfish.version import __version__
+
+
+class Plan(abc.ABC):
+    """What the runner needs of a study. For Dask it is pickled, once for each worker."""
+
+    _kind: ClassVar[str]
+    title: str
+    replicates: int
+
+    @abc.abstractmethod
+    def _settings(self) -> dict[str, Any]:
+        """All that a replicate's result depends on, besides its cell and number."""
+
+    @abc.abstractmethod
+    def _labels(self) -> list[dict[str, Any]]:
+        """The names of each cell's levels."""
+
+    @abc.abstractmethod
+    def _run_chunk(self, chunk: Chunk) -> Columns: ...
+
+
+def named(what: str, items: Any) -> dict[str, Any]:
+    """The levels of one of a study's factors."""
+    if not isinstance(items, Mapping) or not items or not all(isinstance(k, str) for k in items):
+        raise InputError(f"{what} is {items!r}. Give a dict with at least one entry, by name.")
+    return dict(items)
+
+
+class _Workers(NamedTuple):
+    submit: Callable[[Chunk], futures.Future[Columns]]
+    count: Callable[[], int]  # a cluster may grow and shrink
+
+
+def run(
+    plan: Plan,
+    out: str | os.PathLike[str] | None,
+    chunk_size: int,
+    workers: int | None,
+    client: Any,
+    show_progress: bool,
+) -> Folder:
+    """Run what `out` lacks. Only chunks in progress are held in memory."""
+    require_count("chunk_size", chunk_size, 1)
+    if workers is not None and client is not None:
+        raise InputError("A Dask cluster has its own workers. Give workers or a client, not both.")
+    threads = parallel_jobs() if workers is None else require_count("workers", workers, 1)
+    manifest = {"kind": plan._kind, "title": plan.title, "replicates": plan.replicates}
+    manifest |= {"settings": describe(plan._settings()), "cells": plan._labels()}
+    with _threads(plan, threads) if client is None else _cluster(plan, client) as pool:
+        folder = Folder.claim(out, manifest)
+        folder.discard_outputs()
+        total = plan.replicates * len(plan._labels())
+        left = sum(len(chunk.replicates) for chunk in folder.missing(plan.replicates))
+        with progress("Replicates", total, total - left, show_progress) as advance:
+            for chunk, columns in _as_finished(pool, folder.missing(chunk_size)):
+                folder.write(chunk, columns)
+                advance(len(chunk.replicates))
+    return folder
+
+
+def _as_finished(pool: _Workers, chunks: Iterator[Chunk]) -> Iterator[tuple[Chunk, Columns]]:
+    running: dict[futures.Future[Columns], Chunk] = {}
+    while True:
+        room = max(2 * max(pool.count(), 1) - len(running), 0)
+        running |= {pool.submit(chunk): chunk for chunk in itertools.islice(chunks, room)}
+        if not running:
+            return
+        finished, _ = futures.wait(running, timeout=5, return_when=futures.FIRST_COMPLETED)
+        for future in sorted(finished, key=lambda future: future.exception() is not None):
+            yield running.pop(future), future.result()
+
+
+def _work(plan: Plan, chunk: Chunk, version: str) -> Columns:
+    if version != __version__:
+        raise InputError(
+            f"A worker has jaxfish {__version__}, and the study was started with {version}. "
+            "Install the same version on every machine."
+        )
+    with on_least_busy_device():
+        return plan._run_chunk(chunk)
+
+
+@contextlib.contextmanager
+def _threads(plan: Plan, count: int) -> Iterator[_Workers]:
+    """Compiled code releases the interpreter's lock, so threads can share one compilation."""
+    pool = futures.ThreadPoolExecutor(count)
+    try:
+        yield _Workers(lambda chunk: pool.submit(_work, plan, chunk, __version__), lambda: count)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextlib.contextmanager
+def _cluster(plan: Plan, client: Any) -> Iterator[_Workers]:
+    """Results come back here to be written, so the machines need share no disk."""
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        raise InputError("A cluster needs Dask. Run: pip install 'jaxfish[dask]'") from None
+    with contextlib.ExitStack() as stack:
+        if isinstance(client, str):
+            try:
+                client = stack.enter_context(Client(client, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"No Dask scheduler answers at '{client}' ({error}). Check the address, as in "
+                    "tcp://HOST:8786, and that the scheduler is running."
+                ) from None
+        if not isinstance(client, Client):
+            raise InputError(f"client is {client!r}. Give a dask Client, or a scheduler's address.")
+        # A task's result, unlike scattered data, is made anew if the worker that held it dies.
+        shared = client.submit(lambda: plan, pure=False)
+        pool = client.get_executor(pure=False)
+        stack.callback(pool.shutdown, wait=False)
+        try:
+            yield _Workers(
+                lambda chunk: pool.submit(_work, shared, chunk, __version__),
+                lambda: sum(client.nthreads().values()),
+            )
+        except KilledWorker as error:
+            raise InputError(
+                "Several workers died on one chunk, perhaps for want of memory. Give them more, "
+                "and run again: finished chunks are kept."
+            ) from error

@@ -1,0 +1,108 @@
+"""A study's settings as plain JSON, by which a folder knows whether it is the same study."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import sysconfig
+import types
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxfish.inference.estimates import Estimates
+
+_LISTED = 20  # longer arrays are given by a digest
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
+
+
+def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
+    """Equal for equal settings, in any process. Defaults are left out, so new options may come."""
+    if value is None or isinstance(value, bool | str):
+        return value
+    if id(value) in within:
+        return "itself"
+    inner = functools.partial(describe, within=(*within, id(value)))
+    match value:
+        case int() | float() | np.generic() | np.ndarray() | jax.Array():
+            return _array(value)
+        case pd.Series() | pd.DataFrame():
+            return value.to_json(double_precision=15)
+        case Mapping():
+            return {str(key): inner(item) for key, item in value.items()}
+        case list() | tuple() | range():
+            return [inner(item) for item in value]
+        case set() | frozenset():
+            return sorted(map(str, value))
+        case Estimates():
+            # Another machine may find the same optimum with other last digits.
+            problem = value._problem
+            held = {name: p.start * p.held for name, p in problem.parameters.items()}
+            return inner([problem.model, problem.data, held, round(value.nll, 3)])
+        case functools.partial():
+            return inner([value.func, value.args, value.keywords])
+        case types.MethodType():
+            return inner([value.__func__, value.__self__])
+        case type() | types.ModuleType():
+            return value.__name__
+    if isinstance(function := inspect.unwrap(value), types.FunctionType):
+        return {"function": function.__name__} | inner(_workings(function))
+    return {"type": type(value).__name__} | inner(_attributes(value))
+
+
+def first_difference(old: Any, new: Any, place: str = "") -> str | None:
+    """Where two descriptions differ, as a dotted path."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        inside = (first_difference(old.get(k), new.get(k), f"{place}.{k}") for k in old | new)
+        return next(filter(None, inside), None)
+    return None if old == new else place.removeprefix(".")
+
+
+def _array(value: Any) -> Any:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    text = repr(
+        (array.astype(float) if array.dtype.kind in "iu" and array.ndim else array).tolist()
+    )
+    return text.removesuffix(".0") if array.size <= _LISTED else _digest(text)
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    if not dataclasses.is_dataclass(value):
+        return getattr(value, "__dict__", {}) if _is_ours_or_users(type(value)) else {}
+    given = {field: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return {f.name: x for f, x in given.items() if repr(x) != repr(f.default)}
+
+
+def _workings(function: types.FunctionType) -> dict[str, Any]:
+    """A user's function is its code and every value that it reads from outside."""
+    if not _is_ours_or_users(function) or function.__module__.startswith("jaxfish."):
+        return {}
+    codes = [function.__code__]
+    for code in codes:
+        codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
+    literals = [[c for c in code.co_consts if not isinstance(c, types.CodeType)] for code in codes]
+    text = repr([(code.co_code, code.co_names) for code in codes]) + repr(describe(literals))
+    names = {name for code in codes for name in code.co_names}
+    return {
+        "code": _digest(text),
+        "defaults": [function.__defaults__, function.__kwdefaults__],
+        "reads": {name: x for name, x in function.__globals__.items() if name in names}
+        | dict(inspect.getclosurevars(function).nonlocals),
+    }
+
+
+def _is_ours_or_users(definition: Any) -> bool:
+    """As opposed to a library's, whose insides vary from run to run."""
+    module = inspect.getmodule(definition)
+    path = getattr(module, "__file__", None) or ""
+    ours = (definition.__module__ or "").startswith("jaxfish.")
+    return ours or not ("-packages" in path or path.startswith(_STANDARD_LIBRARY))
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

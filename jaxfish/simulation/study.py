@@ -1,0 +1,209 @@
+"""A simulation study: every estimator on every kind of data from every operating model."""
+
+import dataclasses
+import functools
+import itertools
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfish.biology.life_history import LifeHistory
+from jaxfish.errors import InputError, require_count, require_known, require_list, require_positive
+from jaxfish.inference import tasks
+from jaxfish.inference.devices import on_cpu
+from jaxfish.inference.estimates import Estimates
+from jaxfish.inference.quantities import locate
+from jaxfish.simulation import runner
+from jaxfish.simulation.estimator import Assumed, Estimator
+from jaxfish.simulation.folder import Chunk, Columns
+from jaxfish.simulation.operating_model import OperatingModel
+from jaxfish.simulation.results import StudyResults
+from jaxfish.simulation.sampling import Sampling
+from jaxfish.simulation.self_test import simulate_from
+from jaxfish.simulation.simulated import Simulated, from_function, stream
+
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 25, 128
+_INPUTS = [field.name for field in dataclasses.fields(LifeHistory) if field.name != "max_age"]
+
+
+class _Cell(NamedTuple):
+    labels: dict[str, Any]
+    sampling: Sampling | None
+    assumed: Assumed
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Study(runner.Plan):
+    """A grid of scenarios, each simulated and fitted `replicates` times.
+
+    Args:
+        operating_models: by name, an `OperatingModel`; a `Fit`, which simulates from itself; or a
+            function from a JAX key to a data set and a dict of true values.
+        estimators: by name, an `Estimator`, or just its model.
+        data: a `Sampling` by name, for each `OperatingModel`; by default, lengths in all years.
+        sample_sizes: fish a year, to use in turn in place of each `Sampling`'s own.
+        misspecified: factors by which the estimators get life-history values wrong, one value at
+            a time, as in {"linf": [0.75, 1.25]}. The right values are always run too.
+        quantities: what to compare with the truth. "spr" is its last year; "spr[10]", year 10.
+    """
+
+    operating_models: Mapping[str, Any]
+    estimators: Mapping[str, Any]
+    data: Mapping[str, Sampling] = dataclasses.field(
+        default_factory=lambda: {"lengths": Sampling()}
+    )
+    sample_sizes: Any = None
+    misspecified: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    quantities: Any = ("spr",)
+    replicates: int = 100
+    seed: int = 0
+    title: str = "Simulation study"
+
+    _kind = "study"
+
+    def __post_init__(self) -> None:
+        for name, value in self._checked().items():
+            object.__setattr__(self, name, value)
+        _ = self._cells  # every mistake shows now, not an hour into the run
+
+    def run(
+        self,
+        out: str | os.PathLike[str] | None = None,
+        *,
+        chunk_size: int | None = None,
+        workers: int | None = None,
+        client: Any = None,
+        progress: bool = True,
+    ) -> StudyResults:
+        """Run the study, or as much of it as the folder `out` lacks.
+
+        Args:
+            chunk_size: the replicates that a worker takes at a time, and that one file holds.
+            workers: threads; by default, enough for all cores and JAX devices.
+            client: a `dask.distributed.Client`, or its scheduler's address.
+        """
+        for cell in {cell.labels["operating_model"]: cell for cell in self._cells}.values():
+            self._truth(self._simulate(cell, range(1)))
+        if chunk_size is None:
+            chunk_size = _CPU_CHUNK if on_cpu() else _ACCELERATOR_CHUNK
+        results = StudyResults(runner.run(self, out, chunk_size, workers, client, progress))
+        results._finish(write=out is not None)
+        return results
+
+    def _settings(self) -> dict[str, Any]:
+        names = ("seed", "quantities", "operating_models", "data", "estimators")
+        return {name: getattr(self, name) for name in (*names, "sample_sizes", "misspecified")}
+
+    def _labels(self) -> list[dict[str, Any]]:
+        return [cell.labels for cell in self._cells]
+
+    def _run_chunk(self, chunk: Chunk) -> Columns:
+        cell = self._cells[chunk.cell]
+        simulated = self._simulate(cell, chunk.replicates)
+        truth = self._truth(simulated)
+        fits = (cell.assumed.score(data, [label for label, _ in truth]) for data in simulated)
+        # Fits differ tenfold in their steps, so on a CPU a batch loses more than it gains.
+        rows = list(map(tasks.run, fits)) if on_cpu() else tasks.run_many(fits, _ACCELERATOR_CHUNK)
+        columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        return columns | {"truth": np.column_stack([values for _, values in truth])}
+
+    def _simulate(self, cell: _Cell, replicates: range) -> Simulated:
+        """The key depends on the operating model alone, so all its cells see the same stocks."""
+        name = cell.labels["operating_model"]
+        source, key = self.operating_models[name], stream(self.seed, name)
+        if cell.sampling is not None:
+            return source._simulate(key, replicates, cell.sampling)
+        simulate = simulate_from if isinstance(source, Estimates) else from_function
+        return simulate(source, key, replicates)
+
+    def _truth(self, simulated: Simulated) -> list[tuple[str, np.ndarray]]:
+        """Each quantity's true values, with a label that names its very element."""
+        found = []
+        for label in self.quantities:
+            name, index = locate(simulated._quantities, label)
+            element = simulated._quantities[name].element(index)
+            found.append((f"{name}[{element}]", np.moveaxis(simulated.truth[name], 0, -1)[index]))
+        return found
+
+    @functools.cached_property
+    def _cells(self) -> list[_Cell]:
+        errors: dict[str, dict[str, float]] = {"none": {}}
+        errors |= {
+            f"{name} {100 * (factor - 1):+g}%": {name: factor}
+            for name, factors in self.misspecified.items()
+            for factor in factors
+            if factor != 1
+        }
+        cells = []
+        for name, source in self.operating_models.items():
+            life = getattr(
+                source._problem.model if isinstance(source, Estimates) else source, "life", None
+            )
+            grid = itertools.product(self._samplings(source), errors, self.estimators.items())
+            for (data, sampling), error, (label, estimator) in grid:
+                if sampling and estimator.data and data not in estimator.data:
+                    continue
+                labels = {
+                    "operating_model": name,
+                    "data": data,
+                    "sample_size": sampling and sampling.sample_size,
+                    "misspecified": error,
+                    "estimator": label,
+                }
+                try:
+                    if sampling:
+                        source._scenario(sampling)
+                    cells.append(_Cell(labels, sampling, estimator._assuming(life, errors[error])))
+                except InputError as cause:
+                    place = ", ".join(str(x) for x in labels.values() if x not in (None, "none"))
+                    raise InputError(f"In the cell ({place}): {cause}") from None
+        return cells
+
+    def _samplings(self, source: Any) -> Iterator[tuple[str, Sampling | None]]:
+        if not isinstance(source, OperatingModel):
+            yield "own", None
+            return
+        for name, sampling in self.data.items():
+            for size in self.sample_sizes or [sampling.sample_size]:
+                yield name, dataclasses.replace(sampling, sample_size=size)
+
+    def _checked(self) -> dict[str, Any]:
+        sources = runner.named("operating_models", self.operating_models)
+        for name, source in sources.items():
+            if not (isinstance(source, OperatingModel | Estimates) or callable(source)):
+                raise InputError(
+                    f"The operating model '{name}' is {source!r}. Give a jaxfish.OperatingModel, a "
+                    "Fit, or a function from a key to (data, truth)."
+                )
+        data = runner.named("data", self.data)
+        for name, sampling in data.items():
+            if not isinstance(sampling, Sampling):
+                raise InputError(f"The data '{name}' are {sampling!r}. Give a jaxfish.Sampling.")
+        estimators = {
+            name: each if isinstance(each, Estimator) else Estimator(each)
+            for name, each in runner.named("estimators", self.estimators).items()
+        }
+        for name, estimator in estimators.items():
+            require_known(f"data for the estimator '{name}':", estimator.data or (), data)
+        misspecified = self.misspecified and runner.named("misspecified", self.misspecified)
+        require_known("input to misspecify:", misspecified or (), _INPUTS)
+        sizes = [] if self.sample_sizes is None else require_list("sample_sizes", self.sample_sizes)
+        return {
+            "operating_models": sources,
+            "estimators": estimators,
+            "data": data,
+            "sample_sizes": list(dict.fromkeys(require_count("A sample size", n, 1) for n in sizes))
+            or None,
+            "misspecified": {
+                name: [require_positive(f"A factor for {name}", x) for x in require_list(name, xs)]
+                for name, xs in (misspecified or {}).items()
+            },
+            "quantities": list(
+                dict.fromkeys(map(str, require_list("quantities", self.quantities)))
+            ),
+            "replicates": require_count("replicates", self.replicates, 1),
+            "seed": require_count("seed", self.seed, 0),
+            "title": str(self.title),
+        }
