@@ -58,6 +58,12 @@ class Covariance:
         step[self.active] = -root @ (gradient[self.active] @ root)
         return step
 
+    def along_flat(self, heading: np.ndarray) -> np.ndarray:
+        """The part of `heading` that lies in the flat directions, with a largest element of 1."""
+        basis, step = self.scale[:, None] * self.vectors[:, self.flat], np.zeros_like(heading)
+        step[self.active] = basis @ np.linalg.lstsq(basis, heading[self.active])[0]
+        return step / max(np.abs(step).max(initial=0), 1e-9)
+
     def unidentified(self) -> np.ndarray:
         """The slots that take part in a flat direction."""
         slots = np.zeros_like(self.active)

@@ -28,9 +28,9 @@ def usable_cores() -> int:
 
 
 def parallel_jobs() -> int:
-    """Enough to keep every core, or every accelerator, at work."""
+    """Enough to keep every core, or every accelerator, at work while some wait for a compiler."""
     devices = jax.local_device_count()
-    return max(usable_cores(), devices) if on_cpu() else 2 * devices
+    return max(usable_cores() + 2, devices) if on_cpu() else 2 * devices
 
 
 @contextlib.contextmanager

@@ -39,8 +39,8 @@ class Problem:
     review: Callable[[Arrays, Arrays], list[str]] | None = None  # doubts about estimates and se
     descent: Descent = descend  # the search for the optimum
     as_given: Callable[[Any], Any] | None = None  # from simulated `data` to what `fit` takes
-    # From `data` to tighter shapes: quicker to fit, but worth compiling only for many fits.
-    compact: Callable[[Any], Any] | None = None
+    compact: Callable[[Any], Any] | None = None  # from `data` to the same in tighter shapes
+    wanted: tuple[str, ...] | None = None
     model: "AbstractModel | None" = None  # `pose` sets it
 
     @functools.cached_property
@@ -53,7 +53,7 @@ class Problem:
             fixed=lay_out({name: p for name, p in parameters.items() if not p.random}),
             random=random,
             structure=Dense(random.size),
-            reach=Reach(),
+            reach=Reach(wanted=self.wanted),
             priors={name: p.prior for name, p in parameters.items() if p.prior is not None},
         )
         if self.known_dense or random.size <= ALWAYS_DENSE:
@@ -85,8 +85,11 @@ class Problem:
             changed[name] = dataclasses.replace(old, start=start, held=held | old.held)
         return dataclasses.replace(self, parameters={**self.parameters, **changed})
 
-    def compacted(self) -> "Problem":
-        return dataclasses.replace(self, data=self.compact(self.data)) if self.compact else self
+    def for_many(self, wanted: Iterable[str]) -> "Problem":
+        """Quicker to fit, and with standard errors only for `wanted`; but it compiles anew."""
+        if self.compact is None:
+            return self
+        return dataclasses.replace(self, data=self.compact(self.data), wanted=tuple(sorted(wanted)))
 
     def without_observations(self) -> "Problem":
         quantities = {n: dataclasses.replace(q, observed=None) for n, q in self.quantities.items()}

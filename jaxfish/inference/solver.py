@@ -20,7 +20,7 @@ from jaxfish.inference.uncertainty import correct_bias, expand
 
 GRADIENT_TOLERANCE = 1e-3
 _RETRIES, _PERTURBATION = 10, 0.2
-_RETURNS = 3  # this many retries back to the same flat optimum show that it is a ridge
+_RETURNS = 3  # this many retries that end as the best did show that no other end is near
 _ROUND = 20  # evaluations between chances for the finished members of a batch to leave it
 _MAX_EVALUATIONS = 400
 _PLATEAU_ESCAPES = 5
@@ -49,6 +49,11 @@ class Solution:
         # A small gradient says little of a parameter in large units; the Newton gain does.
         gain = -self.covariance.newton_step(self.point.gradient) @ self.point.gradient / 2
         return bool(self.max_gradient < GRADIENT_TOLERANCE and gain < _SAME_OPTIMUM)
+
+    @property
+    def plunging(self) -> bool:
+        """Whether it is on the way to a point where the inner Hessian is singular."""
+        return self.point.mode.size > 0 and self.max_gradient > _PLUNGING
 
     @property
     def converged(self) -> bool:
@@ -97,14 +102,15 @@ def solve(
     while retries < _RETRIES and returns < _RETURNS and not (best and best.converged):
         retries += 1
         fixed, mode = block.start + block.free * block.ridge * noise.uniform(0, 4), random
-        if best and best.max_gradient < _PLUNGING:
-            fixed, mode = best.point.fixed, best.point.mode
+        if best and not best.plunging:
+            # A valley that seems flat may be falling gently to a bound, so go on along it.
+            onward = best.covariance.along_flat(best.point.fixed - block.start)
+            fixed, mode = best.point.fixed + best.stationary * onward, best.point.mode
         fixed = fixed + block.free * noise.normal(0, _PERTURBATION, fixed.shape)
         mode = mode + objective.random.free * noise.normal(0, _PERTURBATION, mode.shape)
         point = yield from descent(objective, np.clip(fixed, block.lower, block.upper), mode)
         lowest = min(lowest, point.value)
-        if best and best.stationary and abs(point.value - best.point.value) < _SAME_OPTIMUM:
-            returns += 1
+        returns += bool(best and _ends_alike(objective, best, point))
         if _could_replace(objective, best, point):
             other = yield from _examine(objective, descent, point)
             best = other if best is None or other.improves_on(best) else best
@@ -121,15 +127,21 @@ def solve(
     )
 
 
+def _ends_alike(objective: Objective, best: Solution, point: Point) -> bool:
+    if best.plunging:
+        return steepest(objective, point) > _PLUNGING
+    return best.stationary and bool(abs(point.value - best.point.value) < _SAME_OPTIMUM)
+
+
 def _could_replace(objective: Objective, best: Solution | None, point: Point) -> bool:
     """Whether `point` is worth the cost of its Hessian."""
     if best is None or not np.isfinite(point.value):
         return bool(np.isfinite(point.value))
     level = steepest(objective, point) < GRADIENT_TOLERANCE
     lower = bool(point.value < best.point.value + _SAME_OPTIMUM)
-    return (level and (lower or not best.stationary)) or (
-        lower and not best.stationary and steepest(objective, point) < _PLUNGING
-    )
+    if best.stationary:
+        return level and lower
+    return level or (lower and not _ends_alike(objective, best, point))
 
 
 def _finite_at_start(objective: Objective) -> Array:

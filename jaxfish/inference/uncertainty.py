@@ -32,11 +32,13 @@ class Linearised(NamedTuple):
     """One reported array near the optimum."""
 
     value: Any
-    slopes: Any  # J, with the fixed effects along its first axis
+    slopes: Any  # J, with the fixed effects along its first axis; None if not wanted
     conditional_variance: Any  # given the fixed effects
 
     def standard_error(self, covariance: Covariance, arbitrary: np.ndarray) -> np.ndarray:
         """NaN for what changes along `arbitrary`, a direction in which the fit has no end."""
+        if self.slopes is None:
+            return np.full(self.value.shape, np.nan)
         slopes = self.slopes.reshape(len(self.slopes), self.value.size)
         variance = covariance.propagate(slopes, self.conditional_variance.ravel().clip(min=0))
         drifts = (arbitrary @ slopes) ** 2 > 1e-4 * variance
@@ -60,9 +62,12 @@ def expand(objective: Objective, point: Point) -> Expansion:
     values, linear = jax.linearize(objective.report, point.fixed, point.mode)
     random_parts = jnp.concatenate([point.mode_slope, left, right])
     directions = jnp.eye(len(random_parts), point.fixed.size), random_parts
-    changes = lax.map(lambda direction: linear(*direction), directions)
+    wanted = [name for name in values if name in (objective.reach.wanted or values)]
+    changes = lax.map(lambda d: {n: x for n, x in linear(*d).items() if n in wanted}, directions)
 
     def linearised(name: str) -> Linearised:
+        if name not in wanted:
+            return Linearised(values[name], None, None)
         slopes, a, b = jnp.split(changes[name], np.cumsum([point.fixed.size, len(left)]))
         if objective.reach.covers_slope(name):
             return Linearised(values[name], slopes, (a * b).sum(0))

@@ -12,7 +12,15 @@ def verdict(problem: Problem, solution: Solution) -> list[str]:
 
 def _convergence(problem: Problem, solution: Solution) -> Iterator[str]:
     retried = f"{solution.retries} {'retry' if solution.retries == 1 else 'retries'}"
-    if not solution.stationary:
+    if solution.plunging:
+        yield (
+            f"The fit did not converge, even after {retried} from other starting values: the "
+            f"objective falls ever more steeply (largest gradient {solution.max_gradient:.2g}), "
+            "as it does where the random effects have two modes and the Laplace approximation "
+            "fails. Do not use these estimates. Hold the random effects' standard deviation at a "
+            "lower value with fix, or add data."
+        )
+    elif not solution.stationary:
         gradient = abs(solution.point.gradient) * solution.covariance.active
         steepest = name_slots(
             problem.slots((gradient == gradient.max()) & solution.covariance.active)
@@ -30,7 +38,7 @@ def _convergence(problem: Problem, solution: Solution) -> Iterator[str]:
             "are arbitrary, and what depends on them has no standard error; the other results "
             "are not affected."
         )
-    elif solution.covariance.flat.any():
+    elif solution.covariance.flat.any() and not solution.plunging:
         shape = "curves downward" if solution.covariance.curves_down else "is flat"
         yield (
             f"The fit did not converge to a single optimum in {retried}: the objective {shape} "

@@ -81,7 +81,9 @@ class Assumed:
         if isinstance(problem, InputError):
             converged, nll, notes = False, np.nan, [f"This data set could not be fitted. {problem}"]
         else:
-            fit = yield from Estimates._fitting(problem.compacted())
+            fit = yield from Estimates._fitting(
+                problem.for_many({x.partition("[")[0] for x in labels})
+            )
             converged, nll, notes = fit.converged, fit.nll, fit.warnings
             for row, label in enumerate(labels):
                 try:

@@ -114,8 +114,10 @@ class Folder:
     def _require_same(self, old: "Folder") -> None:
         if not old._finished():
             return
-        compared = ("kind", "settings", "cells")
-        place = first_difference(*({k: f.manifest[k] for k in compared} for f in (old, self)))
+        before, now = (
+            {k: f.manifest[k] for k in ("kind", "settings", "cells")} for f in (old, self)
+        )
+        place = first_difference(before, now)
         if place:
             raise InputError(
                 f"'{self.path}' holds a study with other settings: see "

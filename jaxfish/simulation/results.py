@@ -52,7 +52,8 @@ class StudyResults:
                 f"{failed} of {first['replicates'].sum()} fits failed or did not converge, and "
                 "are left out of the errors and coverage. The table of replicates says why."
             )
-        blank = self._digest.eval("replicates - failed - used").groupby(self._digest["quantity"])
+        cells = self._digest
+        blank = (cells["replicates"] - cells["failed"] - cells["used"]).groupby(cells["quantity"])
         return notes + [
             f"{count} converged fits have no estimate or no true value of {name}, and are left out."
             for name, count in blank.sum().items()

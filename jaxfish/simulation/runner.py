@@ -44,7 +44,7 @@ def named(what: str, items: Any) -> dict[str, Any]:
 
 class _Workers(NamedTuple):
     submit: Callable[[Chunk], futures.Future[Columns]]
-    count: Callable[[], int]  # a cluster may grow and shrink
+    size: Callable[[], int]  # a cluster may grow and shrink
 
 
 def run(
@@ -77,7 +77,7 @@ def run(
 def _as_finished(pool: _Workers, chunks: Iterator[Chunk]) -> Iterator[tuple[Chunk, Columns]]:
     running: dict[futures.Future[Columns], Chunk] = {}
     while True:
-        room = max(2 * max(pool.count(), 1) - len(running), 0)
+        room = max(2 * max(pool.size(), 1) - len(running), 0)
         running |= {pool.submit(chunk): chunk for chunk in itertools.islice(chunks, room)}
         if not running:
             return

@@ -69,7 +69,7 @@ def in_batches(
 
 def rows(batch: Any, count: int) -> list[Any]:
     leaves, structure = jax.tree.flatten(batch)
-    return [structure.unflatten([leaf[row] for leaf in leaves]) for row in range(count)]
+    return [jax.tree.unflatten(structure, [leaf[row] for leaf in leaves]) for row in range(count)]
 
 
 def from_function(function: Callable[[Array], Any], words: np.ndarray, numbers: range) -> Simulated:

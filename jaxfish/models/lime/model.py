@@ -81,7 +81,7 @@ class LIME(AbstractModel):
             known_dense=True,  # the plus group links every cohort
             review=functools.partial(reporting.review, quantities),
             as_given=functools.partial(_as_given, data, lengths),
-            compact=_without_empty_years,
+            compact=functools.partial(_compact, lengths),
         )
 
     def _inputs(self, lengths: Lengths, catch: np.ndarray, index: np.ndarray) -> dynamics.Inputs:
@@ -106,9 +106,16 @@ class LIME(AbstractModel):
         )
 
 
-def _without_empty_years(inputs: dynamics.Inputs) -> dynamics.Inputs:
-    has_fish = inputs.counts.any((0, 2))
-    return inputs if has_fish.all() else inputs._replace(sampled=np.eye(len(has_fish))[has_fish])
+def _compact(lengths: Lengths, inputs: dynamics.Inputs) -> dynamics.Inputs:
+    """Without most of the padding, and without the lengths of years that have none."""
+    has_fish, bins = inputs.counts.any((0, 2)), round_up(len(lengths.midpoints), 8)
+    return inputs._replace(
+        ages=inputs.ages[: inputs.life.max_age + 1],
+        midpoints=inputs.midpoints[:bins],
+        edges=inputs.edges[: bins + 1],
+        counts=inputs.counts[..., :bins],
+        sampled=np.eye(len(has_fish))[has_fish],
+    )
 
 
 def _as_given(data: StockData, lengths: Lengths, inputs: dynamics.Inputs) -> StockData:
