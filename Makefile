@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark agreement
+.PHONY: demo test lint benchmark agreement study
 
 demo: .venv/installed  ## assess the simulated example stock
 	$(BIN)/jaxfish fit examples/simulated/stock.toml --out results
@@ -20,6 +20,10 @@ benchmark: .venv/installed-dev  ## speed beside TMB; needs R, see docs/benchmark
 
 agreement: .venv/installed-dev  ## results beside TMB's on simulated stocks; needs R
 	$(BIN)/python -m benchmarks.lime_agreement
+
+study: .venv/installed  ## Table 5 of the LIME paper, beside the paper's figures
+	$(BIN)/jaxfish simulate examples/studies/table5.toml --out results/table5
+	$(BIN)/python -m benchmarks.paper results/table5
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

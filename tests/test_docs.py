@@ -23,6 +23,12 @@ def test_readme(monkeypatch):
     assert last["lower"] < 0.450 < last["upper"]  # the simulated truth
 
 
+@pytest.mark.xdist_group("study")
+def test_simulation():
+    bias = run_code_of("docs/simulation.md")["summary"].set_index("misspecified")["mre"]
+    assert bias["linf +10%"] < bias["none"] < bias["linf -10%"]
+
+
 def test_own_model():
     names = run_code_of("docs/own-model.md")
     assert names["fit"].converged

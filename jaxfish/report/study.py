@@ -71,7 +71,9 @@ def readable(summary: pd.DataFrame) -> pd.DataFrame:
         if f"{name}_se" in summary:
             pairs = zip(summary[name], summary[f"{name}_se"], strict=True)
             columns[name] = ["" if np.isnan(x) else f"{x:.3f} ± {se:.3f}" for x, se in pairs]
-        elif not str(name).endswith("_se") and (name not in _LEVELS or summary[name].nunique() > 1):
+        elif not str(name).endswith("_se") and (
+            name not in (*_LEVELS, "quantity") or summary[name].nunique() > 1
+        ):
             columns[name] = ["" if pd.isna(value) else str(value) for value in summary[name]]
     return pd.DataFrame(columns)
 
@@ -91,7 +93,7 @@ def _rates(panel: Axes, rows: pd.DataFrame) -> None:
         panel.axvline(level, color=ESTIMATE, linestyle=":", linewidth=1)
     panel.plot(rows["coverage_50"], y, "o", color=ESTIMATE, fillstyle="none", label="50% interval")
     panel.plot(rows["coverage_95"], y, "o", color=ESTIMATE, label="95% interval")
-    panel.plot(rows["convergence"], y, "x", color=DATA, label="converged")
+    panel.plot(rows["convergence"], y, "x", color=DATA, label="converged", markersize=9)
     failures = [f"{count} failed" if count else "" for count in rows["failed"]]
     panel.set_yticks(y, failures, color=TARGET)
     panel.tick_params(axis="y", length=0)

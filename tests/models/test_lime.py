@@ -238,3 +238,19 @@ def test_bad_input_is_explained_before_anything_compiles(attempt, message, compi
     with compilations() as events, pytest.raises(jf.InputError, match=message):
         attempt()
     assert events == []
+
+
+def test_it_simulates_data_like_its_own(lime_fit):
+    fit, data = (
+        lime_fit("medium_catch_10y"),
+        cases.lime_data(cases.load("lime", "medium_catch_10y")),
+    )
+    simulated = fit.simulate(200, seed=3)
+    assert_allclose(simulated[7].lengths.counts.sum(1), data.lengths.counts.sum(1))
+    assert simulated[7].index is None
+    errors = np.log([each.catch for each in simulated] / simulated.truth["predicted_catch"])
+    assert errors.std() == pytest.approx(0.2, abs=0.01)
+    assert simulated.truth["recruitment_deviation"].std() == pytest.approx(
+        fit.estimate["sigma_r"], rel=0.05
+    )
+    assert_allclose(simulated.truth["spr"][5], fit.estimate["spr"])

@@ -1,0 +1,156 @@
+import gc
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+import tracemalloc
+from pathlib import Path
+
+import jax.numpy as jnp
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import jaxfish as jf
+from jaxfish.simulation import runner
+from tests import cases
+from tests.simulation import toy
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return toy.study().run().table()
+
+
+def launch(folder, **environment):
+    code = f"from tests.simulation import toy; toy.study().run({str(folder)!r}, chunk_size=2)"
+    return subprocess.Popen([sys.executable, "-c", code], cwd=ROOT, env=os.environ | environment)
+
+
+def chunks(folder):
+    return sorted((folder / "chunks").glob("*.npz"))
+
+
+def wait_for_chunks(folder, count):
+    deadline = time.monotonic() + 240
+    while len(chunks(folder)) < count:
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_a_replicate_depends_only_on_its_identity(expected):
+    assert_frame_equal(toy.study().run(chunk_size=7, workers=1).table(), expected, check_exact=True)
+    alone = toy.study(operating_models={"b": toy.stock}, replicates=5).run().table()
+    assert alone["estimate"].tolist() == expected["estimate"][30:35].tolist()
+    assert expected["estimate"].is_unique
+    assert not toy.study(seed=1).run().table()["estimate"].isin(expected["estimate"]).any()
+
+
+def test_a_killed_study_resumes_where_it_stopped(tmp_path, expected):
+    with launch(tmp_path, TOY_DELAY="0.3") as process:
+        wait_for_chunks(tmp_path, 5)
+        process.kill()
+    with pytest.warns(UserWarning, match=r"Only \d+ of 60 replicates"):
+        jf.load(tmp_path)
+    damaged, *kept = chunks(tmp_path)
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    written = [path.stat().st_mtime_ns for path in kept]
+
+    assert_frame_equal(toy.study().run(tmp_path, chunk_size=9).table(), expected, check_exact=True)
+    assert [path.stat().st_mtime_ns for path in kept] == written
+    assert len(pd.read_csv(tmp_path / "replicates.csv")) == 60
+
+
+def test_replicates_can_be_added_later(tmp_path, expected):
+    toy.study(replicates=11).run(tmp_path)
+    assert_frame_equal(toy.study(title="More").run(tmp_path).table(), expected)
+    assert len(toy.study(replicates=4).run(tmp_path).table()) == 8
+
+
+def test_a_folder_with_other_settings_is_refused_and_left_alone(tmp_path):
+    def study(sd=1.0, term=jnp.square, **settings):
+        model = jf.Model(lambda p, data: term((data["y"] - p["mean"]) / sd).sum(), {"mean": 0.0})
+        return toy.study(estimators={"mean": model}, replicates=2, **settings)
+
+    study().run(tmp_path)
+    study().run(tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    for other, place in [
+        (study(seed=5), "seed"),
+        (study(sd=2.0), "estimators.mean.*sd"),
+        (study(term=jnp.cosh), "estimators.mean.*term"),
+        (study(operating_models={"b": toy.stock, "a": toy.stock}), "cells"),
+    ]:
+        with pytest.raises(jf.InputError, match=f"other settings: see {place}"):
+            other.run(tmp_path)
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
+
+    (tmp_path / "study.json").unlink()
+    with pytest.raises(jf.InputError, match="is no study's"):
+        study().run(tmp_path)
+
+
+def test_a_folder_of_format_1_opens(tmp_path):
+    folder = shutil.copytree(cases.REFERENCE / "study_format_1", tmp_path / "study")
+    stored = pd.read_csv(folder / "replicates.csv").drop(columns=["sample_size", "warnings"])
+    assert_frame_equal(jf.load(folder).table()[stored.columns], stored)
+
+    manifest = json.loads((folder / "study.json").read_text())
+    (folder / "study.json").write_text(json.dumps(manifest | {"format": 99}))
+    with pytest.raises(jf.InputError, match="Upgrade jaxfish"):
+        jf.load(folder)
+
+
+def test_memory_does_not_grow_with_the_replicates(tmp_path):
+    def peak(replicates):
+        study = toy.study(operating_models={"a": toy.stock}, replicates=replicates)
+        gc.collect()
+        tracemalloc.start()
+        runner.run(study, tmp_path / str(replicates), 10, 1, None, False)
+        try:
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    peak(10)
+    assert peak(400) < 2 * peak(50)
+
+
+def test_every_device_takes_a_share(tmp_path, expected):
+    flags = "--xla_force_host_platform_device_count=3"
+    with launch(tmp_path / "out", XLA_FLAGS=flags, TOY_LOG=str(tmp_path / "log")) as process:
+        assert process.wait() == 0
+    assert set((tmp_path / "log").read_text().split()) == {"0", "1", "2"}
+    assert_frame_equal(jf.load(tmp_path / "out").table(), expected, check_exact=True)
+
+
+@pytest.mark.filterwarnings("ignore")  # Dask's own, about the worker that is killed
+def test_a_cluster_survives_the_death_of_a_worker(tmp_path, expected):
+    from distributed import Client, LocalCluster
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "env": {"TOY_DELAY": "0.2"}}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        victim, left = next(iter(client.run(os.getpid).values())), []
+
+        def kill():
+            wait_for_chunks(tmp_path, 4)
+            os.kill(victim, signal.SIGKILL)
+            left.append(30 - len(chunks(tmp_path)))
+
+        killer = threading.Thread(target=kill)
+        killer.start()
+        results = toy.study().run(tmp_path, chunk_size=2, client=cluster.scheduler_address)
+        killer.join()
+        assert left[0] > 10
+        assert victim not in client.run(os.getpid).values()
+        assert_frame_equal(results.table(), expected, check_exact=True)
+        assert_frame_equal(toy.study().run(client=client).table(), expected, check_exact=True)
