@@ -2,7 +2,7 @@
 
 import jax
 
-from jaxfish import densities, priors
+from jaxfish import densities, priors, procedures
 from jaxfish.analysis.approximation import importance_sampling, score_test
 from jaxfish.analysis.profiles import profile_surface
 from jaxfish.analysis.residuals import one_step_residuals
@@ -13,9 +13,13 @@ from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError
 from jaxfish.fitting import Fit, fit, fit_many, jitter, marginal_nll
 from jaxfish.inference.model import Model
+from jaxfish.models.aspm import ASPM
 from jaxfish.models.lbspr import LBSPR
 from jaxfish.models.lime import LIME
+from jaxfish.models.surplus import SurplusProduction
+from jaxfish.sampling import Posterior, sample
 from jaxfish.simulation.estimator import Estimator
+from jaxfish.simulation.mse.evaluation import MSE, Trial
 from jaxfish.simulation.operating_model import OperatingModel
 from jaxfish.simulation.sampling import Sampling
 from jaxfish.simulation.study import Study
@@ -25,17 +29,22 @@ from jaxfish.version import __version__
 jax.config.update("jax_enable_x64", True)
 
 __all__ = [
+    "ASPM",
     "LBSPR",
     "LIME",
+    "MSE",
     "Estimator",
     "Fit",
     "InputError",
     "LifeHistory",
     "Model",
     "OperatingModel",
+    "Posterior",
     "Sampling",
     "StockData",
     "Study",
+    "SurplusProduction",
+    "Trial",
     "__version__",
     "densities",
     "fit",
@@ -46,8 +55,10 @@ __all__ = [
     "marginal_nll",
     "one_step_residuals",
     "priors",
+    "procedures",
     "profile_surface",
     "read_lengths",
     "read_series",
+    "sample",
     "score_test",
 ]

@@ -69,6 +69,11 @@ def require_non_negative(name: str, value: Any) -> float:
     return number
 
 
+def require_year(name: str, value: Any) -> int:
+    """The keys of a TOML table are text."""
+    return require_count(name, int(value) if str(value).isdecimal() else value, 0)
+
+
 def require_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} is {value!r}. Give true or false, without quotes.")

@@ -1,8 +1,7 @@
 """The verbs that serve every model, and what they return."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -20,31 +19,17 @@ from jaxfish.inference.optimiser import step_units
 from jaxfish.inference.parameters import corner
 from jaxfish.inference.problem import AbstractModel, Problem, pose, try_pose
 from jaxfish.inference.solver import solve
+from jaxfish.report.shown import Shown
 from jaxfish.simulation.self_test import simulate_from
 from jaxfish.simulation.simulated import Simulated, stream
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 Values = Mapping[str, Any]
 
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 4, 128
 
 
-class Fit(Estimates):
+class Fit(Estimates, Shown):
     __doc__ = Estimates.__doc__
-
-    def plot(self) -> "Figure":
-        """The main estimates with their 95% bands, as a Matplotlib figure."""
-        from jaxfish.report.figures import overview  # Matplotlib is slow to import
-
-        return overview(self)
-
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML file."""
-        from jaxfish.report.page import write_report
-
-        write_report(self, path)
 
     def profile(
         self, name: str, *, values: Iterable[float] | None = None, level: float = 0.95

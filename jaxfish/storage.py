@@ -4,11 +4,13 @@ import os
 
 from jaxfish.errors import warn
 from jaxfish.simulation.folder import Folder
+from jaxfish.simulation.mse.results import MSEResults
 from jaxfish.simulation.results import StudyResults
 
 
-def load(path: str | os.PathLike[str]) -> StudyResults:
+def load(path: str | os.PathLike[str]) -> StudyResults | MSEResults:
     """The results in a study's folder, as far as it has run."""
-    results = StudyResults(Folder.open(path))
+    folder = Folder.open(path)
+    results = MSEResults(folder) if folder.manifest["kind"] == "mse" else StudyResults(folder)
     warn(results.warnings)
     return results

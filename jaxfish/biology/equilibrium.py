@@ -70,14 +70,15 @@ def f_at_spr(stock: Schedule, selectivity: Float[Array, " age"], target: Scalar)
 
 def f_at_msy(stock: Schedule, selectivity: Float[Array, " age"]) -> Scalar:
     """The F of the greatest equilibrium yield; NaN if yield is still rising at `HIGHEST_F`."""
+    return peak(lambda f: equilibrium(stock, f * selectivity)[0], HIGHEST_F)
 
-    def sustained(f: Scalar) -> Scalar:
-        return equilibrium(stock, f * selectivity)[0]
 
+def peak(sustained: Callable[[Scalar], Scalar], highest: float) -> Scalar:
+    """The fishing that gives the greatest yield; NaN if that is `highest`."""
     # A grid first: the curve can have two peaks, and is flat beyond collapse.
-    grid = jnp.geomspace(1e-4, HIGHEST_F, 100)
-    peak = jnp.argmax(jax.vmap(sustained)(grid))
-    low, high = grid[jnp.maximum(peak - 1, 0)], grid[jnp.minimum(peak + 1, grid.size - 1)]
+    grid = jnp.geomspace(1e-4, highest, 100)
+    best = jnp.argmax(jax.vmap(sustained)(grid))
+    low, high = grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, grid.size - 1)]
     return falling_root(jax.grad(sustained), low, high)
 
 

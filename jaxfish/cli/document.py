@@ -39,13 +39,17 @@ def section(
 def build(path: Path, name: str, make: Callable[..., T], values: Any) -> T:
     """`make(**values)`, with mistakes traced to the section `name`."""
     values = section(path, name, values, arguments(make))
-    parameters = inspect.signature(make).parameters.values()
-    if missing := [p.name for p in parameters if p.default is p.empty and p.name not in values]:
-        raise InputError(f"'{path}' lacks {', '.join(missing)}. Add each under [{name}].")
+    require_given(path, name, make, values)
     try:
         return make(**values)
     except InputError as error:
         raise InputError(f"In '{path}', under [{name}]: {error}") from None
+
+
+def require_given(path: Path, name: str, make: Callable[..., Any], keys: Collection[str]) -> None:
+    parameters = inspect.signature(make).parameters.values()
+    if missing := [p.name for p in parameters if p.default is p.empty and p.name not in keys]:
+        raise InputError(f"'{path}' lacks {', '.join(missing)}. Add each under [{name}].")
 
 
 def file_named(toml: Path, key: str, value: Any) -> Path:

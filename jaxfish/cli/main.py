@@ -1,26 +1,32 @@
 """The `jaxfish` command."""
 
+import dataclasses
 import io
 import logging
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Annotated
 
 import cyclopts
+import pandas as pd
 
-from jaxfish import fitting
-from jaxfish.cli.stock_file import MODELS, Assessment, read_assessment
+from jaxfish.cli.model_section import MODELS
+from jaxfish.cli.mse_file import read_mse
+from jaxfish.cli.stock_file import Assessment, read_assessment
 from jaxfish.cli.study_file import read_study
 from jaxfish.errors import InputError, require_known
+from jaxfish.inference.reported import Reported
 from jaxfish.report.results import earlier_tables, result_files
 from jaxfish.report.writing import remove, require_writable, write_text
+from jaxfish.simulation.mse.evaluation import MSE
+from jaxfish.simulation.study import Study
 from jaxfish.version import __version__
 
 DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-_TEMPLATES = dict.fromkeys(MODELS, "fit") | {"study": "simulate"}  # and the command that runs each
+_TEMPLATES = dict.fromkeys(MODELS, "fit") | {"study": "simulate", "mse": "mse"}  # their commands
 
 app = cyclopts.App(
     name="jaxfish",
@@ -30,62 +36,101 @@ app = cyclopts.App(
 )
 
 
-@app.command
-def fit(
-    stock: Path,
-    /,
-    *,
-    out: Path = Path("results"),
-    no_report: Annotated[bool, cyclopts.Parameter(negative="")] = False,
-) -> int:
-    """Assess a stock.
+Flag = Annotated[bool, cyclopts.Parameter(negative="")]
+
+
+@cyclopts.Parameter(name="*")
+@dataclasses.dataclass(kw_only=True)
+class Assessing:
+    """The options that `fit` and `sample` share.
 
     Args:
-        stock: A TOML file, such as `jaxfish init` writes.
         out: The folder for results.json, the CSV tables and report.html.
+        variant: One of the file's [variants.NAME], to use in place of its base case.
         no_report: Leave out report.html.
     """
-    assessment = read_assessment(stock)
-    require_writable(out)
-    result = assessment.fit()
-    print(f"{assessment.title}\n{assessment.data}\n\n{result.summary()}")
-    _write_results(result, assessment, out, report=not no_report)
-    print(f"\nResults are in {out}")
-    return DONE if result.converged else NOT_CONVERGED
+
+    out: Path = Path("results")
+    variant: str | None = None
+    no_report: Flag = False
 
 
-@app.command
-def simulate(
-    study: Path,
-    /,
-    *,
-    out: Path | None = None,
-    scheduler: str | None = None,
-    workers: int | None = None,
-    chunk_size: int | None = None,
-) -> int:
-    """Run a simulation study, or resume one that was stopped.
+@cyclopts.Parameter(name="*")
+@dataclasses.dataclass(kw_only=True)
+class Running:
+    """The options that `simulate` and `mse` share.
 
     Args:
-        study: A TOML file, such as `jaxfish init study` writes.
-        out: The study's folder; by default results/ and the file's name.
+        out: The folder for the results; by default results/ and the file's name.
         scheduler: The address of a Dask scheduler, to use in place of this machine.
         workers: The threads to use here; by default, enough for all cores and devices.
         chunk_size: The replicates that a worker takes at a time.
     """
+
+    out: Path | None = None
+    scheduler: str | None = None
+    workers: int | None = None
+    chunk_size: int | None = None
+
+
+@app.command
+def fit(stock: Path, /, *, options: Assessing | None = None) -> int:
+    """Assess a stock by maximum likelihood.
+
+    Args:
+        stock: A TOML file, such as `jaxfish init` writes.
+    """
+    return _assess(stock, options or Assessing(), Assessment.fit)
+
+
+@app.command
+def sample(
+    stock: Path,
+    /,
+    *,
+    options: Assessing | None = None,
+    draws: int | None = None,
+    chains: int | None = None,
+    seed: int | None = None,
+) -> int:
+    """Assess a stock by sampling its posterior.
+
+    Args:
+        stock: A TOML file, such as `jaxfish init` writes.
+        draws: The draws to keep in each chain, in place of the file's or 1000.
+        chains: The number of chains, in place of the file's or 4.
+        seed: In place of the file's or 0.
+    """
+    given = {"draws": draws, "chains": chains, "seed": seed}
+    settings = {name: value for name, value in given.items() if value is not None}
+    return _assess(stock, options or Assessing(), lambda assessment: assessment.sample(**settings))
+
+
+@app.command
+def simulate(study: Path, /, *, options: Running | None = None) -> int:
+    """Run a simulation study, or resume one that was stopped.
+
+    Args:
+        study: A TOML file, such as `jaxfish init study` writes.
+    """
     from jaxfish.report.study import readable  # Matplotlib is slow to import
 
-    plan, out = read_study(study), out or Path("results", study.stem)
-    try:
-        results = plan.run(out, chunk_size=chunk_size, workers=workers, client=scheduler)
-    except KeyboardInterrupt:
-        print("Stopped. Run the same command to resume.", file=sys.stderr)
-        return INTERRUPTED
-    shown = results.summary().drop(columns=["used", "convergence", "coverage_50"])
-    print(f"{plan.title}\n\n{readable(shown).to_string(index=False, max_rows=100)}")
-    print(*(f"Warning: {warning}" for warning in results.warnings), sep="\n")
-    print(f"Results are in {out}")
-    return DONE
+    def brief(summary: pd.DataFrame) -> pd.DataFrame:
+        return readable(summary.drop(columns=["used", "convergence", "coverage_50"]))
+
+    return _run(study, options or Running(), read_study, brief)
+
+
+@app.command
+def mse(evaluation: Path, /, *, options: Running | None = None) -> int:
+    """Try management procedures on a stock's posterior, or resume doing so.
+
+    Args:
+        evaluation: A TOML file, such as `jaxfish init mse` writes.
+    """
+    from jaxfish.report.mse import readable
+
+    return _run(evaluation, options or Running(), read_mse, readable)
 
 
 @app.command
@@ -93,7 +138,7 @@ def init(model: str, /, *, out: Path | None = None) -> int:
     """Write a commented TOML file to start from.
 
     Args:
-        model: What to set up: lime, lbspr, or study.
+        model: What to set up: lime, lbspr, surplus_production, aspm, study or mse.
         out: The file to write; by default MODEL.toml.
     """
     model = model.lower()
@@ -123,7 +168,39 @@ def main(arguments: Sequence[str] | None = None) -> int:
         logger.removeHandler(progress)
 
 
-def _write_results(result: fitting.Fit, assessment: Assessment, folder: Path, report: bool) -> None:
+def _assess(path: Path, options: Assessing, method: Callable[[Assessment], Reported]) -> int:
+    assessment = read_assessment(path, options.variant)
+    require_writable(options.out)
+    result = method(assessment)
+    print(f"{assessment.title}\n{assessment.data}\n\n{result._text()}")
+    _write_results(result, assessment, options.out, report=not options.no_report)
+    print(f"\nResults are in {options.out}")
+    return DONE if result.converged else NOT_CONVERGED
+
+
+def _run(
+    path: Path,
+    options: Running,
+    read: Callable[[Path], Study | MSE],
+    brief: Callable[[pd.DataFrame], pd.DataFrame],
+) -> int:
+    out = options.out or Path("results", path.stem)
+    require_writable(out)
+    try:
+        plan = read(path)
+        results = plan.run(
+            out, chunk_size=options.chunk_size, workers=options.workers, client=options.scheduler
+        )
+    except KeyboardInterrupt:
+        print("Stopped. Run the same command to resume.", file=sys.stderr)
+        return INTERRUPTED
+    print(f"{plan.title}\n\n{brief(results.summary()).to_string(index=False, max_rows=100)}")
+    print(*(f"Warning: {warning}" for warning in results.warnings), sep="\n")
+    print(f"Results are in {out}")
+    return DONE
+
+
+def _write_results(result: Reported, assessment: Assessment, folder: Path, report: bool) -> None:
     """Replace the last run's files, so that none is left to pass for this run's, and no other."""
     files, earlier = result_files(result), earlier_tables(folder)
     inputs = {path.resolve() for path in assessment.inputs}

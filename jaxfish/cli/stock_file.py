@@ -1,23 +1,19 @@
 """The TOML file that describes an assessment."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxfish.biology.life_history import LifeHistory
-from jaxfish.cli.document import arguments, build, file_named, read_document, section
-from jaxfish.data.lengths import read_lengths
-from jaxfish.data.series import series_of
+from jaxfish.cli import data_section
+from jaxfish.cli.document import arguments, build, read_document, section
+from jaxfish.cli.model_section import model_named, option_names, takes_life, with_options
 from jaxfish.data.stock import StockData
-from jaxfish.data.table import read_table
 from jaxfish.errors import InputError, require_known
 from jaxfish.fitting import Fit, fit
 from jaxfish.inference.problem import AbstractModel
-from jaxfish.models.lbspr import LBSPR
-from jaxfish.models.lime import LIME
-
-MODELS: dict[str, Callable[..., AbstractModel]] = {"lime": LIME, "lbspr": LBSPR}
-_SERIES = ("catch", "index")
+from jaxfish.inference.sampling.chains import Settings
+from jaxfish.sampling import Posterior, sample
 
 
 class Assessment(NamedTuple):
@@ -27,6 +23,7 @@ class Assessment(NamedTuple):
     fix: dict[str, Any]
     start: dict[str, Any] | None
     bias_correct: bool
+    sampling: dict[str, Any]
     inputs: list[Path]
 
     def fit(self) -> Fit:
@@ -34,45 +31,54 @@ class Assessment(NamedTuple):
             self.model, self.data, fix=self.fix, start=self.start, bias_correct=self.bias_correct
         )
 
+    def sample(self, **settings: Any) -> Posterior:
+        return sample(
+            self.model, self.data, fix=self.fix, start=self.start, **self.sampling | settings
+        )
 
-def read_assessment(path: Path) -> Assessment:
+
+def read_assessment(path: Path, variant: str | None = None) -> Assessment:
     document = read_document(path)
+    variants = section(path, "variants", document.pop("variants", {}))
+    title = str(document.get("title", path.stem))
+    if variant is not None:
+        if not variants:
+            raise InputError(f"'{path}' has no variants. Add a section [variants.{variant}].")
+        require_known(f"variant in '{path}':", [variant], variants)
+        document = _merged(document, section(path, f"variants.{variant}", variants[variant]))
+        title += f" ({variant})"
     make = model_named(path, document, "its first line")
     tables = {
-        "life_history": arguments(LifeHistory),
-        "data": [
-            "lengths",
-            *arguments(read_lengths)[1:],
-            *(name + suffix for name in _SERIES for suffix in ("", "_column", "_sheet")),
-        ],
-        "options": arguments(make)[1:],
+        "data": data_section.KEYS,
+        "options": option_names(make),
+        "sample": list(Settings._fields),
     }
+    tables |= {"life_history": arguments(LifeHistory)} if takes_life(make) else {}
     _check_keys(path, document, tables)
-    life = build(path, "life_history", LifeHistory, document.get("life_history", {}))
-    model = make(life, **document.get("options", {}))
-    settings = document.get("data", {})
-    files = {
-        name: file_named(path, name, settings[name])
-        for name in ("lengths", *_SERIES)
-        if name in settings
-    }
+    model = with_options(path, "options", make, document.get("options", {}))
+    if takes_life(make):
+        model = model(build(path, "life_history", LifeHistory, document.get("life_history", {})))
+    data, files = data_section.read_data(path, document.get("data", {}))
     return Assessment(
-        str(document.get("title", path.stem)),
+        title,
         model,
-        _read_data(files, settings),
+        data,
         document.get("fix", {}),
         document.get("start"),
         document.get("bias_correct", False),
-        [path, *files.values()],
+        document.get("sample", {}),
+        [path, *files],
     )
 
 
-def model_named(path: Path, document: dict[str, Any], place: str) -> Callable[..., AbstractModel]:
-    if "model" not in document:
-        raise InputError(f"'{path}' names no model. Put in {place}: model = \"lime\"")
-    name = str(document["model"]).lower()
-    require_known(f"model in '{path}':", [name], MODELS)
-    return MODELS[name]
+def _merged(base: dict[str, Any], changes: dict[str, Any], deep: bool = True) -> dict[str, Any]:
+    """Tables are merged key by key, except that a prior is replaced whole."""
+    return base | {
+        key: _merged(base[key], new, key != "priors")
+        if deep and isinstance(new, dict) and isinstance(base.get(key), dict)
+        else new
+        for key, new in changes.items()
+    }
 
 
 def _check_keys(path: Path, document: dict[str, Any], tables: dict[str, list[str]]) -> None:
@@ -83,7 +89,7 @@ def _check_keys(path: Path, document: dict[str, Any], tables: dict[str, list[str
                 raise InputError(f"In '{path}', {key} is {place}. Move it under [{home}].")
         require_known(f"key {place} in '{path}':", keys, known)
 
-    sections = [*tables, "fix", "start"]
+    sections = [*tables, "fix", "start", "variants"]
     check("at the top", document, ["model", "title", "bias_correct", *sections])
     if not isinstance(document.get("bias_correct", False), bool):
         raise InputError(f"In '{path}', bias_correct must be true or false, without quotes.")
@@ -91,15 +97,3 @@ def _check_keys(path: Path, document: dict[str, Any], tables: dict[str, list[str
         section(path, name, document.get(name, {}))
         if name in tables:
             check(f"under [{name}]", document.get(name, {}), tables[name])
-
-
-def _read_data(files: dict[str, Path], settings: dict[str, Any]) -> StockData:
-    parts: dict[str, Any] = {}
-    for name, file in files.items():
-        if name == "lengths":
-            options = {key: settings[key] for key in arguments(read_lengths) if key in settings}
-            parts[name] = read_lengths(file, **options)
-        else:
-            table = read_table(file, settings.get(f"{name}_sheet"))
-            parts[name] = series_of(table, settings.get(f"{name}_column"), name)
-    return StockData(**parts)

@@ -1,12 +1,12 @@
 """The TOML file that describes a simulation study."""
 
-import functools
 from pathlib import Path
 from typing import Any
 
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.cli.document import arguments, build, file_named, read_document, section
-from jaxfish.cli.stock_file import model_named, read_assessment
+from jaxfish.cli.model_section import model_named, option_names, with_options
+from jaxfish.cli.stock_file import read_assessment
 from jaxfish.errors import InputError, require_known
 from jaxfish.simulation.estimator import Estimator
 from jaxfish.simulation.operating_model import OperatingModel
@@ -55,9 +55,9 @@ def _sampling(path: Path, name: str, values: Any) -> Sampling:
 
 def _estimator(path: Path, name: str, values: Any) -> Estimator:
     model = model_named(path, section(path, name, values), f"[{name}]")
-    own, options = arguments(Estimator), arguments(model)[1:]
+    own, options = arguments(Estimator), option_names(model)
     section(path, name, values, own + options)
-    chosen = functools.partial(model, **{key: values[key] for key in options if key in values})
+    chosen = with_options(path, name, model, {k: values[k] for k in options if k in values})
     return build(
         path, name, Estimator, {k: values[k] for k in own if k in values} | {"model": chosen}
     )

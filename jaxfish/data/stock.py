@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfish.data import cells
 from jaxfish.data.lengths import Lengths, read_lengths
 from jaxfish.data.series import series_of
 from jaxfish.data.table import read_table
 from jaxfish.errors import InputError
 
 MAX_YEARS = 200
+_LARGEST_ERROR = 2  # of a logarithm; more suggests a percentage, or the index's own unit
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,23 +23,29 @@ class StockData:
     """Lengths from `read_lengths`; catch and index as Series indexed by year. Each is optional.
 
     A missing value is NaN or an absent year. A catch of 0 means that there was no fishing.
+    For several fleets or indices, give a dict of Series by name, or a DataFrame indexed by year.
+    `index_se` has the same form as `index`, and holds standard errors of its logarithm.
     """
 
     lengths: Lengths | None = None
-    catch: pd.Series | None = None
-    index: pd.Series | None = None
+    catch: Any = None
+    index: Any = None
+    index_se: Any = None
 
     def __post_init__(self) -> None:
         if self.lengths is not None and not isinstance(self.lengths, Lengths):
             object.__setattr__(self, "lengths", read_lengths(self.lengths))
-        for name in ("catch", "index"):
+        for name in ("catch", "index", "index_se"):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, _checked(name, getattr(self, name)))
-        if self.index is not None and (self.index == 0).any():
-            raise InputError(
-                f"The index is 0 in {self.index.idxmin()}, which a lognormal error cannot give. "
-                "Leave that year empty, or enter the least value that could have been detected."
-            )
+                object.__setattr__(self, name, _one_or_several(name, getattr(self, name)))
+        for name, index in self._named("index").items():
+            if (index == 0).any():
+                raise InputError(
+                    f"The {_title('index', name)} is 0 in {index.idxmin()}, which a lognormal "
+                    "error cannot give. Leave that year empty, or enter the least value that "
+                    "could have been detected."
+                )
+        self._check_errors()
         spans = self._spans()
         if spans and np.ptp(list(spans.values())) >= MAX_YEARS:
             listed = "; ".join(f"{name} {first} to {last}" for name, (first, last) in spans.items())
@@ -48,12 +56,13 @@ class StockData:
 
     def __str__(self) -> str:
         lines = [] if self.lengths is None else [repr(self.lengths)]
-        for name, series in (("Catch", self.catch), ("Index", self.index)):
-            if series is not None:
-                span = f"{series.index[0]} to {series.index[-1]}"
+        for kind in ("catch", "index"):
+            for name, series in self._named(kind).items():
+                known = series.dropna() if series.count() else series
+                title = _title(kind, name).replace(kind, kind.title(), 1)
                 lines.append(
-                    f"{name} for {series.count()} of the years {span}, from {series.min():.4g} "
-                    f"to {series.max():.4g}"
+                    f"{title} for {series.count()} of the years {known.index[0]} to "
+                    f"{known.index[-1]}, from {series.min():,.6g} to {series.max():,.6g}"
                 )
         return "\n".join(lines)
 
@@ -63,6 +72,41 @@ class StockData:
         ends = [year for span in self._spans().values() for year in span]
         return np.arange(min(ends), max(ends) + 1) if ends else np.zeros(0, int)
 
+    def _named(self, kind: str) -> dict[str, pd.Series]:
+        """A lone series is named for its kind."""
+        given = getattr(self, kind)
+        if isinstance(given, pd.DataFrame):
+            return {str(name): series for name, series in given.items()}
+        return {} if given is None else {kind.removesuffix("_se"): given}
+
+    def _only(self, kind: str, model: str) -> pd.Series | None:
+        if len(named := self._named(kind)) > 1:
+            raise InputError(
+                f"{model} takes one {kind} series, but there are several: {', '.join(named)}. "
+                f"Give {'their sum' if kind == 'catch' else 'one of them'}."
+            )
+        return next(iter(named.values()), None)
+
+    def _unused_errors(self, model: str, instead: str) -> list[str]:
+        note = f"{model} does not use index_se. It takes the index's error from {instead}."
+        return [note] * (self.index_se is not None)
+
+    def _check_errors(self) -> None:
+        indices = self._named("index")
+        for name, errors in self._named("index_se").items():
+            if name not in indices:
+                raise InputError(
+                    f"index_se has '{name}', but there is no such index. Give index_se in the "
+                    f"same form as index, with the same names ({', '.join(indices) or 'none'})."
+                )
+            errors = errors.reindex(indices[name].dropna().index)
+            if not (usable := errors < _LARGEST_ERROR).all():
+                raise InputError(
+                    f"The standard error of the {_title('index', name)} is "
+                    f"{errors[~usable].iloc[0]:g} in {usable.idxmin()}. Give one for each value, "
+                    "on the log scale: about the standard error over the value, as in 0.2."
+                )
+
     def _spans(self) -> dict[str, tuple[int, int]]:
         years = {
             "lengths": None if self.lengths is None else self.lengths.years,
@@ -70,6 +114,33 @@ class StockData:
             "index": None if self.index is None else self.index.index,
         }
         return {name: (int(y[0]), int(y[-1])) for name, y in years.items() if y is not None}
+
+
+def _title(kind: str, name: str) -> str:
+    return kind if name == kind else f"{kind} '{name}'"
+
+
+def _one_or_several(kind: str, given: Any) -> pd.Series | pd.DataFrame:
+    if isinstance(given, pd.DataFrame):
+        indexed = not given.index.equals(pd.RangeIndex(len(given))) and given.index.nlevels == 1
+        lacks = not any(cells.role(str(c)) == "year" or str(c).lower() == kind for c in given)
+        several = indexed and lacks and given.shape[1] > 1
+    else:
+        several = isinstance(given, Mapping) and any(map(np.iterable, given.values()))
+        several = several and not any(cells.readings(str(name)) for name in given)
+    if not several:
+        return _checked(kind, given)
+    columns = {str(name): _checked(kind, series) for name, series in given.items()}
+    frame = pd.DataFrame(columns).sort_index()
+    if len(columns) < len(list(given)):
+        raise InputError(f"Two series of the {kind} have one name. Give each its own.")
+    for name in frame if kind == "catch" and len(columns) > 2 else ():
+        if np.allclose(2 * frame[name].fillna(0), frame.sum(axis=1), rtol=1e-3):
+            raise InputError(
+                f"The catch '{name}' is the sum of the other fleets', and would count twice. "
+                "Leave it out."
+            )
+    return frame
 
 
 def _checked(name: str, series: Any) -> pd.Series:

@@ -21,6 +21,14 @@ def log_normal_logpdf(log_x: Array, meanlog: ArrayLike, sdlog: ArrayLike) -> Arr
     return normal_logpdf(log_x, meanlog, sdlog) - log_x
 
 
+def concentrated(residuals: Float[Array, "row n"], seen: Array) -> tuple[Array, Array]:
+    """The maximum-likelihood mean and standard deviation of what is `seen` in each row."""
+    count = seen.sum(1).clip(min=1)
+    mean = (seen * residuals).sum(1) / count
+    variance = (seen * (residuals - mean[:, None]) ** 2).sum(1) / count
+    return mean, jnp.sqrt(variance + 1e-10)  # a perfect fit stays finite
+
+
 def log_multinomial_coefficient(counts: Float[Array, "... bin"]) -> Float[Array, "..."]:
     """The constant that the two kernels below leave out, since it depends on the data alone."""
     return gammaln(counts.sum(-1) + 1) - gammaln(counts + 1).sum(-1)

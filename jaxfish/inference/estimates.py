@@ -1,26 +1,20 @@
 """The numbers that a fit gives, by name."""
 
-from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from jaxfish.errors import InputError, require_known, suggestion
+from jaxfish.errors import InputError
 from jaxfish.inference.identifiability import Identifiability, identify
 from jaxfish.inference.parameters import corner
 from jaxfish.inference.problem import Problem
+from jaxfish.inference.reported import ByName, Reported
 from jaxfish.inference.solver import Solution, solve
 from jaxfish.inference.tasks import Task
 from jaxfish.inference.verdict import verdict
 
 
-class _ByName(dict[str, np.ndarray]):
-    def __missing__(self, name: str) -> np.ndarray:
-        raise KeyError(f"This fit has no {name!r}. {suggestion(name, self)}")
-
-
-class Estimates:
+class Estimates(Reported):
     """The result of a fit.
 
     Attributes:
@@ -66,25 +60,9 @@ class Estimates:
         except InputError as error:
             return cls(problem, error)
 
-    def table(self, name: str) -> pd.DataFrame:
-        """One row for each element of `name`, with its standard error and 95% interval."""
-        require_known("quantity", [name], self.estimate)
-        quantity = self._problem.quantities[name]
-        labels = np.meshgrid(*quantity.axes.values(), indexing="ij")
-        columns: dict[str, Any] = dict(zip(quantity.axes, labels, strict=True))
-        columns |= self._columns(name)
-        if quantity.observed is not None:
-            columns["observed"] = quantity.observed
-        return pd.DataFrame({column: np.ravel(values) for column, values in columns.items()})
-
     def summary(self) -> str:
         """The main results in a few lines. A series is shown for its last year."""
-        status = "converged" if self.converged else "NOT CONVERGED"
-        lines = [f"{status}: nll {self.nll:.3f}, largest gradient {self.max_gradient:.1e}"]
-        rows = [("", "estimate", "95% interval"), *self._headline()]
-        width = max(len(label) for label, _, _ in rows)
-        lines += [f"{label:<{width}}  {value:>10}  {span}".rstrip() for label, value, span in rows]
-        return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
+        return self._text()
 
     def identifiability(self, threshold: float = 0.01) -> Identifiability:
         """The outer Hessian's eigenvalues, its weak directions, and the strongest correlations."""
@@ -96,8 +74,11 @@ class Estimates:
             raise InputError(self.warnings[0])
         return self._solution
 
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} of {self._problem.name}: {self.summary()}>"
+    def _status(self) -> str:
+        return f"nll {self.nll:.3f}, largest gradient {self.max_gradient:.1e}"
+
+    def _details(self) -> dict[str, Any]:
+        return {"nll": self.nll, "aic": self.aic, "max_gradient": self.max_gradient}
 
     def _columns(self, name: str) -> dict[str, np.ndarray]:
         estimate, se = self.estimate[name], self.se[name]
@@ -107,28 +88,10 @@ class Estimates:
             columns["bias_corrected"] = self.bias_corrected[name]
         return columns
 
-    def _headline(self, longest: int = 10) -> Iterator[tuple[str, str, str]]:
-        """Label, estimate and interval, as text."""
-        for name in self._problem.headline:
-            quantity = self._problem.quantities[name]
-            indices = list(np.ndindex(quantity.shape))
-            shown = indices[-1:] if "year" in quantity.axes else indices[:longest]
-            columns = self._columns(name)
-            for index in shown:
-                estimate, se, lower, upper, *_ = (
-                    float(column[index]) for column in columns.values()
-                )
-                element = quantity.element(index)
-                label = f"{quantity.label} [{element}]" if element else quantity.label
-                span = f"{_rounded(lower)} to {_rounded(upper)}" if se > 0 else "none"
-                yield label, _rounded(estimate), span
-            if "year" not in quantity.axes and len(indices) > longest:
-                yield f"{quantity.label}: {len(indices) - longest} more", "", ""
-
     def _trim(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """What the model reports, without padding."""
         quantities = self._problem.quantities.items()
-        return _ByName({name: np.array(arrays[name][corner(q.shape)]) for name, q in quantities})
+        return ByName({name: np.array(arrays[name][corner(q.shape)]) for name, q in quantities})
 
     def _blank_limits(self, solution: Solution) -> None:
         """A parameter at a limit has no standard error of its own; 0 would claim certainty."""
@@ -137,9 +100,3 @@ class Estimates:
         masks = block.split(at_limit if block.source is None else at_limit[block.source])
         for name in self._problem.fixed_effects:
             self.se[name][masks[name][corner(self.se[name].shape)]] = np.nan
-
-
-def _rounded(value: float) -> str:
-    if np.isnan(value):
-        return "undefined"
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:#.3g}"

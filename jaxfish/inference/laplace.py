@@ -85,9 +85,10 @@ def value_and_mode(objective: Objective, fixed: Fixed, guess: Random) -> tuple[S
     return _at_mode(objective, fixed, mode)[0], mode
 
 
-def marginal(objective: Objective, fixed: Fixed) -> Scalar:
+def marginal(objective: Objective, fixed: Fixed, guess: Random | None = None) -> Scalar:
     """nll(θ), open to every JAX transformation and to derivatives of any order."""
-    structure, mode = objective.structure, jnp.asarray(objective.random.start)
+    structure = objective.structure
+    mode = jnp.asarray(objective.random.start if guess is None else guess)
     if mode.size:
         joint = partial(objective.joint, fixed)
 

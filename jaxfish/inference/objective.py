@@ -33,6 +33,8 @@ class Functions:
     # From a key, the parameters and the data before `setup`, to new such data and the random
     # effects that were drawn for them.
     simulate: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
+    # From the parameters and the data after `setup`, to whatever runs the model on in time.
+    project: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
 
     @property
     def built_in(self) -> bool:

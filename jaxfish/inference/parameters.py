@@ -38,6 +38,7 @@ class Parameter:
     held: Any = False  # elements that stay at their start
     groups: Any = None  # elements with equal labels share one value
     prior: Prior | None = None
+    sampling_prior: Prior | None = None  # only for a posterior: a Jacobian, or a vague prior
     saturates: bool = False  # part of a curve that can run to a limit, and then stops mattering
     # One parameter (+1) may run off to infinity, taking others (−1) as far the other way.
     ridge: float = 0.0

@@ -3,10 +3,11 @@
 import abc
 import dataclasses
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln, xlog1py, xlogy
 from jaxtyping import Array
 
@@ -21,6 +22,8 @@ class Prior(eqx.Module):
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
+            if field.type is not float:
+                continue
             check = require_number if field.name in self._signed else require_positive
             check(f"{field.name} of the {type(self).__name__} prior", getattr(self, field.name))
 
@@ -33,6 +36,11 @@ class Prior(eqx.Module):
         """The log density, element by element."""
         low, high = self.support
         return jnp.where((x < low) | (x > high), -jnp.inf, self._logpdf(x))
+
+    @property
+    def _typical(self) -> float:
+        """A value to start from."""
+        return sum(self.support) / 2
 
     @abc.abstractmethod
     def _logpdf(self, x: Array) -> Array: ...
@@ -47,6 +55,10 @@ class Normal(Prior):
     def support(self) -> tuple[float, float]:
         return -math.inf, math.inf
 
+    @property
+    def _typical(self) -> float:
+        return self.mean
+
     def _logpdf(self, x: Array) -> Array:
         return normal_logpdf(x, self.mean, self.sd)
 
@@ -56,6 +68,10 @@ class LogNormal(Prior):
     sdlog: float
     _signed = ("meanlog",)
 
+    @property
+    def _typical(self) -> float:
+        return math.exp(self.meanlog)
+
     def _logpdf(self, x: Array) -> Array:
         return log_normal_logpdf(jnp.log(x), self.meanlog, self.sdlog)
 
@@ -63,6 +79,10 @@ class LogNormal(Prior):
 class Gamma(Prior):
     shape: float
     rate: float
+
+    @property
+    def _typical(self) -> float:
+        return self.shape / self.rate
 
     def _logpdf(self, x: Array) -> Array:
         constant = self.shape * jnp.log(self.rate) - gammaln(self.shape)
@@ -72,6 +92,10 @@ class Gamma(Prior):
 class InverseGamma(Prior):
     shape: float
     scale: float
+
+    @property
+    def _typical(self) -> float:
+        return self.scale / self.shape
 
     def _logpdf(self, x: Array) -> Array:
         constant = self.shape * jnp.log(self.scale) - gammaln(self.shape)
@@ -85,6 +109,10 @@ class Beta(Prior):
     @property
     def support(self) -> tuple[float, float]:
         return 0.0, 1.0
+
+    @property
+    def _typical(self) -> float:
+        return self.a / (self.a + self.b)
 
     def _logpdf(self, x: Array) -> Array:
         constant = gammaln(self.a + self.b) - gammaln(self.a) - gammaln(self.b)
@@ -108,3 +136,29 @@ class Uniform(Prior):
 
     def _logpdf(self, x: Array) -> Array:
         return jnp.zeros_like(x) - jnp.log(self.high - self.low)
+
+
+class OfExp(Prior):
+    """For a parameter that is a logarithm: the density of its exponential, with no Jacobian."""
+
+    prior: Prior
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        low, high = (np.log(x) if x > 0 else -math.inf for x in self.prior.support)
+        return low, high
+
+    def logpdf(self, x: Array) -> Array:
+        return self._logpdf(x)  # the parameter's bounds keep it in range, without rounding
+
+    def _logpdf(self, x: Array) -> Array:
+        return self.prior._logpdf(jnp.exp(x))
+
+
+class LogJacobian(Prior):
+    """What turns a density of exp(x) into one of x. Alone, it is flat in exp(x)."""
+
+    def logpdf(self, x: Array) -> Array:
+        return x
+
+    _logpdf = logpdf

@@ -41,6 +41,7 @@ class Problem:
     as_given: Callable[[Any], Any] | None = None  # from simulated `data` to what `fit` takes
     compact: Callable[[Any], Any] | None = None  # from `data` to the same in tighter shapes
     wanted: tuple[str, ...] | None = None
+    series: Any = None  # the catch and indices that a projection carries on from
     model: "AbstractModel | None" = None  # `pose` sets it
 
     @functools.cached_property

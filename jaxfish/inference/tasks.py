@@ -33,6 +33,14 @@ def run(task: Task[T]) -> T:
         return stop.value
 
 
+def run_calls(calls: list[Call]) -> list[Any]:
+    """Like calls, side by side: on a CPU's threads, or else as one batch."""
+    if not on_cpu():
+        return _run_chunk(executable(calls[0].signature, len(calls)), calls, len(calls))
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        return list(pool.map(Call.run, calls))
+
+
 def run_many(tasks: Iterable[Task[T]], chunk_size: int) -> list[T]:
     finished: dict[int, T] = {}
     waiting: dict[int, tuple[Task[T], Call]] = {}

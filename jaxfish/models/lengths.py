@@ -11,6 +11,7 @@ from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError
 from jaxfish.inference.parameters import corner, pad, round_up
+from jaxfish.inference.priors import Normal
 from jaxfish.inference.problem import Arrays
 from jaxfish.inference.quantities import Quantity
 
@@ -106,6 +107,11 @@ def open_ended_bins(midpoints: np.ndarray, width: float) -> tuple[np.ndarray, np
 
 def with_counts(lengths: Lengths, padded: np.ndarray) -> Lengths:
     return dataclasses.replace(lengths, counts=padded[corner(lengths.counts.shape)], notes=())
+
+
+def vague_spread(linf: float) -> Normal:
+    """A prior for log(S95 − S50), whose likelihood is flat at both ends."""
+    return Normal(float(np.log(0.1 * linf)), 1.5)
 
 
 def observed_proportions(lengths: Lengths) -> np.ndarray:

@@ -7,24 +7,30 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxfish.inference.estimates import Estimates
+from jaxfish.inference.reported import Reported
 
 ESTIMATE, TARGET, DATA = "#0072B2", "#D55E00", "#555555"  # safe for colour-blind readers
 _HEADROOM = 3  # a band may stretch its axis to this multiple of the highest estimate
 
 
-def overview(fit: Estimates) -> Figure:
+def overview(fit: Reported) -> Figure:
     """Each main series with its 95% band, and the data that it was fitted to."""
-    names = figure_names(fit, dimensions=1)
-    if not names:
+    quantities = fit._problem.quantities
+    series = [
+        (name, row)
+        for name in fit._problem.figures
+        if name not in compositions(fit)
+        for row in np.ndindex(quantities[name].shape[:-1])
+    ]
+    if not series:
         return _scalars(fit)
-    figure, panels = grid(len(names), columns=2, size=(4.6, 2.7))
-    for name, panel in zip(names, panels, strict=True):
-        _band(panel, fit, name)
+    figure, panels = grid(len(series), columns=2, size=(4.6, 2.7))
+    for (name, row), panel in zip(series, panels, strict=True):
+        _band(panel, fit, name, row)
     return figure
 
 
-def composition(fit: Estimates, name: str) -> Figure:
+def composition(fit: Reported, name: str) -> Figure:
     """Observed and predicted proportions, a panel for each sampled year."""
     quantity = fit._problem.quantities[name]
     assert quantity.observed is not None
@@ -41,16 +47,20 @@ def composition(fit: Estimates, name: str) -> Figure:
     return figure
 
 
-def figure_names(fit: Estimates, dimensions: int) -> list[str]:
+def compositions(fit: Reported) -> list[str]:
     problem = fit._problem
-    return [name for name in problem.figures if len(problem.quantities[name].axes) == dimensions]
+    return [n for n in problem.figures if list(problem.quantities[n].axes) == ["year", "length"]]
 
 
-def _band(panel: Axes, fit: Estimates, name: str) -> None:
+def _band(panel: Axes, fit: Reported, name: str, row: tuple[int, ...]) -> None:
+    """Along the quantity's last axis, at `row` of any others."""
     quantity = fit._problem.quantities[name]
-    ((axis, x),) = quantity.axes.items()
-    estimate, _, lower, upper, *_ = fit._columns(name).values()
-    observed = np.zeros(0) if quantity.observed is None else quantity.observed
+    *others, (axis, x) = quantity.axes.items()
+    estimate, _, lower, upper, *_ = (column[row] for column in fit._columns(name).values())
+    observed = np.zeros(0) if quantity.observed is None else quantity.observed[row]
+    label = ", ".join(
+        [quantity.label, *(labels[i] for (_, labels), i in zip(others, row, strict=True))]
+    )
     highest = np.nanmax([*estimate, *observed, 0])
     if quantity.scale == "log" and highest > 0:
         ceiling = _HEADROOM * highest
@@ -74,10 +84,10 @@ def _band(panel: Axes, fit: Estimates, name: str) -> None:
     panel.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     panel.ticklabel_format(axis="x", useOffset=False)
     panel.set_xlabel(axis.capitalize())
-    panel.set_ylabel(quantity.label, parse_math=False)
+    panel.set_ylabel(label, parse_math=False)
 
 
-def _scalars(fit: Estimates) -> Figure:
+def _scalars(fit: Reported) -> Figure:
     """For a model with no series: each single number with its interval."""
     names = [name for name, value in fit.estimate.items() if value.ndim == 0]
     figure, (panel,) = grid(1, columns=1, size=(6, 1 + 0.3 * len(names)))

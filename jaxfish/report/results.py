@@ -4,17 +4,19 @@ import json
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxfish.inference.estimates import Estimates
+from jaxfish.inference.reported import Reported
+from jaxfish.inference.sampling.draws import Draws
 from jaxfish.report.writing import as_csv
 from jaxfish.version import __version__
 
 FORMAT = 1
 
 
-def result_files(fit: Estimates) -> dict[str, str]:
+def result_files(fit: Reported) -> dict[str, str]:
     """The content of each file by name, `results.json` last."""
     quantities = fit._problem.quantities
     hidden = fit._problem.parameters
@@ -22,6 +24,8 @@ def result_files(fit: Estimates) -> dict[str, str]:
     scalars = [name for name, q in quantities.items() if not q.axes and name not in hidden]
     tables = {name: fit.table(name) for name in series}
     tables |= {"scalars": _stacked(fit, scalars), "parameters": _stacked(fit, list(hidden))}
+    if isinstance(fit, Draws):
+        tables |= {"diagnostics": fit._checked.reset_index(), "draws": _draws(fit, scalars)}
     files = {f"{name}.csv": as_csv(table) for name, table in tables.items()}
     results = _results(fit) | {"tables": list(files)}
     return files | {"results.json": json.dumps(results, allow_nan=False) + "\n"}
@@ -36,7 +40,7 @@ def earlier_tables(folder: Path) -> set[str]:
         return set()
 
 
-def _results(fit: Estimates) -> dict[str, Any]:
+def _results(fit: Reported) -> dict[str, Any]:
     problem = fit._problem
     axes = {name: labels for q in problem.quantities.values() for name, labels in q.axes.items()}
     return {
@@ -44,9 +48,7 @@ def _results(fit: Estimates) -> dict[str, Any]:
         "jaxfish": __version__,
         "model": problem.name,
         "converged": fit.converged,
-        "nll": _strict(fit.nll),
-        "aic": _strict(fit.aic),
-        "max_gradient": _strict(fit.max_gradient),
+        **jax.tree.map(_strict, fit._details()),
         "warnings": fit.warnings,
         "assumptions": dict(problem.assumptions),
         **{f"{name}s": labels.tolist() for name, labels in axes.items()},
@@ -57,7 +59,15 @@ def _results(fit: Estimates) -> dict[str, Any]:
     }
 
 
-def _stacked(fit: Estimates, names: list[str]) -> pd.DataFrame:
+def _draws(posterior: Draws, names: list[str]) -> pd.DataFrame:
+    diverging = posterior._statistics["diverging"]
+    chain, draw = np.indices(diverging.shape) + 1
+    columns = {"chain": chain, "draw": draw, "diverging": diverging}
+    columns |= {name: posterior.draws[name] for name in names}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+
+def _stacked(fit: Reported, names: list[str]) -> pd.DataFrame:
     tables = {name: fit.table(name) for name in names if name in fit.estimate}
     table = pd.concat(tables, names=["name"]).reset_index(0)
     return table.astype({"year": "Int64"}) if "year" in table else table

@@ -31,6 +31,10 @@ class Plan(abc.ABC):
     def _labels(self) -> list[dict[str, Any]]:
         """The names of each cell's levels."""
 
+    def _context(self) -> dict[str, Any]:
+        """What the summary needs to know, but no replicate depends on."""
+        return {}
+
     @abc.abstractmethod
     def _run_chunk(self, chunk: Chunk) -> Columns: ...
 
@@ -62,6 +66,7 @@ def run(
     threads = parallel_jobs() if workers is None else require_count("workers", workers, 1)
     manifest = {"kind": plan._kind, "title": plan.title, "replicates": plan.replicates}
     manifest |= {"settings": describe(plan._settings()), "cells": plan._labels()}
+    manifest["context"] = plan._context()
     with _threads(plan, threads) if client is None else _cluster(plan, client) as pool:
         folder = Folder.claim(out, manifest)
         folder.discard_outputs()

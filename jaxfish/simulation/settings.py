@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.inference.estimates import Estimates
+from jaxfish.inference.sampling.draws import Draws
 
 _LISTED = 20  # longer arrays are given by a digest
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
@@ -37,6 +38,8 @@ def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
             return [inner(item) for item in value]
         case set() | frozenset():
             return sorted(map(str, value))
+        case Draws():
+            return inner([value._fit, value._settings])
         case Estimates():
             # Another machine may find the same optimum with other last digits.
             problem = value._problem

@@ -12,8 +12,6 @@ from jaxfish.errors import InputError, require_count
 from jaxfish.inference.kernels import Call
 from jaxfish.inference.quantities import Quantity
 
-_WIDTH = 16
-
 
 class Simulated(Sequence[Any]):
     """Data sets, as `fit` and `fit_many` take them.
@@ -51,17 +49,21 @@ def replicate_keys(words: Any, numbers: Any) -> Array:
 
 
 def in_batches(
-    kernel: Callable[..., Any], words: np.ndarray, replicates: range, *arguments: Any
+    kernel: Callable[..., Any],
+    words: np.ndarray,
+    replicates: range,
+    *arguments: Any,
+    width: int = 16,
 ) -> Any:
     """The rows of `kernel(words, numbers, *arguments)` for these replicates.
 
     A replicate always has the same place in a batch of the same width, so not even its rounding
     depends on which others were asked for.
     """
-    first = replicates.start - replicates.start % _WIDTH
+    first = replicates.start - replicates.start % width
     batches = [
-        Call(kernel, words, np.arange(start, start + _WIDTH), *arguments).run()
-        for start in range(first, replicates.stop, _WIDTH)
+        Call(kernel, words, np.arange(start, start + width), *arguments).run()
+        for start in range(first, replicates.stop, width)
     ]
     wanted = slice(replicates.start - first, replicates.stop - first)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[wanted], *batches)

@@ -14,6 +14,7 @@ from jaxfish.data.stock import StockData
 from jaxfish.errors import require_flag
 from jaxfish.inference.objective import Functions
 from jaxfish.inference.parameters import Parameter, pad, round_up
+from jaxfish.inference.priors import LogJacobian, Normal
 from jaxfish.inference.problem import AbstractModel, Problem
 from jaxfish.models.lbspr import equations, reporting
 from jaxfish.models.lbspr.search import descend_by_year
@@ -22,6 +23,7 @@ from jaxfish.models.lengths import (
     extended,
     padded_bins,
     require_lengths,
+    vague_spread,
     with_counts,
 )
 
@@ -88,10 +90,19 @@ class LBSPR(AbstractModel):
         yearly = functools.partial(Parameter, padded_shape=(years,))
         return {
             "log_f_over_m": yearly(
-                np.full_like(log_mode, math.log(0.5)), upper=math.log(_MAX_F_OVER_M)
+                np.full_like(log_mode, math.log(0.5)),
+                upper=math.log(_MAX_F_OVER_M),
+                sampling_prior=Normal(0.0, 1.5),
             ),
-            "log_s50": yearly(log_mode, upper=math.log(_MAX_S50 * linf), saturates=True),
-            "log_s95_minus_s50": yearly(log_mode + math.log(0.2), saturates=True),
+            "log_s50": yearly(
+                log_mode,
+                upper=math.log(_MAX_S50 * linf),
+                sampling_prior=LogJacobian(),
+                saturates=True,
+            ),
+            "log_s95_minus_s50": yearly(
+                log_mode + math.log(0.2), sampling_prior=vague_spread(linf), saturates=True
+            ),
         }
 
 

@@ -58,7 +58,8 @@ class LIME(AbstractModel):
 
     def _problem(self, data: Any) -> Problem:
         given = require_lengths("LIME", data)
-        notes = check_lengths(given, self.life)
+        notes = check_lengths(given, self.life) + data._unused_errors("LIME", "sigma_index")
+        data = StockData(given, *(data._only(name, "LIME") for name in ("catch", "index")))
         lengths = extended(given, self.life, data.years)
         catch, index = _aligned(data.catch, lengths.years), _aligned(data.index, lengths.years)
         notes += _coverage_notes(data, lengths, catch, index)

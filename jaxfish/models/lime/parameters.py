@@ -8,7 +8,8 @@ import numpy as np
 from jaxfish.biology.growth import weight_at_length
 from jaxfish.data.lengths import Lengths
 from jaxfish.inference.parameters import Parameter
-from jaxfish.models.lengths import length_quantile
+from jaxfish.inference.priors import LogJacobian, Normal
+from jaxfish.models.lengths import length_quantile, vague_spread
 from jaxfish.models.lime.dynamics import Inputs
 from jaxfish.models.lime.likelihood import SIGMA_R_MEDIAN
 
@@ -30,19 +31,29 @@ def parameters(
             np.where(catch == 0, _NO_FISHING, math.log(f)),
             upper=math.log(MAX_F),
             held=catch == 0,
+            sampling_prior=LogJacobian(),
             ridge=-1,
             padded_shape=padded,
         ),
-        "log_sigma_r": Parameter(math.log(SIGMA_R_MEDIAN), upper=math.log(MAX_SIGMA_R)),
-        "log_s50": Parameter(math.log(s50), upper=math.log(life.linf), saturates=True),
-        "log_s95_minus_s50": Parameter(math.log(_SPREAD * s50), saturates=True),
-        "log_r0": Parameter(log_r0, held=not inputs.catch.any(), ridge=1),
+        "log_sigma_r": Parameter(
+            math.log(SIGMA_R_MEDIAN), upper=math.log(MAX_SIGMA_R), sampling_prior=LogJacobian()
+        ),
+        "log_s50": Parameter(
+            math.log(s50), upper=math.log(life.linf), sampling_prior=LogJacobian(), saturates=True
+        ),
+        "log_s95_minus_s50": Parameter(
+            math.log(_SPREAD * s50), sampling_prior=vague_spread(life.linf), saturates=True
+        ),
+        "log_r0": Parameter(
+            log_r0, held=not inputs.catch.any(), sampling_prior=Normal(float(log_r0), 3.0), ridge=1
+        ),
         "log_q": Parameter(
             log_q, held=not inputs.abundance_index.any(), ridge=-bool(inputs.catch.any())
         ),
         "log_relative_recruitment": Parameter(np.zeros(len(catch)), True, padded_shape=padded),
     }
-    return declared | ({"log_theta": Parameter(math.log(10))} if overdispersed else {})
+    theta = Parameter(math.log(10), sampling_prior=Normal(math.log(10), 3.0))
+    return declared | ({"log_theta": theta} if overdispersed else {})
 
 
 def _scale_start(inputs: Inputs, lengths: Lengths, f: float, s50: float) -> tuple[float, float]:

@@ -1,0 +1,77 @@
+"""Models, and their priors, as a TOML file names them."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jaxfish import priors
+from jaxfish.cli.document import arguments, build, require_given, section
+from jaxfish.errors import InputError, require_known
+from jaxfish.inference.problem import AbstractModel
+from jaxfish.models.aspm import ASPM
+from jaxfish.models.lbspr import LBSPR
+from jaxfish.models.lime import LIME
+from jaxfish.models.surplus import SurplusProduction
+
+Maker = Callable[..., AbstractModel]
+
+MODELS: dict[str, Maker] = {
+    "lime": LIME,
+    "lbspr": LBSPR,
+    "surplus_production": SurplusProduction,
+    "aspm": ASPM,
+}
+_PRIORS: dict[str, Callable[..., Any]] = {
+    "normal": priors.Normal,
+    "lognormal": priors.LogNormal,
+    "inverse_gamma": priors.InverseGamma,
+    "uniform": priors.Uniform,
+    "beta": priors.Beta,
+    "gamma": priors.Gamma,
+    "leslie": priors.leslie,
+}
+
+
+def model_named(path: Path, document: dict[str, Any], place: str) -> Maker:
+    if "model" not in document:
+        raise InputError(f"'{path}' names no model. Put in {place}: model = \"lime\"")
+    name = str(document["model"]).lower()
+    require_known(f"model in '{path}':", [name], MODELS)
+    return MODELS[name]
+
+
+def takes_life(make: Maker) -> bool:
+    return "life" in arguments(make)
+
+
+def option_names(make: Maker) -> list[str]:
+    return [name for name in arguments(make) if name != "life"]
+
+
+def with_options(path: Path, place: str, make: Maker, options: dict[str, Any]) -> Any:
+    """The model; or, if it needs a life history, a function from that to the model."""
+    if "priors" in options:
+        given = section(path, f"{place}.priors", options["priors"]).items()
+        options = options | {
+            "priors": {n: _prior(path, f"{place}.priors.{n}", x) for n, x in given}
+        }
+    if not takes_life(make):
+        return build(path, place, make, options)
+    require_given(path, place, make, ["life", *options])
+    return functools.partial(make, **options)
+
+
+def _prior(path: Path, place: str, value: Any) -> Any:
+    if not isinstance(value, dict):
+        return None if value == "flat" else value
+    if len(value) != 1:
+        raise InputError(f"In '{path}', {place} must be one prior, as in {{ uniform = [0, 1] }}.")
+    ((kind, numbers),) = value.items()
+    require_known(f"prior in '{path}':", [kind], _PRIORS)
+    names = arguments(_PRIORS[kind])
+    if isinstance(numbers, list) and len(numbers) == len(names):
+        numbers = dict(zip(names, numbers, strict=True))
+    if not isinstance(numbers, dict):
+        raise InputError(f"In '{path}', {place} is {value}. Give it {', '.join(names)}.")
+    return build(path, f"{place}.{kind}", _PRIORS[kind], numbers)

@@ -1,0 +1,5 @@
+"""The age-structured production model."""
+
+from jaxfish.models.aspm.model import ASPM
+
+__all__ = ["ASPM"]

@@ -1,0 +1,201 @@
+"""What the catch-and-index models share: their data as arrays, their priors, and their labels."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.data.stock import MAX_YEARS, StockData
+from jaxfish.errors import (
+    InputError,
+    require_count,
+    require_known,
+    require_number,
+    require_positive,
+)
+from jaxfish.inference.parameters import Parameter
+from jaxfish.inference.priors import LogJacobian, OfExp, Prior
+from jaxfish.inference.problem import Arrays
+from jaxfish.inference.quantities import Quantity
+
+PriorOrValue = Prior | float | None  # a number holds the parameter; None is flat in its logarithm
+
+_HEAVY_HARVEST = 0.8
+
+
+class Series(NamedTuple):
+    """Total catch, and each source's index, by year. NaN where there is no value."""
+
+    years: np.ndarray
+    catch: np.ndarray  # only the last year's can be NaN
+    sources: list[str]
+    indices: np.ndarray
+    errors: np.ndarray  # 0 where none is given
+    notes: list[str]
+
+    @property
+    def by_source(self) -> dict[str, np.ndarray]:
+        """The axis of what each index has one of. A lone index has none."""
+        return {"source": np.array(self.sources)} if len(self.sources) > 1 else {}
+
+    def squeezed(self, rows: Any) -> np.ndarray:
+        return np.asarray(rows) if self.by_source else np.asarray(rows)[0]
+
+
+def series_of(
+    model: str, data: Any, multipliers: Mapping[str, float], first_year: int | None = None
+) -> Series:
+    """The years run from the first catch, or from `first_year` with no catch until then."""
+    if not isinstance(data, StockData) or data.catch is None or not (data.catch > 0).any(axis=None):
+        raise InputError(
+            f"{model} needs a catch above 0. Give it jaxfish.StockData(catch=..., index=...); in "
+            "a TOML file, catch and index under [data]."
+        )
+    fleets, indices = data._named("catch"), data._named("index")
+    require_known("fleet in discards:", multipliers, fleets)
+    total, notes = _total({name: multipliers.get(name, 1) * x for name, x in fleets.items()})
+    began, ended = total.index[[0, -1]]
+    if first_year is not None:
+        if not ended - MAX_YEARS < require_count("first_year", first_year, 0) <= began:
+            raise InputError(
+                f"first_year is {first_year}. Give a calendar year up to {began}, when the catch "
+                f"begins, so that the model spans at most {MAX_YEARS} years."
+            )
+        total, began = total.reindex(range(first_year, ended + 1), fill_value=0), first_year
+    seen = sorted({year for index in indices.values() for year in index.dropna().index})
+    if seen and not began <= seen[0] <= seen[-1] <= ended + 1:
+        raise InputError(
+            f"The index runs from {seen[0]} to {seen[-1]}, but the catch from {began} to {ended}. "
+            "Give the catch of every year from the first index to the year before the last."
+        )
+    years = np.arange(began, max([ended, *seen]) + 1)
+    if len(years) < 3:
+        raise InputError(f"There are only {len(years)} years of data. {model} needs at least 3.")
+    if data.lengths is not None:
+        notes.append(f"{model} uses catch and indices alone, so leaves out the lengths.")
+    indices = indices or {"index": pd.Series([], dtype=float)}
+    errors = data._named("index_se")
+    return Series(
+        years,
+        total.reindex(years).to_numpy(float),
+        list(indices),
+        np.array([index.reindex(years) for index in indices.values()], float),
+        np.nan_to_num([errors.get(name, 0 * x).reindex(years) for name, x in indices.items()]),
+        notes,
+    )
+
+
+def _total(fleets: Mapping[str, pd.Series]) -> tuple[pd.Series, list[str]]:
+    """A fleet may begin late or end early, but any other gap is a mistake."""
+    frame = pd.DataFrame(fleets).dropna(how="all").sort_index()
+    frame = frame.reindex(range(frame.index[0], frame.index[-1] + 1))
+    gaps = frame.isna() & frame.ffill().notna() & frame.bfill().notna()
+    if (missing := gaps.any(axis=1) | frame.isna().all(axis=1)).any():
+        raise InputError(
+            f"The catch is missing in {', '.join(map(str, frame.index[missing]))}. This model "
+            "takes catch as known: enter your best estimate, or 0 if there was no fishing."
+        )
+    notes = [
+        f"The catch of '{name}' is empty in {catch.isna().sum()} of the first or last years, and "
+        "is taken as 0. Enter 0 if that is right."
+        for name, catch in frame.items()
+        if catch.isna().any()
+    ]
+    return frame.sum(axis=1), notes
+
+
+def with_indices(data: StockData, series: Series, log_index: np.ndarray) -> StockData:
+    """`data`, with new values wherever its indices have one."""
+    values = np.where(np.isnan(series.indices), np.nan, np.exp(log_index))
+    frame = pd.DataFrame(values.T, series.years, series.sources)
+    if data.index is None:
+        return data
+    lone = isinstance(data.index, pd.Series)
+    return dataclasses.replace(data, index=frame.iloc[:, 0] if lone else frame)
+
+
+def checked_priors(priors: Any, known: list[str]) -> dict[str, PriorOrValue]:
+    if not isinstance(priors, Mapping):
+        raise InputError(f"priors is {priors!r}. Give a dict, such as {{'K': LogNormal(5, 1)}}.")
+    require_known("key of priors:", priors, known)
+
+    def checked(name: str, prior: Any) -> PriorOrValue:
+        if prior is None or isinstance(prior, Prior):
+            if prior is not None and prior.support[1] <= 0 and not name.startswith("log_"):
+                raise InputError(
+                    f"The prior on {name} allows no value above 0. "
+                    f"Give it for {name} itself, not its logarithm."
+                )
+            return prior
+        check = require_number if name.startswith("log_") else require_positive
+        return check(f"priors['{name}'], which is not one of jaxfish.priors,", prior)
+
+    return {name: checked(name, prior) for name, prior in priors.items()}
+
+
+def positive(prior: PriorOrValue, start: Any, highest: float = math.inf) -> Parameter:
+    """The logarithm of a positive parameter, whose prior is stated for the parameter itself."""
+    if isinstance(prior, float):
+        return Parameter(np.full(np.shape(start), math.log(prior)), held=True)
+    if prior is None:
+        return Parameter(np.log(start), upper=math.log(highest))
+    return Parameter(
+        np.log(within(prior, start)),
+        upper=math.log(highest),
+        prior=OfExp(prior),
+        sampling_prior=LogJacobian(),
+    )
+
+
+def within(prior: Prior, start: Any) -> Any:
+    low, high = prior.support
+    return np.where((low < start) & (start < high), start, prior._typical)
+
+
+def typical(prior: PriorOrValue, otherwise: float) -> float:
+    value = prior._typical if isinstance(prior, Prior) else prior
+    return value if value is not None and value > 0 else otherwise
+
+
+def described(priors: Mapping[str, PriorOrValue]) -> dict[str, Any]:
+    """For a report's list of assumptions."""
+
+    def text(prior: PriorOrValue) -> str:
+        if not isinstance(prior, Prior):
+            return "flat in its logarithm" if prior is None else f"held at {prior:g}"
+        return f"{type(prior).__name__}({', '.join(f'{x:.4g}' for x in vars(prior).values())})"
+
+    return {f"prior on {name}": text(prior) for name, prior in priors.items()}
+
+
+def shared_quantities(series: Series, parameters: Mapping[str, Parameter]) -> dict[str, Quantity]:
+    year, source = {"year": series.years}, series.by_source
+    reported = {
+        "b_over_bmsy": Quantity("B / Bmsy", year, "log", target=1),
+        "h_over_hmsy": Quantity("Harvest rate / Hmsy", year, "log", target=1),
+        "harvest": Quantity("Harvest rate", year, "log"),
+        "msy": Quantity("MSY", {}, "log"),
+        "bmsy": Quantity("Bmsy", {}, "log"),
+        "hmsy": Quantity("Hmsy", {}, "log"),
+        "bmsy_over_k": Quantity("Bmsy / K", {}, "log"),
+        "K": Quantity("K", {}, "log"),
+    }
+    if not np.isnan(series.indices).all():
+        observed = series.squeezed(series.indices)
+        reported["q"] = Quantity("Catchability", source, "log")
+        reported["predicted_index"] = Quantity("Index", source | year, "log", observed=observed)
+    for name, parameter in parameters.items():
+        if name.startswith("log_") and not parameter.random:
+            reported[name] = Quantity(name, source if np.ndim(parameter.start) else {})
+    return reported
+
+
+def heavy_harvest(years: np.ndarray, estimate: Arrays) -> list[str]:
+    heavy = years[estimate["harvest"] > _HEAVY_HARVEST]
+    return [
+        f"The catch takes over {_HEAVY_HARVEST:.0%} of the stock in {', '.join(map(str, heavy))}, "
+        "so the model can hardly supply it. Check the catch's unit, and the prior on K."
+    ] * bool(heavy.size)

@@ -1,0 +1,224 @@
+"""The surplus production model as the user sees it: options in, a problem for the engine out."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfish.errors import InputError, require_known, require_list, require_positive
+from jaxfish.inference.objective import Functions
+from jaxfish.inference.parameters import Parameter
+from jaxfish.inference.priors import InverseGamma, LogNormal, Prior
+from jaxfish.inference.problem import AbstractModel, Problem
+from jaxfish.inference.quantities import Quantity
+from jaxfish.models import series as shared
+from jaxfish.models.series import PriorOrValue, Series, positive, typical
+from jaxfish.models.surplus import equations
+
+_FUNCTIONS = Functions(
+    "surplus production",
+    equations.nll,
+    equations.derived,
+    simulate=equations.simulate,
+    project=equations.project,
+)
+_SHAPES: dict[str, PriorOrValue] = {
+    "schaefer": 2.0,
+    "fox": 1.0,
+    "pella-tomlinson": LogNormal(math.log(2), 0.5),
+}
+_PRIORS = ["K", "r", "phi", "log_q", "sigma_squared", "tau_squared", "shape"]
+_HEADLINE = ("b_over_bmsy", "h_over_hmsy", "depletion", "biomass_ratio", "msy", "K", "r")
+_FIGURES = ("b_over_bmsy", "h_over_hmsy", "biomass", "predicted_index")
+_WHY_IT_MATTERS = {
+    "r": "r has the default prior, about 0.04 to 2. Give one for this species, as from "
+    "jaxfish.priors.leslie.",
+    "phi": "phi has the default prior, which takes the stock as unfished in the first year. Give "
+    "one, to confirm that or to change it.",
+}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SurplusProduction(AbstractModel):
+    """A state-space biomass dynamics model, fitted to catch and one or more indices.
+
+    Args:
+        priors: by the keys K, r, phi, log_q, sigma_squared, tau_squared and shape. Each is one of
+            `jaxfish.priors`; or a number, to hold it; or None, for flat in its logarithm.
+        production: "schaefer", "fox", or "pella-tomlinson", whose shape is estimated.
+        errors: "both"; or only "observation" error, or only "process" error.
+        variance_ratio: holds tau² / sigma² at this value.
+        ratio_penalty: keeps tau² / sigma² between about half and twice this value.
+        discards: by fleet, the ratio of all fish killed to those landed.
+        biomass_ratio: two years, as in (2012, 2000), to report the one's biomass over the other's.
+    """
+
+    priors: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    production: str = "schaefer"
+    errors: str = "both"
+    variance_ratio: float | None = None
+    ratio_penalty: float | None = None
+    discards: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    biomass_ratio: Sequence[int] | None = None
+
+    def __post_init__(self) -> None:
+        require_known("production", [self.production], _SHAPES)
+        require_known("value of errors:", [self.errors], ["both", "observation", "process"])
+        object.__setattr__(self, "priors", shared.checked_priors(self.priors, _PRIORS))
+        ratios = [n for n in ("variance_ratio", "ratio_penalty") if getattr(self, n) is not None]
+        for name in ratios:
+            object.__setattr__(self, name, require_positive(name, getattr(self, name)))
+        if len(ratios) > (self.errors == "both"):
+            raise InputError(
+                'Give only one of variance_ratio and ratio_penalty, with errors="both".'
+            )
+        if idle := [name for name in self._absent() if name in self.priors]:
+            raise InputError(
+                f"There is a prior on {idle[0]}, but these options do not estimate it. Leave it "
+                "out, or change production, errors or variance_ratio."
+            )
+        if not isinstance(self.discards, Mapping):
+            raise InputError(
+                f"discards is {self.discards!r}. Give a dict by fleet, such as "
+                "{'trawl': 1.5}; a lone catch is 'catch'."
+            )
+        for fleet, ratio in self.discards.items():
+            if require_positive(f"discards['{fleet}']", ratio) < 1:
+                raise InputError(
+                    f"discards['{fleet}'] is {ratio:g}. Give all fish killed "
+                    f"over those landed: 1.2 for 20% more."
+                )
+
+    def _problem(self, data: Any) -> Problem:
+        series = shared.series_of("The surplus production model", data, self.discards)
+        seen = ~np.isnan(series.indices)
+        notes = series.notes + self._index_notes(series, seen)
+        notes += [note for name, note in _WHY_IT_MATTERS.items() if name not in self.priors]
+        priors = self._priors(series)
+        declared = self._parameters(series, seen, priors)
+        quantities = self._quantities(series, declared)
+        inputs = equations.Inputs(
+            catch=np.nan_to_num(series.catch),
+            catch_known=~np.isnan(series.catch),
+            log_index=np.log(np.where(seen, series.indices, 1)),
+            seen=seen,
+            index_se=series.errors,
+            variance_ratio=self.variance_ratio,
+            ratio_penalty=self.ratio_penalty,
+            compared=self._compared(series),
+        )
+        options = {
+            n: x for n, x in vars(self).items() if n not in ("priors", "biomass_ratio") and x
+        }
+        return Problem(
+            name="surplus_production",
+            functions=_FUNCTIONS,
+            data=inputs,
+            parameters=declared,
+            quantities=quantities,
+            headline=[name for name in _HEADLINE if name in quantities],
+            figures=[name for name in _FIGURES if name in quantities],
+            assumptions=options | shared.described(priors),
+            notes=notes,
+            known_dense=True,  # the search for its band would take longer than any fit
+            review=lambda estimate, se: shared.heavy_harvest(series.years, estimate),
+            as_given=lambda new: shared.with_indices(data, series, new.log_index),
+            series=series,
+        )
+
+    def _absent(self) -> list[str]:
+        absent = {
+            "sigma_squared": self.errors == "observation",
+            "tau_squared": self.errors == "process" or self.variance_ratio is not None,
+            "shape": self.production != "pella-tomlinson",
+        }
+        return [name for name in absent if absent[name]]
+
+    def _priors(self, series: Series) -> dict[str, PriorOrValue]:
+        usual: dict[str, PriorOrValue] = {
+            "K": LogNormal(math.log(10 * np.nanmax(series.catch)), 1.5),
+            "r": LogNormal(math.log(0.3), 1.0),
+            "phi": LogNormal(0.0, 0.1),
+            "log_q": None,
+            "sigma_squared": InverseGamma(4.0, 0.01),
+            "tau_squared": InverseGamma(1.0, 0.01),
+        }
+        used = {name: prior for name, prior in usual.items() if name not in self._absent()}
+        return used | {"shape": _SHAPES[self.production]} | dict(self.priors)
+
+    def _parameters(
+        self, series: Series, seen: np.ndarray, priors: Mapping[str, PriorOrValue]
+    ) -> dict[str, Parameter]:
+        """The search starts from a stock that is large enough to supply the catch."""
+        r, phi = typical(priors["r"], 0.3), typical(priors["phi"], 1)
+        k = max(typical(priors["K"], 0), 4 * np.nanmax(series.catch) / min(r, 1) / min(2 * phi, 1))
+        starts = {"K": k, "r": r, "phi": phi, "shape": 2.0, "sigma_squared": 0.01}
+        starts["tau_squared"] = series.squeezed(np.full(len(seen), 0.04))
+        declared = {f"log_{n}": positive(priors[n], x) for n, x in starts.items() if n in priors}
+
+        log_p = np.full(len(series.years) + 1, math.log(0.7 * phi))
+        log_index = np.log(np.where(seen, series.indices, 1)).sum(1) / seen.sum(1).clip(min=1)
+        log_q, prior = (
+            series.squeezed(log_index - declared["log_K"].start - log_p[0]),
+            priors["log_q"],
+        )
+        if isinstance(prior, Prior):
+            declared["log_q"] = Parameter(shared.within(prior, log_q), prior=prior)
+        else:
+            held = series.squeezed(~seen.any(1)) | (prior is not None)
+            declared["log_q"] = Parameter(log_q if prior is None else 0 * log_q + prior, held=held)
+        if self.errors != "observation":
+            exact = np.append(seen[0], False) & (self.errors == "process")
+            declared["log_state"] = Parameter(log_p, random=True, held=exact)
+        return declared
+
+    def _quantities(self, series: Series, declared: Mapping[str, Parameter]) -> dict[str, Quantity]:
+        year, following = {"year": series.years}, series.years[-1] + 1
+        reported = shared.shared_quantities(series, declared) | {
+            "depletion": Quantity("Biomass / K", year, "log"),
+            "biomass": Quantity("Biomass", year, "log"),
+            "r": Quantity("r", {}, "log"),
+            "phi": Quantity("First biomass / K", {}, "log"),
+            "shape": Quantity("Shape of the production curve", {}, "log"),
+        }
+        if self.errors != "observation":
+            reported["sigma"] = Quantity("Process error", {}, "log")
+        if self.errors != "process":
+            reported["tau"] = Quantity("Observation error", series.by_source, "log")
+        for name in () if np.isnan(series.catch[-1]) else ("depletion", "biomass", "b_over_bmsy"):
+            reported[f"{name}_next"] = Quantity(f"{reported[name].label} in {following}", {}, "log")
+        if self.biomass_ratio is not None:
+            label = "Biomass in {} / in {}".format(*self.biomass_ratio)
+            reported["biomass_ratio"] = Quantity(label, {}, "log")
+        return reported
+
+    def _compared(self, series: Series) -> np.ndarray:
+        years = np.append(series.years, series.years[-1] + 1)
+        return (
+            np.zeros(len(years))
+            if self.biomass_ratio is None
+            else np.subtract(*(1.0 * (years == y) for y in self.biomass_ratio))
+        )
+
+    def _index_notes(self, series: Series, seen: np.ndarray) -> list[str]:
+        last = series.years[-1] + (not np.isnan(series.catch[-1]))
+        if self.biomass_ratio is not None:
+            pair = require_list("biomass_ratio", self.biomass_ratio)
+            if len(pair) != 2 or any(year not in range(series.years[0], last + 1) for year in pair):
+                raise InputError(
+                    f"biomass_ratio is {pair}. Give two years from {series.years[0]} to {last}."
+                )
+        if self.errors == "process" and (len(seen) > 1 or series.errors.any()):
+            raise InputError(
+                'With errors="process" the index is exact, so there can be only one, with no '
+                'index_se. Leave the rest out, or use errors="both".'
+            )
+        if not seen.any():
+            return ["There is no index, so the results only restate the priors. Add one."]
+        return [
+            f"The index '{name}' has fewer than 3 values, so says almost nothing. Add years."
+            for name, count in zip(series.sources, seen.sum(1), strict=True)
+            if count < 3
+        ]

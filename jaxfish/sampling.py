@@ -1,0 +1,67 @@
+"""`sample`, and the posterior that it returns."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxfish.errors import InputError, require_count, require_flag, require_number, warn
+from jaxfish.inference import tasks
+from jaxfish.inference.estimates import Estimates
+from jaxfish.inference.problem import AbstractModel, pose
+from jaxfish.inference.sampling.chains import Settings, run_chains
+from jaxfish.inference.sampling.draws import Draws
+from jaxfish.inference.sampling.frame import frame_of
+from jaxfish.inference.solver import solve
+from jaxfish.progress import progress as progress_of
+from jaxfish.report.shown import Shown
+
+
+class Posterior(Draws, Shown):
+    __doc__ = Draws.__doc__
+
+
+def sample(
+    model: AbstractModel,
+    data: Any = None,
+    *,
+    draws: int = 1000,
+    chains: int = 4,
+    seed: int = 0,
+    warmup: int = 400,
+    target_accept: float = 0.9,
+    laplace: bool = False,
+    fix: Mapping[str, Any] | None = None,
+    start: Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Draw from the posterior with the No-U-Turn Sampler, started and scaled from a fit.
+
+    Args:
+        draws, warmup: the draws kept in each chain, and those used before them for tuning.
+        target_accept: nearer 1 gives shorter steps, and fewer divergences.
+        laplace: move the fixed effects only, with the random effects integrated out.
+        fix, start: as for `fit`.
+    """
+    settings = Settings(
+        require_count("draws", draws, 10),
+        require_count("chains", chains, 1),
+        require_count("warmup", warmup, 10),
+        require_count("seed", seed, 0),
+        require_number("target_accept", target_accept),
+        require_flag("laplace", laplace),
+    )
+    if not 0 < target_accept < 1:
+        raise InputError(f"target_accept is {target_accept}. Give a share from 0.8 to 0.99.")
+    problem = pose(model, data, fix, start)
+    objective, declared = problem.objective, problem.parameters
+    if not objective.fixed.free.any() and (laplace or not objective.random.free.any()):
+        raise InputError("There is no free parameter to sample. Hold fewer, or leave laplace out.")
+    warn(problem.notes)
+    fit = Estimates(problem, tasks.run(solve(objective, problem.descent)))
+    priors = {name: p.sampling_prior for name, p in declared.items() if p.sampling_prior}
+    marginal = settings.laplace and objective.random.size > 0
+    frame = tasks.run(frame_of(objective, fit._solved, priors, marginal))
+    with progress_of("Draws", chains * (warmup + draws), 0, progress) as advance:
+        posterior = Posterior(fit, settings, run_chains(objective, frame, settings, advance))
+    issued = {*problem.earlier_notes, *problem.notes}
+    warn(warning for warning in posterior.warnings if warning not in issued)
+    return posterior

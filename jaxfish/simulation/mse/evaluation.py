@@ -1,0 +1,209 @@
+"""A management strategy evaluation: every procedure on every operating model."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxfish.errors import (
+    InputError,
+    require_count,
+    require_non_negative,
+    require_positive,
+    require_year,
+)
+from jaxfish.inference.parameters import pad
+from jaxfish.inference.sampling.draws import Draws
+from jaxfish.simulation import runner
+from jaxfish.simulation.folder import Chunk, Columns
+from jaxfish.simulation.mse.loop import Setting, closed_loop
+from jaxfish.simulation.mse.procedures import History, Procedure, Rule, UsersRule
+from jaxfish.simulation.mse.results import MSEResults
+from jaxfish.simulation.simulated import in_batches, stream
+
+_WIDTH = 50
+_MOST_YEARS = 200
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """An operating model: a posterior, and events that its model does not have.
+
+    Args:
+        posterior: from `sample`, of an `ASPM` or a `SurplusProduction`.
+        die_off: by year, the share of all fish that die at its start.
+    """
+
+    posterior: Any
+    _: dataclasses.KW_ONLY
+    die_off: Mapping[Any, float] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.posterior, Draws) or not self.posterior._problem.functions.project:
+            raise InputError(
+                "An operating model here is what jaxfish.sample returns for an ASPM or a "
+                "SurplusProduction. Sample the model first."
+            )
+        if not isinstance(self.die_off, Mapping):
+            raise InputError(f"die_off is {self.die_off!r}. Give shares by year: {{2012: 0.25}}.")
+        shares = {
+            require_year("A year of die_off", y): require_non_negative("die_off", x)
+            for y, x in self.die_off.items()
+        }
+        if max(shares.values(), default=0) >= 1:
+            raise InputError("die_off is the share that dies. Give one below 1, as in 0.25.")
+        object.__setattr__(self, "die_off", shares)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MSE(runner.Plan):
+    """Management procedures, each tried on the same draws and random numbers.
+
+    Args:
+        operating_models: by name, a `Trial`, or just its posterior.
+        procedures: by name, a `Procedure`, or just its rule.
+        years: how many to project.
+        tac: the TAC of the data's last year; by default, its catch.
+        cpue_lag, survey_lag: the TAC for year y is set from these indices up to y less the lag.
+        limit: the biomass, as a share of K, below which a replicate counts towards the risk.
+    """
+
+    operating_models: Mapping[str, Any]
+    procedures: Mapping[str, Any]
+    years: int = 20
+    replicates: int = 1000
+    tac: float | None = None
+    cpue_lag: int = 1
+    survey_lag: int = 0
+    limit: float = 0.2
+    seed: int = 0
+    title: str = "Management strategy evaluation"
+
+    _kind = "mse"
+
+    def __post_init__(self) -> None:
+        for name, kind in (("operating_models", Trial), ("procedures", Procedure)):
+            given = runner.named(name, getattr(self, name)).items()
+            object.__setattr__(
+                self, name, {n: x if isinstance(x, kind) else kind(x) for n, x in given}
+            )
+        for name, least in {
+            "years": 1,
+            "replicates": 1,
+            "cpue_lag": 1,
+            "survey_lag": 0,
+            "seed": 0,
+        }.items():
+            object.__setattr__(self, name, require_count(name, getattr(self, name), least))
+        if self.years > _MOST_YEARS:
+            raise InputError(
+                f"years is {self.years}. Give how many to project, up to {_MOST_YEARS}."
+            )
+        if require_positive("limit", self.limit) >= 1:
+            raise InputError(f"limit is {self.limit:g}. Give a share of K, such as 0.2.")
+        if self.tac is not None:
+            require_positive("tac", self.tac)
+        for trial in self.operating_models.values():
+            self._setting(trial, next(iter(self.procedures.values())))
+
+    def run(
+        self,
+        out: str | os.PathLike[str] | None = None,
+        *,
+        chunk_size: int | None = None,
+        workers: int | None = None,
+        client: Any = None,
+        progress: bool = True,
+    ) -> MSEResults:
+        """Run the evaluation, or as much of it as the folder `out` lacks. See `Study.run`."""
+        self._try_rules()
+        chunk_size = 10 * _WIDTH if chunk_size is None else chunk_size
+        results = MSEResults(runner.run(self, out, chunk_size, workers, client, progress))
+        results._finish(write=out is not None)
+        return results
+
+    def _settings(self) -> dict[str, Any]:
+        return {n: x for n, x in vars(self).items() if n not in ("title", "replicates", "limit")}
+
+    def _labels(self) -> list[dict[str, Any]]:
+        return [
+            {"operating_model": trial, "procedure": procedure}
+            for trial in self.operating_models
+            for procedure in self.procedures
+        ]
+
+    def _context(self) -> dict[str, Any]:
+        notes = [
+            f"The operating model '{name}' rests on draws that should not be used. "
+            f"{trial.posterior.warnings[0]}"
+            for name, trial in self.operating_models.items()
+            if not trial.posterior.converged
+        ]
+        return {"limit": self.limit, "warnings": notes}
+
+    def _run_chunk(self, chunk: Chunk) -> Columns:
+        labels = self._labels()[chunk.cell]
+        trial = self.operating_models[labels["operating_model"]]
+        procedure = self.procedures[labels["procedure"]]
+        setting, posterior = self._setting(trial, procedure), trial.posterior
+        order = np.random.default_rng(self.seed).permutation(posterior._statistics["energy"].size)
+        draws = {n: np.concatenate(x)[order] for n, x in posterior._parameters.items()}
+        rule = procedure.rule if isinstance(procedure.rule, Rule) else UsersRule(procedure.rule)
+        arguments = posterior._problem.objective, draws, setting, rule
+        columns = in_batches(
+            closed_loop, stream(self.seed), chunk.replicates, *arguments, width=_WIDTH
+        )
+        every = functools.partial(np.full, len(chunk.replicates))
+        return columns | {
+            "first_year": every(setting.years[-self.years]),
+            "last_tac": every(setting.tac),
+        }
+
+    def _setting(self, trial: Trial, procedure: Procedure) -> Setting:
+        series = trial.posterior._problem.series
+        if np.isnan(series.catch[-1]):
+            raise InputError(
+                f"Projections need the catch of {series.years[-1]}. Add it, or an estimate of it."
+            )
+        first = np.argmax(series.catch > 0)  # procedures know nothing of the years before fishing
+        first = (
+            min(first, np.argmax(~np.isnan(series.indices).all(0)))
+            if np.isfinite(series.indices).any()
+            else first
+        )
+        years = np.arange(series.years[first], series.years[-1] + self.years + 1)
+        future = years[-self.years :]
+        if outside := [year for year in trial.die_off if year not in future]:
+            raise InputError(
+                f"There is a die-off in {outside[0]}. Give a year from {future[0]} to {future[-1]}."
+            )
+        return Setting(
+            years=years,
+            catch=pad(series.catch[first:], years.shape, np.nan),
+            indices=pad(series.indices[:, first:], (len(series.sources), len(years)), np.nan),
+            rows={name: row for row, name in enumerate(series.sources)},
+            lags=np.array([self.cpue_lag, self.survey_lag]),
+            survival=np.array([1.0 - trial.die_off.get(year, 0) for year in future]),
+            tac=float(self.tac or series.catch[-1]),
+            limits=procedure._limits(),
+        )
+
+    def _try_rules(self) -> None:
+        """Once in plain Python, where a mistake in a user's function shows clearly."""
+        trial = next(iter(self.operating_models.values()))
+        for name, procedure in self.procedures.items():
+            if isinstance(procedure.rule, Rule):
+                continue
+            setting = self._setting(trial, procedure)
+            indices = {source: setting.indices[row] for source, row in setting.rows.items()}
+            history = History(
+                int(setting.years[-self.years]), setting.years, setting.catch, indices, setting.tac
+            )
+            tac = UsersRule(procedure.rule)._once(history)
+            if tac is None or np.size(tac) != 1:
+                raise InputError(
+                    f"The procedure '{name}' returned {tac!r}. Make it return one TAC."
+                )

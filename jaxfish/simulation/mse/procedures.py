@@ -1,0 +1,155 @@
+"""Management procedures: rules that turn the data so far into next year's catch limit."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from jaxfish.errors import (
+    InputError,
+    require_count,
+    require_known,
+    require_non_negative,
+    require_number,
+)
+from jaxfish.simulation.settings import describe
+
+
+class History(NamedTuple):
+    """What is known when the TAC for `year` is set. What is not yet known is NaN."""
+
+    year: Any
+    years: Any  # from the first of the data to the last of the projection
+    catch: Float[Any, " year"]
+    indices: dict[str, Float[Any, " year"]]  # a lone index is named "index"
+    tac: Any  # the year before's
+
+
+class Rule(eqx.Module):
+    """A built-in rule. Call it with a `History`, as from a rule of your own."""
+
+    def __call__(self, history: History) -> Scalar:
+        return self._decide(history, self._begin(history))[0]
+
+    def _begin(self, history: History) -> Any:
+        """What the rule remembers from one year to the next, at first."""
+        return ()
+
+    @abc.abstractmethod
+    def _decide(self, history: History, memory: Any) -> tuple[Scalar, Any]:
+        """The TAC, or NaN if there is none; and the new memory."""
+
+
+class ConstantCatch(Rule):
+    catch: float
+
+    def __check_init__(self) -> None:
+        require_non_negative("catch", self.catch)
+
+    def _decide(self, history: History, memory: Any) -> tuple[Scalar, Any]:
+        return jnp.asarray(self.catch, float), memory
+
+
+class IndexTrend(Rule):
+    """The last TAC times 1 + `gain` × the slope of the log index over its last `years` values.
+
+    With no `index` named, the slope is the mean over all indices.
+    """
+
+    index: str | None = eqx.field(default=None, static=True)
+    years: int = 5
+    gain: float = 1.0
+
+    def __check_init__(self) -> None:
+        require_count("years", self.years, 2)
+        require_number("gain", self.gain)
+
+    def _decide(self, history: History, memory: Any) -> tuple[Scalar, Any]:
+        def slope(index: Array) -> Scalar:
+            known = ~jnp.isnan(index)
+            used = known & (known.sum() - known.cumsum() < self.years)
+            x = used * (history.years - used @ history.years / used.sum())
+            return x @ jnp.log(jnp.where(used, index, 1)) / (x @ x)
+
+        names = list(history.indices) if self.index is None else [self.index]
+        require_known("index", names, history.indices)
+        trend = jnp.nanmean(jnp.array([slope(jnp.asarray(history.indices[n])) for n in names]))
+        return history.tac * (1 + self.gain * trend), memory
+
+
+class UsersRule(Rule):
+    """Compiled if JAX can trace it, and otherwise called in Python with NumPy arrays."""
+
+    function: Callable[[History], Any] = eqx.field(static=True)
+    reads: str = eqx.field(static=True)  # so that a changed outer variable compiles anew
+    built_in = False
+
+    def __init__(self, function: Callable[[History], Any]) -> None:
+        self.function, self.reads = function, repr(describe(function))
+
+    def _decide(self, history: History, memory: Any) -> tuple[Scalar, Any]:
+        if self._traceable(history):
+            return jnp.asarray(self.function(history), float).reshape(()), memory
+
+        def call(history: History) -> np.ndarray:
+            return np.asarray(self._in_python(history), float).reshape(())
+
+        result = jax.ShapeDtypeStruct((), float)
+        return jax.pure_callback(call, result, history, vmap_method="sequential"), memory
+
+    def _once(self, history: History) -> Any:
+        """Its result, outside compiled code."""
+        if self._traceable(history):
+            return jax.jit(lambda history: self.function(history))(history)
+        return self._in_python(history)
+
+    def _in_python(self, history: History) -> Any:
+        return self.function(jax.tree.map(lambda x: np.array(x)[()], history))
+
+    def _traceable(self, history: History) -> bool:
+        try:
+            jax.eval_shape(lambda history: self.function(history), history)
+        except Exception:  # a real mistake shows again in Python
+            return False
+        return True
+
+
+@dataclasses.dataclass(frozen=True)
+class Procedure:
+    """A rule, and limits on what it may ask for.
+
+    Args:
+        rule: a built-in rule, or any function from a `History` to a TAC.
+        cap: the highest TAC. It overrides `max_fall`.
+        max_rise, max_fall: the greatest change from one year to the next, as in 0.15 for 15%.
+    """
+
+    rule: Callable[[History], Any]
+    _: dataclasses.KW_ONLY
+    cap: float | None = None
+    max_rise: float | None = None
+    max_fall: float | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.rule) or isinstance(self.rule, type):
+            raise InputError(
+                f"A procedure is {self.rule!r}. Give a rule, such as "
+                f"jaxfish.procedures.Schaefer(), "
+                "or a function from the history to a TAC."
+            )
+        for name in ("cap", "max_rise", "max_fall"):
+            value = getattr(self, name)
+            if value is not None and require_non_negative(name, value) > 1 and name != "cap":
+                raise InputError(f"{name} is {value:g}. Give a share, as in 0.15 for 15%.")
+
+    def _limits(self) -> np.ndarray:
+        """The least and greatest multiple of the last TAC, and the cap."""
+        given = self.max_fall, self.max_rise, self.cap
+        fall, rise, cap = (np.inf if limit is None else limit for limit in given)
+        return np.array([max(1 - fall, 0), 1 + rise, cap], float)

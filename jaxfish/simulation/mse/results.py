@@ -1,0 +1,137 @@
+"""What a management strategy evaluation found, read from its folder."""
+
+import functools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.errors import require_known, warn
+from jaxfish.report.writing import write_table
+from jaxfish.simulation.folder import Columns, Folder
+from jaxfish.simulation.performance import proportion
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MEASURES = ("average_catch", "aav", "final_depletion", "final_b_over_bmsy", "biomass_change")
+_COLLAPSED = 0.01  # of K
+_WORMS = 10
+
+
+class MSEResults:
+    """The results of an `MSE`. Nothing is read until it is asked for."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder, self._limit = folder, folder.manifest["context"]["limit"]
+
+    def table(self) -> pd.DataFrame:
+        """A row for each replicate, with its measures of performance."""
+        return pd.concat(self._tables(), ignore_index=True)
+
+    def trajectories(self) -> pd.DataFrame:
+        """By replicate and year: `tac`, `catch`, `depletion`, `b_over_bmsy`, `failed`."""
+        return pd.concat([_by_year(*cell) for cell in self._folder.cells()], ignore_index=True)
+
+    def summary(self) -> pd.DataFrame:
+        """By cell: each measure's median and 95% limits, the risks, and the failures."""
+        return self._summary.copy()
+
+    def plot(self, kind: str = "intervals", operating_model: str | None = None) -> "Figure":
+        """A Matplotlib figure: "intervals", "trade-off", or one operating model's "worms"."""
+        from jaxfish.report import mse  # Matplotlib is slow to import
+
+        require_known("figure", [kind], ["intervals", "trade-off", "worms"])
+        if kind != "worms":
+            return (mse.intervals if kind == "intervals" else mse.trade_off)(
+                self._summary, self._limit
+            )
+        names = self._summary["operating_model"].unique()
+        require_known("operating model", [name := operating_model or names[0]], names)
+        cells = [cell for cell in self._folder.cells() if cell[0]["operating_model"] == name]
+        return mse.worms(pd.concat([_by_year(*cell) for cell in cells]), self._limit, _WORMS)
+
+    @property
+    def warnings(self) -> list[str]:
+        summary = self._summary
+        notes = self._folder.unfinished(summary["replicates"].sum())
+        if failed := summary["failed_years"].sum():
+            notes.append(
+                f"In {failed} simulated years a procedure gave no TAC, as when its fit fails, and "
+                "the year before's stood. See failed_years."
+            )
+        if collapsed := summary["collapsed"].sum():
+            notes.append(
+                f"In {collapsed} of {summary['replicates'].sum()} replicates the stock fell below "
+                f"{_COLLAPSED:.0%} of K. They stay in every figure, "
+                f"with the catch that could be taken."
+            )
+        return self._folder.manifest["context"]["warnings"] + notes
+
+    def __repr__(self) -> str:
+        return f"<{self._folder.manifest['title']}: {len(self._folder.manifest['cells'])} cells>"
+
+    def _finish(self, write: bool) -> None:
+        if write:
+            from jaxfish.report.mse import write_mse_report
+
+            write_table(self._folder.path / "replicates.csv", self._tables())
+            write_table(self._folder.path / "summary.csv", [self._summary])
+            figures = {kind: self.plot(kind) for kind in ("intervals", "trade-off", "worms")}
+            path, title = self._folder.path / "report.html", self._folder.manifest["title"]
+            write_mse_report(path, title, self._summary, figures, self.warnings, self._limit)
+        warn(self.warnings)
+
+    @functools.cached_property
+    def _summary(self) -> pd.DataFrame:
+        rows = []
+        for table in self._tables():
+            row = dict(table[["operating_model", "procedure"]].iloc[0]) | {"replicates": len(table)}
+            for name in MEASURES:
+                keys = (name, f"{name}_lower", f"{name}_upper")
+                row |= zip(keys, table[name].quantile([0.5, 0.025, 0.975]), strict=True)
+            risks = {
+                "risk": table["lowest_depletion"] < self._limit,
+                "below_bmsy": table["final_b_over_bmsy"] < 1,
+            }
+            for name, events in risks.items():
+                row[name], row[f"{name}_se"] = proportion(events.to_numpy())
+            rows.append(row | {name: table[name].sum() for name in ("collapsed", "failed_years")})
+        return pd.DataFrame(rows)
+
+    def _tables(self) -> Iterator[pd.DataFrame]:
+        for labels, columns in self._folder.cells():
+            catch, biomass = columns["catch"], columns["biomass"]
+            before = np.column_stack([columns["last_tac"], catch[:, :-1]])
+            # A fishery that reopens has changed by all of its catch.
+            change = np.abs(catch - before) / np.where(before > 0, before, catch + (catch == 0))
+            lowest = biomass.min(1) / columns["unfished"]
+            yield pd.DataFrame(
+                labels
+                | {
+                    "replicate": columns["replicate"],
+                    "average_catch": catch.mean(1),
+                    "aav": change.mean(1),
+                    "final_depletion": biomass[:, -1] / columns["unfished"],
+                    "final_b_over_bmsy": biomass[:, -1] / columns["bmsy"],
+                    "biomass_change": biomass[:, -1] / columns["last_biomass"],
+                    "lowest_depletion": lowest,
+                    "collapsed": lowest < _COLLAPSED,
+                    "failed_years": columns["failed"].sum(1),
+                }
+            )
+
+
+def _by_year(labels: dict[str, Any], columns: Columns) -> pd.DataFrame:
+    years = columns["first_year"][:, None] + np.arange(columns["catch"].shape[1])
+    series = {
+        "replicate": np.broadcast_to(columns["replicate"][:, None], years.shape),
+        "year": years,
+        "tac": columns["tac"],
+        "catch": columns["catch"],
+        "depletion": columns["biomass"] / columns["unfished"][:, None],
+        "b_over_bmsy": columns["biomass"] / columns["bmsy"][:, None],
+        "failed": columns["failed"],
+    }
+    return pd.DataFrame(labels | {name: values.ravel() for name, values in series.items()})
