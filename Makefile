@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark agreement study
+.PHONY: demo test lint benchmark agreement study monkfish
 
 demo: .venv/installed  ## assess the simulated example stock
 	$(BIN)/jaxfish fit examples/simulated/stock.toml --out results
@@ -14,9 +14,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: .venv/installed-dev  ## speed beside TMB; needs R, see docs/benchmarks.md
+benchmark: .venv/installed-dev  ## speed beside TMB and JAGS; needs R, see docs/benchmarks.md
 	$(BIN)/python -m benchmarks.lime_speed
 	$(BIN)/python -m benchmarks.engine_speed
+	$(BIN)/python -m benchmarks.sampling_speed
 
 agreement: .venv/installed-dev  ## results beside TMB's on simulated stocks; needs R
 	$(BIN)/python -m benchmarks.lime_agreement
@@ -24,6 +25,9 @@ agreement: .venv/installed-dev  ## results beside TMB's on simulated stocks; nee
 study: .venv/installed  ## Table 5 of the LIME paper, beside the paper's figures
 	$(BIN)/jaxfish simulate examples/studies/table5.toml --out results/table5
 	$(BIN)/python -m benchmarks.paper results/table5
+
+monkfish: .venv/installed  ## the monkfish thesis's tables beside ours, and the procedures' speed
+	$(BIN)/python -m benchmarks.monkfish
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -27,7 +27,7 @@ def sample(
     chains: int = 4,
     seed: int = 0,
     warmup: int = 400,
-    target_accept: float = 0.9,
+    target_accept: float | None = None,
     laplace: bool = False,
     fix: Mapping[str, Any] | None = None,
     start: Mapping[str, Any] | None = None,
@@ -37,10 +37,13 @@ def sample(
 
     Args:
         draws, warmup: the draws kept in each chain, and those used before them for tuning.
-        target_accept: nearer 1 gives shorter steps, and fewer divergences.
+        target_accept: nearer 1 gives shorter steps, and fewer divergences. By default 0.9, or
+            0.98 for the ASPM.
         laplace: move the fixed effects only, with the random effects integrated out.
         fix, start: as for `fit`.
     """
+    problem = pose(model, data, fix, start)
+    target_accept = problem.target_accept if target_accept is None else target_accept
     settings = Settings(
         require_count("draws", draws, 10),
         require_count("chains", chains, 1),
@@ -51,7 +54,6 @@ def sample(
     )
     if not 0 < target_accept < 1:
         raise InputError(f"target_accept is {target_accept}. Give a share from 0.8 to 0.99.")
-    problem = pose(model, data, fix, start)
     objective, declared = problem.objective, problem.parameters
     if not objective.fixed.free.any() and (laplace or not objective.random.free.any()):
         raise InputError("There is no free parameter to sample. Hold fewer, or leave laplace out.")

@@ -28,7 +28,9 @@ def fish(stock: Schedule, selectivity: Array, numbers: Array, catch: Scalar) -> 
     available = numbers * half_survival * selectivity * stock.landed_weight
     harvest, shortfall = capped(catch / available.sum())
     survivors = numbers * half_survival**2 * (1 - selectivity * harvest)
-    return Fished(survivors, harvest, shortfall, available @ (1 - selectivity * harvest / 2))
+    return Fished(
+        survivors, harvest, shortfall, (available * (1 - selectivity * harvest / 2)).sum()
+    )
 
 
 def capped(harvest: Array) -> tuple[Array, Array]:

@@ -52,17 +52,22 @@ def derivatives(
     return value, gradient, structure.assemble(lambda vector: linear(vector)[1])
 
 
-def descend(newton: Callable[[Random], Newton], start: Random) -> Random:
+def descend(
+    newton: Callable[[Random], Newton],
+    start: Random,
+    tolerance: float = _SOLVED,
+    budget: int = _MAX_EVALUATIONS,
+) -> Random:
     """Follow `newton`'s steps, shortened where need be, to a minimum. NaN on failure."""
     if start.size == 0:
         return start
 
     def solved(state: _State) -> Array:
-        return state.convex & (state.gain < _SOLVED)
+        return state.convex & (state.gain < tolerance)
 
     def searching(state: _State) -> Array:
         stuck = (state.length < 1e-12) | ((state.evaluations > 0) & jnp.isinf(state.value))
-        return ~solved(state) & ~stuck & (state.evaluations < _MAX_EVALUATIONS)
+        return ~solved(state) & ~stuck & (state.evaluations < budget)
 
     # The line search shares this loop, so that the Hessian is compiled only once.
     def advance(state: _State) -> _State:

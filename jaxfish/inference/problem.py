@@ -41,6 +41,7 @@ class Problem:
     as_given: Callable[[Any], Any] | None = None  # from simulated `data` to what `fit` takes
     compact: Callable[[Any], Any] | None = None  # from `data` to the same in tighter shapes
     wanted: tuple[str, ...] | None = None
+    target_accept: float = 0.9  # for sampling
     series: Any = None  # the catch and indices that a projection carries on from
     model: "AbstractModel | None" = None  # `pose` sets it
 

@@ -64,7 +64,7 @@ def _draws(posterior: Draws, names: list[str]) -> pd.DataFrame:
     chain, draw = np.indices(diverging.shape) + 1
     columns = {"chain": chain, "draw": draw, "diverging": diverging}
     columns |= {name: posterior.draws[name] for name in names}
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()})
 
 
 def _stacked(fit: Reported, names: list[str]) -> pd.DataFrame:

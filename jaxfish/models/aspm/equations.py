@@ -53,7 +53,9 @@ class Stock(eqx.Module):
     def recruit(self, survivors: Array, shock: Scalar) -> Array:
         """The next year's numbers. Its recruits come from its own spawners."""
         older = grow_older(survivors, jnp.zeros(()), self.schedule.oldest)
-        expected = beverton_holt(older @ self.schedule.fecundity / self.k, self.schedule.steepness)
+        expected = beverton_holt(
+            (older * self.schedule.fecundity).sum() / self.k, self.schedule.steepness
+        )
         return older + (jnp.arange(older.size) == 0) * expected * shock
 
     def fish(self, numbers: Array, catch: Scalar) -> pope.Fished:

@@ -1,8 +1,12 @@
-"""The f₀.ₙ rule, which refits a Schaefer model to all the data in every year."""
+"""The f₀.ₙ rule, which refits a Schaefer model to all the data in every year.
+
+It is fitted in log(r + r₀) and log K(r + r₀). With r₀ about 4 over the years of catch, the second
+is nearly constant along the likelihood's narrow valley, so Newton's steps can be long.
+"""
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +16,36 @@ from jaxtyping import Array, Float, Scalar
 
 from jaxfish.errors import InputError, require_number
 from jaxfish.inference import mode
-from jaxfish.inference.densities import concentrated
 from jaxfish.simulation.mse.procedures import History, Rule
 
-Logs = Float[Array, " 2"]  # of r and K
+Position = Float[Array, " 2"]
 
 R_RANGE = 0.01, 1.5
 LARGEST_K = 20  # times all the catch so far; beyond it, the data show no effect of fishing
-_WALL = 1e3
-_RESCUES = np.log([1, 1.01, 1.03, 1.1, 1.5, 4])  # rises in K, for a start that does not collapse
-_GRID = np.meshgrid(np.linspace(-3.5, 0.3, 12), np.linspace(-3, 1.5, 40))
+_R0, _WALL = 0.1, 1e5
+_TOLERANCE, _BUDGET = 1e-4, 40
+_RESCUES = np.outer([0, 0.01, 0.05, 0.3], [0, 1])  # rises in K, for a start that does not collapse
+_GRID = np.reshape(np.meshgrid(np.linspace(-2.1, 0.4, 10), np.linspace(-4, 0.5, 60)), (2, -1)).T
+_STEP = 1e-5
+_STENCIL = _STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1]])
+
+
+class Data(NamedTuple):
+    """A history, with all done to it that the parameters do not affect."""
+
+    catch: Float[Array, " year"]
+    past: Float[Array, " year"]
+    log_indices: list[Float[Array, " year"]]
+    seen: list[Float[Array, " year"]]
+    log_total: Scalar
+
+    @classmethod
+    def of(cls, history: History) -> "Data":
+        indices, catch = list(history.indices.values()), jnp.nan_to_num(history.catch)
+        seen = [1.0 * ((index > 0) & ((index > 0).sum() > 2)) for index in indices]
+        logs = [jnp.log(jnp.where(index > 0, index, 1)) for index in indices]
+        centred = [x - x @ w / w.sum().clip(min=1) for x, w in zip(logs, seen, strict=True)]
+        return cls(catch, 1.0 * (history.years < history.year), centred, seen, jnp.log(catch.sum()))
 
 
 class Schaefer(Rule):
@@ -37,64 +61,68 @@ class Schaefer(Rule):
         if not -1 < require_number("slope", self.slope) < 1:
             raise InputError(f"slope is {self.slope:g}. Give 0.1 for f0.1, or 0 for fMSY.")
 
-    def _begin(self, history: History) -> Logs:
-        log_r, log_k = _GRID[0].ravel(), _GRID[1].ravel() + jnp.log(jnp.nansum(history.catch))
-        return _best(partial(misfit, history), jnp.column_stack([log_r, log_k]))
+    def _begin(self, history: History) -> Position:
+        data = Data.of(history)
+        return _best(data, _GRID + jnp.array([[0, data.log_total]]))
 
-    def _decide(self, history: History, memory: Any) -> tuple[Scalar, Logs]:
-        logs = refit(history, memory)
-        found = logs[1] < _log_largest_k(history)
-        biomass = _biomass(history, logs) @ (history.years == history.year)
-        tac = jnp.where(found, (1 - self.slope) * jnp.exp(logs[0]) / 2 * biomass, jnp.nan)
-        return tac, jnp.where(found, logs, memory)
+    def _decide(self, history: History, memory: Any) -> tuple[Scalar, Position]:
+        data = Data.of(history)
+        position = _refit(data, memory)
+        r, k = r_and_k(position)
+        found = jnp.log(k / LARGEST_K) < data.log_total
+        biomass = k * _depletion(data, r, k) @ (history.years == history.year)
+        tac = jnp.where(found, (1 - self.slope) * r / 2 * biomass, jnp.nan)
+        return tac, jnp.where(found, position, memory)
 
 
-def refit(history: History, near: Logs) -> Logs:
-    """By Newton's method, from the last year's estimates. NaN on failure."""
-    objective = partial(misfit, history)
+def r_and_k(position: Position) -> tuple[Scalar, Scalar]:
+    return jnp.exp(position[0]) - _R0, jnp.exp(position[1] - position[0])
 
-    def slope(logs: Logs) -> tuple[Logs, tuple[Scalar, Logs]]:
-        gradient, value = jax.jacfwd(lambda x: (objective(x),) * 2, has_aux=True)(logs)
-        return gradient, (value, gradient)
 
-    def newton(logs: Logs) -> mode.Newton:
-        ((a, b), (_, d)), (value, gradient) = jax.jacfwd(slope, has_aux=True)(logs)
+def _refit(data: Data, near: Position) -> Position:
+    """NaN on failure. On a CPU, six values cost a third as much as a Hessian by autodiff."""
+
+    def newton(position: Position) -> mode.Newton:
+        here, right, left, up, down, corner = _misfits(data, position[None] + _STENCIL)
+        gradient = jnp.array([right - left, up - down]) / (2 * _STEP)
+        curves = right + left - 2 * here, corner - right - up + here, up + down - 2 * here
+        a, b, d = (curve / _STEP**2 for curve in curves)
         lowest = (a + d) / 2 - jnp.hypot((a - d) / 2, b)
         a, d = (x + jnp.where(lowest > 0, 0, 1e-6 - 2 * lowest) for x in (a, d))
         step = jnp.array([[-d, b], [b, -a]]) @ gradient / (a * d - b * b)
-        return mode.Newton(value, gradient, step / jnp.abs(step).max().clip(min=1), lowest > 0)
+        return mode.Newton(here, gradient, step / (2 * jnp.abs(step)).max().clip(min=1), lowest > 0)
 
-    return mode.descend(newton, _best(objective, near[None] + np.outer(_RESCUES, [0, 1])))
+    return mode.descend(newton, _best(data, near[None] + _RESCUES), _TOLERANCE, _BUDGET)
 
 
-def misfit(history: History, logs: Logs) -> Scalar:
+def _misfit(data: Data, position: Position) -> Scalar:
     """The concentrated negative log-likelihood; infinite if the stock is ever fished out."""
-    biomass, indices = _biomass(history, logs), jnp.stack(list(history.indices.values()))
-    seen = ~jnp.isnan(indices) & (jnp.isfinite(indices).sum(1, keepdims=True) > 2)
-    alive = biomass > 0
-    log_biomass = jnp.log(jnp.where(alive, biomass, 1))
-    sd = concentrated(jnp.log(jnp.where(seen, indices, 1)) - log_biomass[None], seen)[1]
-    low, high = map(math.log, R_RANGE)
-    outside = jnp.array([low - logs[0], logs[0] - high, logs[1] - _log_largest_k(history)])
-    value = seen.sum(1) @ jnp.log(sd) + _WALL * (jax.nn.relu(outside) ** 3).sum()
-    return jnp.where(alive.all(), value, jnp.inf)
+    log_depletion = jnp.log(_depletion(data, *r_and_k(position)))
+    low, high = (math.log(r + _R0) for r in R_RANGE)
+    excess_k = position[1] - position[0] - data.log_total - math.log(LARGEST_K)
+    value = _WALL * sum(
+        jax.nn.relu(x) ** 3 for x in (low - position[0], position[0] - high, excess_k)
+    )
+    for log_index, seen in zip(data.log_indices, data.seen, strict=True):
+        residuals, count = seen * (log_index - log_depletion), seen.sum()
+        squares = (residuals**2).sum() - residuals.sum() ** 2 / count.clip(min=1)
+        value += count / 2 * jnp.log(squares + 1e-9)
+    return jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
-def _biomass(history: History, logs: Logs) -> Float[Array, " year"]:
-    """It stays as it is after this year, since no catch is yet known."""
-    r, k = jnp.exp(logs)
-
-    def advance(p: Scalar, year: tuple[Scalar, Array]) -> tuple[Scalar, Scalar]:
-        removed, past = year
-        return jnp.where(past & (p > 0), p + r * p * (1 - p) - removed, p), p
-
-    years = jnp.nan_to_num(history.catch) / k, history.years < history.year
-    return k * lax.scan(advance, jnp.ones(()), years, unroll=4)[1]
+def _misfits(data: Data, positions: Float[Array, "n 2"]) -> Float[Array, " n"]:
+    return lax.map(partial(_misfit, data), positions)
 
 
-def _log_largest_k(history: History) -> Scalar:
-    return jnp.log(LARGEST_K * jnp.nansum(history.catch))
+def _best(data: Data, positions: Float[Array, "n 2"]) -> Position:
+    return positions[jnp.argmin(_misfits(data, positions))]
 
 
-def _best(objective: Any, candidates: Float[Array, "n 2"]) -> Logs:
-    return candidates[jnp.argmin(jax.vmap(objective)(candidates))]
+def _depletion(data: Data, r: Scalar, k: Scalar) -> Float[Array, " year"]:
+    """It stays as it is after this year, since no later catch is known."""
+
+    def advance(p: Scalar, year: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        catch, past = year
+        return p + past * r * p * (1 - p) - catch / k, p
+
+    return lax.scan(advance, jnp.ones_like(r), (data.catch, data.past))[1]
