@@ -1,6 +1,7 @@
 """The monkfish thesis's assessment and procedures beside ours, and the procedures' speed."""
 
 import dataclasses
+import os
 import time
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxfish as jf
-from benchmarks.scipy_schaefer import ScipySchaefer
+from benchmarks.scipy_schaefer import EXACT, ScipySchaefer
 from jaxfish.cli.mse_file import read_mse
 
 # Table 4.1 of Iiyambo (2006), in the order of the evaluation's operating models.
@@ -77,27 +78,25 @@ def procedures(evaluation: jf.MSE) -> None:
 
 
 def speed(evaluation: jf.MSE) -> None:
-    """One thread each. Ours is the whole loop's time, and SciPy's only its fits'."""
-    ours, peer = evaluation.procedures["fMSY"], ScipySchaefer((0.3, 150_000))
+    """Ours is the whole loop on all cores. SciPy's is its fits alone, divided by the cores."""
+    ours, base = evaluation.procedures["fMSY"], {"base": evaluation.operating_models["base"]}
     one = dataclasses.replace(
-        evaluation,
-        operating_models={"base": evaluation.operating_models["base"]},
-        procedures={"fMSY": ours},
+        evaluation, operating_models=base, procedures={"fMSY": ours}, replicates=4000
     )
     began = time.perf_counter()
-    fast = one.run(workers=1, progress=False).trajectories()
+    fast = one.run(progress=False).trajectories()["tac"]
     each = (time.perf_counter() - began) / len(fast)
-    plain = {"fMSY": dataclasses.replace(ours, rule=lambda history: peer(history))}
-    slow = (
-        dataclasses.replace(one, procedures=plain, replicates=100)
-        .run(workers=1, progress=False)
-        .trajectories()
-    )
-    same = np.isclose(slow["tac"], fast["tac"][: len(slow)], rtol=0.01).mean()
-    print(
-        f"\nPer refit: ours {1e6 * each:.0f} µs, SciPy {1e3 * np.mean(peer.seconds):.1f} ms, ratio "
-        f"{np.mean(peer.seconds) / each:.0f}. TACs within 1%: {same:.1%} of {len(slow)}."
-    )
+    print(f"\nPer refit: {1e6 * each:.0f} µs")
+    for options in ({}, EXACT):
+        peer = ScipySchaefer((0.3, 150_000), **options)
+        plain = {"fMSY": dataclasses.replace(ours, rule=lambda history, peer=peer: peer(history))}
+        plan = dataclasses.replace(one, procedures=plain, replicates=100)
+        slow = plan.run(workers=1, progress=False).trajectories()["tac"]
+        same = np.isclose(slow, fast[: len(slow)], rtol=0.01).reshape(100, -1).all(1).sum()
+        theirs = np.mean(peer.seconds) / os.cpu_count()
+        print(
+            f"SciPy {options}: {1e6 * theirs:.0f} µs, ratio {theirs / each:.0f}; " f"all TACs within 1% in {same} of 100"
+        )
 
 
 if __name__ == "__main__":

@@ -41,6 +41,13 @@ def jags(path: Path) -> tuple[np.ndarray, float]:
         for process in [subprocess.Popen(["Rscript", script, path, x.stem, x]) for x in outputs]:
             process.wait()
         chains = [json.loads(output.read_text()) for output in outputs]
+    pooled = pd.concat(pd.DataFrame(chain | {"seconds": 0}) for chain in chains)
+    pooled = pooled.eval("msy = r * K / 4\nsigma = process ** -0.5\ntau = observation ** -0.5")
+    print(
+        pooled[["K", "r", "msy", "sigma", "tau"]]
+        .quantile([0.025, 0.5, 0.975])
+        .to_json(orient="values", double_precision=5)
+    )
     return np.array([chain["K"] for chain in chains]), max(chain["seconds"][0] for chain in chains)
 
 

@@ -7,11 +7,15 @@ from scipy.optimize import minimize
 
 from jaxfish.procedures import History
 
+# At its default tolerances, Nelder-Mead stops short in a few fits of each thousand.
+EXACT = {"xatol": 1e-8, "fatol": 1e-8, "maxfev": 3000, "maxiter": 3000}
+
 
 class ScipySchaefer:
     """Like ours, each fit starts from the same replicate's last."""
 
-    def __init__(self, start: tuple[float, float]) -> None:
+    def __init__(self, start: tuple[float, float], **options: float) -> None:
+        self.options = options
         self.start, self.last, self.seconds = np.log(start), {}, []
 
     def __call__(self, history: History) -> float:
@@ -37,7 +41,8 @@ class ScipySchaefer:
         start = self.last.get(tuple(catch[:-1]), self.start)
         while np.isinf(nll(start)):
             start = start + np.array([0, 0.02])
-        best = self.last[tuple(catch)] = minimize(nll, start, method="Nelder-Mead").x
+        best = minimize(nll, start, method="Nelder-Mead", options=self.options).x
+        self.last[tuple(catch)] = best
         r, k = np.exp(best)
         self.seconds.append(time.perf_counter() - began)
         return r / 2 * biomass(r, k)[-1]

@@ -26,7 +26,7 @@ def sample(
     draws: int = 1000,
     chains: int = 4,
     seed: int = 0,
-    warmup: int = 400,
+    warmup: int = 500,
     target_accept: float | None = None,
     laplace: bool = False,
     fix: Mapping[str, Any] | None = None,
@@ -38,7 +38,7 @@ def sample(
     Args:
         draws, warmup: the draws kept in each chain, and those used before them for tuning.
         target_accept: nearer 1 gives shorter steps, and fewer divergences. By default 0.9, or
-            0.98 for the ASPM.
+            0.95 for the ASPM.
         laplace: move the fixed effects only, with the random effects integrated out.
         fix, start: as for `fit`.
     """

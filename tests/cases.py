@@ -10,6 +10,7 @@ import pandas as pd
 from jax.scipy.stats import norm, poisson
 
 import jaxfish as jf
+from jaxfish.cli.stock_file import read_assessment
 
 REFERENCE = Path(__file__).parent / "reference"
 LIME_CASES = sorted(path.stem for path in (REFERENCE / "lime").glob("*.json"))
@@ -18,6 +19,10 @@ ENGINE_CASES = sorted(path.stem for path in (REFERENCE / "engine").glob("*.json"
 
 def load(kind, name):
     return json.loads((REFERENCE / kind / f"{name}.json").read_text())
+
+
+def monkfish(variant=None):
+    return read_assessment(Path(__file__).parents[1] / "examples" / "monkfish.toml", variant)
 
 
 def lime_model(case, **life):

@@ -34,6 +34,14 @@ def lime_fit():
     return fitted
 
 
+@pytest.fixture(scope="session")
+def monkfish_posterior():
+    """By variant, sampled once. The base case has the full number of draws."""
+    return functools.cache(
+        lambda variant: cases.monkfish(variant).sample(**{"draws": 200} if variant else {})
+    )
+
+
 @pytest.fixture
 def compilations():
     """A context in which JAX's own compilation events are collected in a list."""

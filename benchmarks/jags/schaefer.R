@@ -28,6 +28,6 @@ start <- list(
 seconds <- system.time({
   chain <- jags.model(textConnection(model), data, start, quiet = TRUE)
   update(chain, 5000, progress.bar = "none")
-  draws <- coda.samples(chain, "K", 150000, progress.bar = "none")
+  draws <- coda.samples(chain, c("K", "r", "process", "observation"), 150000, progress.bar = "none")
 })[["elapsed"]]
-jsonlite::write_json(list(seconds = seconds, K = as.numeric(draws[[1]])), arguments[3])
+jsonlite::write_json(c(seconds = seconds, as.data.frame(draws[[1]])), arguments[3], digits = 6)

@@ -25,7 +25,9 @@ class Prior(eqx.Module):
             if field.type is not float:
                 continue
             check = require_number if field.name in self._signed else require_positive
-            check(f"{field.name} of the {type(self).__name__} prior", getattr(self, field.name))
+            name = f"{field.name} of the {type(self).__name__} prior"
+            # A float even if given whole: integers cannot be differentiated, and compile anew.
+            object.__setattr__(self, field.name, check(name, getattr(self, field.name)))
 
     @property
     def support(self) -> tuple[float, float]:

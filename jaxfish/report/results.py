@@ -62,7 +62,7 @@ def _results(fit: Reported) -> dict[str, Any]:
 def _draws(posterior: Draws, names: list[str]) -> pd.DataFrame:
     diverging = posterior._statistics["diverging"]
     chain, draw = np.indices(diverging.shape) + 1
-    columns = {"chain": chain, "draw": draw, "diverging": diverging}
+    columns: dict[str, Any] = {"chain": chain, "draw": draw, "diverging": diverging}
     columns |= {name: posterior.draws[name] for name in names}
     return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()})
 

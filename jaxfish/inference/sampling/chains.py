@@ -1,5 +1,6 @@
 """Running several chains side by side. They warm up together, and pool what they learn."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from jaxfish.inference.sampling.frame import Frame
 from jaxfish.inference.sampling.nuts import BLOCK, Transitions, Tuning, report, transitions
 from jaxfish.inference.tasks import run_calls
 
+_SHORTENINGS, _SHORTER = 3, 0.6
 _LARGEST_DENSE = 150  # above this, a warm-up is too short to learn correlations
 
 
@@ -43,25 +45,36 @@ def run_chains(
     def words() -> np.ndarray:
         return rng.integers(2**32, size=2, dtype=np.uint32)
 
-    def block(positions: np.ndarray, count: int) -> tuple[Transitions, np.ndarray]:
+    def block(positions: np.ndarray, count: int, counted: bool = True) -> tuple[Transitions, Any]:
         calls = [Call(transitions, objective, frame, tuning, x, words(), count) for x in positions]
         stacked = _joined(run_calls(calls), np.stack)
-        advance(count * len(positions))
+        advance(counted * count * len(positions))
         return stacked
 
     positions = _dispersed(lambda x: block(x, 0)[0].log_density[:, 0], rng, settings.chains, size)
-    windows, seen = list(_windows(settings.warmup)), []
+    trial = min(BLOCK, settings.warmup // 5)
+    windows, seen = list(_windows(settings.warmup - trial)), np.zeros((settings.chains, 0, size))
     for number, count in enumerate(windows):
         rows, steps = block(positions, count)
-        positions, tuning = rows.position[:, count - 1], tuning._replace(step_size=np.median(steps))
-        seen.append(rows.position[:, :count])
+        tuning = tuning._replace(step_size=np.median(steps))
+        # The earliest draws were made with the poorest tuning, so are forgotten.
+        seen = np.concatenate([seen[:, BLOCK // 2 :], rows.position[:, :count]], 1)
         if 0 < number < len(windows) - 1:
-            learnt = _covariance(
-                np.concatenate(seen[(number + 1) // 3 or 1 :], 1), tuning.covariance
-            )
-            tuning = tuning._replace(covariance=learnt)
+            bend, seen = frame.bend.refitted(seen)
+            frame = dataclasses.replace(frame, bend=bend)
+            tuning = tuning._replace(covariance=_covariance(seen, tuning.covariance))
+        positions = seen[:, -1]
 
-    tuning, blocks = tuning._replace(adapting=False), []
+    # A step that is right on average can be too long for a narrow part of the posterior.
+    tuning = tuning._replace(adapting=False)
+    for attempt in range(_SHORTENINGS):
+        rows, _ = block(positions, trial, counted=attempt == 0)
+        positions = rows.position[:, trial - 1]
+        if not rows.diverging.any():
+            break
+        tuning = tuning._replace(step_size=_SHORTER * tuning.step_size)
+
+    blocks = []
     for first in range(0, settings.draws, BLOCK):
         rows, _ = block(positions, min(BLOCK, settings.draws - first))
         calls = [Call(report, objective, frame, chain, words()) for chain in rows.position]

@@ -1,6 +1,6 @@
 """The coordinates that the sampler moves in: unbounded, and standard normal if the fit is right."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jaxfish.inference.laplace import Point
 from jaxfish.inference.limits import evaluate_at
 from jaxfish.inference.objective import Fixed, Objective, Random
 from jaxfish.inference.optimiser import step_units
+from jaxfish.inference.parameters import pad
 from jaxfish.inference.priors import Prior
 from jaxfish.inference.solver import Solution
 from jaxfish.inference.tasks import Task
@@ -20,9 +21,40 @@ from jaxfish.inference.uncertainty import expand
 
 Free = Float[Any, " free"]
 
+_PRESSED = 0.6  # a logit with this standard deviation is far from linear
+
+
+class Bend(NamedTuple):
+    """A shear that straightens what a logit has bent.
+
+    Other parameters follow a bounded one, not its logit; so where it presses on its bounds, the
+    ridge between them curves. The shear leaves that parameter alone, so has a Jacobian of 1.
+    """
+
+    offset: Any
+    weights: Any  # with `offset`, from a position to that parameter's logit
+    amounts: Float[Any, "2 size"]
+
+    def __call__(self, position: Array) -> Array:
+        share = jax.nn.sigmoid(self.offset + position @ self.weights)
+        return position + jnp.array([share, share**2]) @ self.amounts
+
+    def refitted(self, positions: np.ndarray) -> tuple["Bend", np.ndarray]:
+        """By regression on these draws; and where they then lie."""
+        if not self.weights.any():
+            return self, positions
+        logit = self.offset + positions @ self.weights
+        terms = ((1 + np.tanh(logit / 2)) / 2)[..., None] ** np.array([1, 2])
+        bent = positions + terms @ self.amounts
+        design = np.column_stack([terms.reshape(-1, 2), logit.ravel(), np.ones(logit.size)])
+        amounts = np.linalg.lstsq(design, bent.reshape(logit.size, -1))[0][:2]
+        amounts -= np.outer(amounts @ self.weights, self.weights) / (self.weights @ self.weights)
+        return self._replace(amounts=amounts), bent - terms @ amounts
+
 
 class Frame(eqx.Module):
     point: Point  # where the origin lies
+    bend: Bend
     select: Float[Any, "free fixed"]
     centre: Free
     root: Float[Any, "free free"]
@@ -32,7 +64,7 @@ class Frame(eqx.Module):
 
     @property
     def size(self) -> int:
-        return len(self.centre) + (0 if self.marginal else self.point.mode.size)
+        return len(self.bend.weights)
 
     def locate(self, objective: Objective, position: Free) -> tuple[Fixed, Random, Scalar]:
         """The fixed effects, about where their mode is, and the log density that sampling adds."""
@@ -77,7 +109,13 @@ def frame_of(
     values, vectors = np.linalg.eigh((precision + np.diag(floor)) * np.outer(scale, scale))
     root = scale[:, None] * vectors / np.sqrt(np.abs(values) + 1e-10)
     mode_slope = (stretch[:, None] * root).T @ point.mode_slope[free]
-    return Frame(point, np.eye(free.size)[free], centre, root, mode_slope, priors, marginal)
+    size = len(centre) + (0 if marginal else point.mode.size)
+    bend = Bend(0.0, np.zeros(size), np.zeros((2, size)))
+    if (spread := np.isfinite(upper - lower) * np.linalg.norm(root, axis=1)).max(
+        initial=0
+    ) > _PRESSED:
+        bend = Bend(centre[spread.argmax()], pad(root[spread.argmax()], (size,), 0), bend.amounts)
+    return Frame(point, bend, np.eye(free.size)[free], centre, root, mode_slope, priors, marginal)
 
 
 def _bounded(z: Array, lower: Array, upper: Array) -> tuple[Array, Array]:

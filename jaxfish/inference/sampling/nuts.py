@@ -70,7 +70,7 @@ def report(objective: Objective, frame: Frame, positions: Array, words: Array) -
     objective, free = objective.set_up(), len(frame.centre)
 
     def at(draw: tuple[Array, Array]) -> dict[str, Array]:
-        position, key = draw
+        position, key = frame.bend(draw[0]), draw[1]
         fixed, mode, _ = frame.locate(objective, position[:free])
         point, noise = frame.point, position[free:]
         if frame.marginal:
@@ -90,6 +90,7 @@ def _log_density(objective: Objective, frame: Frame) -> Callable[[Array], Scalar
     spread = None if frame.marginal else _spread(objective, frame.point)
 
     def density(position: Array) -> Scalar:
+        position = frame.bend(position)
         fixed, mode, added = frame.locate(objective, position[:free])
         if spread is not None:
             return added - objective.joint(fixed, mode + spread(position[free:]))

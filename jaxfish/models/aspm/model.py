@@ -145,7 +145,7 @@ class ASPM(AbstractModel):
             known_dense=True,
             review=functools.partial(_review, series),
             as_given=lambda new: shared.with_indices(data, series, new.log_index),
-            target_accept=0.98,  # the ends of the prior on q, and a stock's collapse, are steep
+            target_accept=0.95,  # the posterior narrows where the stock is most depleted
             series=series,
         )
 

@@ -50,7 +50,7 @@ class ConstantCatch(Rule):
     catch: float
 
     def __check_init__(self) -> None:
-        require_non_negative("catch", self.catch)
+        object.__setattr__(self, "catch", require_non_negative("catch", self.catch))
 
     def _decide(self, history: History, memory: Any) -> tuple[Scalar, Any]:
         return jnp.asarray(self.catch, float), memory
@@ -68,7 +68,7 @@ class IndexTrend(Rule):
 
     def __check_init__(self) -> None:
         require_count("years", self.years, 2)
-        require_number("gain", self.gain)
+        object.__setattr__(self, "gain", require_number("gain", self.gain))
 
     def _decide(self, history: History, memory: Any) -> tuple[Scalar, Any]:
         def slope(index: Array) -> Scalar:

@@ -5,6 +5,7 @@ is nearly constant along the likelihood's narrow valley, so Newton's steps can b
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,8 +24,8 @@ Position = Float[Array, " 2"]
 R_RANGE = 0.01, 1.5
 LARGEST_K = 20  # times all the catch so far; beyond it, the data show no effect of fishing
 _R0, _WALL = 0.1, 1e5
-_TOLERANCE, _BUDGET = 1e-4, 40
-_RESCUES = np.outer([0, 0.01, 0.05, 0.3], [0, 1])  # rises in K, for a start that does not collapse
+_TOLERANCE, _BUDGET = 1e-4, 30
+_RESCUES = np.outer([0, 1e-4, 1e-3, 0.01, 0.1], [0, 1])  # rises in K, lest the start collapse
 _GRID = np.reshape(np.meshgrid(np.linspace(-2.1, 0.4, 10), np.linspace(-4, 0.5, 60)), (2, -1)).T
 _STEP = 1e-5
 _STENCIL = _STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1]])
@@ -58,12 +59,13 @@ class Schaefer(Rule):
     slope: float = 0.0
 
     def __check_init__(self) -> None:
-        if not -1 < require_number("slope", self.slope) < 1:
+        object.__setattr__(self, "slope", require_number("slope", self.slope))
+        if not -1 < self.slope < 1:
             raise InputError(f"slope is {self.slope:g}. Give 0.1 for f0.1, or 0 for fMSY.")
 
     def _begin(self, history: History) -> Position:
         data = Data.of(history)
-        return _best(data, _GRID + jnp.array([[0, data.log_total]]))
+        return _best(data, jnp.array([[0, data.log_total]]) + _GRID)
 
     def _decide(self, history: History, memory: Any) -> tuple[Scalar, Position]:
         data = Data.of(history)
@@ -81,9 +83,11 @@ def r_and_k(position: Position) -> tuple[Scalar, Scalar]:
 
 def _refit(data: Data, near: Position) -> Position:
     """NaN on failure. On a CPU, six values cost a third as much as a Hessian by autodiff."""
+    place = _along_valley(data, _best(data, near[None] + _RESCUES))
 
-    def newton(position: Position) -> mode.Newton:
-        here, right, left, up, down, corner = _misfits(data, position[None] + _STENCIL)
+    def newton(offset: Position) -> mode.Newton:
+        stencil = jax.vmap(place)(offset[None] + _STENCIL)
+        here, right, left, up, down, corner = _misfits(data, stencil)
         gradient = jnp.array([right - left, up - down]) / (2 * _STEP)
         curves = right + left - 2 * here, corner - right - up + here, up + down - 2 * here
         a, b, d = (curve / _STEP**2 for curve in curves)
@@ -92,7 +96,25 @@ def _refit(data: Data, near: Position) -> Position:
         step = jnp.array([[-d, b], [b, -a]]) @ gradient / (a * d - b * b)
         return mode.Newton(here, gradient, step / (2 * jnp.abs(step)).max().clip(min=1), lowest > 0)
 
-    return mode.descend(newton, _best(data, near[None] + _RESCUES), _TOLERANCE, _BUDGET)
+    return place(mode.descend(newton, jnp.zeros(2), _TOLERANCE, _BUDGET))
+
+
+def _along_valley(data: Data, start: Position) -> Callable[[Position], Position]:
+    """Coordinates from `start`: the first keeps today's depletion, and the second changes it.
+
+    In a depleted stock that is thousands of times as sensitive to K as to a move along the valley.
+    """
+
+    def today(position: Position) -> Scalar:
+        return jnp.log(_depletion(data, *r_and_k(position))[-1])
+
+    by_r, by_k = jax.jacfwd(today)(start)
+    along = jnp.array([1, -by_r / by_k])
+    curve = jax.jvp(lambda x: jax.jvp(today, (x,), (along,))[1], (start,), (along,))[1]
+    across = jnp.array([0, 1])
+    return lambda x: (
+        start + x[0] * along + (x[1] / by_k.clip(min=1) - curve / by_k * x[0] ** 2 / 2) * across
+    )
 
 
 def _misfit(data: Data, position: Position) -> Scalar:
