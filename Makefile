@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark agreement study monkfish
+.PHONY: demo test test-slow lint benchmark agreement study monkfish
 
 demo: .venv/installed  ## assess the simulated example stock
 	$(BIN)/jaxfish fit examples/simulated/stock.toml --out results
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow"
+
+test-slow: .venv/installed-dev  ## the tests that would take `make test` past 15 minutes
+	$(BIN)/pytest -n 2 --dist loadgroup -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

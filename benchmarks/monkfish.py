@@ -95,7 +95,8 @@ def speed(evaluation: jf.MSE) -> None:
         same = np.isclose(slow, fast[: len(slow)], rtol=0.01).reshape(100, -1).all(1).sum()
         theirs = np.mean(peer.seconds) / os.cpu_count()
         print(
-            f"SciPy {options}: {1e6 * theirs:.0f} µs, ratio {theirs / each:.0f}; " f"all TACs within 1% in {same} of 100"
+            f"SciPy {options}: {1e6 * theirs:.0f} µs, ratio {theirs / each:.0f}; "
+            f"all TACs within 1% in {same} of 100"
         )
 
 

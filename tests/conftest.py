@@ -36,10 +36,7 @@ def lime_fit():
 
 @pytest.fixture(scope="session")
 def monkfish_posterior():
-    """By variant, sampled once. The base case has the full number of draws."""
-    return functools.cache(
-        lambda variant: cases.monkfish(variant).sample(**{"draws": 200} if variant else {})
-    )
+    return cases.monkfish().sample()
 
 
 @pytest.fixture

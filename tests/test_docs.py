@@ -35,6 +35,7 @@ def test_own_model():
     assert names["fit"].estimate["total"] == pytest.approx(names["data"]["y"].sum(), rel=0.05)
 
 
+@pytest.mark.slow
 def test_state_space_example_recovers_its_truth():
     names = runpy.run_path(str(ROOT / "examples" / "state_space.py"))
     for name, truth in names["TRUTH"].items():
@@ -42,6 +43,7 @@ def test_state_space_example_recovers_its_truth():
     assert names["residuals"].std() == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_spatial_example_recovers_its_truth():
     index = runpy.run_path(str(ROOT / "examples" / "spatial_index.py"))["index"]
     assert (abs(index["bias_corrected"] - index["truth"]) < 3 * index["se"]).all()

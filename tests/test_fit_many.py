@@ -68,6 +68,7 @@ def test_no_data_sets_or_none_usable():
 
 
 @pytest.mark.xdist_group("lime")
+@pytest.mark.slow
 def test_a_batch_of_lime_fits_matches_single_fits(lime_fit):
     names = ["medium_rich", "medium_catch_10y", "medium_index_10y", "medium_lengths_20y"]
     loaded = [cases.load("lime", name) for name in names]

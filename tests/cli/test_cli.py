@@ -55,7 +55,7 @@ def test_the_example_gives_tmbs_results_in_every_output(stock, capsys):
     page = (out / "report.html").read_text(encoding="utf-8")
     assert "&lt;script&gt;Pargo ñ" in page
     assert "<script" not in page
-    assert page.count('src="') == page.count('src="data:image/png') == 2
+    assert page.count('src="') == page.count('src="data:image/png') == 3
 
 
 def test_a_second_process_loads_the_compiled_model(stock):
@@ -145,6 +145,7 @@ def test_init_writes_a_file_whose_every_key_works(stock, monkeypatch):
 
 
 @pytest.mark.skipif(not SNAPPER.exists(), reason="the rose snapper data are not distributed")
+@pytest.mark.slow
 def test_rose_snapper(tmp_path):
     stock = tmp_path / "snapper.toml"
     stock.write_text(

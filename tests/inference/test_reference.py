@@ -8,7 +8,13 @@ import jaxfish as jf
 from tests import cases
 
 
-@pytest.mark.parametrize("name", cases.ENGINE_CASES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name == "lattice_100"))
+        for name in cases.ENGINE_CASES
+    ],
+)
 def test_agrees_with_tmb(name):
     case = cases.load("engine", name)
     expected = case["expected"]

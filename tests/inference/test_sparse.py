@@ -161,6 +161,7 @@ def test_a_sparse_fit_equals_a_dense_one_as_weights_and_links_change(monkeypatch
             assert_allclose(fit.bias_corrected[name], dense.bias_corrected[name], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_sparse_path_batches_differentiates_and_lowers_for_cuda():
     case = cases.load("engine", "gompertz_200")
     model, y = cases.engine_model(case), np.array(case["data"]["y"])

@@ -107,12 +107,23 @@ def test_integrating_the_deviations_adds_their_log_determinant(fit):
 
 
 def test_the_posterior_is_the_thesiss(monkfish_posterior):
-    posterior = monkfish_posterior(None)
+    posterior = monkfish_posterior
     thesis = {"K": 106746, "m": 0.402, "spawning_biomass": 35354, "depletion": 0.319, "msy": 9363}
     assert posterior.converged
     assert posterior.divergences < 0.01 * posterior.draws["K"].size
     for name, value in thesis.items():
         assert np.ravel(posterior.estimate[name])[-1] == pytest.approx(value, rel=0.06), name
+
+
+def test_a_variant_changes_only_what_it_names():
+    assert cases.monkfish("variable-recruitment").model == dataclasses.replace(
+        STOCK.model, sigma_r={1965: 0.15, 1995: 0.6}
+    )
+    low = cases.monkfish("low-steepness").model
+    assert low.life == dataclasses.replace(STOCK.model.life, steepness=0.5)
+    assert low.priors == STOCK.model.priors | {"m": 0.25}
+    with pytest.raises(jf.InputError, match="Did you mean 'cpue-bias'"):
+        cases.monkfish("cpue")
 
 
 def test_its_simulated_indices_have_the_fits_errors(fit):

@@ -187,6 +187,7 @@ def test_bias_correction_agrees_with_tmb():
     assert_allclose(log_recruits[-3:], [-1.66379, -1.29033, -1.402657], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_profile_of_spr_agrees_with_the_standard_error_and_sums_its_components(lime_fit):
     fit = lime_fit("medium_rich")
     profile, wald = fit.profile("spr"), fit.table("spr").iloc[-1]
@@ -196,12 +197,14 @@ def test_profile_of_spr_agrees_with_the_standard_error_and_sums_its_components(l
     assert terms["log determinant"].max() - terms["log determinant"].min() < 1
 
 
+@pytest.mark.slow
 def test_simulation_agrees_with_the_likelihood(lime_fit):
     result = jf.score_test(lime_fit("medium_rich_steepness"), simulations=300)
     assert result.failed == 0
     assert (result.table["mean_score"].abs() < 4 * result.table["se"]).all()
 
 
+@pytest.mark.slow
 def test_marginal_gradient_matches_differences(lime_fit):
     case = cases.load("lime", "medium_rich_steepness")
     fit = lime_fit(case["name"])

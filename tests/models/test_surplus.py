@@ -45,9 +45,8 @@ def test_the_posterior_is_that_of_jags(path):
 
 
 def test_without_an_index_it_returns_the_priors():
-    model = jf.SurplusProduction(priors=MODEL.priors | {"log_q": None})
     with pytest.warns(UserWarning, match="only restate the priors"):
-        draws = jf.sample(model, jf.StockData(catch=DATA.catch / 1000), draws=2000).draws
+        draws = jf.sample(MODEL, jf.StockData(catch=DATA.catch / 1000), draws=2000).draws
     shares = {
         "K": stats.norm.cdf(np.log(draws["K"]), 7, 0.6),
         "r": stats.norm.cdf(np.log(draws["r"]), -1.2, 0.5),

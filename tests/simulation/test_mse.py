@@ -23,7 +23,7 @@ def limited(rule, max_fall=0.15):
 @pytest.fixture(scope="module")
 def evaluation(monkfish_posterior):
     def make(procedures, **settings):
-        usual = {"operating_models": {"base": monkfish_posterior(None)}, "replicates": 50}
+        usual = {"operating_models": {"base": monkfish_posterior}, "replicates": 50}
         return jf.MSE(procedures=procedures, **usual | {"tac": 13000} | settings)
 
     return make
@@ -31,10 +31,14 @@ def evaluation(monkfish_posterior):
 
 @pytest.fixture(scope="module")
 def thesis(evaluation, monkfish_posterior):
-    base = monkfish_posterior(None)
+    base, low = monkfish_posterior, cases.monkfish("low-steepness")
+    # A narrow prior in place of a held M, so as to share the base case's compiled code.
+    priors = low.model.priors | {"m": jf.priors.Uniform(0.249, 0.251)}
     trials = {
         "base": base,
-        "h = 0.5": monkfish_posterior("low-steepness"),
+        "h = 0.5": jf.sample(
+            dataclasses.replace(low.model, priors=priors), low.data, draws=150, warmup=200
+        ),
         "die-off": jf.Trial(base, die_off={2012: 0.25}),
     }
     procedures = {
@@ -69,7 +73,7 @@ def test_limits_hold_and_a_die_off_kills_its_share_of_the_same_stocks(thesis):
 def test_the_inner_fits_are_scipys(evaluation):
     peer = ScipySchaefer((0.3, 150_000), **EXACT)
     procedures = {"ours": limited(Schaefer()), "scipy": limited(lambda history: peer(history))}
-    paths = evaluation(procedures, replicates=12).run(workers=1).trajectories()
+    paths = evaluation(procedures, years=10).run(workers=1).trajectories()
     ours, theirs = np.split(paths["tac"].to_numpy(), 2)
     assert_allclose(ours, theirs, rtol=2e-3)
 
@@ -134,7 +138,7 @@ def test_bad_settings_are_refused(evaluation, monkfish_posterior):
     with pytest.raises(jf.InputError, match="from 2005 to 2024"):
         evaluation(
             {"f": Schaefer()},
-            operating_models={"a": jf.Trial(monkfish_posterior(None), die_off={2000: 0.1})},
+            operating_models={"a": jf.Trial(monkfish_posterior, die_off={2000: 0.1})},
         )
     with pytest.raises(jf.InputError, match="return one TAC"):
         evaluation({"f": lambda history: history.catch}).run()

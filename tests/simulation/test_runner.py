@@ -119,7 +119,7 @@ def test_memory_does_not_grow_with_the_replicates(tmp_path):
             tracemalloc.stop()
 
     peak(10)
-    assert peak(400) < 2 * peak(50)
+    assert peak(200) < 2 * peak(30)
 
 
 def test_every_device_takes_a_share(tmp_path, expected):

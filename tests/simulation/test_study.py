@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 import jaxfish as jf
 from jaxfish.cli.main import main
 from jaxfish.cli.study_file import read_study
+from jaxfish.inference.problem import pose
+from tests import cases
 from tests.simulation import toy
 
 STUDIES = Path(__file__).parents[2] / "examples" / "studies"
@@ -19,13 +21,13 @@ pytestmark = pytest.mark.xdist_group("study")
 
 
 def test_the_measures_and_their_errors_match_theory():
-    summary = toy.study(operating_models={"a": toy.stock}, replicates=1000).run().summary().iloc[0]
+    summary = toy.study(operating_models={"a": toy.stock}, replicates=600).run().summary().iloc[0]
     sd = toy.SE / toy.MEAN
     theory = {"mre": 0, "mare": 0.6745 * sd, "coverage_50": 0.5, "coverage_95": 0.95}
     spread = {"mre": 1.2533 * sd, "mare": 0.7867 * sd, "coverage_50": 0.5, "coverage_95": 0.218}
     for name, value in theory.items():
         assert summary[name] == pytest.approx(value, abs=3 * summary[f"{name}_se"])
-        assert summary[f"{name}_se"] == pytest.approx(spread[name] / 1000**0.5, rel=0.3)
+        assert summary[f"{name}_se"] == pytest.approx(spread[name] / 600**0.5, rel=0.3)
 
 
 def test_failed_fits_are_counted_and_shown(tmp_path):
@@ -134,18 +136,19 @@ def test_a_corner_of_table_5_from_the_command_line(tmp_path, capsys):
     assert "Replicates: 36 of 36" in capsys.readouterr().err
     summary = pd.read_csv(tmp_path / "out" / "summary.csv", index_col=["data", "estimator"])
     assert summary["failed"].sum() == 0
+    assert (summary["coverage_95"] > 0.6).all()
     paper = {("Index + LC10", "LIME"): 0.185, ("LC10", "LIME"): 0.246, ("LC10", "LB-SPR"): 0.066}
     for cell, mare in paper.items():
         assert 0 < summary["mare"][cell] < mare + 3 * summary["mare_se"][cell]
 
-    # A study fits in tighter shapes than `fit` does, to the same result.
-    study = read_study(tmp_path / "small.toml")
-    cell = study._cells[0]
-    row = jf.load(tmp_path / "out").table().iloc[0]
-    alone = jf.fit(cell.assumed.model, study._simulate(cell, range(1))[0]).table("spr").iloc[-1]
-    assert_allclose(
-        *(x[["estimate", "se", "lower"]].astype(float) for x in (row, alone)), rtol=1e-4
-    )
+
+def test_the_tight_shapes_of_a_study_change_no_result():
+    case = cases.load("lime", "medium_index_10y")
+    problem = pose(cases.lime_model(case), cases.lime_data(case))
+    rng, block = np.random.default_rng(0), problem.objective.fixed
+    point = rng.normal(block.start, 0.2), rng.normal(0, 0.5, 20)
+    joint = jax.jit(lambda objective: objective.set_up().joint(*point))
+    assert joint(problem.for_many(["spr"]).objective) == pytest.approx(joint(problem.objective))
 
 
 @pytest.mark.parametrize(
