@@ -90,11 +90,21 @@ def test_results_never_replace_an_input(stock, capsys):
     assert (stock.parent / "f.csv").read_text() == original
 
 
-def test_a_fit_that_does_not_converge_is_written_and_exits_with_1(stock, capsys):
+def test_a_stock_of_endless_size_is_named_and_has_no_interval_for_msy(stock, capsys):
     # With every age fully selected, the best fit is a stock of endless size and no fishing.
     edit(stock, "[data]", "[fix]\nlog_s50 = 0\nlog_s95_minus_s50 = -30\n[data]")
+    assert run(stock, "--no-report") == 0
+    assert re.search("log_r0 ran to its upper limit.*do not set a catch", capsys.readouterr().out)
+    quantities = results(stock)["quantities"]
+    assert quantities["r0"]["se"] is quantities["msy"]["se"] is quantities["f"]["se"][-1] is None
+    assert quantities["sigma_r"]["se"] > 0
+
+
+def test_a_fit_that_does_not_converge_is_written_and_exits_with_1(stock, capsys, monkeypatch):
+    for limit in ("_ROUND", "_MAX_EVALUATIONS", "_RETRIES"):
+        monkeypatch.setattr(f"jaxfish.inference.solver.{limit}", 1)
     assert run(stock) == 1
-    assert re.search(r"(?s)NOT CONVERGED.*log_f\[2001 to 2020\], log_r0", capsys.readouterr().out)
+    assert "NOT CONVERGED" in capsys.readouterr().out
     assert results(stock)["converged"] is False
     assert "did not converge" in (stock.parent / "out" / "report.html").read_text(encoding="utf-8")
 
