@@ -69,12 +69,8 @@ def _path(description: str) -> Path:
     status = folder.stat()
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
         raise OSError("others can write to the cache")
-    return folder / (
-        hashlib.sha256(
-            (_ENVIRONMENT + _hardware(current_device()) + description).encode()
-        ).hexdigest()
-        + _SUFFIX
-    )
+    key = _ENVIRONMENT + _hardware(current_device()) + description
+    return folder / (hashlib.sha256(key.encode()).hexdigest() + _SUFFIX)
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:

@@ -19,6 +19,7 @@ from jaxfish.errors import (
 )
 from jaxfish.inference.objective import Functions
 from jaxfish.inference.parameters import Parameter
+from jaxfish.inference.priors import Normal
 from jaxfish.inference.problem import AbstractModel, Arrays, Problem
 from jaxfish.inference.quantities import Quantity
 from jaxfish.models import series as shared
@@ -192,9 +193,10 @@ class ASPM(AbstractModel):
             surveyed = series.indices[np.isin(series.sources, self.surveys)]
             k = max(k, np.nanmean(surveyed) / np.mean(self.survey_q))
         steepness = positive(priors["steepness"], min(self.life.steepness, 0.9), highest=1)
+        vague_k = Parameter(np.log(k), sampling_prior=Normal(np.log(k), 2.0))
         first = np.arange(len(series.years)) == 0
         return {
-            "log_K": positive(priors["K"], k),
+            "log_K": positive(priors["K"], k) if "K" in self.priors else vague_k,
             "log_m": positive(priors["m"], self.life.m),
             "log_steepness": dataclasses.replace(steepness, lower=np.log(_LEAST_STEEPNESS)),
             "recruitment_deviation": Parameter(

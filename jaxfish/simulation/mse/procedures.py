@@ -35,7 +35,7 @@ class Rule(eqx.Module):
     """A built-in rule. Call it with a `History`, as from a rule of your own."""
 
     def __call__(self, history: History) -> Scalar:
-        return self._decide(history, self._begin(history))[0]
+        return _afresh(self, history)
 
     def _begin(self, history: History) -> Any:
         """What the rule remembers from one year to the next, at first."""
@@ -44,6 +44,11 @@ class Rule(eqx.Module):
     @abc.abstractmethod
     def _decide(self, history: History, memory: Any) -> tuple[Scalar, Any]:
         """The TAC, or NaN if there is none; and the new memory."""
+
+
+@jax.jit
+def _afresh(rule: Rule, history: History) -> Scalar:
+    return rule._decide(history, rule._begin(history))[0]
 
 
 class ConstantCatch(Rule):
