@@ -4,16 +4,25 @@ import jax
 
 from jaxfish import densities, priors, procedures
 from jaxfish.analysis.approximation import importance_sampling, score_test
+from jaxfish.analysis.comparison import compare
+from jaxfish.analysis.forecasts import forecast, per_recruit
+from jaxfish.analysis.one_step import one_step_residuals
+from jaxfish.analysis.peels import hindcast, retrospective
 from jaxfish.analysis.profiles import profile_surface
-from jaxfish.analysis.residuals import one_step_residuals
+from jaxfish.analysis.resampling import bootstrap, jitter
+from jaxfish.analysis.residuals import residuals
+from jaxfish.analysis.scenarios import scenarios
+from jaxfish.analysis.sensitivity import influence, sensitivity, widen
 from jaxfish.biology.life_history import LifeHistory
-from jaxfish.data.lengths import read_lengths
+from jaxfish.data.length_reader import read_lengths
 from jaxfish.data.series import read_series
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError
-from jaxfish.fitting import Fit, fit, fit_many, jitter, marginal_nll
+from jaxfish.fitting import Fit, fit, fit_many, marginal_nll
 from jaxfish.inference.model import Model
 from jaxfish.models.aspm import ASPM
+from jaxfish.models.catch_at_length import CatchAtLength
+from jaxfish.models.eggs import EggsPerRecruit
 from jaxfish.models.lbspr import LBSPR
 from jaxfish.models.lime import LIME
 from jaxfish.models.surplus import SurplusProduction
@@ -33,6 +42,8 @@ __all__ = [
     "LBSPR",
     "LIME",
     "MSE",
+    "CatchAtLength",
+    "EggsPerRecruit",
     "Estimator",
     "Fit",
     "InputError",
@@ -46,19 +57,30 @@ __all__ = [
     "SurplusProduction",
     "Trial",
     "__version__",
+    "bootstrap",
+    "compare",
     "densities",
     "fit",
     "fit_many",
+    "forecast",
+    "hindcast",
     "importance_sampling",
+    "influence",
     "jitter",
     "load",
     "marginal_nll",
     "one_step_residuals",
+    "per_recruit",
     "priors",
     "procedures",
     "profile_surface",
     "read_lengths",
     "read_series",
+    "residuals",
+    "retrospective",
     "sample",
+    "scenarios",
     "score_test",
+    "sensitivity",
+    "widen",
 ]

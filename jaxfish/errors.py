@@ -86,3 +86,18 @@ def require_list(name: str, values: Any) -> list[Any]:
     if not (listed := [values] if single else list(values)):
         raise InputError(f"{name} is empty. Give at least one value.")
     return listed
+
+
+def require_table(name: str, values: Any, example: str) -> Mapping[Any, Any]:
+    """A dict, which None stands for if it is empty."""
+    if not isinstance(values, Mapping | None):
+        raise InputError(f"{name} is {values!r}. Give a dict, such as {example}.")
+    return values or {}
+
+
+def require_names(name: str, values: Any, known: Iterable[str]) -> tuple[str, ...]:
+    """Any number of the known names, in their usual order."""
+    known = list(known)
+    listed = [] if values is None or np.size(values) == 0 else require_list(name, values)
+    require_known(f"name in {name}:", listed, known)
+    return tuple(each for each in known if each in listed)

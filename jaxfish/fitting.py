@@ -1,31 +1,27 @@
 """The verbs that serve every model, and what they return."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, overload
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 from jaxtyping import Scalar
 
 from jaxfish.analysis.profiles import Profile, profile
-from jaxfish.errors import InputError, require_count, require_known, require_positive, warn
+from jaxfish.errors import InputError, require_count, require_known, warn
 from jaxfish.inference import laplace, tasks
-from jaxfish.inference.devices import on_cpu
+from jaxfish.inference.batches import Fits, fit_batch
 from jaxfish.inference.estimates import Estimates
 from jaxfish.inference.external import external_descent
-from jaxfish.inference.optimiser import step_units
 from jaxfish.inference.parameters import corner
-from jaxfish.inference.problem import AbstractModel, Problem, pose, try_pose
+from jaxfish.inference.problem import AbstractModel, Request
 from jaxfish.inference.solver import solve
 from jaxfish.report.shown import Shown
 from jaxfish.simulation.self_test import simulate_from
 from jaxfish.simulation.simulated import Simulated, stream
 
 Values = Mapping[str, Any]
-
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 4, 128
 
 
 class Fit(Estimates, Shown):
@@ -50,46 +46,6 @@ class Fit(Estimates, Shown):
         return simulate_from(self, stream(seed), range(require_count("replicates", replicates, 1)))
 
 
-class Fits(Sequence[Fit]):
-    """One `Fit` for each data set, in the order given."""
-
-    def __init__(self, fits: Iterable[Fit]) -> None:
-        self._fits = list(fits)
-
-    @overload
-    def __getitem__(self, index: int) -> Fit: ...
-    @overload
-    def __getitem__(self, index: slice) -> "Fits": ...
-    def __getitem__(self, index: int | slice) -> "Fit | Fits":
-        return Fits(self._fits[index]) if isinstance(index, slice) else self._fits[index]
-
-    def __len__(self) -> int:
-        return len(self._fits)
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} fits, {sum(fit.converged for fit in self)} converged>"
-
-    def summary(self) -> pd.DataFrame:
-        """A row for each fit: `nll`, `converged`, `max_gradient` and `warnings`."""
-        columns = ["nll", "converged", "max_gradient", "warnings"]
-        rows = [[getattr(fit, column) for column in columns] for fit in self]
-        return pd.DataFrame(rows, columns=columns).rename_axis("dataset")
-
-    def table(self, name: str) -> pd.DataFrame:
-        """Every fit's table of `name`, with `dataset` (from 0) and `converged` columns."""
-        if not self._fits:
-            return pd.DataFrame(
-                columns=["dataset", "estimate", "se", "lower", "upper", "converged"]
-            )
-        require_known("quantity", [name], {n: None for fit in self for n in fit.estimate})
-        tables = {
-            number: fit.table(name).assign(converged=fit.converged)
-            for number, fit in enumerate(self)
-            if name in fit.estimate
-        }
-        return pd.concat(tables, names=["dataset"]).reset_index(0).reset_index(drop=True)
-
-
 def fit(
     model: AbstractModel,
     data: Any = None,
@@ -107,7 +63,7 @@ def fit(
         bias_correct: also give each quantity's mean over the random effects, in `bias_corrected`.
         optimizer: an optax optimiser or a jaxopt solver, to use in place of the built-in one.
     """
-    problem = pose(model, data, fix, start)
+    problem = Request(model, data, fix, start).pose()
     warn(problem.notes)
     descent = (
         problem.descent if optimizer is None else external_descent(optimizer, problem.objective)
@@ -126,8 +82,8 @@ def fit_many(
     start: Values | None = None,
     bias_correct: bool = False,
     chunk_size: int | None = None,
-) -> Fits:
-    """Fit a model to each data set, `chunk_size` at a time under `vmap`.
+) -> Fits[Fit]:
+    """Fit a model to each data set, on all cores, and `chunk_size` at a time under `vmap`.
 
     Each result is what `fit` would give. A data set that `fit` would refuse gives a `Fit` of
     NaN, whose warning has the reason; only if all are refused is that an error.
@@ -135,45 +91,10 @@ def fit_many(
     if isinstance(datasets, Mapping | pd.DataFrame) or not isinstance(datasets, Iterable):
         raise InputError("fit_many takes a list of data sets. For one, use fit.")
 
-    problems = (try_pose(model, data, fix, start) for data in datasets)
-    fits = _fit_batch(problems, bias_correct, chunk_size)
+    problems = (Request(model, data, fix, start).attempt() for data in datasets)
+    fits = fit_batch(Fit, problems, bias_correct, chunk_size)
     warn(dict.fromkeys(note for fit in fits for note in fit._problem.notes))
-    if failed := [number for number, fit in enumerate(fits) if not fit.converged]:
-        warn(
-            [f"{len(failed)} of {len(fits)} fits did not converge. See fits[{failed[0]}].warnings."]
-        )
-    return fits
-
-
-def jitter(fit: Fit, *, starts: int = 20, sd: float = 0.5, seed: int = 0) -> Fits:
-    """Refit from random starts, as one batch, and warn if any finds a better optimum.
-
-    Each free fixed effect starts `sd` times a standard normal away from its estimate; or, if it
-    is at a limit, from its first start.
-    """
-    problem, solution = fit._problem, fit._solved
-    block = problem.objective.fixed
-    centre = np.where(solution.limit_side == 0, solution.point.fixed, block.start)
-    spread = require_positive("sd", sd) * step_units(centre)
-    noise = np.random.default_rng(require_count("seed", seed, 0))
-
-    def perturbed() -> Problem:
-        vector = np.clip(noise.normal(centre, spread), block.lower, block.upper)
-        values = block.split(vector if block.source is None else vector[block.source])
-        return problem.starting(
-            {n: values[n][corner(x.shape)] for n, x in fit.fixed_effects.items()}
-        )
-
-    fits = _fit_batch((perturbed() for _ in range(require_count("starts", starts, 1))), False, None)
-    better = [i for i, other in enumerate(fits) if other.converged and other.nll < fit.nll - 1e-3]
-    if better:
-        best = min(better, key=lambda i: fits[i].nll)
-        warn(
-            [
-                f"{len(better)} of {starts} starts found a better optimum than the fit's. Use the "
-                f"best, number {best}, whose nll is lower by {fit.nll - fits[best].nll:.3g}."
-            ]
-        )
+    warn(fits._failures())
     return fits
 
 
@@ -186,7 +107,7 @@ def marginal_nll(
     no mode. Held elements keep their held values, so may be left out; a shared group takes its
     first element's value.
     """
-    problem = pose(model, data, fix)
+    problem = Request(model, data, fix).pose()
     warn(problem.notes)
     objective = problem.objective
     block = objective.fixed
@@ -209,29 +130,3 @@ def marginal_nll(
         return laplace.marginal(objective.set_up(), jnp.concatenate(pieces))
 
     return nll
-
-
-def _fit_batch(
-    problems: Iterable[Problem | InputError], bias_correct: bool, chunk_size: int | None
-) -> Fits:
-    def member(problem: Problem | InputError) -> tasks.Task[Fit | InputError]:
-        if isinstance(problem, InputError):
-            return problem
-        return (yield from Fit._fitting(problem, bias_correct))
-
-    if chunk_size is None:
-        chunk_size = _CPU_CHUNK if on_cpu() else _ACCELERATOR_CHUNK
-    results = tasks.run_many(map(member, problems), require_count("chunk_size", chunk_size, 1))
-    return Fits(_fill_refusals(results))
-
-
-def _fill_refusals(results: list[Fit | InputError]) -> Iterator[Fit]:
-    """A refused data set has no shapes of its own, so its NaNs take the first fit's."""
-    pattern = next((result for result in results if isinstance(result, Fit)), None)
-    for result in results:
-        if isinstance(result, Fit):
-            yield result
-        elif pattern is None:
-            raise result
-        else:
-            yield Fit(pattern._problem.without_observations(), result)

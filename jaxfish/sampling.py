@@ -6,7 +6,7 @@ from typing import Any
 from jaxfish.errors import InputError, require_count, require_flag, require_number, warn
 from jaxfish.inference import tasks
 from jaxfish.inference.estimates import Estimates
-from jaxfish.inference.problem import AbstractModel, pose
+from jaxfish.inference.problem import AbstractModel, Request
 from jaxfish.inference.sampling.chains import Settings, run_chains
 from jaxfish.inference.sampling.draws import Draws
 from jaxfish.inference.sampling.frame import frame_of
@@ -42,7 +42,7 @@ def sample(
         laplace: move the fixed effects only, with the random effects integrated out.
         fix, start: as for `fit`.
     """
-    problem = pose(model, data, fix, start)
+    problem = Request(model, data, fix, start).pose()
     target_accept = problem.target_accept if target_accept is None else target_accept
     settings = Settings(
         require_count("draws", draws, 10),
@@ -61,7 +61,7 @@ def sample(
     fit = Estimates(problem, tasks.run(solve(objective, problem.descent)))
     priors = {name: p.sampling_prior for name, p in declared.items() if p.sampling_prior}
     marginal = settings.laplace and objective.random.size > 0
-    frame = tasks.run(frame_of(objective, fit._solved, priors, marginal))
+    frame = tasks.run(frame_of(objective, fit._live.solution, priors, marginal))
     with progress_of("Draws", chains * (warmup + draws), 0, progress) as advance:
         posterior = Posterior(fit, settings, run_chains(objective, frame, settings, advance))
     issued = {*problem.earlier_notes, *problem.notes}

@@ -4,6 +4,7 @@ import json
 import math
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -92,3 +93,27 @@ def engine_model(case):
     nll = {model.__name__: model for model in models}[case["model"]]
     start = {"theta": case["start"], "u": np.zeros(case["n_random"])}
     return jf.Model(nll, start, ["u"], _total_and_msy if nll is schaefer else _total)
+
+
+def assert_derivatives_match_refits(fit, of):
+    """For the last year, by every input that can move 0.1% both ways. Returns their table."""
+    table = jf.sensitivity(fit, of).groupby("input", sort=False).last()
+    inputs = fit._problem.all_inputs([])
+    names = [n for n, x in inputs.items() if x.place and x.value not in (0, 1)]
+    refits = jf.scenarios(fit, dict.fromkeys(names, ("-0.1%", "+0.1%")), of=of, crossed=False)
+    differences = np.diff(refits.table["relative"].to_numpy().reshape(-1, 2))[:, 0] / 0.002
+    np.testing.assert_allclose(table.loc[names, "elasticity"], differences, rtol=0.01, atol=2e-5)
+    return table.loc[names]
+
+
+@jax.jit
+def _reported(objective):
+    objective, start = objective.set_up(), (objective.fixed.start, objective.random.start)
+    return objective.report(*start) | {
+        f"term {n}": x.sum() for n, x in objective.components(*start).items()
+    }
+
+
+def at_start(problem):
+    """What a model reports at its starting values, and its terms: far quicker than a fit."""
+    return jax.device_get(_reported(problem.objective))

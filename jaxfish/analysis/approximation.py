@@ -42,7 +42,7 @@ def importance_sampling(fit: Estimates, *, draws: int = 10_000, seed: int = 0) -
 
     Draws come in antithetic pairs from the approximating normal distribution.
     """
-    objective, point = fit._problem.objective, fit._solved.point
+    objective, point = fit._live.problem.objective, fit._live.solution.point
     pairs, seed = require_count("draws", draws, 4) // 2, require_count("seed", seed, 0)
     calls = (
         Call(_log_weights, objective, point, seed, i) for i in range(-(-pairs // _PAIRS_A_CALL))
@@ -71,10 +71,15 @@ def score_test(fit: Estimates, *, simulations: int = 200, seed: int = 0) -> Scor
     """
     from scipy import stats
 
-    problem, solution = fit._problem, fit._solved
+    problem, solution = fit._live.problem, fit._live.solution
     objective, point, active = problem.objective, solution.point, solution.covariance.active
     if objective.functions.simulate is None:
         raise InputError("This test simulates data. Give the Model a simulate(key, p, data).")
+    if not problem.redraws_all:
+        raise InputError(
+            "This model simulates under its estimates of F and biology, which here are random "
+            "effects, so its score need not average 0. Use importance_sampling."
+        )
     if not active.any():
         raise InputError("This fit has no free fixed effect, so no score. Hold fewer parameters.")
     seed, scores = require_count("seed", seed, 0), []

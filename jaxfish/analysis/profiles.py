@@ -14,9 +14,9 @@ from jaxfish.errors import InputError, require_number, warn
 from jaxfish.inference.estimates import Estimates
 from jaxfish.inference.parameters import as_shape
 from jaxfish.inference.quantities import from_scale, to_scale
+from jaxfish.inference.solver import BETTER_OPTIMUM
 
 _MAX_STEPS, _MAX_FAILURES = 30, 3
-_BETTER = 1e-3
 _LOGIT_EDGE = 9.0  # a proportion this near 0 or 1 is as good as there, and hard to impose
 
 
@@ -54,7 +54,7 @@ class _Walk:
         if position not in self.refits:
             done = [at for at, refit in self.refits.items() if not math.isnan(refit.nll)]
             nearest = min(done, key=lambda at: abs(at - position), default=None)
-            near = self.fit._solved.point if nearest is None else self.refits[nearest].point
+            near = self.fit._live.solution.point if nearest is None else self.refits[nearest].point
             self.refits[position] = refit_at(self.fit, self.element, position, near)
         return self.refits[position].nll - self.fit.nll
 
@@ -128,13 +128,19 @@ def profile(fit: Estimates, name: str, values: Iterable[float] | None, level: fl
 
 
 def profile_surface(
-    fit: Estimates, first: str, second: str, *, values: tuple[Any, Any] | None = None
+    fit: Estimates,
+    first: str,
+    second: str,
+    *,
+    values: tuple[Any, Any] | None = None,
+    refit: bool = True,
 ) -> pd.DataFrame:
     """The profile over two fixed effects: a row for each pair of values, as in `Profile.table`.
 
     Args:
         first, second: names such as "log_s50" or "log_f[2015]".
         values: a list for each; by default 11 values over three standard errors either side.
+        refit: if false, the other fixed effects stay at their estimates.
     """
     a, b = element_of(fit, first), element_of(fit, second)
     if a.slot is None or b.slot is None or a.slot == b.slot:
@@ -150,8 +156,10 @@ def profile_surface(
     else:
         rows, columns = (as_shape("values", each, None).ravel() for each in values)
     x, y = (grid.ravel() for grid in np.meshgrid(rows, columns, indexing="ij"))
+    point = fit._live.solution.point
+    others = {} if refit else dict(enumerate(point.fixed))
     refits = [
-        refit_holding(fit, {a.slot: i, b.slot: j}, fit._solved.point)
+        refit_holding(fit, others | {a.slot: i, b.slot: j}, point)
         for i, j in zip(x, y, strict=True)
     ]
     table = _table(fit, refits, **{first: x, second: y})
@@ -167,7 +175,7 @@ def _table(fit: Estimates, refits: list[Any], /, **values: np.ndarray) -> pd.Dat
 
 
 def _doubts(fit: Estimates, name: str, lowest: float) -> list[str]:
-    if not lowest < fit.nll - _BETTER:
+    if not lowest < fit.nll - BETTER_OPTIMUM:
         return []
     return [
         f"The profile of {name} reached an nll {fit.nll - lowest:.3g} below the fit's, so the fit "

@@ -41,11 +41,11 @@ class Refit(NamedTuple):
 
 
 def element_of(fit: Estimates, label: str) -> Element:
-    name, index = locate(fit._problem.quantities, label)
+    name, index = locate(fit._live.problem.quantities, label)
     quantity, block, solution = (
-        fit._problem.quantities[name],
-        fit._problem.objective.fixed,
-        fit._solved,
+        fit._live.problem.quantities[name],
+        fit._live.problem.objective.fixed,
+        fit._live.solution,
     )
     flat = int(np.ravel_multi_index(index, solution.estimate[name].shape)) if index else 0
     slot = block.split(np.arange(block.size) if block.source is None else block.source).get(name)
@@ -65,7 +65,7 @@ def element_of(fit: Estimates, label: str) -> Element:
 
 def refit_holding(fit: Estimates, values: Mapping[int, float], near: Point) -> Refit:
     """`values` are by slot. The descent reuses the fit's own executable."""
-    objective = fit._problem.objective
+    objective = fit._live.problem.objective
     start, free = objective.fixed.start.copy(), objective.fixed.free.copy()
     start[list(values)], free[list(values)] = list(values.values()), False
     if ((start < objective.fixed.lower) | (start > objective.fixed.upper)).any():
@@ -80,7 +80,7 @@ def refit_holding(fit: Estimates, values: Mapping[int, float], near: Point) -> R
 def refit_at(fit: Estimates, element: Element, position: float, near: Point) -> Refit:
     if element.slot is not None:
         return refit_holding(fit, {element.slot: position}, near)
-    objective, anchor, slack = fit._problem.objective, position, _SLACK * element.step
+    objective, anchor, slack = fit._live.problem.objective, position, _SLACK * element.step
     miss = np.inf
     for _ in range(_CORRECTIONS):  # the method of multipliers: move the anchor by each miss
         pull = Pull(element.name, element.scale, element.flat, float(anchor), slack)
@@ -102,7 +102,7 @@ def _best_descent(
     fit: Estimates, objective: Objective, near: Point, kernel: Callable[..., Any], *extra: Any
 ) -> Point:
     """A parameter left at a limit has no gradient to bring it back, so restart those too."""
-    starts, at_limit = [near.fixed], fit._solved.limit_side != 0
+    starts, at_limit = [near.fixed], fit._live.solution.limit_side != 0
     if at_limit.any():
         starts.append(np.where(at_limit, objective.fixed.start, near.fixed))
     points = [run(descend(objective, start, near.mode, kernel, *extra)) for start in starts]

@@ -1,193 +1,110 @@
-"""One-step-ahead quantile residuals (Thygesen and others 2017).
-
-An observation's density given the earlier ones is a ratio of two Laplace approximations, one
-with it and one without. That is traced out over the values it might have had, and integrated.
-"""
+"""A built-in model's residuals: of its series, with a runs test, and of its compositions."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+import math
+from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
 
-from jaxfish.errors import InputError, require_count, require_known, warn
-from jaxfish.inference import laplace
-from jaxfish.inference.estimates import Estimates
-from jaxfish.inference.kernels import Call
-from jaxfish.inference.objective import Functions, Objective
+from jaxfish.analysis.tabled import Tabled
+from jaxfish.errors import InputError
+from jaxfish.inference.quantities import Quantity
+from jaxfish.inference.reported import Reported
 
-_TAIL = 16  # a density this far down, in logs, is left out
-_MAX_NODES = 150  # on each side of an observation
-_FINE_GRID = 2001
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-class _Curve(NamedTuple):
-    """A predictive log density at nodes around the observed value."""
+@dataclasses.dataclass(frozen=True, repr=False)
+class Residuals(Tabled):
+    """Where the model misses its data.
 
-    nodes: np.ndarray
-    heights: np.ndarray
-    observed: float
-
-
-def one_step_residuals(
-    fit: Estimates, name: str, *, kind: str = "real", seed: int = 0
-) -> pd.DataFrame:
-    """Each observation's normal quantile, given those before it: N(0, 1) if the model is right.
-
-    Args:
-        name: the key of the observations in the data. `nll` must return a dict with, under the
-            same key, an array of their negative log densities. They are taken in row order.
-        kind: "real", "positive" or "count". Residuals of counts are randomised, by `seed`.
+    Attributes:
+        series: by `source` and `year`, for catch, indices and mean lengths: `observed`,
+            `predicted`, and `residual`, the logarithm of their ratio.
+        runs: by source, the `runs` of one sign, and the `p_value` of so few.
+        compositions: by `source`, `year` and `length`, with Pearson's `residual`.
     """
-    from scipy import special
 
-    require_known("kind", [kind], ["real", "positive", "count"])
-    objective, point = fit._problem.objective, fit._solved.point
-    observed = _observations(objective, name, kind)
-    masked, mode = _masking(objective, name), point.mode
+    series: pd.DataFrame
+    runs: pd.DataFrame
+    compositions: pd.DataFrame
 
-    def nll(position: int, value: float, included: int) -> float:
-        nonlocal mode
-        values = observed.copy()
-        values.flat[position] = value
-        data = (
-            {**objective.data, name: values},
-            np.arange(values.size).reshape(values.shape) < included,
-        )
-        result, found = Call(
-            laplace.value_and_mode, dataclasses.replace(masked, data=data), point.fixed, mode
-        ).run()
-        mode = found if np.isfinite(result) else mode
-        return float(result)
+    def plot(self) -> "Figure":
+        from jaxfish.analysis.figures import residuals  # Matplotlib is slow to import
 
-    to_value = np.exp if kind == "positive" else float
-    positions = np.log(observed.ravel()) if kind == "positive" else observed.ravel().astype(float)
-    curves, step = {}, 1.0 if kind == "count" else np.nanstd(positions) / 4 or 1.0
-    for i in map(int, np.flatnonzero(~np.isnan(positions))):
-        without = nll(i, observed.flat[i], i)
+        return residuals(self.series, self.compositions)
 
-        def height(x: float, i: int = i, without: float = without) -> float:
-            return without - nll(i, to_value(x), i + 1) + (x if kind == "positive" else 0)
+    def _brief(self) -> pd.DataFrame:
+        return self.runs
 
-        curves[i] = _trace(height, positions[i], step, kind == "count")
 
-    masses = _masses(curves, kind, observed.size)
-    total = masses.sum(1)
-    if not abs(np.log(np.nanmedian(total))) < 0.2:
+def residuals(result: Reported) -> Residuals:
+    """Of a fit, or of a posterior's medians. A small `p_value` shows a trend that was missed."""
+    series = observed_series(result).dropna().reset_index(drop=True)
+    if series.empty:
         raise InputError(
-            f"Over {kind} values, the density of '{name}' integrates to about "
-            f"{np.nanmedian(total):.3g}, not 1. Give the right kind (real, positive or count), and "
-            f"check that its term has all its constants, and that no other term uses '{name}'."
+            "This result has no observations beside its predictions. For a model of your own, "
+            "use one_step_residuals."
         )
-    below, at, above = (masses / total[:, None]).T
-    share = np.random.default_rng(require_count("seed", seed, 0)).uniform(size=len(at))
-    lower, upper = below + share * at, above + (1 - share) * at
-    residual = np.where(lower < upper, special.ndtri(lower), -special.ndtri(upper))
-    if lost := int((np.isnan(residual) & ~np.isnan(positions)).sum()):
-        warn(
-            [
-                f"{lost} residuals are NaN: the earlier observations leave a random effect "
-                "without a mode."
-            ]
+    series["residual"] = np.log(series["observed"] / series["predicted"])
+    signs = (series["residual"] > 0).groupby(series["source"], sort=False)
+    runs = pd.DataFrame({source: _runs_test(each.to_numpy()) for source, each in signs}).T
+    return Residuals(series, runs.astype({"years": int, "runs": int}), _compositions(result))
+
+
+def observed_series(result: Reported, skip: str | None = None) -> pd.DataFrame:
+    """`source`, `year`, `observed` (NaN where there is none) and `predicted`."""
+    tables = [pd.DataFrame({"source": "", "year": 0, "observed": 0.0, "predicted": 0.0}, [])]
+    for name, quantity in result._problem.quantities.items():
+        if quantity.observed is not None and name != skip:
+            observed, predicted = quantity.observed, result.estimate[name]
+            if quantity.sample_size is not None:
+                *axes, (_, lengths) = quantity.axes.items()
+                observed, predicted = observed @ lengths, predicted @ lengths / predicted.sum(-1)
+                quantity = Quantity("Mean length of the sample", dict(axes))
+            observed = np.where(observed > 0, observed, np.nan).ravel()
+            tables.append(
+                _labelled(quantity).assign(observed=observed, predicted=predicted.ravel())
+            )
+    return pd.concat(tables, ignore_index=True)
+
+
+def _labelled(quantity: Quantity) -> pd.DataFrame:
+    """A row for each element, with all axes but year and length named in its `source`."""
+    table = pd.DataFrame(quantity.labels())
+    source = pd.Series(quantity.label, table.index)
+    for axis in table.columns.drop(["year", "length"], errors="ignore"):
+        source += (", season " if axis == "season" else ", ") + table.pop(axis).astype(str)
+    return pd.concat([source.rename("source"), table], axis=1)
+
+
+def _compositions(result: Reported) -> pd.DataFrame:
+    quantity = result._problem.quantities.get("predicted_lengths")
+    if quantity is None or quantity.observed is None:
+        return pd.DataFrame(
+            columns=["source", "year", "length", "observed", "predicted", "residual"]
         )
-    return pd.DataFrame(
-        {"index": np.arange(observed.size), "observed": observed.ravel(), "residual": residual}
+    size: Any = result.estimate.get("effective_sample_size", quantity.sample_size)
+    observed, predicted = quantity.observed, result.estimate["predicted_lengths"]
+    with np.errstate(all="ignore"):
+        pearson = (observed - predicted) / np.sqrt(predicted * (1 - predicted) / size[..., None])
+    columns = {"observed": observed, "predicted": predicted, "residual": pearson}
+    table = _labelled(dataclasses.replace(quantity, label="Lengths"))
+    table = table.assign(**{name: values.ravel() for name, values in columns.items()})
+    return table.dropna().reset_index(drop=True)
+
+
+def _runs_test(positive: np.ndarray) -> dict[str, float]:
+    """Wald and Wolfowitz's, exact and one-sided. If all have one sign, that is the surprise."""
+    count, above = len(positive), int(positive.sum())
+    runs = 1 + int((positive[1:] != positive[:-1]).sum())
+    if runs == 1:
+        return {"years": count, "runs": 1, "p_value": 0.5 ** (count - 1)}
+    orders = sum(
+        math.comb(above - 1, a - 1) * math.comb(count - above - 1, total - a - 1)
+        for total in range(2, runs + 1)
+        for a in (total // 2, total - total // 2)
     )
-
-
-def _observations(objective: Objective, name: str, kind: str) -> np.ndarray:
-    terms = jax.eval_shape(
-        lambda o: o.set_up().components(o.fixed.start, o.random.start), objective
-    )
-    data = objective.data if isinstance(objective.data, Mapping) else {}
-    if name not in data or name not in terms or terms[name].shape != np.shape(data[name]):
-        raise InputError(
-            f"These residuals need data['{name}'], and an nll that returns a dict with one term "
-            f"for each of them, as in {{'process': ..., '{name}': -logpdf(data['{name}'], ...)}}."
-        )
-    values = np.array(data[name], None if kind == "count" else float)
-    bad = {
-        "real": values < -np.inf,
-        "positive": values <= 0,
-        "count": (values < 0) | (values % 1 > 0),
-    }[kind]
-    if bad.any():
-        raise InputError(
-            f"'{name}' holds {values[bad][0]:g}, which is not of kind '{kind}'. Give another kind."
-        )
-    return values
-
-
-def _masking(objective: Objective, name: str) -> Objective:
-    """The objective for data that come with a mask of the observations to include."""
-    functions = objective.functions
-
-    def nll(p: dict[str, Array], data: tuple[Any, Array]) -> dict[str, Array]:
-        terms = functions.nll(p, functions.setup(data[0]) if functions.setup else data[0])
-        return {**terms, name: jnp.where(data[1], terms[name], 0)}
-
-    return dataclasses.replace(objective, functions=Functions((functions.key, name), nll))
-
-
-def _trace(
-    height: Callable[[float], float], observed: float, first_step: float, whole: bool
-) -> _Curve:
-    """March out both ways, in steps over which the log density changes by about 1."""
-    heights = {observed: height(observed)}
-    least = 1 if whole else first_step * 1e-7
-    for direction in (-1, 1) if np.isfinite(heights[observed]) else ():
-        at, step = observed, first_step
-        for _ in range(_MAX_NODES):
-            step = min(step, max(at // 6, 1)) if whole else step  # small counts one by one
-            trial = max(at + direction * step, 0) if whole else at + direction * step
-            if trial == at or heights[at] < heights[observed] - _TAIL:
-                break
-            new = height(trial)
-            change = abs(new - heights[at])
-            # Far from both the peak and the observation, coarse steps lose nothing.
-            if not change < 1.5 + abs(heights[at] - heights[observed]) / 2 and step > least:
-                step = max(step // 2, 1) if whole else step / 2
-            elif np.isfinite(new):
-                heights[trial], at, step = new, trial, step * (2 if change < 0.5 else 1)
-            else:
-                break
-    nodes = np.sort(list(heights))
-    return _Curve(nodes, np.array([heights[node] for node in nodes]), observed)
-
-
-def _masses(curves: dict[int, _Curve], kind: str, size: int) -> np.ndarray:
-    """The probability below, at and above each observation, not yet normalised."""
-
-    def integrate(jacobian: bool) -> np.ndarray:
-        masses = np.full((size, 3), np.nan)
-        for i, curve in curves.items():
-            if np.isfinite(curve.heights).all():
-                heights = curve.heights if jacobian else curve.heights - curve.nodes
-                masses[i] = _integrate(curve._replace(heights=heights), kind == "count")
-        return masses
-
-    # A positive value's term may be its own density or its logarithm's: only one sums to 1.
-    options = [integrate(True), integrate(False)] if kind == "positive" else [integrate(True)]
-    return min(options, key=lambda masses: np.nanmedian(np.abs(np.log(masses.sum(1)))))
-
-
-def _integrate(curve: _Curve, whole: bool) -> tuple[float, float, float]:
-    from scipy import integrate, interpolate
-
-    nodes, heights, observed = curve
-    if len(nodes) == 1:
-        return 0, np.exp(heights[0]), 0
-    spline = interpolate.CubicSpline(nodes, heights)  # exact for a normal density
-
-    def mass(start: float, stop: float) -> float:
-        if whole:
-            return np.exp(spline(np.arange(start, stop + 1))).sum()
-        grid = np.linspace(start, stop, _FINE_GRID)
-        return integrate.simpson(np.exp(spline(grid)), dx=(stop - start) / (_FINE_GRID - 1))
-
-    at = mass(observed, observed) if whole else 0
-    return mass(nodes[0], observed - whole), at, mass(observed + whole, nodes[-1])
+    return {"years": count, "runs": runs, "p_value": orders / math.comb(count, above)}

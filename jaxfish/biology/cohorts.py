@@ -11,10 +11,18 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 
+def survivorship(
+    mortality: Float[Array, "... age"], exposure: ArrayLike = jnp.inf
+) -> Float[Array, "... age"]:
+    """The chance of reaching each age, under a mortality that began `exposure` steps ago."""
+    ages = jnp.arange(mortality.shape[-1])
+    since = ages[None] - ages[:, None]
+    return jnp.exp(-(mortality @ ((since > 0) & (since <= exposure))))
+
+
 def per_recruit(mortality: Float[Array, " age"], oldest: ArrayLike) -> Float[Array, " age"]:
     """Equilibrium numbers at age from one recruit a step."""
-    ages = jnp.arange(mortality.size)
-    survivors = jnp.exp(-(mortality @ (ages[:, None] < ages[None])))
+    ages, survivors = jnp.arange(mortality.size), survivorship(mortality)
     plus_group = jnp.where(ages == oldest, -1 / jnp.expm1(-mortality), 0)
     return survivors * jnp.where(ages < oldest, 1, plus_group)
 
@@ -57,11 +65,11 @@ def numbers_at_age(
 
 
 def project(
-    first: Float[Array, " age"],
-    mortality: Float[Array, "step age"],
-    recruits: Callable[[Float[Array, " age"], Array], Array],
+    first: Float[Array, "... age"],
+    mortality: Float[Array, "step ... age"],
+    recruits: Callable[[Float[Array, "... age"], Array], Array],
     oldest: ArrayLike,
-) -> Float[Array, "step age"]:
+) -> Float[Array, "step ... age"]:
     """Numbers at the start of each step. `recruits(numbers, step)` gives the next step's."""
 
     def advance(numbers: Array, step: Array) -> tuple[Array, Array]:
@@ -71,7 +79,7 @@ def project(
     return lax.scan(advance, first, jnp.arange(len(mortality)))[1]
 
 
-def fraction_caught(fishing: Array, mortality: Array) -> Array:
+def fraction_caught(fishing: ArrayLike, mortality: Array) -> Array:
     """Baranov's catch equation, for one fleet's share of the total mortality."""
     return fishing * -jnp.expm1(-mortality) / mortality
 

@@ -12,6 +12,11 @@ def length_at_age(life: Traits, ages: Float[Array, " age"]) -> Float[Array, " ag
     return life.linf * jnp.maximum(-jnp.expm1(-life.k * (ages - life.t0)), 1e-6)
 
 
+def t0_from(life: Traits, length: Array, age: float) -> Array:
+    """The t0 of the curve that passes through this length at this age."""
+    return age + jnp.log1p(-length / life.linf) / life.k
+
+
 def weight_at_length(life: Traits, length: ArrayLike) -> Array:
     return life.weight_a * length**life.weight_b
 

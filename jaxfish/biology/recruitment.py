@@ -1,7 +1,9 @@
 """The Beverton-Holt curve, with spawners and recruits relative to their unfished levels."""
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 
 def beverton_holt(depletion: Array, steepness: ArrayLike) -> Array:
@@ -9,7 +11,7 @@ def beverton_holt(depletion: Array, steepness: ArrayLike) -> Array:
     return 4 * steepness * depletion / (1 - steepness + depletion * (5 * steepness - 1))
 
 
-def equilibrium_recruitment(spr: Array, steepness: ArrayLike) -> Array:
+def equilibrium_recruitment(spr: ArrayLike, steepness: ArrayLike) -> Array:
     """R / R0 after long fishing at this spawning potential ratio; 0 if the stock collapses."""
     return jnp.maximum((4 * steepness - (1 - steepness) / spr) / (5 * steepness - 1), 0)
 
@@ -17,3 +19,13 @@ def equilibrium_recruitment(spr: Array, steepness: ArrayLike) -> Array:
 def spr_at_depletion(depletion: Array, steepness: ArrayLike) -> Array:
     """The spawning potential ratio under which a stock settles at this SB / SB0."""
     return (1 - steepness + depletion * (5 * steepness - 1)) / (4 * steepness)
+
+
+def autoregressive(key: Array, years: int, rho: ArrayLike) -> Float[Array, " year"]:
+    """Recruitment deviations: a stationary series with unit variance."""
+
+    def step(last: Scalar, innovation: Scalar) -> tuple[Scalar, Scalar]:
+        return rho * last + jnp.sqrt(1 - rho**2) * innovation, last
+
+    noise = jax.random.normal(key, (years + 1,))
+    return lax.scan(step, noise[0], noise[1:])[1]

@@ -3,19 +3,19 @@
 from pathlib import Path
 from typing import Any
 
-from jaxfish.cli.document import arguments, file_named
-from jaxfish.data.lengths import read_lengths
-from jaxfish.data.series import series_of
-from jaxfish.data.stock import StockData
-from jaxfish.data.table import read_table
-from jaxfish.errors import InputError, require_list
+from jaxfish.cli.document import arguments, file_named, section
+from jaxfish.data.length_reader import read_lengths
+from jaxfish.data.series import read_series, series_in
+from jaxfish.data.sources import read_table
+from jaxfish.data.stock import SERIES, StockData
+from jaxfish.errors import InputError, require_list, require_table
 
-_SERIES = ("catch", "index", "index_se")
-_LENGTH_OPTIONS = arguments(read_lengths)[1:]
+_LENGTH_OPTIONS, _SERIES_OPTIONS = (arguments(f)[1:] for f in (read_lengths, read_series))
 KEYS = [
     "lengths",
     *_LENGTH_OPTIONS,
-    *(s + end for s in _SERIES for end in ("", "_column", "_sheet")),
+    *SERIES,
+    *(f"{kind}_{option}" for kind in SERIES for option in _SERIES_OPTIONS),
 ]
 
 
@@ -27,34 +27,38 @@ def read_data(path: Path, settings: dict[str, Any]) -> tuple[StockData, list[Pat
         files.append(file_named(path, key, name))
         return files[-1]
 
+    def lengths(given: Any) -> Any:
+        """A file's name; or a table of a `file` and its own options, or of either by name."""
+        if isinstance(given, dict) and "file" not in given:
+            return {name: lengths(each) for name, each in given.items()}
+        own = given if isinstance(given, dict) else {"file": given}
+        section(path, "data.lengths", own, ["file", *_LENGTH_OPTIONS])
+        options = {key: x for key, x in (settings | own).items() if key in _LENGTH_OPTIONS}
+        return read_lengths(file("lengths", own["file"]), **options)
+
     def series(kind: str, given: Any) -> Any:
         """A file's name; or a table of values by year, or of either by name."""
         if isinstance(given, dict):
-            by_year = all(key.isdecimal() for key in given)
+            by_year = all(key.isdecimal() and not isinstance(x, dict) for key, x in given.items())
+            by_year = by_year and not all(isinstance(x, str) for x in given.values())
             return given if by_year else {name: series(kind, x) for name, x in given.items()}
-        table = read_table(file(kind, given), settings.get(f"{kind}_sheet"))
-        columns = settings.get(f"{kind}_column")
-        if not isinstance(columns, list):
-            return series_of(table, columns, kind)
-        names = settings.get("index_column") if kind == "index_se" else columns
-        if not isinstance(names, list) or len(names) != len(
-            require_list(f"{kind}_column", columns)
-        ):
+        option = {name: settings.get(f"{kind}_{name}") for name in _SERIES_OPTIONS}
+        table = read_table(file(kind, given), option["sheet"], option["columns"])
+        select = require_table(f"{kind}_select", option["select"], '{ fleet = "trawl" }')
+        found = series_in(table.selecting(select), option["column"], kind)
+        if kind != "index_se" or not isinstance(option["column"], list):
+            return found
+        names = require_list("index_column", settings.get("index_column", ""))
+        if len(names) != found.shape[1]:
             raise InputError(
                 f"In '{path}', index_se_column must list one column for each in index_column."
             )
-        return {
-            name: series_of(table, str(column), kind)
-            for name, column in zip(names, columns, strict=True)
-        }
+        return found.set_axis(names, axis=1)
 
-    if "index_se_column" in settings:
-        settings = {
-            "index_se": settings.get("index"),
-            "index_se_sheet": settings.get("index_sheet"),
-        } | settings
-    parts = {kind: series(kind, settings[kind]) for kind in _SERIES if kind in settings}
+    if "index_se_column" in settings and "index_se" not in settings:
+        shared = ("", "_sheet", "_columns", "_select")
+        settings = {f"index_se{key}": settings.get(f"index{key}") for key in shared} | settings
+    parts = {kind: series(kind, settings[kind]) for kind in SERIES if kind in settings}
     if "lengths" in settings:
-        options = {key: settings[key] for key in _LENGTH_OPTIONS if key in settings}
-        parts["lengths"] = read_lengths(file("lengths", settings["lengths"]), **options)
+        parts["lengths"] = lengths(settings["lengths"])
     return StockData(**parts), files

@@ -13,14 +13,14 @@ from typing import Annotated
 import cyclopts
 import pandas as pd
 
-from jaxfish.cli.model_section import MODELS
 from jaxfish.cli.mse_file import read_mse
+from jaxfish.cli.outputs import write_results
 from jaxfish.cli.stock_file import Assessment, read_assessment
 from jaxfish.cli.study_file import read_study
 from jaxfish.errors import InputError, require_known
 from jaxfish.inference.reported import Reported
-from jaxfish.report.results import earlier_tables, result_files
-from jaxfish.report.writing import remove, require_writable, write_text
+from jaxfish.models.registry import MODELS
+from jaxfish.report.writing import require_writable, write_text
 from jaxfish.simulation.mse.evaluation import MSE
 from jaxfish.simulation.study import Study
 from jaxfish.version import __version__
@@ -138,7 +138,8 @@ def init(model: str, /, *, out: Path | None = None) -> int:
     """Write a commented TOML file to start from.
 
     Args:
-        model: What to set up: lime, lbspr, surplus_production, aspm, study or mse.
+        model: What to set up: lime, lbspr, eggs_per_recruit, surplus_production, aspm,
+            catch_at_length, study or mse.
         out: The file to write; by default MODEL.toml.
     """
     model = model.lower()
@@ -172,8 +173,9 @@ def _assess(path: Path, options: Assessing, method: Callable[[Assessment], Repor
     assessment = read_assessment(path, options.variant)
     require_writable(options.out)
     result = method(assessment)
-    print(f"{assessment.title}\n{assessment.data}\n\n{result._text()}")
-    _write_results(result, assessment, options.out, report=not options.no_report)
+    print(f"{assessment.title}\n{assessment.data}\n\n{result._text()}", flush=True)
+    for note in write_results(result, assessment, options.out, report=not options.no_report):
+        print(f"Warning: {note}")
     print(f"\nResults are in {options.out}")
     return DONE if result.converged else NOT_CONVERGED
 
@@ -198,25 +200,3 @@ def _run(
     print(*(f"Warning: {warning}" for warning in results.warnings), sep="\n")
     print(f"Results are in {out}")
     return DONE
-
-
-def _write_results(result: Reported, assessment: Assessment, folder: Path, report: bool) -> None:
-    """Replace the last run's files, so that none is left to pass for this run's, and no other."""
-    files, earlier = result_files(result), earlier_tables(folder)
-    inputs = {path.resolve() for path in assessment.inputs}
-    for name in files.keys() | earlier:
-        if (folder / name).resolve() in inputs:
-            raise InputError(
-                f"Results would replace the input '{folder / name}'. Give another --out."
-            )
-    for name, text in files.items():
-        write_text(folder / name, text)
-    stale = earlier - files.keys()
-    if report:
-        from jaxfish.report.page import write_report  # Matplotlib is slow to import
-
-        write_report(result, folder / "report.html", assessment.title)
-    elif earlier:
-        stale.add("report.html")
-    for name in stale:
-        remove(folder / name)

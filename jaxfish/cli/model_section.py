@@ -9,19 +9,10 @@ from jaxfish import priors
 from jaxfish.cli.document import arguments, build, require_given, section
 from jaxfish.errors import InputError, require_known
 from jaxfish.inference.problem import AbstractModel
-from jaxfish.models.aspm import ASPM
-from jaxfish.models.lbspr import LBSPR
-from jaxfish.models.lime import LIME
-from jaxfish.models.surplus import SurplusProduction
+from jaxfish.models.registry import MODELS
 
 Maker = Callable[..., AbstractModel]
 
-MODELS: dict[str, Maker] = {
-    "lime": LIME,
-    "lbspr": LBSPR,
-    "surplus_production": SurplusProduction,
-    "aspm": ASPM,
-}
 _PRIORS: dict[str, Callable[..., Any]] = {
     "normal": priors.Normal,
     "lognormal": priors.LogNormal,
@@ -46,7 +37,8 @@ def takes_life(make: Maker) -> bool:
 
 
 def option_names(make: Maker) -> list[str]:
-    return [name for name in arguments(make) if name != "life"]
+    presets = ["preset"] * hasattr(make, "recommended")
+    return [name for name in arguments(make) if name != "life"] + presets
 
 
 def with_options(path: Path, place: str, make: Maker, options: dict[str, Any]) -> Any:
@@ -59,7 +51,10 @@ def with_options(path: Path, place: str, make: Maker, options: dict[str, Any]) -
     if not takes_life(make):
         return build(path, place, make, options)
     require_given(path, place, make, ["life", *options])
-    return functools.partial(make, **options)
+    options = dict(options)
+    preset = options.pop("preset", "published")
+    require_known(f"preset in '{path}':", [preset], ["published", "recommended"])
+    return functools.partial(make if preset == "published" else getattr(make, preset), **options)
 
 
 def _prior(path: Path, place: str, value: Any) -> Any:

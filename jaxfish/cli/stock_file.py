@@ -1,9 +1,13 @@
 """The TOML file that describes an assessment."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxfish.analysis.forecasts import forecast
+from jaxfish.analysis.resampling import bootstrap
+from jaxfish.analysis.scenarios import scenarios
+from jaxfish.analysis.sensitivity import widen
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.cli import data_section
 from jaxfish.cli.document import arguments, build, read_document, section
@@ -15,6 +19,8 @@ from jaxfish.inference.problem import AbstractModel
 from jaxfish.inference.sampling.chains import Settings
 from jaxfish.sampling import Posterior, sample
 
+_ANALYSES = ("forecast", "scenarios", "input_sd", "bootstrap")
+
 
 class Assessment(NamedTuple):
     title: str
@@ -25,6 +31,8 @@ class Assessment(NamedTuple):
     bias_correct: bool
     sampling: dict[str, Any]
     inputs: list[Path]
+    units: dict[str, str]
+    asked: dict[str, Any]  # the analyses, and their settings
 
     def fit(self) -> Fit:
         return fit(
@@ -35,6 +43,20 @@ class Assessment(NamedTuple):
         return sample(
             self.model, self.data, fix=self.fix, start=self.start, **self.sampling | settings
         )
+
+    def analyses(self, result: Any) -> tuple[list[Any], list[str]]:
+        """Those that the file asks for; and why any were not done."""
+        makers: dict[str, Callable[[Any], Any]] = {
+            "forecast": lambda settings: forecast(result, **settings),
+            "scenarios": lambda grid: scenarios(result, grid),
+            "input_sd": lambda sd: widen(result, sd=sd),
+            "bootstrap": lambda count: bootstrap(result, replicates=count),
+        }
+        possible = makers if isinstance(result, Fit) else ["forecast"]
+        done = [name for name in self.asked if name in possible and result.converged]
+        reason = "it is only for jaxfish fit" if result.converged else "the fit did not converge"
+        notes = [f"{name} is left out, as {reason}." for name in self.asked if name not in done]
+        return [makers[name](self.asked[name]) for name in done], notes
 
 
 def read_assessment(path: Path, variant: str | None = None) -> Assessment:
@@ -52,6 +74,8 @@ def read_assessment(path: Path, variant: str | None = None) -> Assessment:
         "data": data_section.KEYS,
         "options": option_names(make),
         "sample": list(Settings._fields),
+        "forecast": arguments(forecast)[1:],
+        "units": ["length", "catch"],
     }
     tables |= {"life_history": arguments(LifeHistory)} if takes_life(make) else {}
     _check_keys(path, document, tables)
@@ -68,6 +92,8 @@ def read_assessment(path: Path, variant: str | None = None) -> Assessment:
         document.get("bias_correct", False),
         document.get("sample", {}),
         [path, *files],
+        document.get("units", {}),
+        {name: document[name] for name in _ANALYSES if name in document},
     )
 
 
@@ -89,8 +115,8 @@ def _check_keys(path: Path, document: dict[str, Any], tables: dict[str, list[str
                 raise InputError(f"In '{path}', {key} is {place}. Move it under [{home}].")
         require_known(f"key {place} in '{path}':", keys, known)
 
-    sections = [*tables, "fix", "start", "variants"]
-    check("at the top", document, ["model", "title", "bias_correct", *sections])
+    sections = [*tables, "fix", "start", "variants", "scenarios", "input_sd"]
+    check("at the top", document, ["model", "title", "bias_correct", "bootstrap", *sections])
     if not isinstance(document.get("bias_correct", False), bool):
         raise InputError(f"In '{path}', bias_correct must be true or false, without quotes.")
     for name in sections:

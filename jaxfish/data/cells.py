@@ -7,24 +7,40 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 _MISSING = {
     *("na", "n/a", "n.a.", "nan", "#n/a", "#n/d", "<na>", "null", "none", "nd"),
+    *("#na", "#n/v", "n.d.", "n/d", "s/d", "s.d.", "nil", "missing", "n.a", "na_real_"),
     *("", "-", "--", ".", "?", "–", "—"),
 }
 _ROLES = {
-    "year": {"year", "years", "yr", "ano", "anio", "anos", "annee", "annees"},
-    "date": {"date", "fecha", "data"},
-    "length": {
-        *("length", "lengths", "len", "size", "bin", "bins", "midpoint", "meanlength", "lngt"),
-        *("tl", "fl", "talla", "tallas", "longitud", "taille", "longueur", "comprimento"),
-    },
-    "count": {
-        *("count", "counts", "n", "number", "numbers", "freq", "frequency"),
-        *("frecuencia", "numero", "nombre", "effectif", "frequence", "frequencia"),
-    },
-    "total": {"total", "totals", "sum", "all", "suma", "somme", "soma"},
+    role: set(names.split())
+    for role, names in {
+        "year": "year years yr ano anio anos annee annees",
+        "date": "date fecha data",
+        "length": "length lengths len size bin bins midpoint meanlength lngt tl fl lt lf talla "
+        "tallas longitud taille tailles longueur comprimento comprimentos tamanho",
+        "count": "count counts n no num nb nfish number numbers freq frequency frecuencia numero "
+        "nombre effectif effectifs frequence frequencia individuos individus cantidad quantidade",
+        "fleet": "fleet gear metier flota arte flotte flottille engin frota",
+        "sex": "sex sexo sexe",
+        "month": "month mes mois",
+        "quarter": "quarter qtr trimestre",
+        "season": "season temporada estacion saison estacao epoca",
+        "total": "total totals totaux totales totais subtotal sum all suma somme soma todos tous",
+    }.items()
 }
-_FILLERS = {"cm", "mm", "in", "of", "de", "fish", "class", "fork", "total", "grand", "sample"}
+_FILLERS = {
+    *("cm", "mm", "in", "of", "de", "do", "du", "fish", "peces", "poissons", "peixes"),
+    *("class", "clase", "classe", "fork", "total", "totale", "grand", "sample", "mid"),
+}
+_SERIES_KINDS = {
+    "catch": {"catch", "catches", "landings", "captura", "capturas", "desembarques", "capture"}
+    | {"captures", "prises", "debarquements"},
+    "index": {"index", "cpue", "lpue", "indice"},
+}
+_EVIDENCE = 5000  # so many cells are enough to show a file's decimal mark, if any of them does
 
 
 def _notation(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -33,11 +49,14 @@ def _notation(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}
+_EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
 def tidy(cell: Any) -> str | float:
     """A number if the cell is stored as one, else its text without padding."""
-    if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
+    if isinstance(cell, str) and cell.isascii():
+        return cell.strip()
+    if isinstance(cell, (float, int, numbers.Real)) and not isinstance(cell, bool):
         return "" if math.isnan(cell) else float(cell)
     text = unicodedata.normalize("NFKC", "" if cell is None else str(cell))
     return text.replace("−", "-").replace("\u200b", "").strip()
@@ -59,9 +78,34 @@ def readings(cell: str | float) -> dict[str, float]:
     return {mark: value for mark, value in values.items() if math.isfinite(value)}
 
 
+def plain_numbers(cells: np.ndarray, mark: str) -> np.ndarray:
+    """Quickly, the cells that are only digits and at most one `mark`. The rest are NaN."""
+
+    numbers = (
+        (c.replace(",", ".") if c.replace(mark, "", 1).isdecimal() else "nan")
+        if isinstance(c, str)
+        else c
+        for c in cells
+    )
+    values = np.fromiter(map(float, numbers), float, len(cells))
+    return np.where(np.isfinite(values) & (values >= 0), values, np.nan)
+
+
 def decimal_marks(cells: Iterable[str | float]) -> set[str]:
     """The decimal marks that some cell can be read with alone."""
-    return {mark for found in map(readings, cells) if len(found) == 1 for mark in found}
+    marks: set[str] = set()
+    marked = (cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell))
+    for count, cell in enumerate(marked):
+        if marks and count > _EVIDENCE:
+            break
+        if not _EITHER.fullmatch(cell) and len(found := readings(cell)) == 1:
+            marks.update(found)
+    return marks
+
+
+def are_years(cells: np.ndarray) -> bool:
+    """Whether all are calendar years."""
+    return all(re.fullmatch(r"(19|20)\d\d([.,]0*)?", str(cell)) for cell in cells)
 
 
 def words(cell: str | float) -> list[str]:
@@ -76,3 +120,12 @@ def role(cell: str | float) -> str | None:
     found = [word for word in found if word not in _FILLERS] or found[-1:]
     roles = {next((r for r, names in _ROLES.items() if word in names), None) for word in found}
     return roles.pop() if len(roles) == 1 else None
+
+
+def is_total(cell: str | float) -> bool:
+    """As in `Total`, `Grand total` or `Total 2001`."""
+    return role(" ".join(word for word in words(cell) if not word.isdecimal())) == "total"
+
+
+def series_kind(heading: str) -> str | None:
+    return next((kind for kind, names in _SERIES_KINDS.items() if names & {*words(heading)}), None)

@@ -1,16 +1,21 @@
 """From a file, however it was saved, to rows of cells."""
 
 import codecs
+import contextlib
 import csv
 import io
+import os
 import re
 import sys
+import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from jaxfish.data import cells
 from jaxfish.errors import InputError, require_known
 
+MAX_BYTES, MAX_ROWS = 200_000_000, 5_000_000
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -23,7 +28,9 @@ _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 def read_bytes(path: Path) -> bytes:
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            too_large = os.fstat(file.fileno()).st_size > MAX_BYTES
+            content = b"" if too_large else file.read(MAX_BYTES + 1)
     except FileNotFoundError:
         raise InputError(f"There is no file '{path}'. Check its name and folder.") from None
     except (OSError, ValueError) as error:
@@ -31,6 +38,16 @@ def read_bytes(path: Path) -> bytes:
             f"'{path}' cannot be read ({getattr(error, 'strerror', error)}). Give the path of a "
             "file that you may read, and close it in other programs."
         ) from None
+    _require_at_most(path, too_large or len(content) > MAX_BYTES, f"{MAX_BYTES // 10**6} MB")
+    return content
+
+
+def _require_at_most(path: Path, exceeded: bool, limit: str) -> None:
+    if exceeded:
+        raise InputError(
+            f"'{path}' is beyond the limit of {limit}. Check that it is the right file; or add "
+            "the fish up by year and length class."
+        )
 
 
 def decode(content: bytes) -> str:
@@ -48,7 +65,7 @@ def decode(content: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
 
 
-def read_rows(path: Path, sheet: str | None) -> tuple[list[list[Any]], str | None]:
+def read_rows(path: Path, sheet: str | None) -> tuple[Sequence[Sequence[Any]], str | None]:
     """The file's rows, and its delimiter if it is text."""
     content = read_bytes(path)
     if content.startswith(_WORKBOOK_MARKS):
@@ -56,6 +73,9 @@ def read_rows(path: Path, sheet: str | None) -> tuple[list[list[Any]], str | Non
     if sheet is not None:
         raise InputError(f"'{path}' is not a workbook, so has no sheet {sheet!r}. Leave sheet out.")
     text = decode(content)
+    _require_at_most(path, text.count("\n") > MAX_ROWS, f"{MAX_ROWS:,} rows")
+    if "\0" in text[:10_000]:
+        raise InputError(f"'{path}' is not a table of text. Save it as CSV or xlsx.")
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's way to name the delimiter
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
@@ -64,7 +84,7 @@ def read_rows(path: Path, sheet: str | None) -> tuple[list[list[Any]], str | Non
         text = re.sub(r"(?m)^ +| +$", "", text)
     try:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        return list(reader), delimiter
+        return list(map(tuple, reader)), delimiter  # the collector skips tuples of text
     except csv.Error as error:
         raise InputError(
             f"'{path}' is not a readable table ({error}). Save it as CSV or xlsx."
@@ -75,15 +95,29 @@ def _delimiter(text: str) -> str:
     """The first candidate on most lines. Commas come late, as they may be decimal marks."""
     sample = re.sub(r'"[^"]*"', "x", text[:100_000]).split("\n")
     lines = [line for line in sample if line.strip() and not line.startswith("#")]
+    if _one_column_of_decimals(lines):
+        return ";"
     for candidate in "\t;|, ":
         if sum(candidate in line for line in lines) > len(lines) / 2:
             return candidate
     return next((mark for mark in "\t;" if lines and mark in lines[-1]), ",")
 
 
+def _one_column_of_decimals(lines: list[str]) -> bool:
+    """As in `length`, `42,5`, `42,0`: one heading, and whole parts that repeat."""
+    found = [re.fullmatch(r"(\d{1,3})(,\d+)?", line) for line in lines[:-1]]
+    first = next((row for row, match in enumerate(found) if match), 0)
+    wholes = [match[1] for match in found[first:] if match]
+    headed = first > 0 and "," not in lines[first - 1]
+    return headed and len(set(wholes)) < len(wholes) == len(found) - first
+
+
 def _workbook_rows(path: Path, content: bytes, sheet: str | None) -> list[list[Any]]:
     from python_calamine import CalamineError, CalamineWorkbook
 
+    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+        _require_at_most(path, unpacked > 5 * MAX_BYTES, f"{5 * MAX_BYTES // 10**6} MB, unpacked")
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = book.sheet_names if sheet is None else [sheet]

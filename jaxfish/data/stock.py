@@ -1,5 +1,6 @@
 """All the data on one stock, aligned by year."""
 
+import copy
 import dataclasses
 import os
 from collections.abc import Mapping
@@ -9,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.data import cells
-from jaxfish.data.lengths import Lengths, read_lengths
-from jaxfish.data.series import series_of
-from jaxfish.data.table import read_table
-from jaxfish.errors import InputError
+from jaxfish.data.length_reader import read_lengths
+from jaxfish.data.lengths import Lengths, combined
+from jaxfish.data.series import series_in
+from jaxfish.data.sources import read_table
+from jaxfish.data.table import MAX_YEARS
+from jaxfish.errors import InputError, require_list
 
-MAX_YEARS = 200
+SERIES = ("catch", "index", "index_se", "mean_length", "male_share")
 _LARGEST_ERROR = 2  # of a logarithm; more suggests a percentage, or the index's own unit
 
 
@@ -25,17 +28,21 @@ class StockData:
     A missing value is NaN or an absent year. A catch of 0 means that there was no fishing.
     For several fleets or indices, give a dict of Series by name, or a DataFrame indexed by year.
     `index_se` has the same form as `index`, and holds standard errors of its logarithm.
+    Lengths from several files are a dict by fleet or by sex. `mean_length` is for LIME, and
+    `male_share`, of the number landed, is for `CatchAtLength`.
     """
 
-    lengths: Lengths | None = None
+    lengths: Any = None
     catch: Any = None
     index: Any = None
     index_se: Any = None
+    mean_length: Any = None
+    male_share: Any = None
 
     def __post_init__(self) -> None:
-        if self.lengths is not None and not isinstance(self.lengths, Lengths):
-            object.__setattr__(self, "lengths", read_lengths(self.lengths))
-        for name in ("catch", "index", "index_se"):
+        if self.lengths is not None:
+            object.__setattr__(self, "lengths", _as_lengths(self.lengths))
+        for name in SERIES:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, _one_or_several(name, getattr(self, name)))
         for name, index in self._named("index").items():
@@ -46,6 +53,7 @@ class StockData:
                     "could have been detected."
                 )
         self._check_errors()
+        self._check_shares_and_means()
         spans = self._spans()
         if spans and np.ptp(list(spans.values())) >= MAX_YEARS:
             listed = "; ".join(f"{name} {first} to {last}" for name, (first, last) in spans.items())
@@ -56,10 +64,10 @@ class StockData:
 
     def __str__(self) -> str:
         lines = [] if self.lengths is None else [repr(self.lengths)]
-        for kind in ("catch", "index"):
+        for kind in SERIES:
             for name, series in self._named(kind).items():
                 known = series.dropna() if series.count() else series
-                title = _title(kind, name).replace(kind, kind.title(), 1)
+                title = _title(kind, name).replace(kind, kind.capitalize().replace("_", " "), 1)
                 lines.append(
                     f"{title} for {series.count()} of the years {known.index[0]} to "
                     f"{known.index[-1]}, from {series.min():,.6g} to {series.max():,.6g}"
@@ -87,9 +95,40 @@ class StockData:
             )
         return next(iter(named.values()), None)
 
-    def _unused_errors(self, model: str, instead: str) -> list[str]:
-        note = f"{model} does not use index_se. It takes the index's error from {instead}."
-        return [note] * (self.index_se is not None)
+    def _unused(self, model: str, *used: str) -> list[str]:
+        given = [name for name in ("lengths", *SERIES) if getattr(self, name) is not None]
+        unused = " and ".join(name for name in given if name not in used)
+        return [f"{model} has no use for the {unused}, which it leaves out."] * bool(unused)
+
+    def _until(self, year: int, later_catch: float | None) -> "StockData":
+        """The same years, with nothing observed after `year`. None keeps the catch."""
+        masked: dict[str, Any] = {}
+        for kind in SERIES:
+            series, later = getattr(self, kind), later_catch if kind == "catch" else np.nan
+            if series is not None and later is not None:
+                masked[kind] = series.copy()
+                masked[kind].loc[series.index > year] = later
+        if self.lengths is not None:
+            tallies = self.lengths.tallies * (self.lengths.years <= year)[:, None]
+            masked["lengths"] = dataclasses.replace(self.lengths, tallies=tallies)
+        return self._with(**masked)
+
+    def _with(self, **parts: Any) -> "StockData":
+        """With parts that need no checking, which would take longer than a fit."""
+        changed = copy.copy(self)
+        vars(changed).update(parts)
+        return changed
+
+    def _check_shares_and_means(self) -> None:
+        for shares in self._named("male_share").values():
+            if (shares > 1).any():
+                raise InputError(
+                    f"male_share is {shares.max():g} in {shares.idxmax()}. Give a fraction: 0.6 "
+                    "for 60%."
+                )
+        for means in self._named("mean_length").values():
+            if (means == 0).any():
+                raise InputError(f"mean_length is 0 in {means.idxmin()}. Leave that year empty.")
 
     def _check_errors(self) -> None:
         indices = self._named("index")
@@ -108,12 +147,16 @@ class StockData:
                 )
 
     def _spans(self) -> dict[str, tuple[int, int]]:
-        years = {
-            "lengths": None if self.lengths is None else self.lengths.years,
-            "catch": None if self.catch is None else self.catch.index,
-            "index": None if self.index is None else self.index.index,
-        }
-        return {name: (int(y[0]), int(y[-1])) for name, y in years.items() if y is not None}
+        years = {n: getattr(self, n).index for n in SERIES if getattr(self, n) is not None}
+        years |= {} if self.lengths is None else {"lengths": self.lengths.years}
+        return {name: (int(y[0]), int(y[-1])) for name, y in years.items() if name != "index_se"}
+
+
+def _as_lengths(given: Any) -> Lengths:
+    if isinstance(given, Mapping):
+        names = require_list("lengths", list(given))
+        return combined({str(name): _as_lengths(given[name]) for name in names})
+    return given if isinstance(given, Lengths) else read_lengths(given)
 
 
 def _title(kind: str, name: str) -> str:
@@ -124,13 +167,16 @@ def _one_or_several(kind: str, given: Any) -> pd.Series | pd.DataFrame:
     if isinstance(given, pd.DataFrame):
         indexed = not given.index.equals(pd.RangeIndex(len(given))) and given.index.nlevels == 1
         lacks = not any(cells.role(str(c)) == "year" or str(c).lower() == kind for c in given)
+        lacks = lacks and not cells.are_years(given.columns.to_numpy())
         several = indexed and lacks and given.shape[1] > 1
     else:
         several = isinstance(given, Mapping) and any(map(np.iterable, given.values()))
         several = several and not any(cells.readings(str(name)) for name in given)
-    if not several:
-        return _checked(kind, given)
+    if not several and isinstance(given := _checked(kind, given), pd.Series):
+        return given
     columns = {str(name): _checked(kind, series) for name, series in given.items()}
+    if not all(isinstance(series, pd.Series) for series in columns.values()):
+        raise InputError(f"A named {kind} has several fleets of its own. Choose one with select.")
     frame = pd.DataFrame(columns).sort_index()
     if len(columns) < len(list(given)):
         raise InputError(f"Two series of the {kind} have one name. Give each its own.")
@@ -143,10 +189,10 @@ def _one_or_several(kind: str, given: Any) -> pd.Series | pd.DataFrame:
     return frame
 
 
-def _checked(name: str, series: Any) -> pd.Series:
+def _checked(name: str, series: Any) -> Any:
     """A sorted copy, after the checks that a file gets."""
     if isinstance(series, str | os.PathLike | pd.DataFrame):
-        return series_of(read_table(series), None, name)
+        return series_in(read_table(series), None, name)
     if isinstance(series, Mapping):
         series = pd.Series(series)
     if not isinstance(series, pd.Series):
@@ -158,4 +204,4 @@ def _checked(name: str, series: Any) -> pd.Series:
     if len(years) == 0:
         raise InputError(f"{name} is empty. Give at least one year, or leave {name} out.")
     table = read_table(pd.DataFrame({"year": years, name: series.to_numpy()}))
-    return series_of(dataclasses.replace(table, name=f"The {name} series"), name)
+    return series_in(dataclasses.replace(table, name=f"The {name} series"), name)

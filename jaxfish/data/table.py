@@ -1,25 +1,21 @@
-"""A file or a DataFrame as a header and a body, which remembers where each cell came from."""
+"""A header and a body, which remember where each cell came from."""
 
 import dataclasses
 import functools
 import itertools
-import os
 import re
-from collections import Counter
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxfish.data import cells
-from jaxfish.data.files import read_rows
-from jaxfish.errors import InputError
+from jaxfish.data.groups import text_of
+from jaxfish.errors import InputError, require_list, suggestion
 
-Source = str | os.PathLike[str] | pd.DataFrame
-
-_SAMPLE_ROWS = 50  # the header is sought among these
-_ABSENT = "NA"  # fills the end of a short row, which may have been cut off
+MAX_YEARS = 200
+_YEAR_IN_DATE = re.compile(r"^((?:19|20)\d\d)(?:\D|\d{4}(?:\.0)?$|$)|\D((?:19|20)\d\d)(?:\D|$)")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,62 +25,111 @@ class Table:
     body: np.ndarray  # tidied cells
     rows: np.ndarray  # each body row's number in the source
     delimiter: str | None
+    named: Mapping[str, int] = dataclasses.field(default_factory=dict)  # columns, by role
+    selected: frozenset[int] = frozenset()  # the columns by which rows were chosen
 
     def error(self, message: str, row: int | None = None) -> InputError:
         """`row` counts within the body."""
         place = self.name if row is None else f"{self.name}, row {self.rows[row]}"
         return InputError(f"{place}: {message}")
 
+    def role(self, column: int) -> str | None:
+        """What the user says that a column holds, or else what its heading says."""
+        usual = None if self.header is None else cells.role(self.header[column])
+        given = (role for role, named in self.named.items() if named == column)
+        return next(given, None if usual in self.named else usual)
+
     def columns(self, role: str) -> list[int]:
-        header = () if self.header is None else self.header
-        return [i for i, heading in enumerate(header) if cells.role(heading) == role]
+        return [i for i in range(self.body.shape[1]) if self.role(i) == role]
 
     def only_column(self, role: str) -> int | None:
         found = self.columns(role)
         if len(found) > 1 and self.header is not None:
             raise self.error(
-                f"the columns {', '.join(self.header[found])} could each hold the {role}. "
-                "Remove or rename all but one."
+                f"the columns {', '.join(self.header[found])} could each hold the {role}. Say "
+                f"which with columns={{'{role}': '{self.header[found[0]]}'}}."
             )
         return found[0] if found else None
+
+    def column_headed(self, heading: Any) -> int:
+        """By its heading, in any letter case; or else by its number, from 1."""
+        headings = [] if self.header is None else [text_of(each) for each in self.header]
+        for form in (str.strip, cells.words):
+            if form(str(heading)) and form(str(heading)) in (forms := list(map(form, headings))):
+                return forms.index(form(str(heading)))
+        if type(heading) is int and 1 <= heading <= self.body.shape[1]:
+            return heading - 1
+        remedy = suggestion(heading, headings) if headings else "Give its number, from 1."
+        raise self.error(f"there is no column '{heading}'. {remedy}")
 
     def keeping(self, rows: np.ndarray) -> "Table":
         return dataclasses.replace(self, body=self.body[rows], rows=self.rows[rows])
 
+    def selecting(self, select: Mapping[str, Any]) -> "Table":
+        """The rows that have one of the given values in each given column."""
+        table = self
+        for heading, values in select.items():
+            column = [*self.columns(heading), None][0]
+            column = self.column_headed(heading) if column is None else column
+            codes, distinct = pd.factorize(table.body[:, column])
+            found = [text_of(cell).casefold() for cell in distinct]
+            wanted = [text_of(value).casefold() for value in require_list("select", values)]
+            if not (keep := np.isin(found, wanted)[codes]).any():
+                choices = suggestion(wanted[0], found[:20])
+                raise self.error(f"no row has '{wanted[0]}' under '{heading}'. {choices}")
+            table = dataclasses.replace(table.keeping(keep), selected=table.selected | {column})
+        return table
+
+    def without_header(self) -> "Table":
+        assert self.header is not None
+        body, rows = np.vstack([self.header, self.body]), np.append(self.rows[0] - 1, self.rows)
+        return dataclasses.replace(self, header=None, body=body, rows=rows)
+
+    def years(self) -> np.ndarray | None:
+        """From the column of years or of dates, if there is one."""
+        if (year := self.only_column("year")) is not None:
+            return self.labels("year", self.body[:, year])
+        if (date := self.only_column("date")) is None:
+            return None
+        # A four-digit year is plain whichever of day and month comes first.
+        codes, dates = pd.factorize(self.body[:, date])
+        found = [_YEAR_IN_DATE.search(str(each)) for each in dates]
+        years = np.array([match[match.lastindex or 1] if match else "" for match in found], object)
+        if (undated := (years == "")[codes]).any():
+            row = int(np.argmax(undated))
+            message = f"the date '{dates[codes[row]]}' has no four-digit year. Add a year column."
+            raise self.error(message, row)
+        return self.labels("year", years[codes])
+
     def numbers(self, what: str, values: np.ndarray, *, in_body: bool = True) -> np.ndarray:
         """Cells as numbers of 0 or more, NaN where missing. The first axis follows the body."""
-        codes, distinct = pd.factorize(values.ravel())
+        numbers = cells.plain_numbers(values.ravel(), self._decimal_mark)
+        rest = np.flatnonzero(np.isnan(numbers))
+        codes, distinct = pd.factorize(values.ravel()[rest])
         parsed = np.empty(len(distinct))
         for code, cell in enumerate(distinct):
             try:
                 parsed[code] = self._number(what, cell)
             except InputError as error:
-                row = np.unravel_index(np.argmax(codes == code), values.shape)[0]
+                row = np.unravel_index(rest[np.argmax(codes == code)], values.shape)[0]
                 raise self.error(str(error), int(row) if in_body else None) from None
-        return parsed[codes].reshape(values.shape)
+        numbers[rest] = parsed[codes]
+        return numbers.reshape(values.shape)
 
     def labels(self, what: str, values: np.ndarray, *, in_body: bool = True) -> np.ndarray:
-        """As `numbers`, where none may be missing, and years must be whole."""
+        """As `numbers`, where none may be missing, and years must be whole and near each other."""
         numbers = self.numbers(what, values, in_body=in_body)
-        bad = np.isnan(numbers)
+        bad, remedy = np.isnan(numbers), f"a {what}"
         if what == "year":
-            bad |= (numbers % 1 != 0) | (numbers > 9999)
+            bad, remedy = bad | (numbers % 1 != 0) | (numbers > 9999), "a whole year, such as 2015"
+            if not bad.any() and np.ptp(numbers) >= MAX_YEARS:
+                distance = np.abs(numbers - np.median(numbers))
+                bad, remedy = distance == distance.max(), f"years that span at most {MAX_YEARS}"
         if bad.any():
             first = int(np.argmax(bad))
-            remedy = "a whole year, such as 2015" if what == "year" else f"a {what}"
-            message = f"the {what} is '{values[first]}'. Give {remedy}, or remove the entry."
+            message = f"the {what} is '{text_of(values[first])}'. Give {remedy}, or remove it."
             raise self.error(message, first if in_body else None)
         return numbers
-
-    def require_distinct(self, what: str, labels: np.ndarray, *, in_body: bool = True) -> None:
-        repeated = pd.Index(labels).duplicated()
-        if repeated.any():
-            first = int(np.argmax(repeated))
-            raise self.error(
-                f"{what} {labels[first]:g} appears more than once. Add the entries together, "
-                "or keep those of one fleet.",
-                first if in_body else None,
-            )
 
     def _number(self, what: str, cell: str | float) -> float:
         if cells.is_missing(cell):
@@ -115,123 +160,11 @@ class Table:
     @functools.cached_property
     def _decimal_marks(self) -> set[str]:
         header = () if self.header is None else self.header
-        return cells.decimal_marks([*header, *pd.unique(self.body.ravel())])
+        return cells.decimal_marks(itertools.chain(header, self.body.flat))
 
-
-def read_table(source: Source, sheet: str | None = None) -> Table:
-    if isinstance(source, pd.DataFrame):
-        return _from_frame(source)
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"Cannot read a {type(source).__name__}. Give a path or a DataFrame.")
-    rows, delimiter = read_rows(Path(source).expanduser(), sheet)
-    grid = _tidy(np.array(list(itertools.zip_longest(*rows, fillvalue=_ABSENT)), object, ndmin=2).T)
-    widths = np.array([len(row) for row in rows], int)
-    numbers = np.arange(1, len(grid) + 1)
-    filled = (grid != "") & (np.arange(grid.shape[1]) < widths[: len(grid), None])
-    keep = filled.any(1)
-    for row in np.flatnonzero(pd.Series(grid[:, :1].ravel()).astype(str).str.startswith("#")):
-        # A comment, unless it is a row of the table that starts with an error such as #REF!
-        keep[row] = any(cells.readings(c) or cells.role(c) for c in grid[row, 1:])
-    if not keep.any():
-        raise InputError(f"'{source}' is empty. Check that it was saved with its data.")
-    grid, numbers, filled, widths = grid[keep], numbers[keep], filled[keep], widths[keep]
-
-    top = _top_row(grid, filled)
-    header = np.where(filled[top], grid[top], "")
-    # R writes no heading over its row names. A decimal comma also makes rows one longer.
-    names = grid[top + 1 :, 0]
-    if (widths[top + 1 :] == widths[top] + 1).all() and _are_row_names(header, names, delimiter):
-        header = np.array(["", *header[:-1]], object)
-    used = filled[top + 1 :].any(0) | (header != "")
-    if (
-        all(cells.readings(cell) or cells.is_missing(cell) for cell in header[used])
-        and header[used][0] != ""
-    ):
-        return Table(f"'{source}'", None, grid[top:, used], numbers[top:], delimiter)
-    return _headed(
-        f"'{source}'", header[used], grid[top + 1 :, used], numbers[top + 1 :], delimiter
-    )
-
-
-def _from_frame(frame: pd.DataFrame) -> Table:
-    if frame.columns.nlevels > 1:
-        raise InputError("The DataFrame has several levels of column names. Keep only one.")
-    index = frame.index
-    positional = index.names == [None] and index.equals(pd.RangeIndex(len(index)))
-    levels = [] if positional else [index.get_level_values(i) for i in range(index.nlevels)]
-    header = [level.name for level in levels] + list(frame.columns)
-    body = np.column_stack(
-        [*(np.asarray(level, object) for level in levels), frame.to_numpy(object)]
-    )
-    body = _tidy(np.where(pd.isna(body), "", body))
-    keep = (body != "").any(1)
-    header = ["" if str(name).startswith("Unnamed: ") else cells.tidy(name) for name in header]
-    return _headed(
-        "The DataFrame", np.array(header, object), body[keep], np.flatnonzero(keep) + 1, None
-    )
-
-
-def _headed(
-    name: str, header: np.ndarray, body: np.ndarray, rows: np.ndarray, delimiter: str | None
-) -> Table:
-    """The table without row names, total rows and repeats of its header."""
-    if body.size == 0:
-        raise InputError(f"{name} has no rows of data. Check that it was saved whole.")
-    header = np.array(
-        [re.sub(r"^X(?=\d)", "", h) if isinstance(h, str) else h for h in header], object
-    )
-    if (
-        len(header) > 2
-        and header[0] == ""
-        and any(cells.role(h) in ("year", "length", "date") for h in header)
-    ):
-        header, body = header[1:], body[:, 1:]
-    totals = [
-        cell
-        for cell in pd.unique(body[:, 0])
-        if isinstance(cell, str) and cells.role(cell) == "total"
-    ]
-    footer = np.isin(body[:, 0], np.array(totals, object)) & (np.arange(len(body)) == len(body) - 1)
-    repeat = (body == header).all(1) & isinstance(header[0], str)
-    table = Table(name, header, body, rows, delimiter).keeping(~footer & ~repeat)
-    if len(table.body) == 0:
-        raise InputError(f"{name} has no rows of data. Check that it was saved whole.")
-    for column in np.flatnonzero(header[1:] == "") + 1:
-        for row, cell in enumerate(table.body[:, column]):
-            if not cells.is_missing(cell):
-                raise table.error(
-                    f"'{cell}' is in a column with no heading. Add one; or, if numbers have "
-                    "decimal commas, separate the columns with semicolons.",
-                    row,
-                )
-    return table
-
-
-def _are_row_names(header: np.ndarray, names: np.ndarray, delimiter: str | None) -> bool:
-    counting = list(names) == [str(row + 1) for row in range(len(names))]
-    plain = delimiter != "," and cells.role(header[0]) is None
-    return len(names) > 0 and (counting or plain or bool(cells.readings(header[0])))
-
-
-def _top_row(grid: np.ndarray, filled: np.ndarray) -> int:
-    """The table's first row: what comes before it is a title."""
-    sample = range(min(len(grid), _SAMPLE_ROWS))
-    counts = filled[:_SAMPLE_ROWS].sum(1)
-    usual = Counter(counts[::-1]).most_common(1)[0][0]
-    for row in sample:
-        present = grid[row, filled[row]]
-        roles = {cells.role(cell) for cell in present}
-        numeric = sum(bool(cells.readings(cell)) for cell in present)
-        wide_enough = counts[row] >= max(usual - 1, 2)
-        if wide_enough and roles & {"year", "date", "length"}:
-            return row
-        if numeric == counts[row] or (numeric and wide_enough):
-            under_header = row > 0 and filled[row, 0] and numeric == counts[row] <= counts[row - 1]
-            return row - under_header
-    return 0
-
-
-def _tidy(grid: np.ndarray) -> np.ndarray:
-    codes, distinct = pd.factorize(grid.ravel(), use_na_sentinel=False)
-    tidied: Any = np.array([cells.tidy(cell) for cell in distinct], object)
-    return tidied[codes].reshape(grid.shape)
+    @property
+    def _decimal_mark(self) -> str:
+        """The one that `_number` would take in any cell that has it."""
+        if len(self._decimal_marks) == 1:
+            return next(iter(self._decimal_marks))
+        return "," if self.delimiter == ";" else "."

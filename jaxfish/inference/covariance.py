@@ -87,5 +87,11 @@ class Covariance:
         unidentified = self.unidentified()
         return np.where(unidentified[:, None] | unidentified, np.nan, full)
 
+    def draw(self, noise: np.random.Generator, count: int) -> np.ndarray:
+        """Normal deviations from the optimum, as rows; with none along a flat direction."""
+        root, rows = self._root(), np.zeros((count, self.active.size))
+        rows[:, self.active] = noise.normal(size=(count, root.shape[1])) @ root.T
+        return rows
+
     def _root(self) -> np.ndarray:
         return self.scale[:, None] * self.vectors[:, ~self.flat] / np.sqrt(self.values[~self.flat])

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
@@ -19,6 +20,20 @@ def normal_logpdf(x: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
 def log_normal_logpdf(log_x: Array, meanlog: ArrayLike, sdlog: ArrayLike) -> Array:
     """The density of x, not of its logarithm, given log x."""
     return normal_logpdf(log_x, meanlog, sdlog) - log_x
+
+
+def log_normal_where_seen(observed: Array, meanlog: Array, sdlog: ArrayLike) -> Array:
+    """An observation of 0 stands for none, and adds nothing."""
+    seen = observed > 0
+    return jnp.where(
+        seen, log_normal_logpdf(jnp.log(jnp.where(seen, observed, 1)), meanlog, sdlog), 0
+    )
+
+
+def redrawn(key: Array, observed: Array, meanlog: Array, sdlog: ArrayLike) -> Array:
+    """New lognormal observations, with the same gaps."""
+    errors = sdlog * jax.random.normal(key, observed.shape)
+    return jnp.where(observed > 0, jnp.exp(meanlog + errors), 0)
 
 
 def concentrated(residuals: Float[Array, "row n"], seen: Array) -> tuple[Array, Array]:

@@ -1,17 +1,31 @@
 """The numbers that a fit gives, by name."""
 
-from typing import Any, Self
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from jaxfish.errors import InputError
 from jaxfish.inference.identifiability import Identifiability, identify
+from jaxfish.inference.kernels import Call
 from jaxfish.inference.parameters import corner
-from jaxfish.inference.problem import Problem
+from jaxfish.inference.problem import Problem, name_slots
 from jaxfish.inference.reported import ByName, Reported
-from jaxfish.inference.solver import Solution, solve
-from jaxfish.inference.tasks import Task
+from jaxfish.inference.solver import BETTER_OPTIMUM, Solution, solve
+from jaxfish.inference.tasks import Task, run
+from jaxfish.inference.uncertainty import draw_parameters
 from jaxfish.inference.verdict import verdict
+
+_VAGUE = 3.0  # a standard error, on the log scale
+
+
+class Live(NamedTuple):
+    """What further computation on a fit needs."""
+
+    problem: Problem
+    solution: Solution
 
 
 class Estimates(Reported):
@@ -26,7 +40,23 @@ class Estimates(Reported):
         estimate, se: arrays by name, for parameters and derived quantities alike.
         bias_corrected: like `estimate`, if the fit was asked for it; otherwise empty.
         fixed_effects: the part of `estimate` that `marginal_nll` and `start` take.
+        model, data: what was fitted.
     """
+
+    _saved = (
+        *Reported._saved,
+        *(
+            "nll",
+            "aic",
+            "max_gradient",
+            "bias_corrected",
+            "fixed_effects",
+            "covariance",
+            "_hessian",
+        ),
+    )
+
+    _solution: Solution | None = None
 
     def __init__(self, problem: Problem, outcome: Solution | InputError) -> None:
         self._problem = problem
@@ -66,13 +96,62 @@ class Estimates(Reported):
 
     def identifiability(self, threshold: float = 0.01) -> Identifiability:
         """The outer Hessian's eigenvalues, its weak directions, and the strongest correlations."""
-        return identify(self._problem, self._solved, threshold)
-
-    @property
-    def _solved(self) -> Solution:
-        if self._solution is None:
+        if np.isnan(self.nll):
             raise InputError(self.warnings[0])
-        return self._solution
+        return identify(self._hessian, self.covariance, threshold)
+
+    @functools.cached_property
+    def covariance(self) -> pd.DataFrame:
+        """Of the free fixed effects. NaN for one that is at a limit or is not identified."""
+        return self._of_free(lambda solution: solution.covariance.matrix())
+
+    @functools.cached_property
+    def _hessian(self) -> pd.DataFrame:
+        return self._of_free(lambda solution: solution.hessian)
+
+    def _of_free(self, matrix: Callable[[Solution], np.ndarray]) -> pd.DataFrame:
+        if self._solution is None:
+            return pd.DataFrame(dtype=float)
+        free = self._problem.objective.fixed.free
+        names = [name_slots([slot]) for slot in self._problem.slots(free)]
+        return pd.DataFrame(matrix(self._solution)[np.ix_(free, free)], names, names)
+
+    @functools.cached_property
+    def _live(self) -> Live:
+        """A loaded fit is made again, since the engine's own state is no part of the format."""
+        if np.isnan(self.nll):
+            raise InputError(self.warnings[0])
+        if self._posed is self._problem and self._solution is not None:
+            return Live(self._problem, self._solution)
+        problem = self._posed
+        solution = run(solve(problem.objective, problem.descent))
+        if not abs(solution.point.value - self.nll) < BETTER_OPTIMUM:
+            raise InputError(
+                f"Fitted again, these inputs give an nll of {solution.point.value:.3f}, not the "
+                f"{self.nll:.3f} that was saved. Work on jaxfish.fit(fit.model, fit.data) instead."
+            )
+        return Live(problem, solution)
+
+    def _draw(
+        self, noise: np.random.Generator, count: int
+    ) -> tuple[Problem, dict[str, np.ndarray], list[str]]:
+        problem, solution = self._live
+        block, point = problem.objective.fixed, solution.point
+        fixed = np.clip(
+            point.fixed + solution.covariance.draw(noise, count), block.lower, block.upper
+        )
+        scores = noise.normal(size=(point.mode.size, count))
+        parameters = Call(draw_parameters, problem.objective, point, fixed, scores).run()
+        vague = ~(np.diagonal(solution.covariance.matrix()) < _VAGUE**2) & block.free
+        vague &= ~block.saturates & (solution.covariance.active | (block.ridge != 0))
+        notes = ["The fit did not converge, so draws from it should not be used."] * (
+            not self.converged
+        )
+        notes += [
+            f"The fit hardly bounds {name_slots(problem.slots(vague))}, so draws from its normal "
+            "approximation can mislead. Draw from the posterior instead, with jaxfish.sample."
+        ] * bool(vague.any())
+        return problem, parameters, notes
 
     def _status(self) -> str:
         return f"nll {self.nll:.3f}, largest gradient {self.max_gradient:.1e}"
@@ -100,3 +179,9 @@ class Estimates(Reported):
         masks = block.split(at_limit if block.source is None else at_limit[block.source])
         for name in self._problem.fixed_effects:
             self.se[name][masks[name][corner(self.se[name].shape)]] = np.nan
+
+
+def require_fit(fit: Any, what: str) -> Estimates:
+    if not isinstance(fit, Estimates):
+        raise InputError(f"{what} needs what jaxfish.fit returns, not a {type(fit).__name__}.")
+    return fit

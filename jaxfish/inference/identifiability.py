@@ -5,9 +5,6 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from jaxfish.inference.problem import Problem, name_slots
-from jaxfish.inference.solver import Solution
-
 _LEAST_LOADING = 0.1
 _CORRELATIONS = 10
 
@@ -22,6 +19,7 @@ class Identifiability:
         n_identifiable: how many eigenvalues exceed it.
         weak_directions: for each of the others, `direction` (its place in `eigenvalues`),
             `eigenvalue`, `parameter` and `loading`.
+        culprits: the parameters in those directions, and any others that have no standard error.
         correlations: the strongest, as `first`, `second` and `correlation`.
     """
 
@@ -29,6 +27,7 @@ class Identifiability:
     threshold: float
     n_identifiable: int
     weak_directions: pd.DataFrame
+    culprits: list[str]
     correlations: pd.DataFrame
 
     def __repr__(self) -> str:
@@ -36,6 +35,7 @@ class Identifiability:
             f"{self.n_identifiable} of {len(self.eigenvalues)} directions have a curvature "
             f"above {self.threshold:g}."
         ]
+        parts += [f"The data do not determine: {', '.join(self.culprits)}."] * bool(self.culprits)
         tables = {"Weak directions": self.weak_directions, "Correlations": self.correlations}
         for title, table in tables.items():
             if len(table):
@@ -43,10 +43,14 @@ class Identifiability:
         return "\n".join(parts)
 
 
-def identify(problem: Problem, solution: Solution, threshold: float) -> Identifiability:
-    free = problem.objective.fixed.free
-    names = np.array([name_slots([slot]) for slot in problem.slots(free)], object)
-    hessian = solution.hessian[np.ix_(free, free)]
+def identify(
+    curvature: pd.DataFrame, covariances: pd.DataFrame, threshold: float
+) -> Identifiability:
+    names, hessian, covariance = (
+        np.array(curvature.index, object),
+        curvature.to_numpy(),
+        covariances.to_numpy(),
+    )
     values, vectors = np.linalg.eigh(
         hessian if np.isfinite(hessian).all() else np.zeros_like(hessian)
     )
@@ -59,7 +63,7 @@ def identify(problem: Problem, solution: Solution, threshold: float) -> Identifi
         if abs(vector[i]) >= _LEAST_LOADING * np.abs(vector).max()
     ]
 
-    covariance = solution.covariance.matrix()[np.ix_(free, free)]
+    involved = {name for _, _, name, _ in weak}
     sd = np.sqrt(np.diagonal(covariance))
     first, second = np.triu_indices(len(names), 1)
     correlation = covariance[first, second] / (sd[first] * sd[second])
@@ -72,5 +76,10 @@ def identify(problem: Problem, solution: Solution, threshold: float) -> Identifi
         threshold,
         int((values > threshold).sum()),
         pd.DataFrame(weak, columns=["direction", "eigenvalue", "parameter", "loading"]),
+        [
+            name
+            for name, error in zip(names, sd, strict=True)
+            if name in involved or np.isnan(error)
+        ],
         strongest.head(_CORRELATIONS).reset_index(drop=True),
     )

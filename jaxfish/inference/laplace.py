@@ -55,11 +55,7 @@ def evaluate(objective: Objective, fixed: Fixed, guess: Random) -> Point:
 def outer_hessian(objective: Objective, point: Point) -> tuple[Square, Array]:
     """The exact Hessian of nll, zero where a slot is not free; and the inner Hessian."""
 
-    def lagrangian(fixed: Fixed, random: Random) -> tuple[Scalar, Array]:
-        value, (score, hessian) = _at_mode(objective, fixed, random)
-        return value - point.multiplier @ score, hessian
-
-    gradient = jax.grad(lagrangian, argnums=(0, 1), has_aux=True)
+    gradient = jax.grad(partial(lagrangian, objective, point.multiplier), (0, 1), has_aux=True)
     _, product, inner = jax.linearize(gradient, point.fixed, point.mode, has_aux=True)
 
     # One column at a time: faster than all at once, as each fits in the processor's cache.
@@ -69,6 +65,14 @@ def outer_hessian(objective: Objective, point: Point) -> tuple[Square, Array]:
 
     hessian = lax.map(column, jnp.eye(point.fixed.size))
     return (hessian + hessian.T) / 2, inner
+
+
+def lagrangian(
+    objective: Objective, multiplier: Random, fixed: Fixed, random: Random
+) -> tuple[Scalar, Array]:
+    """φ − λ·∂f/∂u, and the inner Hessian."""
+    value, (score, hessian) = _at_mode(objective, fixed, random)
+    return value - multiplier @ score, hessian
 
 
 def inner_factor(objective: Objective, point: Point) -> Factor:

@@ -35,6 +35,10 @@ class Functions:
     simulate: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
     # From the parameters and the data after `setup`, to whatever runs the model on in time.
     project: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
+    # From those, an F, and an S50 or None, to the SPR and the yield per recruit.
+    per_recruit: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
+    # From one year's parameters, that data and the year's place, to its terms; if they stand alone.
+    one_year: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
 
     @property
     def built_in(self) -> bool:
@@ -66,6 +70,7 @@ class Objective(eqx.Module):
     priors: dict[str, Prior]
     structure: Structure
     reach: Reach = eqx.field(static=True)
+    weights: dict[str, Array] | None = None  # of the terms; only to differentiate by
 
     @property
     def built_in(self) -> bool:
@@ -98,7 +103,10 @@ class Objective(eqx.Module):
     def joint(self, fixed: Fixed, random: Random) -> Scalar:
         # An unused random slot is a standard normal: it integrates to 1, so changes nothing.
         unused = jnp.where(self.random.free, 0, random**2 / 2 + HALF_LOG_TWO_PI).sum()
-        return sum((jnp.sum(term) for term in self.components(fixed, random).values()), unused)
+        terms = self.components(fixed, random)
+        if self.weights is not None:
+            terms = {name: self.weights[name] * term for name, term in terms.items()}
+        return sum((jnp.sum(term) for term in terms.values()), unused)
 
     def report(self, fixed: Fixed, random: Random) -> dict[str, Array]:
         """The parameters and the derived quantities."""

@@ -157,6 +157,13 @@ class OfExp(Prior):
         return self.prior._logpdf(jnp.exp(x))
 
 
+class OfLog(OfExp):
+    """The density of the logarithm itself, for a prior that is stated for its exponential."""
+
+    def _logpdf(self, x: Array) -> Array:
+        return super()._logpdf(x) + x
+
+
 class LogJacobian(Prior):
     """What turns a density of exp(x) into one of x. Alone, it is flat in exp(x)."""
 

@@ -4,13 +4,14 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxfish.errors import InputError, require_known
+from jaxfish.errors import InputError, require_known, require_table
 from jaxfish.inference.hessian.dense import Dense
+from jaxfish.inference.inputs import Input, data_inputs, held_input, prior_inputs
 from jaxfish.inference.objective import Functions, Objective, Reach
 from jaxfish.inference.parameters import Parameter, as_shape, lay_out
 from jaxfish.inference.quantities import Quantity
@@ -19,6 +20,48 @@ from jaxfish.inference.solver import Descent, descend
 Arrays = Mapping[str, np.ndarray]
 
 ALWAYS_DENSE = 50  # with so few random effects, looking for structure does not pay
+
+
+class Request(NamedTuple):
+    """A verb's arguments: all that it takes to repeat a fit."""
+
+    model: Any
+    data: Any
+    fix: Mapping[str, Any] | None = None
+    start: Mapping[str, Any] | None = None
+
+    def pose(self) -> "Problem":
+        model, data, fix, start = self
+        if not isinstance(model, AbstractModel):
+            raise InputError(
+                f"The model is {model!r}. Give a jaxfish.Model, or a built-in model such as "
+                "jaxfish.LIME(life)."
+            )
+        require_double_precision()
+        problem = model._problem(data)
+        if not problem.functions.built_in and problem.as_given:
+            data = problem.as_given(problem.data)  # a copy, which the user cannot change
+        held, starts = problem._given("fix", fix), problem._given("start", start)
+        problem = dataclasses.replace(problem, request=Request(model, data, held, starts))
+        problem = problem.starting(starts).holding(held)
+        _ = problem.objective  # laying it out checks the values against the bounds
+        return problem
+
+    def attempt(self) -> "Problem | InputError":
+        """`pose`, for one of many: a refusal is returned, not raised."""
+        try:
+            return self.pose()
+        except InputError as error:
+            return error
+        except (TypeError, ValueError, LookupError) as error:  # from the model's own code
+            refusal = InputError(f"The model raised {error!r}. Check the data's keys and shapes.")
+            refusal.__cause__ = error
+            return refusal
+
+
+_UNASKED = Request(None, None)
+_DESCRIPTION = ("name", "quantities", "headline", "figures", "assumptions")
+STORED = Functions("stored", lambda p, data: np.nan)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +86,11 @@ class Problem:
     wanted: tuple[str, ...] | None = None
     target_accept: float = 0.9  # for sampling
     series: Any = None  # the catch and indices that a projection carries on from
-    model: "AbstractModel | None" = None  # `pose` sets it
+    inputs: Mapping[str, Input] = dataclasses.field(default_factory=dict)  # the assumed values
+    # The terms of the objective that hold data. Each is `observed` above 0 where it has some.
+    data_terms: Mapping[str, Quantity] = dataclasses.field(default_factory=dict)
+    redraws_all: bool = True  # whether a simulation draws every random effect anew
+    request: Request = _UNASKED
 
     @functools.cached_property
     def objective(self) -> Objective:
@@ -93,6 +140,28 @@ class Problem:
             return self
         return dataclasses.replace(self, data=self.compact(self.data), wanted=tuple(sorted(wanted)))
 
+    def described(self) -> dict[str, Any]:
+        """What a saved result keeps: its inputs, and what its numbers mean."""
+        built_in = self.functions.built_in and self.request.model is not None
+        return {name: getattr(self, name) for name in _DESCRIPTION} | {
+            "request": list(self.request._replace(model=self.request.model if built_in else None)),
+            "parameters": {
+                name: {"start": np.asarray(p.start), "random": p.random, "prior": p.prior}
+                for name, p in self.parameters.items()
+            },
+        }
+
+    @classmethod
+    def from_description(cls, stored: Mapping[str, Any]) -> "Problem":
+        """One that can label results, but has no code to compute with."""
+        return cls(
+            functions=STORED,
+            data=None,
+            parameters={name: Parameter(**each) for name, each in stored["parameters"].items()},
+            request=Request(*stored["request"]),
+            **{name: stored[name] for name in _DESCRIPTION},
+        )
+
     def without_observations(self) -> "Problem":
         quantities = {n: dataclasses.replace(q, observed=None) for n, q in self.quantities.items()}
         return dataclasses.replace(self, quantities=quantities)
@@ -105,9 +174,23 @@ class Problem:
             for index in np.argwhere(mask)
         ]
 
-    def _given(self, option: str, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        if not isinstance(values, Mapping):
-            raise InputError(f"{option} is {values!r}. Give a dict of values by parameter name.")
+    def all_inputs(self, arrays: list[str]) -> dict[str, Input]:
+        """The model's, the priors' and those in `fix`. `arrays` are of a user's data."""
+        built_in = self.functions.built_in
+        inputs = dict(self.inputs) if built_in else data_inputs(self.data, arrays)
+        for name, parameter in self.parameters.items():
+            if parameter.prior is not None and not np.all(parameter.held):
+                inputs |= prior_inputs(name, parameter.prior)
+        for name, values in (self.request.fix or {}).items():
+            logged = built_in and name.startswith("log_")
+            for index in map(tuple, np.argwhere(~np.isnan(values)).tolist()):
+                element = f"[{self.quantities[name].element(index)}]" if index else ""
+                label = (name.removeprefix("log_") if logged else name) + element
+                inputs[label] = held_input(name, index, float(values[index]), logged)
+        return inputs
+
+    def _given(self, option: str, values: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
+        values = require_table(option, values, "{'log_sigma': -1.0}")
         known = [name for name in self.parameters if name in self.quantities]
         require_known(f"parameter in {option}:", values, known)
         return {
@@ -119,41 +202,11 @@ class Problem:
 class AbstractModel(abc.ABC):
     """Anything that `fit`, `fit_many` and `marginal_nll` accept."""
 
+    _later_catch: ClassVar[float] = np.nan  # what stands for the catch of a year that is left out
+
     @abc.abstractmethod
     def _problem(self, data: Any) -> Problem:
         """Check `data` and join it to the model, compiling nothing."""
-
-
-def pose(
-    model: AbstractModel,
-    data: Any,
-    fix: Mapping[str, Any] | None = None,
-    start: Mapping[str, Any] | None = None,
-) -> Problem:
-    """The problem that a verb's arguments describe."""
-    if not isinstance(model, AbstractModel):
-        raise InputError(
-            f"The model is {model!r}. Give a jaxfish.Model, or a built-in model such as "
-            "jaxfish.LIME(life)."
-        )
-    require_double_precision()
-    problem = dataclasses.replace(model._problem(data), model=model)
-    problem = problem if start is None else problem.starting(start)
-    problem = problem if fix is None else problem.holding(fix)
-    _ = problem.objective  # laying it out checks the values against the bounds
-    return problem
-
-
-def try_pose(model: AbstractModel, data: Any, *options: Any) -> Problem | InputError:
-    """`pose`, for one of many data sets: a refusal is returned, not raised."""
-    try:
-        return pose(model, data, *options)
-    except InputError as error:
-        return error
-    except (TypeError, ValueError, LookupError) as error:  # from the model's own code
-        refusal = InputError(f"The model raised {error!r}. Check the data's keys and shapes.")
-        refusal.__cause__ = error
-        return refusal
 
 
 def require_double_precision() -> None:

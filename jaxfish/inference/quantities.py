@@ -19,7 +19,9 @@ class Quantity:
     scale: Literal["linear", "log", "logit"] = "linear"  # where its interval is symmetric
     bounds: tuple[Any, Any] = (-np.inf, np.inf)
     observed: np.ndarray | None = None  # the data that it predicts; NaN where there are none
+    sample_size: np.ndarray | None = None  # of each observed composition
     target: float | None = None  # a reference level to draw beside it
+    needs_all_years: bool = False  # so it means nothing once the last years are masked
     at_limit: Mapping[str, str] = dataclasses.field(default_factory=dict)  # advice, by side
 
     @classmethod
@@ -31,6 +33,22 @@ class Quantity:
     @property
     def shape(self) -> Shape:
         return tuple(len(labels) for labels in self.axes.values())
+
+    def until(self, year: int) -> "Quantity":
+        """Without its later years."""
+        axes = {axis: x[x <= year] if axis == "year" else x for axis, x in self.axes.items()}
+        kept = tuple(slice(len(labels)) for labels in axes.values())
+
+        def cut(values: Any) -> Any:
+            return values[kept[: np.ndim(values)]] if np.ndim(values) else values
+
+        arrays = {name: cut(getattr(self, name)) for name in ("observed", "sample_size")}
+        return dataclasses.replace(self, axes=axes, bounds=tuple(map(cut, self.bounds)), **arrays)
+
+    def labels(self) -> dict[str, np.ndarray]:
+        """Each axis as a column, with a row for each element."""
+        grids = np.meshgrid(*self.axes.values(), indexing="ij")
+        return {axis: grid.ravel() for axis, grid in zip(self.axes, grids, strict=True)}
 
     def element(self, index: tuple[int, ...]) -> str:
         """The labels of one element, such as `2005` or `3, 1`."""

@@ -1,14 +1,16 @@
 """What a fit and a posterior share: numbers by name, with intervals, as tables and as text."""
 
 import abc
-from collections.abc import Iterator
-from typing import Any
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxfish.errors import require_known, suggestion
-from jaxfish.inference.problem import Problem
+from jaxfish.errors import InputError, require_known, suggestion
+from jaxfish.inference.problem import STORED, Problem
+from jaxfish.version import __version__
 
 
 class ByName(dict[str, np.ndarray]):
@@ -23,14 +25,23 @@ class Reported(abc.ABC):
     warnings: list[str]
     _problem: Problem
     _interval_name = "95% interval"
+    _version = __version__
+    _saved: ClassVar[tuple[str, ...]] = ("estimate", "se", "converged", "warnings")
+
+    @property
+    def model(self) -> Any:
+        """None for a model of your own that was loaded, since functions are not saved."""
+        return self._problem.request.model
+
+    @property
+    def data(self) -> Any:
+        return self._problem.request.data
 
     def table(self, name: str) -> pd.DataFrame:
         """One row for each element of `name`, with its standard error and 95% interval."""
         require_known("quantity", [name], self.estimate)
         quantity = self._problem.quantities[name]
-        labels = np.meshgrid(*quantity.axes.values(), indexing="ij")
-        columns: dict[str, Any] = dict(zip(quantity.axes, labels, strict=True))
-        columns |= self._columns(name)
+        columns = quantity.labels() | self._columns(name)
         if quantity.observed is not None:
             columns["observed"] = quantity.observed
         return pd.DataFrame({column: np.ravel(values) for column, values in columns.items()})
@@ -49,6 +60,40 @@ class Reported(abc.ABC):
     @abc.abstractmethod
     def _details(self) -> dict[str, Any]:
         """The same as numbers, for `results.json`."""
+
+    @abc.abstractmethod
+    def _draw(
+        self, noise: np.random.Generator, count: int
+    ) -> tuple[Problem, dict[str, np.ndarray], list[str]]:
+        """Plausible parameters, as the problem's functions take them; and any doubts of them."""
+
+    @functools.cached_property
+    def _posed(self) -> Problem:
+        """The problem with its code, which a loaded result has to find again."""
+        if self._problem.functions is not STORED:
+            return self._problem
+        if self.model is None:
+            raise InputError(
+                "A model of your own is not saved with its results. For this, fit it again to the "
+                "loaded result's data."
+            )
+        return self._problem.request.pose()
+
+    def _stored(self) -> dict[str, Any]:
+        saved = {name.removeprefix("_"): getattr(self, name) for name in self._saved}
+        return saved | {"problem": self._problem.described(), "version": self._version}
+
+    @classmethod
+    def _restored(cls, stored: Mapping[str, Any]) -> Self:
+        result = object.__new__(cls)
+        for name in cls._saved:
+            value = stored[name.removeprefix("_")]
+            setattr(result, name, ByName(value) if isinstance(value, dict) else value)
+        result._problem, result._version = (
+            Problem.from_description(stored["problem"]),
+            stored["version"],
+        )
+        return result
 
     def _text(self) -> str:
         status = "converged" if self.converged else "NOT CONVERGED"

@@ -19,6 +19,7 @@ from jaxfish.inference.tasks import Task
 from jaxfish.inference.uncertainty import correct_bias, expand
 
 GRADIENT_TOLERANCE = 1e-3
+BETTER_OPTIMUM = 1e-3  # an nll this much lower than the fit's is worth a warning
 _RETRIES, _PERTURBATION = 10, 0.2
 _RETURNS = 3  # this many retries that end as the best did show that no other end is near
 _ROUND = 20  # evaluations between chances for the finished members of a batch to leave it

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.stages import Compiled
 
-from jaxfish.inference.devices import on_cpu, usable_cores
+from jaxfish.inference.devices import current_device, on_cpu, usable_cores
 from jaxfish.inference.kernels import Call, Signature, executable
 
 T = TypeVar("T")
@@ -42,6 +42,22 @@ def run_calls(calls: list[Call]) -> list[Any]:
 
 
 def run_many(tasks: Iterable[Task[T]], chunk_size: int) -> list[T]:
+    """In chunks of 1, each core runs whole tasks, and nothing more has to be compiled."""
+    if chunk_size > 1:
+        return _run_stacked(tasks, chunk_size)
+    pool, device = ThreadPoolExecutor(usable_cores()), current_device()
+
+    def run_here(task: Task[T]) -> T:
+        with jax.default_device(device):
+            return run(task)
+
+    try:
+        return list(pool.map(run_here, tasks))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _run_stacked(tasks: Iterable[Task[T]], chunk_size: int) -> list[T]:
     finished: dict[int, T] = {}
     waiting: dict[int, tuple[Task[T], Call]] = {}
     queue = enumerate(tasks)

@@ -113,6 +113,14 @@ def correct_bias(objective: Objective, point: Point) -> Arrays:
     return {name: values[name] + traces[name] / 2 - shifts[name] for name in values}
 
 
+def draw_parameters(objective: Objective, point: Point, fixed: Array, scores: Array) -> Arrays:
+    """For each row of `fixed` and column of normal `scores`, from the joint approximation."""
+    objective = objective.set_up()
+    spread = inner_factor(objective, point).correlate(scores).T
+    random = point.mode[None] + (fixed - point.fixed[None]) @ point.mode_slope + spread
+    return jax.vmap(objective.parameters)(fixed, random)
+
+
 def _variance_by_solves(quantity: Callable[[Random], Array], mode: Random, factor: Factor) -> Array:
     """One solve for each element: for a quantity that spans effects which H does not link."""
     value, pull_back = jax.vjp(quantity, mode)

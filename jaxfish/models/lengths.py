@@ -1,42 +1,70 @@
-"""What the length-based models share: checks of their data, and the bins that they use."""
+"""What the length-based models share: checks of their data, their bins, and their labels."""
 
 import dataclasses
+import math
+from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.binning import MAX_BINS
 from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError
-from jaxfish.inference.parameters import corner, pad, round_up
-from jaxfish.inference.priors import Normal
+from jaxfish.inference.parameters import Parameter, Shape, corner, pad, round_up
+from jaxfish.inference.priors import LogJacobian, Normal
 from jaxfish.inference.problem import Arrays
 from jaxfish.inference.quantities import Quantity
 
+Axes = Mapping[str, np.ndarray]
+
 LARGEST = 1.3  # the greatest plausible length, over L∞
+MAX_F = 10.0
+LEAST_PROPORTION = 1e-30  # so that a fish of impossible size leaves the likelihood finite
 _UNINFORMATIVE_SPR = 0.7  # an interval this wide spans both a healthy and an overfished stock
+_HIGH_F_OVER_M, _HIGH_S50, _MANY_ABOVE_LINF = 5, 0.85, 0.05
+_F_LIMITS = {
+    "lower": "F is 0 there and SPR is 1, with intervals that are too narrow or absent. If there "
+    "was fishing, check that linf is not too low or m too high, or add catch data.",
+    "upper": "So high an F is hardly credible. Check that linf is not too high, and that the "
+    "gear does not miss large fish.",
+}
+LIMITS = {
+    "log_f": _F_LIMITS,
+    "log_f_over_m": _F_LIMITS,
+    "log_s50": {
+        "lower": "Fish of all sizes are selected alike. Check t0 and k.",
+        "upper": "Few fish are then ever fully selected, so F is poorly known. Check linf.",
+    },
+    "log_s95_minus_s50": {
+        "lower": "Selectivity is knife-edged, as under a size limit or in a small sample.",
+        "upper": "Selectivity does not change with length, so F is poorly known. Check t0 and k.",
+    },
+}
 
 
-def require_lengths(model: str, data: Any) -> Lengths:
+def checked_lengths(model: str, data: Any, life: LifeHistory) -> tuple[Lengths, list[str]]:
+    """Refuse what cannot be right; return notes on what is doubtful."""
     if not isinstance(data, StockData) or data.lengths is None:
         raise InputError(
             f"{model} needs length data. Give it jaxfish.StockData(lengths=jaxfish.read_lengths"
             "(...)); in a TOML file, lengths under [data]."
         )
-    return data.lengths
-
-
-def check_lengths(lengths: Lengths, life: LifeHistory) -> list[str]:
-    """Refuse what cannot be right; return notes on what is doubtful."""
-    pooled = lengths.counts.sum(0)
-    if not pooled.any():
+    lengths = data.lengths
+    if not lengths.counts.any():
         raise InputError(
             "There are no fish in the length data: every count is 0 or empty. Check that the "
             "right file and sheet were read."
         )
     median, largest = (length_quantile(lengths, share) for share in (0.5, 0.99))
+    require_one_unit(median, largest, life)
+    return lengths, _large_fish(lengths, life) + _maturity_notes(life)
+
+
+def require_one_unit(median: float, largest: float, life: LifeHistory) -> None:
     if median > LARGEST * life.linf:
         raise InputError(
             f"Half of the fish are {median:g} or longer, but linf is {life.linf:g}. The lengths "
@@ -48,7 +76,9 @@ def check_lengths(lengths: Lengths, life: LifeHistory) -> list[str]:
             "may be in cm and linf in mm: give the lengths and the life history in one unit."
         )
 
-    notes = []
+
+def _large_fish(lengths: Lengths, life: LifeHistory) -> list[str]:
+    pooled, notes = lengths.counts.sum(0), []
     outsized = pooled * (lengths.midpoints > LARGEST * life.linf)
     if outsized.any():
         notes.append(
@@ -56,6 +86,16 @@ def check_lengths(lengths: Lengths, life: LifeHistory) -> list[str]:
             f"linf ({life.linf:g}), up to {lengths.midpoints[outsized > 0][-1]:g}. They are kept, "
             "but the growth curve hardly allows them. Check them, linf and cv_length."
         )
+    if (share := pooled @ (lengths.midpoints > life.linf) / pooled.sum()) > _MANY_ABOVE_LINF:
+        notes.append(
+            f"{share:.0%} of the fish are longer than linf ({life.linf:g}). The model takes that "
+            "to mean little fishing: if linf is too low, SPR is far too high. Check it."
+        )
+    return notes
+
+
+def _maturity_notes(life: LifeHistory) -> list[str]:
+    notes = []
     if life.l95 is None and not 5 <= life.linf <= 200:
         notes.append(
             f"Without l95, the maturity curve assumes centimetres, but a linf of {life.linf:g} "
@@ -67,6 +107,13 @@ def check_lengths(lengths: Lengths, life: LifeHistory) -> list[str]:
             "in the same unit."
         )
     return notes
+
+
+def pooling_notes(lengths: Lengths, remedy: str = "read one of them with select") -> list[str]:
+    return [
+        f"The lengths of the fleets {', '.join(lengths.fleets)} are pooled, as if they had one "
+        f"selectivity. If they do not, {remedy}."
+    ] * (len(lengths.fleets) > 1)
 
 
 def length_quantile(lengths: Lengths, share: float) -> float:
@@ -86,11 +133,11 @@ def extended(lengths: Lengths, life: LifeHistory, years: np.ndarray, longest: fl
             f"Bins of {width:g} up to a linf of {life.linf:g} number more than {MAX_BINS}. "
             "Give a larger bin_width."
         )
-    steps = np.arange(-below, len(midpoints) + above)
-    counts = np.zeros((len(years), len(steps)))
-    kept = lengths.counts[np.isin(lengths.years, years)]
-    counts[np.isin(years, lengths.years), below : below + len(midpoints)] = kept
-    return Lengths(years, np.round(midpoints[0] + steps * width, 10), width, counts, lengths.notes)
+    return lengths._placed(years, below, above)
+
+
+def usual_width(life: LifeHistory) -> float:
+    return 10.0 ** math.ceil(math.log10(life.linf / 200))
 
 
 def padded_bins(midpoints: np.ndarray) -> int:
@@ -98,32 +145,104 @@ def padded_bins(midpoints: np.ndarray) -> int:
     return max(round_up(len(midpoints), 48), 96)
 
 
-def open_ended_bins(midpoints: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+def open_ended_bins(
+    midpoints: np.ndarray, width: float, bins: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Padded midpoints, and edges that put all lengths beyond the ends in the end bins."""
-    bins, far = padded_bins(midpoints), 1e3 * (midpoints[-1] + width)
+    bins, far = bins or padded_bins(midpoints), 1e3 * (midpoints[-1] + width)
     edges = np.append(-far, midpoints[:-1] + width / 2)
     return pad(midpoints, (bins,), midpoints[-1]), pad(edges, (bins + 1,), far)
 
 
+def end_bins(lengths: Lengths) -> np.ndarray:
+    """Where any open classes are, for `pool_ends`."""
+    positions = (np.array(lengths.ends) - lengths.midpoints[0]) / lengths.bin_width
+    return positions.clip(0, len(lengths.midpoints) - 1).round().astype(int)
+
+
+def pool_ends(shares: Float[Array, "... bin"], ends: Int[Any, " 2"]) -> Float[Array, "... bin"]:
+    """What lies beyond an open class such as `60+` is counted in it."""
+    bins = jnp.arange(shares.shape[-1])
+    beyond, into = jnp.stack([bins < ends[0], bins > ends[1]]), bins[None] == ends[:, None]
+    return shares * jnp.broadcast_to(~beyond.any(0), shares.shape) + shares @ beyond.T @ into
+
+
 def with_counts(lengths: Lengths, padded: np.ndarray) -> Lengths:
-    return dataclasses.replace(lengths, counts=padded[corner(lengths.counts.shape)], notes=())
+    """`padded` has the trailing axes of `lengths.tallies`, or all of them."""
+    shape = lengths.tallies.shape
+    tallies = padded[corner(shape[-padded.ndim :])].reshape(shape)
+    return dataclasses.replace(lengths, tallies=tallies, notes=())
 
 
-def vague_spread(linf: float) -> Normal:
-    """A prior for log(S95 − S50), whose likelihood is flat at both ends."""
-    return Normal(float(np.log(0.1 * linf)), 1.5)
+def selectivity_parameters(
+    s50: Any, relative_spread: float, highest: float, shape: Shape | None = None
+) -> dict[str, Parameter]:
+    """The likelihood of log(S95 − S50) is flat at both ends, so sampling gives it a vague prior."""
+    curve: dict[str, Any] = {"saturates": True, "padded_shape": shape}
+    vague = Normal(math.log(0.1 * highest), 1.5)
+    return {
+        "log_s50": Parameter(
+            np.log(s50), upper=math.log(highest), sampling_prior=LogJacobian(), **curve
+        ),
+        "log_s95_minus_s50": Parameter(
+            np.log(relative_spread * s50), sampling_prior=vague, **curve
+        ),
+    }
 
 
-def observed_proportions(lengths: Lengths) -> np.ndarray:
-    size = lengths.counts.sum(1, keepdims=True)
-    return lengths.counts / np.where(size > 0, size, np.nan)
+def composition(counts: np.ndarray, axes: Axes) -> Quantity:
+    size = counts.sum(-1)
+    observed = counts / np.where(size > 0, size, np.nan)[..., None]
+    return Quantity("Proportion", axes, "logit", observed=observed, sample_size=size)
 
 
-def uninformative_spr(spr: Quantity, estimate: Arrays, se: Arrays, remedy: str) -> list[str]:
-    lower, upper = spr.interval(estimate["spr"][-1], se["spr"][-1])
-    if not upper - lower > _UNINFORMATIVE_SPR:
-        return []
-    return [
-        f"The data say little about the last year's SPR: its 95% interval is {lower:.2f} to "
-        f"{upper:.2f}. Do not base advice on the estimate alone; {remedy}."
-    ]
+def length_term(lengths: Lengths) -> dict[str, Quantity]:
+    return {"lengths": Quantity("", {"year": lengths.years}, observed=lengths.counts.sum(1))}
+
+
+def length_quantities(
+    lengths: Lengths, declared: Mapping[str, Parameter], year: Axes, selectivity: Axes
+) -> dict[str, Quantity]:
+    """Of a model whose years are equilibria. Its parameters are by year, if not single."""
+    reported = {
+        "spr": Quantity("SPR", year, "logit", target=0.4),
+        "f": Quantity("F (per year)", year, "log"),
+        "f_over_m": Quantity("F / M", year, "log"),
+        "s50": Quantity("Length at 50% selectivity", selectivity, "log"),
+        "s95": Quantity("Length at 95% selectivity", selectivity, "log"),
+        "m": Quantity("M (per year)", {}, "log"),
+        "predicted_lengths": composition(lengths.counts, {**year, "length": lengths.midpoints}),
+    }
+    return reported | {
+        name: Quantity(
+            name, year if np.ndim(p.start) else {}, bounds=(-np.inf, p.upper), at_limit=LIMITS[name]
+        )
+        for name, p in declared.items()
+    }
+
+
+def review(
+    reported: Mapping[str, Quantity], linf: float, remedy: str, estimate: Arrays, se: Arrays
+) -> list[str]:
+    def where(name: str, doubtful: np.ndarray) -> str:
+        labels = [reported[name].element(tuple(index)) for index in np.argwhere(doubtful)]
+        return f" in {', '.join(labels)}" if any(labels) else ""
+
+    notes = []
+    if (high := estimate["f_over_m"] > _HIGH_F_OVER_M).any():
+        notes.append(
+            f"F/M is above {_HIGH_F_OVER_M}{where('f_over_m', high)}, which is seldom real. Check "
+            "that linf is not too high, and that the gear does not miss large fish."
+        )
+    if (late := estimate.get("s50", np.zeros(())) > _HIGH_S50 * linf).any():
+        notes.append(
+            f"S50 is above {_HIGH_S50} of linf{where('s50', late)}. Few fish then grow to be fully "
+            "selected, so F is confounded with selectivity. Check linf, and do not rely on F."
+        )
+    lower, upper = reported["spr"].interval(estimate["spr"][-1], se["spr"][-1])
+    if upper - lower > _UNINFORMATIVE_SPR:
+        notes.append(
+            f"The data say little about the last year's SPR: its 95% interval is {lower:.2f} to "
+            f"{upper:.2f}. Do not base advice on the estimate alone; {remedy}."
+        )
+    return notes

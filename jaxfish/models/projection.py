@@ -1,28 +1,40 @@
-"""What a model offers so that management procedures can be tried on it."""
+"""What a model offers so that it can be run on from the end of its data."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Scalar
 
 
-class Projection(eqx.Module):
-    """One draw of a fitted stock, ready to run on from the end of its data."""
+class Future(eqx.Module):
+    """One draw of a fitted stock, for a forecast. A rate is an F, or else a harvest rate."""
 
-    state: Array  # at the end of the last year
+    state: Any  # at the end of the last year
     unfished: Scalar
+    last_rate: Scalar
+    highest_rate: float
+
+    @abc.abstractmethod
+    def begin_year(self, state: Any, shock: Scalar, survival: Scalar) -> Any:
+        """The stock after a standard normal `shock` of process error, and any die-off."""
+
+    @abc.abstractmethod
+    def biomass(self, stock: Any) -> Scalar: ...
+
+    @abc.abstractmethod
+    def fish_at(self, stock: Any, rate: Scalar) -> tuple[Any, Scalar]:
+        """The state at the year's end, and the catch."""
+
+
+class Projection(Future):
+    """One that also gives indices, so that management procedures can be tried on it."""
+
     bmsy: Scalar
     last_biomass: Scalar
     last_log_index: Float[Array, " source"]  # as predicted for the last year
     index_sd: Float[Array, " source"]
     is_survey: Bool[Array, " source"]  # measured at the start of the year, so known in time
-
-    @abc.abstractmethod
-    def begin_year(self, state: Array, shock: Scalar, survival: Scalar) -> Array:
-        """The stock after a standard normal `shock` of process error, and any die-off."""
-
-    @abc.abstractmethod
-    def biomass(self, stock: Array) -> Scalar: ...
 
     @abc.abstractmethod
     def fish(self, stock: Array, tac: Scalar, ahead: Array) -> tuple[Array, Scalar, Array]:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfish.data.stock import MAX_YEARS, StockData
+from jaxfish.data.stock import StockData
+from jaxfish.data.table import MAX_YEARS
 from jaxfish.errors import (
     InputError,
     require_count,
@@ -16,6 +17,7 @@ from jaxfish.errors import (
     require_number,
     require_positive,
 )
+from jaxfish.inference.inputs import Input, Move
 from jaxfish.inference.parameters import Parameter
 from jaxfish.inference.priors import LogJacobian, OfExp, Prior
 from jaxfish.inference.problem import Arrays
@@ -23,6 +25,7 @@ from jaxfish.inference.quantities import Quantity
 
 PriorOrValue = Prior | float | None  # a number holds the parameter; None is flat in its logarithm
 
+LEAST_STEEPNESS, NO_FISHING = 0.2001, math.log(1e-12)
 _HEAVY_HARVEST = 0.8
 
 
@@ -43,6 +46,20 @@ class Series(NamedTuple):
 
     def squeezed(self, rows: Any) -> np.ndarray:
         return np.asarray(rows) if self.by_source else np.asarray(rows)[0]
+
+    def labelled(self, values: np.ndarray) -> pd.Series:
+        return pd.Series(values, pd.Index(self.years, name="year"))
+
+    def index_quantities(self) -> dict[str, Quantity]:
+        axes, observed = self.by_source | {"year": self.years}, self.squeezed(self.indices)
+        return {
+            "q": Quantity("Catchability", self.by_source, "log"),
+            "predicted_index": Quantity("Index", axes, "log", observed=observed),
+        }
+
+    def index_term(self) -> dict[str, Quantity]:
+        axes = self.by_source | {"year": self.years}
+        return {"index": Quantity("", axes, observed=self.squeezed(self.indices))}
 
 
 def series_of(
@@ -74,8 +91,6 @@ def series_of(
     years = np.arange(began, max([ended, *seen]) + 1)
     if len(years) < 3:
         raise InputError(f"There are only {len(years)} years of data. {model} needs at least 3.")
-    if data.lengths is not None:
-        notes.append(f"{model} uses catch and indices alone, so leaves out the lengths.")
     indices = indices or {"index": pd.Series([], dtype=float)}
     errors = data._named("index_se")
     return Series(
@@ -171,6 +186,21 @@ def described(priors: Mapping[str, PriorOrValue]) -> dict[str, Any]:
     return {f"prior on {name}": text(prior) for name, prior in priors.items()}
 
 
+def held_inputs(priors: Mapping[str, PriorOrValue]) -> dict[str, Input]:
+    """The parameters that have a number in place of a prior."""
+    return {
+        name: (
+            Input(value, (Move(f"held.{name}"),), ("model", "priors", name))
+            if name.startswith("log_")
+            else Input(
+                value, (Move(f"held.log_{name}", rate=1 / value),), ("model", "priors", name)
+            )
+        )
+        for name, value in priors.items()
+        if isinstance(value, float)
+    }
+
+
 def shared_quantities(series: Series, parameters: Mapping[str, Parameter]) -> dict[str, Quantity]:
     year, source = {"year": series.years}, series.by_source
     reported = {
@@ -184,9 +214,7 @@ def shared_quantities(series: Series, parameters: Mapping[str, Parameter]) -> di
         "K": Quantity("K", {}, "log"),
     }
     if not np.isnan(series.indices).all():
-        observed = series.squeezed(series.indices)
-        reported["q"] = Quantity("Catchability", source, "log")
-        reported["predicted_index"] = Quantity("Index", source | year, "log", observed=observed)
+        reported |= series.index_quantities()
     for name, parameter in parameters.items():
         if name.startswith("log_") and not parameter.random:
             reported[name] = Quantity(name, source if np.ndim(parameter.start) else {})
@@ -194,7 +222,7 @@ def shared_quantities(series: Series, parameters: Mapping[str, Parameter]) -> di
 
 
 def heavy_harvest(years: np.ndarray, estimate: Arrays) -> list[str]:
-    heavy = years[estimate["harvest"] > _HEAVY_HARVEST]
+    heavy = years[np.flatnonzero(estimate["harvest"] > _HEAVY_HARVEST)]
     return [
         f"The catch takes over {_HEAVY_HARVEST:.0%} of the stock in {', '.join(map(str, heavy))}, "
         "so the model can hardly supply it. Check the catch's unit, and the prior on K."

@@ -1,66 +1,107 @@
-"""Figures of a fit. They use no pyplot state, so they need no screen."""
+"""Figures of a result's estimates, and of its fit to the data."""
 
-import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
+from jaxfish.drawing import DATA, ESTIMATE, TARGET, grid, label_axes
+from jaxfish.errors import InputError, require_known, require_table
+from jaxfish.inference.quantities import Quantity
 from jaxfish.inference.reported import Reported
 
-ESTIMATE, TARGET, DATA = "#0072B2", "#D55E00", "#555555"  # safe for colour-blind readers
+Units = Mapping[str, str] | None
+
 _HEADROOM = 3  # a band may stretch its axis to this multiple of the highest estimate
+_LENGTHS = "predicted_lengths"
+_UNITS = {"length": "unit of the data", "catch": "unit of the catch"}
+_MEASURES = {
+    **dict.fromkeys(["length", "s50", "s95", "predicted_mean_length"], "length"),
+    **dict.fromkeys(["biomass", "spawning_biomass", "predicted_catch"], "catch"),
+}
 
 
-def overview(fit: Reported) -> Figure:
+def checked_units(units: Any) -> dict[str, str]:
+    units = require_table("units", units, "{'length': 'cm', 'catch': 't'}")
+    require_known("key of units:", units, _UNITS)
+    return _UNITS | {kind: str(unit) for kind, unit in units.items()}
+
+
+def overview(result: Reported, units: Units = None, names: Sequence[str] | None = None) -> Figure:
     """Each main series with its 95% band, and the data that it was fitted to."""
-    quantities = fit._problem.quantities
-    series = [
-        (name, row)
-        for name in fit._problem.figures
-        if name not in compositions(fit)
-        for row in np.ndindex(quantities[name].shape[:-1])
-    ]
+    quantities = result._problem.quantities
+    names = series_names(result) if names is None else names
+    series = [(name, row) for name in names for row in np.ndindex(quantities[name].shape[:-1])]
     if not series:
-        return _scalars(fit)
+        return _scalars(result)
     figure, panels = grid(len(series), columns=2, size=(4.6, 2.7))
     for (name, row), panel in zip(series, panels, strict=True):
-        _band(panel, fit, name, row)
+        _band(
+            panel,
+            result,
+            name,
+            row,
+            {} if result._problem.name == "model" else checked_units(units),
+        )
     return figure
 
 
-def composition(fit: Reported, name: str) -> Figure:
-    """Observed and predicted proportions, a panel for each sampled year."""
-    quantity = fit._problem.quantities[name]
+def composition(
+    result: Reported, units: Units = None, row: tuple[int, ...] | None = None
+) -> Figure:
+    """Observed and predicted proportions: a panel for each year, of one fleet and sex or of all."""
+    if not (rows := sampled_rows(result)):
+        raise InputError("This result has no length samples to draw. Choose another figure.")
+    quantity = result._problem.quantities[_LENGTHS]
     assert quantity.observed is not None
-    (_, years), (axis, bins) = quantity.axes.items()
-    sampled = np.flatnonzero(np.isfinite(quantity.observed).any(1))
-    figure, panels = grid(max(len(sampled), 1), columns=4, size=(2.3, 1.7), share=True)
-    for row, panel in zip(sampled, panels, strict=False):
-        panel.fill_between(bins, quantity.observed[row], step="mid", color="#BBBBBB", linewidth=0)
-        panel.plot(bins, fit.estimate[name][row], color=ESTIMATE)
-        panel.set_title(str(years[row]), fontsize="medium")
+    assert quantity.sample_size is not None
+    sizes, years, bins = quantity.sample_size, quantity.axes["year"], quantity.axes["length"]
+    chosen: list[Any] = [
+        (*r, t) for r in (rows if row is None else [row]) for t in np.flatnonzero(sizes[r])
+    ]
+    figure, panels = grid(len(chosen), columns=5, size=(1.9, 1.35 + (len(chosen) < 6)), share=True)
+    for index, panel in zip(chosen, panels, strict=True):
+        panel.fill_between(bins, quantity.observed[index], step="mid", color="#BBBBBB", linewidth=0)
+        panel.plot(bins, result.estimate[_LENGTHS][index], color=ESTIMATE)
+        labels = [*row_labels(quantity, index[:-1] if row is None else ()), str(years[index[-1]])]
+        title = f"{', '.join(labels)} ({sizes[index]:,.0f})"
+        panel.set_title(title, fontsize="small", parse_math=False)
     panels[0].set_ylim(bottom=0)
-    figure.supxlabel(axis.capitalize(), fontsize="medium")
-    figure.supylabel(quantity.label, fontsize="medium")
+    figure.supxlabel(
+        f"Length ({checked_units(units)['length']})", fontsize="medium", parse_math=False
+    )
+    figure.supylabel("Share of the sample", fontsize="medium")
     return figure
 
 
-def compositions(fit: Reported) -> list[str]:
-    problem = fit._problem
-    return [n for n in problem.figures if list(problem.quantities[n].axes) == ["year", "length"]]
+def series_names(result: Reported) -> list[str]:
+    quantities = result._problem.quantities
+    return [name for name in result._problem.figures if quantities[name].sample_size is None]
 
 
-def _band(panel: Axes, fit: Reported, name: str, row: tuple[int, ...]) -> None:
-    """Along the quantity's last axis, at `row` of any others."""
-    quantity = fit._problem.quantities[name]
-    *others, (axis, x) = quantity.axes.items()
-    estimate, _, lower, upper, *_ = (column[row] for column in fit._columns(name).values())
-    observed = np.zeros(0) if quantity.observed is None else quantity.observed[row]
-    label = ", ".join(
-        [quantity.label, *(labels[i] for (_, labels), i in zip(others, row, strict=True))]
+def sampled_rows(result: Reported) -> list[tuple[int, ...]]:
+    """Each fleet, sex and season that has lengths."""
+    sizes = result._problem.quantities.get(_LENGTHS, Quantity("")).sample_size
+    return (
+        [] if sizes is None else [row for row in np.ndindex(sizes.shape[:-1]) if sizes[row].any()]
     )
+
+
+def row_labels(quantity: Quantity, row: tuple[int, ...]) -> list[str]:
+    axes = zip(quantity.axes.items(), row, strict=False)
+    return [f"{'season ' * (axis == 'season')}{labels[i]}" for (axis, labels), i in axes]
+
+
+def _band(
+    panel: Axes, result: Reported, name: str, row: tuple[int, ...], units: Mapping[str, str]
+) -> None:
+    """Along the quantity's last axis, at `row` of any others."""
+    quantity = result._problem.quantities[name]
+    *_, (axis, x) = quantity.axes.items()
+    estimate, _, lower, upper, *_ = (column[row] for column in result._columns(name).values())
+    observed = np.zeros(0) if quantity.observed is None else quantity.observed[row]
     highest = np.nanmax([*estimate, *observed, 0])
     if quantity.scale == "log" and highest > 0:
         ceiling = _HEADROOM * highest
@@ -81,35 +122,22 @@ def _band(panel: Axes, fit: Reported, name: str, row: tuple[int, ...]) -> None:
         panel.plot(x, observed, "o", color=DATA, markersize=3)
     if quantity.target is not None:
         panel.axhline(quantity.target, color=TARGET, linestyle="--", linewidth=1)
-    panel.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    panel.ticklabel_format(axis="x", useOffset=False)
-    panel.set_xlabel(axis.capitalize())
-    panel.set_ylabel(label, parse_math=False)
+
+    def with_unit(label: str, measure: str) -> str:
+        unit = "years" if measure == "age" else units.get(_MEASURES.get(measure, ""))
+        return f"{label} ({unit})" if unit else label
+
+    label = ", ".join([quantity.label, *row_labels(quantity, row)])
+    label_axes(panel, with_unit(axis.capitalize(), axis), with_unit(label, name))
 
 
-def _scalars(fit: Reported) -> Figure:
+def _scalars(result: Reported) -> Figure:
     """For a model with no series: each single number with its interval."""
-    names = [name for name, value in fit.estimate.items() if value.ndim == 0]
+    names = [name for name, value in result.estimate.items() if value.ndim == 0]
     figure, (panel,) = grid(1, columns=1, size=(6, 1 + 0.3 * len(names)))
     for row, name in enumerate(names):
-        estimate, _, lower, upper, *_ = fit._columns(name).values()
+        estimate, _, lower, upper, *_ = result._columns(name).values()
         panel.plot([lower, estimate, upper], [row] * 3, "o-", color=ESTIMATE, markevery=[1])
     panel.set_yticks(range(len(names)), names, parse_math=False)
     panel.set_xlabel("Estimate and 95% interval")
     return figure
-
-
-def grid(
-    count: int, columns: int, size: tuple[float, float], share: bool = False
-) -> tuple[Figure, list[Axes]]:
-    columns = min(columns, count)
-    rows = math.ceil(count / columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained")
-    panels = list(figure.subplots(rows, columns, squeeze=False, sharex=share, sharey=share).flat)
-    for spare in panels[count:]:
-        spare.remove()
-    for panel in panels[:count]:
-        panel.spines[["top", "right"]].set_visible(False)
-    for panel in panels[count - columns : count]:
-        panel.tick_params(labelbottom=True)
-    return figure, panels[:count]

@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxfish.drawing import DATA, ESTIMATE, TARGET, grid
 from jaxfish.inference.reported import rounded
-from jaxfish.report.figures import DATA, ESTIMATE, TARGET, grid
 from jaxfish.report.page import embedded, write_page
 
 _COLOURS = (ESTIMATE, TARGET, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "black")

@@ -3,89 +3,63 @@
 import base64
 import io
 import os
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jinja2
+import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxfish.inference.reported import Reported
-from jaxfish.inference.sampling.draws import Draws
-from jaxfish.report import status
-from jaxfish.report.figures import composition, compositions, overview
+from jaxfish.inference.reported import Reported, rounded
+from jaxfish.report.templates import rendered
 from jaxfish.report.writing import write_text
-from jaxfish.version import __version__
 
 _MOST_PIXELS = 30_000  # browsers show no taller image
 
 
-class Picture(NamedTuple):
+class Section(NamedTuple):
     heading: str
     caption: str
-    draw: Callable[[], Figure]
+    draw: Callable[[], Figure] | None = None
+    shown: pd.DataFrame | None = None
+    warnings: Sequence[str] = ()
+    files: Mapping[str, pd.DataFrame] = {}  # for the command line to write, by name
 
 
-def figures_of(result: Reported) -> dict[str, Picture]:
-    """Every figure that suits this result, by kind."""
-    pictures = {
-        "overview": Picture(
-            "Estimates",
-            "Estimates with 95% bands, cut off where very wide. Dots are data; a dashed line is a "
-            "common reference level.",
-            partial(overview, result),
-        )
+def page_of(
+    result: Reported,
+    sections: list[Section],
+    title: str | None = None,
+    sources: Mapping[str, str] | None = None,
+) -> str:
+    """`sources` is what else it takes to repeat the run, by heading."""
+    problem, (_, data, fix, start) = result._problem, result._problem.request
+    given = {
+        f"{name}, {how}": np.array2string(values, threshold=50)
+        for how, parameters in (("held", fix), ("started", start))
+        for name, values in (parameters or {}).items()
     }
-    if status.kobe_axes(result):
-        spread = (
-            "50%, 80% and 95% credible regions" if isinstance(result, Draws) else "95% intervals"
-        )
-        pictures["kobe"] = Picture(
-            "Status",
-            f"The stock's path, with {spread} for the last year. At top left it is overfished, "
-            "and overfishing goes on.",
-            partial(status.kobe, result),
-        )
-    if isinstance(result, Draws) and status.with_priors(result):
-        pictures["priors"] = Picture(
-            "Priors and posteriors",
-            "Where the posterior (bars) follows the prior (line), the data say little.",
-            partial(status.priors, result),
-        )
-    for name in compositions(result):
-        pictures[name] = Picture(
-            "Fit to the lengths",
-            "Observed (grey) and predicted (line) share of each year's sample.",
-            partial(composition, result, name),
-        )
-    return pictures
-
-
-def write_report(fit: Reported, path: str | os.PathLike[str], title: str | None = None) -> None:
-    write_page(
-        path,
+    return rendered(
         "report.html",
         title=title or "Model fit",
-        model=fit._problem.name,
-        converged=fit.converged,
-        status=fit._status(),
-        warnings=fit.warnings,
-        interval_name=fit._interval_name,
-        headline=list(fit._headline()),
-        figures=[(p.heading, embedded(p.draw()), p.caption) for p in figures_of(fit).values()],
-        assumptions=fit._problem.assumptions,
+        result=result,
+        sections=[
+            (
+                each,
+                each.draw and embedded(each.draw()),
+                None if each.shown is None else _text(each.shown),
+            )
+            for each in sections
+        ],
+        assumptions=dict(problem.assumptions) | given | result._details().get("sampling", {}),
+        data=[] if problem.name == "model" else str(data).splitlines(),
+        sources=sources or {},
+        fitted_by=result._version,
     )
 
 
 def write_page(path: str | os.PathLike[str], template: str, **values: Any) -> None:
-    pages = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    versions = f"jaxfish {__version__}, JAX {jax.__version__}"
-    write_text(path, pages.get_template(template).render(versions=versions, **values))
+    write_text(path, rendered(template, **values))
 
 
 def embedded(figure: Figure) -> str:
@@ -93,3 +67,10 @@ def embedded(figure: Figure) -> str:
     dpi = min(130, _MOST_PIXELS / figure.get_figheight())
     figure.savefig(image, format="png", dpi=dpi, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def _text(table: pd.DataFrame) -> pd.DataFrame:
+    def cell(value: Any) -> str:
+        return "" if pd.isna(value) else rounded(value) if isinstance(value, float) else str(value)
+
+    return table.reset_index(names=table.index.name or "").astype(object).map(cell)

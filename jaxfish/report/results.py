@@ -10,13 +10,15 @@ import pandas as pd
 
 from jaxfish.inference.reported import Reported
 from jaxfish.inference.sampling.draws import Draws
+from jaxfish.report.codec import packed
 from jaxfish.report.writing import as_csv
 from jaxfish.version import __version__
 
 FORMAT = 1
+SAVED = "result.jaxfish"
 
 
-def result_files(fit: Reported) -> dict[str, str]:
+def result_files(fit: Reported, more: dict[str, pd.DataFrame]) -> dict[str, bytes]:
     """The content of each file by name, `results.json` last."""
     quantities = fit._problem.quantities
     hidden = fit._problem.parameters
@@ -26,9 +28,9 @@ def result_files(fit: Reported) -> dict[str, str]:
     tables |= {"scalars": _stacked(fit, scalars), "parameters": _stacked(fit, list(hidden))}
     if isinstance(fit, Draws):
         tables |= {"diagnostics": fit._checked.reset_index(), "draws": _draws(fit, scalars)}
-    files = {f"{name}.csv": as_csv(table) for name, table in tables.items()}
-    results = _results(fit) | {"tables": list(files)}
-    return files | {"results.json": json.dumps(results, allow_nan=False) + "\n"}
+    files = {f"{name}.csv": as_csv(table).encode() for name, table in (tables | more).items()}
+    results = json.dumps(_results(fit) | {"tables": list(files)}, allow_nan=False) + "\n"
+    return files | {SAVED: packed(fit._stored()), "results.json": results.encode()}
 
 
 def earlier_tables(folder: Path) -> set[str]:
@@ -42,7 +44,11 @@ def earlier_tables(folder: Path) -> set[str]:
 
 def _results(fit: Reported) -> dict[str, Any]:
     problem = fit._problem
-    axes = {name: labels for q in problem.quantities.values() for name, labels in q.axes.items()}
+    labelled = {
+        name: {f"{axis}{'e' * (axis == 'sex')}s": x.tolist() for axis, x in quantity.axes.items()}
+        for name, quantity in problem.quantities.items()
+    }
+    axes = {key: labels for each in reversed(labelled.values()) for key, labels in each.items()}
     return {
         "format": FORMAT,
         "jaxfish": __version__,
@@ -51,9 +57,10 @@ def _results(fit: Reported) -> dict[str, Any]:
         **jax.tree.map(_strict, fit._details()),
         "warnings": fit.warnings,
         "assumptions": dict(problem.assumptions),
-        **{f"{name}s": labels.tolist() for name, labels in axes.items()},
+        **axes,
         "quantities": {
             name: {column: _strict(values) for column, values in fit._columns(name).items()}
+            | {key: labels for key, labels in labelled[name].items() if labels != axes[key]}
             for name in problem.quantities
         },
     }
@@ -70,7 +77,7 @@ def _draws(posterior: Draws, names: list[str]) -> pd.DataFrame:
 def _stacked(fit: Reported, names: list[str]) -> pd.DataFrame:
     tables = {name: fit.table(name) for name in names if name in fit.estimate}
     table = pd.concat(tables, names=["name"]).reset_index(0)
-    return table.astype({"year": "Int64"}) if "year" in table else table
+    return table.astype({axis: "Int64" for axis in ("year", "age") if axis in table})
 
 
 def _strict(values: Any) -> Any:

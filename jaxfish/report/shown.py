@@ -1,31 +1,60 @@
-"""The figures and the report that a fit and a posterior both offer."""
+"""The figures, the report and the saved file that a fit and a posterior both offer."""
 
 import os
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 from jaxfish.errors import require_known
 from jaxfish.inference.reported import Reported
+from jaxfish.report.codec import packed
+from jaxfish.report.templates import rendered
+from jaxfish.report.writing import replacing, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 class Shown(Reported):
-    def plot(self, kind: str = "overview") -> "Figure":
+    def plot(self, kind: str = "overview", **options: Any) -> "Figure":
         """A Matplotlib figure.
 
         Args:
-            kind: "overview", the main estimates with their 95% bands; "kobe", biomass against
-                fishing, relative to MSY; or, for a posterior, "priors".
+            kind: "overview", the main estimates with their 95% bands; "lengths"; or "kobe",
+                biomass against fishing. For a posterior, "priors". For a fit, "per_recruit";
+                "tornado", which takes `of` and `sd` as `widen` does; or "surface", which takes
+                `first`, `second` and `refit` as `profile_surface` does.
         """
-        from jaxfish.report.page import figures_of  # Matplotlib is slow to import
+        from jaxfish.report.pictures import PICTURES  # Matplotlib is slow to import
 
-        figures = figures_of(self)
-        require_known("figure for this result:", [kind], figures)
-        return figures[kind].draw()
+        require_known("figure", [kind], PICTURES)
+        return PICTURES[kind](self, **options)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML file."""
-        from jaxfish.report.page import write_report
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        units: Mapping[str, str] | None = None,
+        diagnostics: bool = True,
+        include: Iterable[Any] = (),
+    ) -> None:
+        """Write one self-contained HTML file.
 
-        write_report(self, path)
+        Args:
+            units: for the axes, as in {"length": "cm", "catch": "t"}.
+            diagnostics: if false, leave out what needs refits or derivatives.
+            include: what `forecast`, `scenarios`, `compare`, `widen` or `bootstrap` returned.
+        """
+        from jaxfish.report.page import page_of
+        from jaxfish.report.sections import sections_of
+
+        write_text(path, page_of(self, sections_of(self, diagnostics, include, units), title))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write every estimate, covariance, draw and input to one file, which `load` opens."""
+        content = packed(self._stored())
+        with replacing(path) as file:
+            file.write(content)
+
+    def _repr_html_(self) -> str:
+        return rendered("status.html", result=self)

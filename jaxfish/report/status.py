@@ -5,10 +5,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxfish.drawing import DATA, ESTIMATE, TARGET, grid
+from jaxfish.errors import InputError
 from jaxfish.inference.priors import OfExp
 from jaxfish.inference.reported import Reported
 from jaxfish.inference.sampling.draws import Draws
-from jaxfish.report.figures import DATA, ESTIMATE, TARGET, grid
 
 _REGIONS = (0.95, 0.8, 0.5)
 _MOST_POINTS, _MOST_PANELS = 4000, 24
@@ -24,8 +25,8 @@ def kobe_axes(result: Reported) -> tuple[str, str] | None:
 
 
 def kobe(result: Reported) -> Figure:
-    names = kobe_axes(result)
-    assert names is not None
+    if (names := kobe_axes(result)) is None:
+        raise InputError("This result has no MSY, so no Kobe plot. That needs a fit to catch.")
     x, y = (result._columns(name) for name in names)
     first, last = np.flatnonzero(np.isfinite(x["estimate"] + y["estimate"]))[[0, -1]]
     figure, (panel,) = grid(1, columns=1, size=(6, 4.6))
@@ -50,20 +51,21 @@ def kobe(result: Reported) -> Figure:
     return figure
 
 
-def with_priors(posterior: Draws) -> list[tuple[str, tuple[int, ...]]]:
-    """The free fixed effects that have a prior, by name and index."""
-    problem, block = posterior._problem, posterior._problem.objective.fixed
+def with_priors(result: Reported) -> list[tuple[str, tuple[int, ...]]]:
+    """A posterior's free fixed effects that have a prior, by name and index."""
     return [
         (name, tuple(index))
-        for name, free in block.split(block.free).items()
-        if problem.parameters[name].prior is not None
-        for index in np.argwhere(free)
+        for name, parameter in result._problem.parameters.items()
+        if isinstance(result, Draws) and parameter.prior is not None and not parameter.random
+        for index in np.argwhere(np.ptp(result.draws[name], (0, 1)) > 0)
     ][:_MOST_PANELS]
 
 
-def priors(posterior: Draws) -> Figure:
+def priors(posterior: Reported) -> Figure:
     """Each on the scale that its prior was stated on."""
     elements, problem = with_priors(posterior), posterior._problem
+    if not elements or not isinstance(posterior, Draws):
+        raise InputError("This figure needs a posterior with priors. Choose another.")
     figure, panels = grid(len(elements), columns=3, size=(3.1, 2.1))
     for (name, index), panel in zip(elements, panels, strict=True):
         prior = problem.parameters[name].prior

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxfish.report.figures import DATA, ESTIMATE, TARGET, grid
+from jaxfish.drawing import DATA, ESTIMATE, TARGET, grid
 from jaxfish.report.page import embedded, write_page
 
 _LEVELS = ("data", "sample_size", "misspecified", "estimator")

@@ -2,8 +2,11 @@
 
 import contextlib
 import os
+import re
+import shutil
+import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO
 
@@ -29,6 +32,30 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             draft.unlink(missing_ok=True)
 
 
+def replace_all(folder: Path, files: Mapping[str, bytes], stale: Iterable[str]) -> None:
+    """Write every file and remove the stale ones; or, on any failure, put all back as it was."""
+    with _explained(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        work = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
+    moves = [(folder / n, work / f"old-{n}") for n in {*files, *stale} if (folder / n).is_file()]
+    moves += [(work / name, folder / name) for name in files]
+    done: list[tuple[Path, Path]] = []
+    try:
+        for name, content in files.items():
+            with _explained(folder / name):
+                (work / name).write_bytes(content)
+        for source, target in moves:
+            with _explained(source if source.parent == folder else target):
+                source.replace(target)
+            done.append((source, target))
+    except BaseException:
+        for source, target in reversed(done):
+            target.replace(source)
+        shutil.rmtree(work, ignore_errors=True)
+        raise
+    shutil.rmtree(work, ignore_errors=True)
+
+
 def write_text(path: str | os.PathLike[str], text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode())
@@ -43,6 +70,7 @@ def write_table(path: Path, parts: Iterable[pd.DataFrame]) -> None:
 def as_csv(table: pd.DataFrame, header: bool = True) -> str:
     """Text that looks like a formula gets an apostrophe, so that it stays text."""
     safe = table.replace(_FORMULA, r"'\1", regex=True)
+    safe = safe.rename(columns=lambda name: re.sub(_FORMULA, r"'\1", str(name)))
     return safe.to_csv(index=False, header=header, lineterminator="\n")
 
 

@@ -11,7 +11,7 @@ from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError, require_list
 from jaxfish.inference.estimates import Estimates
 from jaxfish.inference.model import Model
-from jaxfish.inference.problem import AbstractModel, try_pose
+from jaxfish.inference.problem import AbstractModel, Request
 from jaxfish.inference.quantities import locate
 from jaxfish.inference.tasks import Task
 
@@ -76,7 +76,7 @@ class Assumed:
         """One row of results, whatever becomes of the fit."""
         if isinstance(self.model, Model) and isinstance(data, StockData):
             data = _plain_arrays(data, self.life)
-        problem = try_pose(self.model, data, self.estimator.fix, self.estimator.start)
+        problem = Request(self.model, data, self.estimator.fix, self.estimator.start).attempt()
         scores = np.full((len(labels), len(SCORES)), np.nan)
         if isinstance(problem, InputError):
             converged, nll, notes = False, np.nan, [f"This data set could not be fitted. {problem}"]
@@ -118,9 +118,9 @@ def _plain_arrays(data: StockData, life: LifeHistory | None) -> dict[str, Any]:
     """A stock's data for a user's own model, which takes only arrays."""
     arrays: dict[str, Any] = {"years": data.years}
     if data.lengths is not None:
-        arrays |= {
-            name: getattr(data.lengths, name) for name in ("midpoints", "counts", "by_month")
-        }
+        arrays |= {"midpoints": data.lengths.midpoints, "counts": data.lengths.counts}
+        if data.lengths.seasons > 1:
+            arrays["by_month"] = data.lengths.tallies.sum((0, 1)).swapaxes(0, 1)
     for name, series in (("catch", data.catch), ("index", data.index)):
         arrays[name] = None if series is None else series.reindex(data.years).to_numpy()
     arrays["life"] = life and vars(life)

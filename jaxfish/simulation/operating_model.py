@@ -11,7 +11,8 @@ import pandas as pd
 from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.data.binning import MAX_BINS
 from jaxfish.data.lengths import Lengths
-from jaxfish.data.stock import MAX_YEARS, StockData
+from jaxfish.data.stock import StockData
+from jaxfish.data.table import MAX_YEARS
 from jaxfish.errors import (
     InputError,
     require_count,
@@ -24,7 +25,7 @@ from jaxfish.errors import (
 from jaxfish.inference.parameters import round_up
 from jaxfish.inference.problem import require_double_precision
 from jaxfish.inference.quantities import Quantity
-from jaxfish.models.lengths import LARGEST, open_ended_bins, padded_bins
+from jaxfish.models.lengths import LARGEST, open_ended_bins, padded_bins, usual_width
 from jaxfish.simulation import population
 from jaxfish.simulation.sampling import Sampling
 from jaxfish.simulation.simulated import Simulated, in_batches, rows, stream
@@ -103,12 +104,15 @@ class OperatingModel:
         years, width = np.arange(1, self.years + 1), self._bin_width(sampling)
 
         def stock_data(row: population.Observed) -> StockData:
-            counts = np.asarray(row.counts)[..., : len(midpoints)]
-            by_month = None if sampling.pooled else counts
-            return StockData(
-                Lengths(years, midpoints, width, counts.sum(1), by_month=by_month),
-                pd.Series(row.catch, years) if sampling.catch else None,
-                pd.Series(row.abundance_index, years) if sampling.index else None,
+            by_month = np.asarray(row.counts).swapaxes(0, 1)[None, None, ..., : len(midpoints)]
+            lengths = Lengths(years, midpoints, width, by_month)
+            series = {"catch": row.catch, "index": row.abundance_index}
+            return StockData(lengths._pooled() if sampling.pooled else lengths)._with(
+                **{
+                    name: pd.Series(values, pd.Index(years, name="year"), name=name)
+                    for name, values in series.items()
+                    if getattr(sampling, name)
+                }
             )
 
         labels = {n: Quantity(n, {"year": years} if x.ndim > 1 else {}) for n, x in truth.items()}
@@ -151,7 +155,7 @@ class OperatingModel:
         return scenario, midpoints
 
     def _bin_width(self, sampling: Sampling) -> float:
-        return sampling.bin_width or 10.0 ** math.ceil(math.log10(self.life.linf / 200))
+        return sampling.bin_width or usual_width(self.life)
 
     def _trend(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         years, none = np.arange(1, self.years + 1), np.zeros(self.years)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Scalar
 
 from jaxfish.biology import equilibrium
@@ -13,7 +12,7 @@ from jaxfish.biology.ages import at_age, sampled_lengths
 from jaxfish.biology.cohorts import fraction_caught
 from jaxfish.biology.life_history import Traits
 from jaxfish.biology.ogives import logistic
-from jaxfish.biology.recruitment import equilibrium_recruitment, spr_at_depletion
+from jaxfish.biology.recruitment import autoregressive, equilibrium_recruitment, spr_at_depletion
 from jaxfish.models.lbspr import equations as lbspr
 from jaxfish.simulation.simulated import replicate_keys
 
@@ -104,7 +103,7 @@ def _by_age(key: Array, scenario: Scenario) -> Expected:
 
     fishing_key, recruitment_key = jax.random.split(key)
     f = _fishing_mortality(fishing_key, scenario, spr)
-    shocks = _lognormal(scenario.sigma_r, _autoregressive(recruitment_key, years, scenario.rho))
+    shocks = _lognormal(scenario.sigma_r, autoregressive(recruitment_key, years, scenario.rho))
     unfished = equilibrium.spawners_per_recruit(schedule, 0 * per_step)
 
     settled = equilibrium_recruitment(spr(f[0]), life.steepness).clip(min=1e-6)
@@ -136,7 +135,8 @@ def _by_age(key: Array, scenario: Scenario) -> Expected:
 
 def _by_growth_type(key: Array, scenario: Scenario) -> Expected:
     """LB-SPR's own population: each year is an equilibrium, and there is no catch or index."""
-    constants = lbspr.set_up(lbspr.Inputs(scenario.life, scenario.edges, None, None))
+    ends = jnp.array([0, len(scenario.edges) - 2])
+    constants = lbspr.set_up(lbspr.Inputs(scenario.life, scenario.edges, ends, None, None))
 
     def parameters(f: Scalar) -> dict[str, Array]:
         values = {"f_over_m": f / scenario.life.m, "s50": scenario.s50}
@@ -167,16 +167,6 @@ def _fishing_mortality(
     heavy = f_at(jnp.asarray(_HEAVY_SPR))
     trend = fishing.given + fishing.of_initial * initial + fishing.of_heavy * heavy
     return trend * _lognormal(fishing.sigma, jax.random.normal(noise_key, trend.shape))
-
-
-def _autoregressive(key: Array, years: int, rho: float) -> Float[Array, " year"]:
-    """A stationary series with unit variance."""
-
-    def step(last: Scalar, innovation: Scalar) -> tuple[Scalar, Scalar]:
-        return rho * last + jnp.sqrt(1 - rho**2) * innovation, last
-
-    noise = jax.random.normal(key, (years + 1,))
-    return lax.scan(step, noise[0], noise[1:])[1]
 
 
 def _lognormal(sigma: float, scores: Array) -> Array:

@@ -25,7 +25,7 @@ class Sampling:
         catch, index: whether every year's catch, and index of biomass, is known.
         sigma_catch, sigma_index: their lognormal errors.
         monthly: run the stock in monthly steps, and spread each sample over the months.
-        pooled: if false, a monthly sample's counts are also kept in `lengths.by_month`.
+        pooled: if false, the months' samples are kept apart, as the seasons of the lengths.
     """
 
     length_years: int | None = None

@@ -15,7 +15,7 @@ from jaxfish.simulation.simulated import Simulated, in_batches, replicate_keys, 
 
 
 def simulate_from(fit: Estimates, words: np.ndarray, replicates: range) -> Simulated:
-    problem, point = fit._problem, fit._solved.point
+    problem, point = fit._live.problem, fit._live.solution.point
     if problem.functions.simulate is None or problem.as_given is None:
         raise InputError("This model cannot simulate. Give the Model a simulate(key, p, data).")
 

@@ -42,9 +42,9 @@ def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
             return inner([value._fit, value._settings])
         case Estimates():
             # Another machine may find the same optimum with other last digits.
-            problem = value._problem
+            problem = value._posed
             held = {name: p.start * p.held for name, p in problem.parameters.items()}
-            return inner([problem.model, problem.data, held, round(value.nll, 3)])
+            return inner([problem.request.model, problem.data, held, round(value.nll, 3)])
         case functools.partial():
             return inner([value.func, value.args, value.keywords])
         case types.MethodType():

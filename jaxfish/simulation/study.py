@@ -139,7 +139,9 @@ class Study(runner.Plan):
         cells = []
         for name, source in self.operating_models.items():
             life = getattr(
-                source._problem.model if isinstance(source, Estimates) else source, "life", None
+                source._problem.request.model if isinstance(source, Estimates) else source,
+                "life",
+                None,
             )
             grid = itertools.product(self._samplings(source), errors, self.estimators.items())
             for (data, sampling), error, (label, estimator) in grid:

@@ -24,6 +24,8 @@ def read(tmp_path):
         "Landings (t),Year,Source\n1250.5,2001,log\n,2002,log\n0,2003,log\n",
         "Captures\n\nAnnée;Prises\n2001;1 250,5\n2002;-\n2003;0\nTotal;1 250,5\n",
         '"","x"\n"2001",1250.5\n"2002",NA\n"2003",0\n',
+        "Año;2001;2002;2003\nCapturas;1250,5;;0\n",
+        "date,catch,se\n2001-12-31,1250.5,3\n31/12/2002,,\n2003-12-31,0,1\n",
         "season,tonnes\n2001,1.2505e3\n2002,n/a\n2003,0\n",
     ],
 )

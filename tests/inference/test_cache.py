@@ -9,7 +9,7 @@ import pytest
 from jaxfish.analysis.constrained import Pull
 from jaxfish.inference import cache
 from jaxfish.inference.kernels import Call
-from jaxfish.inference.problem import pose
+from jaxfish.inference.problem import Request
 from tests import cases
 
 CASE = cases.load("lime", "medium_rich")
@@ -72,7 +72,7 @@ def test_the_entry_used_longest_ago_is_evicted(folder, doubling, monkeypatch):
 
 
 def test_static_arguments_are_part_of_the_key(folder):
-    objective = pose(cases.lime_model(CASE), cases.lime_data(CASE)).objective
+    objective = Request(cases.lime_model(CASE), cases.lime_data(CASE)).pose().objective
     fixed, random = objective.fixed.start, objective.random.start
 
     def position(objective, pull):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxfish as jf
-from jaxfish.inference.problem import pose
+from jaxfish.inference.problem import Request
 from tests import cases
 
 STOCK = cases.monkfish()
@@ -75,7 +75,11 @@ def test_every_option_matches_a_plain_projection():
     }
     deviations = np.r_[0, np.random.default_rng(0).normal(0, 0.2, 40)]
     start = {"log_K": np.log(1.6e5), "log_m": np.log(0.3), "recruitment_deviation": deviations}
-    objective = pose(dataclasses.replace(STOCK.model, **options), STOCK.data, start=start).objective
+    objective = (
+        Request(dataclasses.replace(STOCK.model, **options), STOCK.data, start=start)
+        .pose()
+        .objective
+    )
     report = jax.jit(lambda x: objective.report(x, np.zeros(0)))
     ours = report(objective.fixed.start)
 
@@ -101,7 +105,7 @@ def test_every_option_matches_a_plain_projection():
 def test_integrating_the_deviations_adds_their_log_determinant(fit):
     model = dataclasses.replace(STOCK.model, deviations="integrated")
     at = {name: fit.estimate[name] for name in ("log_K", "log_m")}
-    hessian = fit._solved.hessian[4:, 4:]
+    hessian = fit._live.solution.hessian[4:, 4:]
     expected = fit.nll + np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2
     assert jf.marginal_nll(model, STOCK.data)(at) == pytest.approx(expected, abs=1e-5)
 

@@ -12,7 +12,7 @@ import jaxfish as jf
 from benchmarks.sampling_speed import SIMULATED, model_and_data
 from jaxfish.biology import leslie, production
 from jaxfish.cli.main import main
-from jaxfish.inference.problem import pose
+from jaxfish.inference.problem import Request
 
 ALBACORE = Path(__file__).parents[3] / "shared" / "public" / "surplus_production" / "albacore.json"
 MODEL, DATA = model_and_data(json.loads(SIMULATED.read_text()))
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.xdist_group("surplus")
 def joint(model, data, states=None, **values):
     """The joint objective, with each parameter given on its natural scale."""
     start = {f"log_{name}": np.log(value) for name, value in values.items()}
-    objective = pose(model, data, start=start).objective
+    objective = Request(model, data, start=start).pose().objective
     random = objective.random.start if states is None else np.log(states)
     return jax.jit(lambda: objective.joint(objective.fixed.start, random))()
 

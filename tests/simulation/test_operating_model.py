@@ -95,8 +95,8 @@ def test_monthly_samples_see_fish_of_every_age_in_months():
     sampling = jf.Sampling(sample_size=10**9, monthly=True, pooled=False, catch=True, sigma_catch=0)
     simulated = model.simulate(1, sampling)
     lengths = simulated[0].lengths
-    assert lengths.by_month.shape[:2] == (20, 12)
-    assert_array_equal(lengths.by_month.sum(1), lengths.counts)
+    assert lengths.tallies.shape[2:4] == (12, 20)
+    assert_array_equal(lengths.tallies.sum((0, 1, 2)), lengths.counts)
 
     weight, fecundity, selectivity, key = by_age(model, np.minimum(np.arange(300) / 12, 4))
     z = (1.49 + selectivity) / 12

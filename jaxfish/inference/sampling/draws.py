@@ -1,16 +1,16 @@
 """The numbers that sampling gives, by name."""
 
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxfish.errors import require_known, require_list
 from jaxfish.inference.estimates import Estimates
-from jaxfish.inference.parameters import corner
-from jaxfish.inference.problem import name_slots
+from jaxfish.inference.parameters import corner, pad
+from jaxfish.inference.problem import Problem, name_slots
 from jaxfish.inference.reported import ByName, Reported
 from jaxfish.inference.sampling import diagnostics
 from jaxfish.inference.sampling.chains import Chains, Settings
@@ -30,11 +30,17 @@ class Draws(Reported):
     """
 
     _interval_name = "95% credible interval"
+    _saved = (*Reported._saved, "draws", "divergences", "_statistics", "_hidden", "_checked")
 
     def __init__(self, fit: Estimates, settings: Settings, chains: Chains) -> None:
         problem = self._problem = fit._problem
         self._fit, self._settings, self._statistics = fit, settings, chains.statistics
-        self._parameters = {name: chains.reported[name] for name in problem.parameters}
+        self._hidden = {  # parameters that are not reported, which a projection needs
+            name: chains.reported[name][:, :, *corner(np.shape(parameter.start))]
+            for name, parameter in problem.parameters.items()
+            if name not in problem.quantities
+            or problem.quantities[name].shape != np.shape(parameter.start)
+        }
         self.draws = ByName(
             {n: chains.reported[n][:, :, *corner(q.shape)] for n, q in problem.quantities.items()}
         )
@@ -56,7 +62,9 @@ class Draws(Reported):
         """
         quantities = self._problem.quantities
         if names is None:
-            names = [n for n, q in quantities.items() if len(q.axes) < 2 or n in self._parameters]
+            names = [
+                n for n, q in quantities.items() if len(q.axes) < 2 or n in self._problem.parameters
+            ]
         require_known("quantity", names := require_list("names", names), quantities)
         return self._summarise(names, None)
 
@@ -70,7 +78,7 @@ class Draws(Reported):
         statistics["lp"] = statistics.pop("log_density")
         groups = {"posterior": dict(self.draws), "sample_stats": statistics}
         # Axes of one name may differ in length between a user's arrays.
-        shared = self._problem.objective.built_in
+        shared = self._problem.name != "model"
         dims = {n: [a if shared else f"{n}_{a}" for a in q.axes] for n, q in quantities.items()}
         coords = {
             dim: labels
@@ -84,6 +92,38 @@ class Draws(Reported):
 
     def __str__(self) -> str:
         return self._text()
+
+    def _stored(self) -> dict[str, Any]:
+        return super()._stored() | {
+            "fit": self._fit._stored(),
+            "settings": self._settings._asdict(),
+        }
+
+    @classmethod
+    def _restored(cls, stored: Mapping[str, Any]) -> Self:
+        result = super()._restored(stored)
+        result._fit, result._settings = (
+            Estimates._restored(stored["fit"]),
+            Settings(**stored["settings"]),
+        )
+        return result
+
+    def _draw(
+        self, noise: np.random.Generator, count: int
+    ) -> tuple[Problem, dict[str, np.ndarray], list[str]]:
+        """In a random order, which starts again if more are wanted than there are."""
+        problem, drawn = self._posed, self.draws | self._hidden
+        order = np.resize(noise.permutation(self._statistics["energy"].size), count)
+        parameters = {
+            name: pad(
+                np.concatenate(drawn[name])[order],
+                (count, *(p.padded_shape or np.shape(p.start))),
+                0,
+            )
+            for name, p in problem.parameters.items()
+        }
+        doubt = f"The draws should not be used. {[*self.warnings, ''][0]}"
+        return problem, parameters, [doubt] * (not self.converged)
 
     def _status(self) -> str:
         settings, table = self._settings, self._checked
@@ -129,7 +169,7 @@ class Draws(Reported):
 
     def _improper(self) -> list[str]:
         """Chains can look healthy long before they wander off along a flat prior."""
-        problem, solution = self._problem, self._fit._solved
+        problem, solution = self._problem, self._fit._live.solution
         block = problem.objective.fixed
         endless = solution.covariance.unidentified() & ~np.isfinite(block.upper - block.lower)
         endless |= (solution.limit_side < 0) & np.isinf(block.lower)

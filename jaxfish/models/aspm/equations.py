@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
-from jaxfish.biology import pope
-from jaxfish.biology.cohorts import grow_older, per_recruit
+from jaxfish.biology import cohorts, pope
 from jaxfish.biology.equilibrium import Schedule
 from jaxfish.biology.growth import length_at_age, weight_at_length
 from jaxfish.biology.life_history import Traits
@@ -52,7 +51,7 @@ class Stock(eqx.Module):
 
     def recruit(self, survivors: Array, shock: Scalar) -> Array:
         """The next year's numbers. Its recruits come from its own spawners."""
-        older = grow_older(survivors, jnp.zeros(()), self.schedule.oldest)
+        older = cohorts.grow_older(survivors, jnp.zeros(()), self.schedule.oldest)
         expected = beverton_holt(
             (older * self.schedule.fecundity).sum() / self.k, self.schedule.steepness
         )
@@ -86,7 +85,7 @@ def stock_of(p: Parameters, inputs: Inputs) -> Stock:
     if maturity is None:
         maturity = mean_logistic(length, life.cv_length * length, life.l50, life.maturity_spread)
     mortality, k = jnp.exp(p["log_m"]) * inputs.relative_m, jnp.exp(p["log_K"])
-    fecundity, unfished = (ages > 0) * weight * maturity, per_recruit(mortality, ages[-1])
+    fecundity, unfished = (ages > 0) * weight * maturity, cohorts.per_recruit(mortality, ages[-1])
     r0 = k / (unfished @ fecundity)
     landed = weight_at_length(life, length_at_age(life, ages + 0.5))
     steepness = jnp.exp(p["log_steepness"])
@@ -113,12 +112,9 @@ def run(p: Parameters, stock: Stock) -> Run:
 
 def nll(p: Parameters, inputs: Inputs) -> dict[str, Array]:
     result = run(p, stock_of(p, inputs))
-    fit = (
-        inputs.seen * log_normal_logpdf(inputs.log_index, result.log_index, result.sd[:, None])
-    ).sum(1)
+    fit = log_normal_logpdf(inputs.log_index, result.log_index, result.sd[:, None])
     terms = {
-        "cpue": -fit * ~inputs.is_survey,
-        "survey": -fit * inputs.is_survey,
+        "index": -fit * inputs.seen,
         "recruitment": -normal_logpdf(p["recruitment_deviation"], 0, inputs.sigma_r)[1:],
         "catch": (result.fished.shortfall / _SHORTFALL_SD) ** 2 / 2,
     }
@@ -171,7 +167,7 @@ def simulate(key: Array, p: Parameters, inputs: Inputs) -> tuple[Inputs, Paramet
     return inputs._replace(log_index=inputs.seen * log_index), drawn
 
 
-class Future(Projection):
+class Ahead(Projection):
     stock: Stock
     log_q: Float[Array, " source"]
 
@@ -182,22 +178,29 @@ class Future(Projection):
     def biomass(self, stock: Array) -> Scalar:
         return stock @ self.stock.schedule.fecundity
 
+    def fish_at(self, stock: Array, rate: Scalar) -> tuple[Array, Scalar]:
+        available = self.stock.fish(stock, jnp.zeros(())).exploitable
+        fished = self.stock.fish(stock, rate * available)
+        return fished.survivors, fished.harvest * available
+
     def fish(self, stock: Array, tac: Scalar, ahead: Array) -> tuple[Array, Scalar, Array]:
         fished, year = self.stock.fish(stock, tac), self.stock.inputs.catch.size - 1 + ahead
         log_index = self.log_q + self.stock.log_biomass(stock, fished.exploitable, year)
         return fished.survivors, tac * jnp.exp(-fished.shortfall), log_index
 
 
-def project(p: Parameters, inputs: Inputs) -> Future:
+def project(p: Parameters, inputs: Inputs) -> Ahead:
     stock = stock_of(p, inputs)
     result, schedule = run(p, stock), stock.schedule
     # Where yield never peaks, the greatest is at the highest harvest.
     hmsy = jnp.nan_to_num(
         pope.harvest_at_msy(schedule, inputs.selectivity), nan=pope.HIGHEST_HARVEST
     )
-    return Future(
+    return Ahead(
         state=result.fished.survivors[-1],
         unfished=stock.k,
+        last_rate=result.fished.harvest[-1],
+        highest_rate=pope.HIGHEST_HARVEST,
         bmsy=pope.sustained(schedule, inputs.selectivity, hmsy)[1],
         last_biomass=result.numbers[-1] @ schedule.fecundity,
         last_log_index=result.log_index[:, -1],
@@ -206,3 +209,10 @@ def project(p: Parameters, inputs: Inputs) -> Future:
         stock=stock,
         log_q=result.log_q,
     )
+
+
+def per_recruit(p: Parameters, inputs: Inputs, harvest: Scalar, s50: Any) -> tuple[Scalar, Scalar]:
+    stock = stock_of(p, inputs)
+    steady = stock.schedule._replace(steepness=jnp.ones(()))
+    landed, spawners, _ = pope.sustained(steady, inputs.selectivity, harvest)
+    return spawners / stock.k, landed / stock.r0

@@ -17,6 +17,7 @@ from jaxfish.errors import (
     require_positive,
     require_year,
 )
+from jaxfish.inference.inputs import Input, Move
 from jaxfish.inference.objective import Functions
 from jaxfish.inference.parameters import Parameter
 from jaxfish.inference.priors import Normal
@@ -24,10 +25,16 @@ from jaxfish.inference.problem import AbstractModel, Arrays, Problem
 from jaxfish.inference.quantities import Quantity
 from jaxfish.models import series as shared
 from jaxfish.models.aspm import equations
+from jaxfish.models.life import life_inputs
 from jaxfish.models.series import PriorOrValue, Series, positive
 
 _FUNCTIONS = Functions(
-    "aspm", equations.nll, equations.derived, simulate=equations.simulate, project=equations.project
+    "aspm",
+    equations.nll,
+    equations.derived,
+    simulate=equations.simulate,
+    project=equations.project,
+    per_recruit=equations.per_recruit,
 )
 _HEADLINE = ("depletion", "b_over_bmsy", "h_over_hmsy", "spawning_biomass", "msy", "K", "m")
 _FIGURES = (
@@ -39,7 +46,6 @@ _FIGURES = (
 )
 _BY_AGE = ("selectivity", "survey_selectivity", "maturity", "relative_m")
 _FEWEST_VALUES = 3
-_LEAST_STEEPNESS = 0.2001
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +81,8 @@ class ASPM(AbstractModel):
     sigma_r: Any = 0.4
     first_year: int | None = None
     deviations: str = "penalised"
+
+    _later_catch = 0.0
 
     def __post_init__(self) -> None:
         require_life(self.life)
@@ -125,7 +133,7 @@ class ASPM(AbstractModel):
         }
         priors |= self.priors
         declared = self._parameters(series, priors)
-        notes = series.notes + data._unused_errors("The ASPM", "its residuals")
+        notes = series.notes + data._unused("The ASPM", "catch", "index")
         if priors["steepness"] == 1:
             notes.append(
                 "A steepness of 1 lets recruitment ignore the spawners, so MSY and B / Bmsy are "
@@ -148,7 +156,38 @@ class ASPM(AbstractModel):
             as_given=lambda new: shared.with_indices(data, series, new.log_index),
             target_accept=0.95,  # the posterior narrows where the stock is most depleted
             series=series,
+            inputs=self._assumed(inputs, series, priors),
+            data_terms=series.index_term(),
         )
+
+    def _assumed(
+        self, inputs: equations.Inputs, series: Series, priors: Mapping[str, PriorOrValue]
+    ) -> dict[str, Input]:
+        traits = ["linf", "k", "t0", "weight_a", "weight_b"]
+        traits += ["l50", "l95", "cv_length"] if self.maturity is None else []
+        assumed = life_inputs(self.life, traits) | shared.held_inputs(priors)
+
+        def add(name: str, key: int | None, *moves: Move, label: bool = True) -> None:
+            place = ("model", name) if key is None else ("model", name, key)
+            value = getattr(self, name) if key is None else getattr(self, name)[key]
+            assumed[f"{name}[{key}]" if label else name] = Input(value, moves, place)
+
+        add("catchability_drift", None, Move("data.drift", rate=~inputs.is_survey), label=False)
+        for number, year in enumerate(sorted(self.sigma_r)):
+            years = Move("data.sigma_r", rate=self._periods(series) == number)
+            add("sigma_r", year, years, label=len(self.sigma_r) > 1)
+        for end in range(2 * (self.survey_q is not None)):
+            add("survey_q", end, Move("data.survey_q", (end,)))
+        for name in _BY_AGE:
+            twin = ["survey_selectivity"] * (name == "selectivity" and not self.survey_selectivity)
+            for age in range(count := len(getattr(self, name) or ())):
+                ages = (slice(age, age + 1 if age + 1 < count else None),)
+                add(name, age, *(Move(f"data.{leaf}", ages) for leaf in (name, *twin)))
+        return assumed
+
+    def _periods(self, series: Series) -> np.ndarray:
+        """Each year's place among the periods of `sigma_r`."""
+        return (np.searchsorted(sorted(self.sigma_r), series.years, "right") - 1).clip(min=0)
 
     def _inputs(self, series: Series) -> equations.Inputs:
         require_known("index in surveys:", self.surveys, series.sources)
@@ -167,14 +206,13 @@ class ASPM(AbstractModel):
         starts = sorted(self.sigma_r)
         if starts[0] > series.years[1]:
             raise InputError(f"sigma_r begins in {starts[0]}. Give a value from {series.years[1]}.")
-        period = (np.searchsorted(starts, series.years, "right") - 1).clip(min=0)
         return equations.Inputs(
             life=self.life.traits(),
             maturity=None if self.maturity is None else self._by_age(self.maturity),
             relative_m=self._by_age(self.relative_m),
             selectivity=self._by_age(self.selectivity),
             survey_selectivity=self._by_age(self.survey_selectivity or self.selectivity),
-            sigma_r=np.array([self.sigma_r[year] for year in starts])[period],
+            sigma_r=np.array([self.sigma_r[year] for year in starts])[self._periods(series)],
             catch=np.nan_to_num(series.catch),
             catch_known=~np.isnan(series.catch),
             log_index=np.log(np.where(seen, series.indices, 1)),
@@ -198,7 +236,7 @@ class ASPM(AbstractModel):
         return {
             "log_K": positive(priors["K"], k) if "K" in self.priors else vague_k,
             "log_m": positive(priors["m"], self.life.m),
-            "log_steepness": dataclasses.replace(steepness, lower=np.log(_LEAST_STEEPNESS)),
+            "log_steepness": dataclasses.replace(steepness, lower=np.log(shared.LEAST_STEEPNESS)),
             "recruitment_deviation": Parameter(
                 0.0 * first, self.deviations == "integrated", held=first
             ),

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, Int, Scalar
 
 from jaxfish.biology import growth_types as groups
 from jaxfish.biology.life_history import Traits
 from jaxfish.biology.ogives import logistic
+from jaxfish.models.lengths import pool_ends
 
 Parameters = dict[str, Array]
 
@@ -25,6 +26,7 @@ class Inputs(NamedTuple):
 
     life: Traits
     edges: Float[Any, " bin+1"]
+    ends: Int[Any, " 2"]
     counts: Float[Any, "year bin"]
     smoother: Float[Any, "year year"]
 
@@ -57,7 +59,7 @@ def length_proportions(p: Parameters, constants: Constants) -> Float[Array, " bi
     fishing = jnp.exp(p["log_f_over_m"]) * selectivity(p, constants, 0)
     numbers = groups.numbers_at_length(constants.fitted, fishing).sum(0)
     caught = numbers * selectivity(p, constants, 0.5)
-    return caught / caught.sum()
+    return pool_ends(caught / caught.sum(), constants.inputs.ends)
 
 
 def spr(p: Parameters, constants: Constants) -> Scalar:
@@ -65,9 +67,9 @@ def spr(p: Parameters, constants: Constants) -> Scalar:
     return groups.spawning_potential_ratio(constants.reported, fishing)
 
 
-def one_year(p: Parameters, data: tuple[Constants, Array]) -> dict[str, Scalar]:
+def one_year(p: Parameters, constants: Constants, year: Array) -> dict[str, Scalar]:
     """The multinomial objective, less that of a perfect fit; and its inflation."""
-    constants, counts = data
+    counts = constants.inputs.counts[year]
     observed = counts / jnp.where(counts.any(), counts.sum(), 1)
     misfit = counts @ jnp.log((observed + _FLOOR) / (length_proportions(p, constants) + _FLOOR))
     # Padding is at 0, which may lie beyond L∞.
@@ -80,7 +82,7 @@ def one_year(p: Parameters, data: tuple[Constants, Array]) -> dict[str, Scalar]:
 
 
 def nll(p: Parameters, constants: Constants) -> dict[str, Array]:
-    return jax.vmap(one_year, (0, (None, 0)))(p, (constants, constants.inputs.counts))
+    return jax.vmap(one_year, (0, None, 0))(p, constants, jnp.arange(len(p["log_s50"])))
 
 
 def derived(p: Parameters, constants: Constants) -> dict[str, Array]:
@@ -101,6 +103,18 @@ def simulate(key: Array, p: Parameters, inputs: Inputs) -> tuple[Inputs, Paramet
     shares = _by_year(p, set_up(inputs))
     counts = jax.random.multinomial(key, inputs.counts.sum(1).round(), shares)
     return inputs._replace(counts=counts), {}
+
+
+def per_recruit(p: Parameters, constants: Constants, f: Scalar, s50: Any) -> tuple[Scalar, Scalar]:
+    """Under the last year's selectivity. Weight is taken to go as the cube of length."""
+    inputs, types = constants.inputs, constants.reported
+    p = {name: value[inputs.counts.any(1).sum() - 1] for name, value in p.items()}
+    p["log_f_over_m"] = jnp.log(f / inputs.life.m)
+    p |= {} if s50 is None else {"log_s50": jnp.log(s50)}
+    fishing = f / inputs.life.m * selectivity(p, constants, -0.5)
+    caught = groups.numbers_at_length(types, fishing).sum(0) * fishing * types.m_over_k
+    weight = inputs.life.weight_a * ((inputs.edges[1:] + inputs.edges[:-1]) / 2) ** 3
+    return spr(p, constants), caught @ weight / types.recruits.sum()
 
 
 def _by_year(p: Parameters, constants: Constants) -> Float[Array, "year bin"]:

@@ -14,22 +14,24 @@ from jaxfish.data.stock import StockData
 from jaxfish.errors import require_flag
 from jaxfish.inference.objective import Functions
 from jaxfish.inference.parameters import Parameter, pad, round_up
-from jaxfish.inference.priors import LogJacobian, Normal
+from jaxfish.inference.priors import Normal
 from jaxfish.inference.problem import AbstractModel, Problem
-from jaxfish.models.lbspr import equations, reporting
-from jaxfish.models.lbspr.search import descend_by_year
-from jaxfish.models.lengths import (
-    check_lengths,
-    extended,
-    padded_bins,
-    require_lengths,
-    vague_spread,
-    with_counts,
-)
+from jaxfish.models import lengths as shared
+from jaxfish.models.by_year import descend_by_year
+from jaxfish.models.lbspr import equations
+from jaxfish.models.life import life_inputs
 
 _FUNCTIONS = Functions(
-    "lbspr", equations.nll, equations.derived, equations.set_up, equations.simulate
+    "lbspr",
+    equations.nll,
+    equations.derived,
+    equations.set_up,
+    equations.simulate,
+    per_recruit=equations.per_recruit,
+    one_year=equations.one_year,
 )
+_HEADLINE = ("spr", "spr_smoothed", "f_over_m", "s50", "s95")
+_TRAITS = ("linf", "k", "m", "l50", "l95", "cv_length")
 _MAX_F_OVER_M, _MAX_S50 = 1e4, 0.999  # the objective is infinite at an S50 of L∞
 _PROCESS_TO_OBSERVATION = 0.1  # the smoother's ratio of variances
 
@@ -52,58 +54,55 @@ class LBSPR(AbstractModel):
         require_flag("smooth", self.smooth)
 
     def _problem(self, data: Any) -> Problem:
-        given, life = require_lengths("LB-SPR", data), self.life
-        notes = check_lengths(given, life) + _unused(data)
+        given, notes = shared.checked_lengths("LB-SPR", data, life := self.life)
+        notes += shared.pooling_notes(given) + data._unused("LB-SPR", "lengths")
         longest = life.linf * (1 + WIDEST * life.cv_length)
-        lengths = extended(given, life, given.years[given.counts.any(1)], longest)
+        lengths = shared.extended(given._pooled(), life, given.years[given.counts.any(1)], longest)
         years = 1 if len(lengths.years) == 1 else round_up(len(lengths.years), 10)
-        bins = padded_bins(lengths.midpoints)
+        bins = shared.padded_bins(lengths.midpoints)
         inputs = equations.Inputs(
             life=life.traits(),
             edges=lengths.midpoints[0] + lengths.bin_width * (np.arange(bins + 1) - 0.5),
+            ends=shared.end_bins(lengths),
             counts=pad(lengths.counts, (years, bins), 0),
             smoother=pad(_smoother(lengths.years), (years, years), 0),
         )
-        declared = self._parameters(lengths, years)
-        quantities = reporting.quantities(declared, lengths, self.smooth)
-        used = ("linf", "k", "m", "l50", "l95", "cv_length")
+        declared, year = self._parameters(lengths, years), {"year": lengths.years}
+        quantities = shared.length_quantities(lengths, declared, year, year)
+        for name in equations.SMOOTHED if self.smooth else ():
+            label = f"{quantities[name].label}, smoothed"
+            quantities[f"{name}_smoothed"] = dataclasses.replace(quantities[name], label=label)
+        headline = [name for name in _HEADLINE if name in quantities]
         return Problem(
             name="lbspr",
             functions=_FUNCTIONS,
             data=inputs,
             parameters=declared,
             quantities=quantities,
-            headline=[name for name in reporting.HEADLINE if name in quantities],
-            figures=[name for name in reporting.FIGURES if name in quantities],
-            assumptions={name: getattr(life, name) for name in used} | {"smooth": self.smooth},
+            headline=headline,
+            figures=[*headline, "predicted_lengths"],
+            assumptions={name: getattr(life, name) for name in _TRAITS} | {"smooth": self.smooth},
             earlier_notes=lengths.notes,
             notes=notes,
-            review=functools.partial(reporting.review, quantities, life.linf),
+            review=functools.partial(shared.review, quantities, life.linf, "measure more fish"),
             descent=descend_by_year,
-            as_given=lambda new: StockData(with_counts(lengths, new.counts)),
+            as_given=lambda new: StockData(shared.with_counts(lengths, new.counts)),
+            inputs=life_inputs(life, _TRAITS),
+            data_terms=shared.length_term(lengths),
         )
 
     def _parameters(self, lengths: Lengths, years: int) -> dict[str, Parameter]:
-        """In the order that `search` shifts them."""
+        """In the order that `by_year` shifts them."""
         linf = self.life.linf
-        log_mode = np.log(lengths.midpoints[lengths.counts.argmax(1)].clip(max=0.9 * linf))
-        yearly = functools.partial(Parameter, padded_shape=(years,))
-        return {
-            "log_f_over_m": yearly(
-                np.full_like(log_mode, math.log(0.5)),
-                upper=math.log(_MAX_F_OVER_M),
-                sampling_prior=Normal(0.0, 1.5),
-            ),
-            "log_s50": yearly(
-                log_mode,
-                upper=math.log(_MAX_S50 * linf),
-                sampling_prior=LogJacobian(),
-                saturates=True,
-            ),
-            "log_s95_minus_s50": yearly(
-                log_mode + math.log(0.2), sampling_prior=vague_spread(linf), saturates=True
-            ),
-        }
+        mode = lengths.midpoints[lengths.counts.argmax(1)].clip(max=0.9 * linf)
+        f_over_m = Parameter(
+            np.full_like(mode, math.log(0.5)),
+            upper=math.log(_MAX_F_OVER_M),
+            sampling_prior=Normal(0.0, 1.5),
+            padded_shape=(years,),
+        )
+        selectivity = shared.selectivity_parameters(mode, 0.2, _MAX_S50 * linf, (years,))
+        return {"log_f_over_m": f_over_m} | selectivity
 
 
 def _smoother(years: np.ndarray) -> np.ndarray:
@@ -111,8 +110,3 @@ def _smoother(years: np.ndarray) -> np.ndarray:
     steps = np.diff(np.eye(len(years)), axis=0)
     precision = steps.T / (_PROCESS_TO_OBSERVATION * np.diff(years)) @ steps
     return np.linalg.inv(np.eye(len(years)) + precision)
-
-
-def _unused(data: StockData) -> list[str]:
-    unused = " and ".join(name for name in ("catch", "index") if getattr(data, name) is not None)
-    return [f"LB-SPR uses lengths alone, so leaves out the {unused}. LIME uses all."] * bool(unused)

@@ -1,53 +1,76 @@
 """LIME's joint negative log-likelihood, with all constants."""
 
-import math
-
 import jax.numpy as jnp
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, Float, Scalar
 
 from jaxfish.inference import densities
+from jaxfish.inference.densities import log_normal_where_seen, normal_logpdf
 from jaxfish.models.lime import dynamics
-from jaxfish.models.lime.dynamics import Constants, Parameters, Stock
-
-SIGMA_R_MEDIAN, _SIGMA_R_SDLOG = 0.737, 0.3
+from jaxfish.models.lime.dynamics import Constants, Inputs, Parameters, Stock, setting
 
 
-def nll(p: Parameters, constants: Constants) -> dict[str, Scalar]:
-    inputs = constants.inputs
-    stock = dynamics.project(p, constants)
-
-    deviations = dynamics.recruitment_deviations(p, stock, constants)
-    recruitment = densities.normal_logpdf(deviations, 0, jnp.exp(p["log_sigma_r"]))
-    f = dynamics.by_fleet(p, "f", constants)
-    random_walk = densities.normal_logpdf(f[:, 1:], f[:, :-1], inputs.sigma_f).sum(0)
-    prior = densities.log_normal_logpdf(p["log_sigma_r"], math.log(SIGMA_R_MEDIAN), _SIGMA_R_SDLOG)
-    log_catch, log_index = (
-        g(p, stock, constants) for g in (dynamics.log_catch, dynamics.log_index)
-    )
-    return {
-        "lengths": -_lengths(p, stock, constants),
-        "catch": -_series(inputs.catch, log_catch, inputs.sigma_catch),
-        "index": -_series(inputs.abundance_index, log_index, inputs.sigma_index),
-        "recruitment": -recruitment @ inputs.modelled,
-        "prior on f": -random_walk @ inputs.modelled[1:],
-        "prior on sigma_r": -prior,
+def nll(p: Parameters, constants: Constants) -> dict[str, Array]:
+    inputs, stock = constants.inputs, dynamics.project(p, constants)
+    log_catch, log_index = dynamics.log_catch(p, stock, inputs), dynamics.log_index(p, stock)
+    terms = {
+        "lengths": _lengths(p, stock, constants).sum(1),
+        "catch": log_normal_where_seen(inputs.catch, log_catch, setting(p, "sigma_catch", inputs)),
+        "index": log_normal_where_seen(
+            inputs.indices, log_index, setting(p, "sigma_index", inputs)
+        ),
+        "recruitment": _recruitment(p, stock, inputs),
+        "prior on f": _fishing(p, stock, inputs),
     }
+    if inputs.mean_length is not None:
+        predicted, sd = dynamics.log_mean_length(stock, inputs), inputs.sigma_mean_length
+        terms["mean length"] = log_normal_where_seen(inputs.mean_length, predicted, sd)
+    if inputs.correlated:
+        terms["prior on the biology"] = _biology(p, inputs)
+    return {name: -density for name, density in terms.items()}
 
 
-def _lengths(p: Parameters, stock: Stock, constants: Constants) -> Scalar:
-    numbers = dynamics.in_sampled_years(stock.numbers, constants.inputs)
-    counts, proportions = constants.counts, dynamics.length_proportions(numbers, stock, constants)
+def concentration(p: Parameters, size: Float[Array, "fleet season year"]) -> Array:
+    """An empty sample adds nothing at any concentration, so long as that is positive."""
+    return jnp.exp(p["log_theta"]).reshape(-1, 1, 1) * jnp.where(size > 0, size, 1)
+
+
+def _lengths(p: Parameters, stock: Stock, constants: Constants) -> Array:
+    counts, shares = constants.counts, dynamics.length_proportions(stock, constants.inputs)
     if "log_theta" in p:
-        size = counts.sum(-1)
-        # An empty sample adds nothing at any concentration, so long as that is positive.
-        concentration = dynamics.by_fleet(p, "theta", constants) * jnp.where(size > 0, size, 1)
-        kernel = densities.dirichlet_multinomial_kernel(counts, proportions, concentration)
+        kernel = densities.dirichlet_multinomial_kernel(
+            counts, shares, concentration(p, counts.sum(-1))
+        )
     else:
-        kernel = densities.multinomial_kernel(counts, proportions)
-    return kernel.sum() + constants.log_coefficient
+        kernel = densities.multinomial_kernel(counts, shares)
+    return kernel + constants.log_coefficient
 
 
-def _series(observed: Array, log_predicted: Array, sd: float) -> Scalar:
-    seen = observed > 0
-    log_observed = jnp.log(jnp.where(seen, observed, 1))
-    return jnp.where(seen, densities.log_normal_logpdf(log_observed, log_predicted, sd), 0).sum()
+def _recruitment(p: Parameters, stock: Stock, inputs: Inputs) -> Scalar:
+    """A stationary AR(1) series, which starts afresh after a year with no deviation."""
+    deviations, sd = dynamics.recruitment_deviations(p, stock, inputs), jnp.exp(p["log_sigma_r"])
+    random = inputs.modelled if inputs.deviating is None else inputs.deviating
+    if inputs.rho is None:
+        return normal_logpdf(deviations, 0, sd) @ random
+    rho = setting(p, "rho", inputs) * jnp.pad(random[:-1], (1, 0))
+    return (
+        normal_logpdf(deviations, rho * jnp.roll(deviations, 1), sd * jnp.sqrt(1 - rho**2)) @ random
+    )
+
+
+def _fishing(p: Parameters, stock: Stock, inputs: Inputs) -> Scalar:
+    """A random walk in F; or in log F, with a mean near log M, as that has to be a density."""
+    log_f = p["log_f"].reshape(-1, len(inputs.modelled))
+    walk = jnp.exp(log_f) if inputs.idle is None else log_f
+    changes = normal_logpdf(jnp.diff(walk), 0, setting(p, "sigma_f", inputs)).sum(0)
+    if inputs.idle is None:
+        return changes @ inputs.modelled[1:]
+    mean, usual = log_f @ inputs.informed / inputs.informed.sum(), stock.biology.life.m / len(log_f)
+    level = normal_logpdf(mean, jnp.log(usual), inputs.sigma_mean_f)
+    return changes @ inputs.modelled[1:] + level.sum()
+
+
+def _biology(p: Parameters, inputs: Inputs) -> Scalar:
+    names = sorted(inputs.correlated)
+    mean, sd = jnp.stack([inputs.correlated[name] for name in names], 1)
+    scores = inputs.whitening @ ((jnp.stack([p[f"log_{name}"] for name in names]) - mean) / sd)
+    return (normal_logpdf(scores, 0, 1) + jnp.log(jnp.diagonal(inputs.whitening) / sd)).sum()

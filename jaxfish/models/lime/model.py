@@ -2,160 +2,136 @@
 
 import dataclasses
 import functools
-from typing import Any
-
-import numpy as np
-import pandas as pd
+import math
+from typing import Any, Self
 
 from jaxfish.biology.life_history import LifeHistory, require_life
-from jaxfish.data.lengths import Lengths
-from jaxfish.data.stock import StockData
-from jaxfish.errors import require_known, require_positive
+from jaxfish.errors import require_table
+from jaxfish.inference.inputs import Input, Move, option_inputs
 from jaxfish.inference.objective import Functions
-from jaxfish.inference.parameters import pad, round_up
+from jaxfish.inference.priors import LogNormal
 from jaxfish.inference.problem import AbstractModel, Problem
-from jaxfish.models.lengths import (
-    check_lengths,
-    extended,
-    open_ended_bins,
-    require_lengths,
-    with_counts,
-)
-from jaxfish.models.lime import dynamics, likelihood, reporting
+from jaxfish.models.life import TRAITS, life_inputs
+from jaxfish.models.lime import arrays, dynamics, future, likelihood, quantities, reporting
+from jaxfish.models.lime.observations import Observations, observations_of
+from jaxfish.models.lime.options import Options
 from jaxfish.models.lime.parameters import parameters
 from jaxfish.models.lime.simulation import simulate
+from jaxfish.models.series import described
 
-_FUNCTIONS = Functions("lime", likelihood.nll, reporting.derived, dynamics.set_up, simulate)
-_LONG_GAP = 30
+_FUNCTIONS = Functions(
+    "lime",
+    likelihood.nll,
+    reporting.derived,
+    dynamics.set_up,
+    simulate,
+    future.project,
+    future.per_recruit,
+)
+_ALWAYS_SHOWN = ("composition", "sigma_f", "sigma_catch", "sigma_index", "catch_units")
 
 
 @dataclasses.dataclass(frozen=True)
-class LIME(AbstractModel):
+class LIME(Options, AbstractModel):
     """The length-based integrated mixed-effects model of Rudd and Thorson (2018).
+
+    With no options it is the published model; `LIME.recommended` is more accurate.
 
     Args:
         life: the assumed life history.
         composition: the lengths' likelihood, "dirichlet_multinomial" or "multinomial".
-        sigma_f: standard deviation of the change in F from one year to the next.
-        sigma_catch, sigma_index: standard deviations of the lognormal observation errors.
+        sigma_f: standard deviation of the yearly change in F; in log F, if that is integrated.
+        sigma_catch, sigma_index, sigma_mean_length: lognormal observation errors.
         catch_units: whether catch is in "weight" or "numbers".
+        by_fleet: give each fleet of the data its own F, selectivity and θ.
+        fleet_shares: by fleet, its share of one total F.
+        share: any of "selectivity", "theta" and "q", to be the same for all fleets or indices.
+        steps: time steps a year, such as 12 for months.
+        sampled: whether fish are measured "at_start" of a step, or "throughout" it.
+        dome_sd: selectivity falls beyond S95 as a normal curve with this sd; or a dict by fleet.
+        selectivity: known values by length, as in {20: 0, 30: 1}; or a dict of them by fleet.
+        fishing: F is a "penalised" fixed effect; or log F is a random walk, "integrated" out.
+        sigma_mean_f: of that walk's mean about log M.
+        rho: the autocorrelation of recruitment deviations.
+        deviation_years: the only years whose recruitment is random.
+        early_years: the model starts at least this long before the first sample.
+        estimate: any of cv_length, sigma_f, sigma_catch, sigma_index, dome_sd and rho.
+        priors: for those but rho; for sigma_r, theta, s50 and s95_minus_s50; and for m, linf, k
+            and l50. Whatever has a prior is estimated.
+        correlation: between logarithms of the last four, as in {"linf": {"k": -0.7}}.
+        biology: those four are "estimated" as fixed effects, or are "integrated" out.
     """
 
-    life: LifeHistory
-    _: dataclasses.KW_ONLY
-    composition: str = "dirichlet_multinomial"
-    sigma_f: float = 0.2
-    sigma_catch: float = 0.2
-    sigma_index: float = 0.2
-    catch_units: str = "weight"
-
-    def __post_init__(self) -> None:
-        require_life(self.life)
-        require_known("composition", [self.composition], ["dirichlet_multinomial", "multinomial"])
-        require_known("catch_units", [self.catch_units], ["weight", "numbers"])
-        for name in ("sigma_f", "sigma_catch", "sigma_index"):
-            object.__setattr__(self, name, require_positive(name, getattr(self, name)))
+    @classmethod
+    def recommended(cls, life: LifeHistory, **options: Any) -> Self:
+        """The variant that did best in simulation. Any option may be changed."""
+        require_life(life)
+        priors = {
+            "theta": LogNormal(math.log(10), 2.0),
+            "s95_minus_s50": LogNormal(math.log(0.1 * life.linf), 1.0),
+        }
+        if options.get("composition") == "multinomial":
+            del priors["theta"]
+        priors |= require_table("priors", options.get("priors"), "{'m': LogNormal(-1, 0.3)}")
+        chosen: dict[str, Any] = {"fishing": "integrated", "early_years": 10, "rho": 0.4}
+        chosen |= options
+        chosen["priors"] = priors
+        return cls(life, **chosen)
 
     def _problem(self, data: Any) -> Problem:
-        given = require_lengths("LIME", data)
-        notes = check_lengths(given, self.life) + data._unused_errors("LIME", "sigma_index")
-        data = StockData(given, *(data._only(name, "LIME") for name in ("catch", "index")))
-        lengths = extended(given, self.life, data.years)
-        catch, index = _aligned(data.catch, lengths.years), _aligned(data.index, lengths.years)
-        notes += _coverage_notes(data, lengths, catch, index)
-        inputs = self._inputs(lengths, catch, index)
-        overdispersed = self.composition == "dirichlet_multinomial"
-        declared = parameters(inputs, lengths, catch, overdispersed)
-        quantities = reporting.quantities(declared, lengths, catch, index, self.life.steepness)
-        options = {name: value for name, value in vars(self).items() if name != "life"}
+        seen = observations_of(self, data)
+        inputs = arrays.inputs_of(self, seen)
+        declared = parameters(self, seen, inputs)
+        reported = quantities.quantities(self, seen, declared)
         return Problem(
             name="lime",
             functions=_FUNCTIONS,
             data=inputs,
             parameters=declared,
-            quantities=quantities,
-            headline=[name for name in reporting.HEADLINE if name in quantities],
-            figures=[name for name in reporting.FIGURES if name in quantities],
-            assumptions=vars(self.life) | {"max_age": inputs.life.max_age} | options,
-            earlier_notes=lengths.notes,
-            notes=notes,
+            quantities=reported,
+            headline=[name for name in quantities.HEADLINE if name in reported],
+            figures=[name for name in quantities.FIGURES if name in reported],
+            assumptions=self._assumptions(),
+            earlier_notes=seen.lengths.notes,
+            notes=seen.notes,
             known_dense=True,  # the plus group links every cohort
-            review=functools.partial(reporting.review, quantities),
-            as_given=functools.partial(_as_given, data, lengths),
-            compact=functools.partial(_compact, lengths),
+            review=functools.partial(quantities.review, reported, self.life.linf),
+            as_given=functools.partial(arrays.as_given, data, seen),
+            compact=functools.partial(arrays.compact, seen),
+            redraws_all="integrated" not in (self.fishing, self.biology),
+            inputs=self._assumed(seen, inputs),
+            data_terms=quantities.data_terms(seen),
         )
 
-    def _inputs(self, lengths: Lengths, catch: np.ndarray, index: np.ndarray) -> dynamics.Inputs:
-        life = self.life.traits()
-        # A few standard sizes, so that most stocks share an executable with others.
-        years, ages = round_up(len(lengths.years), 10), round_up(life.max_age + 1, 16)
-        midpoints, edges = open_ended_bins(lengths.midpoints, lengths.bin_width)
-        return dynamics.Inputs(
-            life=life,
-            ages=np.arange(ages, dtype=float),
-            midpoints=midpoints,
-            edges=edges,
-            modelled=np.arange(years) < len(lengths.years),
-            counts=pad(lengths.counts[None], (1, years, len(midpoints)), 0),
-            sampled=None,
-            catch=pad(np.nan_to_num(catch)[None], (1, years), 0),
-            abundance_index=pad(np.nan_to_num(index), (years,), 0),
-            catch_in_numbers=self.catch_units == "numbers",
-            sigma_f=self.sigma_f,
-            sigma_catch=self.sigma_catch,
-            sigma_index=self.sigma_index,
-        )
+    def _assumptions(self) -> dict[str, Any]:
+        shown = {
+            field.name: getattr(self, field.name)
+            for field in dataclasses.fields(self)[1:]
+            if field.name in _ALWAYS_SHOWN or getattr(self, field.name) != field.default
+        }
+        priors = shown.pop("priors", {})
+        life = vars(self.life) | {"max_age": self.life.traits().max_age}
+        return life | shown | described(priors)
 
-
-def _compact(lengths: Lengths, inputs: dynamics.Inputs) -> dynamics.Inputs:
-    """Without most of the padding, and without the lengths of years that have none."""
-    has_fish, bins = inputs.counts.any((0, 2)), round_up(len(lengths.midpoints), 8)
-    return inputs._replace(
-        ages=inputs.ages[: inputs.life.max_age + 1],
-        midpoints=inputs.midpoints[:bins],
-        edges=inputs.edges[: bins + 1],
-        counts=inputs.counts[..., :bins],
-        sampled=np.eye(len(has_fish))[has_fish],
-    )
-
-
-def _as_given(data: StockData, lengths: Lengths, inputs: dynamics.Inputs) -> StockData:
-    """`data`, with the observations in `inputs`."""
-
-    def series(old: pd.Series | None, padded: np.ndarray) -> pd.Series | None:
-        return None if old is None else old.mask(old > 0, padded[old.index - lengths.years[0]])
-
-    return StockData(
-        with_counts(lengths, inputs.counts[0]),
-        series(data.catch, inputs.catch[0]),
-        series(data.index, inputs.abundance_index),
-    )
-
-
-def _aligned(series: pd.Series | None, years: np.ndarray) -> np.ndarray:
-    return np.full(len(years), np.nan) if series is None else series.reindex(years).to_numpy(float)
-
-
-def _coverage_notes(
-    data: StockData, lengths: Lengths, catch: np.ndarray, index: np.ndarray
-) -> list[str]:
-    notes = [
-        f"The {name} has no value above 0, so it says nothing of the stock's size. Check its file."
-        for name, values in (("catch", catch), ("index", index))
-        if getattr(data, name) is not None and not (values > 0).any()
-    ]
-    sampled = lengths.counts.any(1)
-    if (contradicted := sampled & (catch == 0)).any():
-        notes.append(
-            f"The catch is 0 in {', '.join(map(str, lengths.years[contradicted]))}, so F is held "
-            "at 0, yet fish were measured then. If the catch is unknown, leave it empty."
-        )
-    observed = lengths.years[sampled | ~np.isnan(catch) | ~np.isnan(index)]
-    gaps = np.diff(observed)
-    if gaps.max(initial=0) > _LONG_GAP:
-        before, after = observed[gaps.argmax() :][:2]
-        notes.append(
-            f"There are no data between {before} and {after}. Look for a mistyped year, or one "
-            "written with two digits."
-        )
-    return notes
+    def _assumed(self, seen: Observations, inputs: dynamics.Inputs) -> dict[str, Input]:
+        used = {
+            "sigma_f": True,
+            "sigma_catch": inputs.catch.any(),
+            "sigma_index": inputs.indices.any(),
+            "sigma_mean_length": inputs.mean_length is not None,
+            "sigma_mean_f": self.fishing == "integrated",
+            "rho": inputs.rho is not None,
+        }
+        assumed = life_inputs(self.life, TRAITS) | option_inputs(self, *filter(used.get, used))
+        for option in ("dome_sd", "fleet_shares"):
+            if self._is_by_fleet(option):
+                for name, value in getattr(self, option).items():
+                    move = Move(f"data.{option}", (seen.lengths.fleets.index(name),))
+                    assumed[f"{option}[{name}]"] = Input(value, (move,), ("model", option, name))
+            elif getattr(self, option) is not None:
+                assumed |= option_inputs(self, option)
+        for name, prior in inputs.correlated.items():
+            for i, key in enumerate(("meanlog", "sdlog")):
+                move, place = Move(f"data.correlated.{name}", (i,)), ("model", "priors", name, key)
+                assumed[f"prior on {name}: {key}"] = Input(prior[i], (move,), place)
+        return {n: x for n, x in assumed.items() if n.partition("[")[0] not in self._estimated}

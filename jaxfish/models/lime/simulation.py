@@ -4,45 +4,33 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfish.biology.equilibrium import under_shocks
+from jaxfish.biology.recruitment import autoregressive
+from jaxfish.inference.densities import redrawn
 from jaxfish.models.lime import dynamics
-from jaxfish.models.lime.dynamics import Constants, Inputs, Parameters
+from jaxfish.models.lime.dynamics import Inputs, Parameters, setting
+from jaxfish.models.lime.likelihood import concentration
 
 
 def simulate(key: Array, p: Parameters, inputs: Inputs) -> tuple[Inputs, Parameters]:
-    """Data with the same gaps and sample sizes as `inputs`, under the same F."""
-    constants = dynamics.set_up(inputs)
-    recruitment, overdispersion, sample, catch, index = jax.random.split(key, 5)
-    drawn = {"log_relative_recruitment": jnp.log(_recruits(recruitment, p, constants))}
-    p = p | drawn
-    stock = dynamics.project(p, constants)
+    """Data with the same gaps and sample sizes as `inputs`, under the same F and biology."""
+    recruitment, overdispersion, sample, catch, index, means = jax.random.split(key, 6)
+    sigma, rho = jnp.exp(p["log_sigma_r"]), setting(p, "rho", inputs)
+    scores = autoregressive(recruitment, len(inputs.modelled), 0.0 if rho is None else rho)
+    log_shocks = (sigma * scores - sigma**2 / 2) * (
+        1 if inputs.deviating is None else inputs.deviating
+    )
+    stock = dynamics.project(p, dynamics.set_up(inputs), log_shocks)
 
-    size = inputs.counts.sum(-1).round()
-    shares = dynamics.length_proportions(stock.numbers, stock, constants)
+    size, shares = inputs.counts.sum(-1).round(), dynamics.length_proportions(stock, inputs)
     if "log_theta" in p:
-        concentration = dynamics.by_fleet(p, "theta", constants) * jnp.maximum(size, 1)
-        shares = jax.random.dirichlet(overdispersion, concentration[..., None] * shares)
-
-    def observe(key: Array, given: Array, log_predicted: Array, sd: float) -> Array:
-        errors = sd * jax.random.normal(key, given.shape)
-        return jnp.where(given > 0, jnp.exp(log_predicted + errors), 0)
-
+        shares = jax.random.dirichlet(overdispersion, concentration(p, size)[..., None] * shares)
+    log_catch, log_index = dynamics.log_catch(p, stock, inputs), dynamics.log_index(p, stock)
     observed = inputs._replace(
         counts=jax.random.multinomial(sample, size, shares),
-        catch=observe(
-            catch, inputs.catch, dynamics.log_catch(p, stock, constants), inputs.sigma_catch
-        ),
-        abundance_index=observe(
-            index,
-            inputs.abundance_index,
-            dynamics.log_index(p, stock, constants),
-            inputs.sigma_index,
-        ),
+        catch=redrawn(catch, inputs.catch, log_catch, setting(p, "sigma_catch", inputs)),
+        indices=redrawn(index, inputs.indices, log_index, setting(p, "sigma_index", inputs)),
     )
-    return observed, drawn
-
-
-def _recruits(key: Array, p: Parameters, constants: Constants) -> Array:
-    sigma, fishing = jnp.exp(p["log_sigma_r"]), dynamics.project(p, constants).fishing.sum(0)
-    shocks = jnp.exp(sigma * jax.random.normal(key, (len(fishing),)) - sigma**2 / 2)
-    return under_shocks(constants.schedule, fishing, shocks, 1.0)[:, 0]
+    if inputs.mean_length is not None:
+        predicted, sd = dynamics.log_mean_length(stock, inputs), inputs.sigma_mean_length
+        observed = observed._replace(mean_length=redrawn(means, inputs.mean_length, predicted, sd))
+    return observed, p | {"log_relative_recruitment": stock.log_recruits}

@@ -88,7 +88,7 @@ def simulate(key: Array, p: Parameters, inputs: Inputs) -> tuple[Inputs, Paramet
     return inputs._replace(log_index=inputs.seen * (_log_index(p, states) + errors)), drawn
 
 
-class Future(Projection):
+class Ahead(Projection):
     p: Parameters
 
     def begin_year(self, state: Array, shock: Scalar, survival: Scalar) -> Array:
@@ -96,6 +96,9 @@ class Future(Projection):
 
     def biomass(self, stock: Array) -> Scalar:
         return self.unfished * jnp.exp(stock)
+
+    def fish_at(self, stock: Array, rate: Scalar) -> tuple[Array, Scalar]:
+        return _step(self.p, stock, rate * self.biomass(stock)), rate * self.biomass(stock)
 
     def fish(self, stock: Array, tac: Scalar, ahead: Array) -> tuple[Array, Scalar, Array]:
         catch = tac * jnp.exp(-pope.capped(tac / self.biomass(stock))[1])
@@ -106,12 +109,14 @@ class Future(Projection):
         )
 
 
-def project(p: Parameters, inputs: Inputs) -> Future:
+def project(p: Parameters, inputs: Inputs) -> Ahead:
     states, k = log_states(p, inputs), jnp.exp(p["log_K"])
     variance = (inputs.seen * _index_sd(p, inputs) ** 2).sum(1) / inputs.seen.sum(1).clip(min=1)
-    return Future(
+    return Ahead(
         state=_step(p, states[-2], inputs.catch[-1]),
         unfished=k,
+        last_rate=inputs.catch[-1] / (k * jnp.exp(states[-2])),
+        highest_rate=pope.HIGHEST_HARVEST,
         bmsy=k * msy_depletion(jnp.exp(p["log_shape"])),
         last_biomass=k * jnp.exp(states[-2]),
         last_log_index=_log_index(p, states)[:, -1],

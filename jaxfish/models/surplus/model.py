@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError, require_known, require_list, require_positive
+from jaxfish.inference.inputs import Input, Move, option_inputs
 from jaxfish.inference.objective import Functions
 from jaxfish.inference.parameters import Parameter
 from jaxfish.inference.priors import InverseGamma, LogNormal, Prior
@@ -63,6 +65,8 @@ class SurplusProduction(AbstractModel):
     discards: Mapping[str, float] = dataclasses.field(default_factory=dict)
     biomass_ratio: Sequence[int] | None = None
 
+    _later_catch = 0.0
+
     def __post_init__(self) -> None:
         require_known("production", [self.production], _SHAPES)
         require_known("value of errors:", [self.errors], ["both", "observation", "process"])
@@ -95,6 +99,7 @@ class SurplusProduction(AbstractModel):
         series = shared.series_of("The surplus production model", data, self.discards)
         seen = ~np.isnan(series.indices)
         notes = series.notes + self._index_notes(series, seen)
+        notes += data._unused("The surplus production model", "catch", "index", "index_se")
         notes += [note for name, note in _WHY_IT_MATTERS.items() if name not in self.priors]
         priors = self._priors(series)
         declared = self._parameters(series, seen, priors)
@@ -126,7 +131,20 @@ class SurplusProduction(AbstractModel):
             review=lambda estimate, se: shared.heavy_harvest(series.years, estimate),
             as_given=lambda new: shared.with_indices(data, series, new.log_index),
             series=series,
+            inputs=self._assumed(data, series, priors),
+            data_terms=series.index_term(),
         )
+
+    def _assumed(
+        self, data: StockData, series: Series, priors: Mapping[str, PriorOrValue]
+    ) -> dict[str, Input]:
+        ratios = [n for n in ("variance_ratio", "ratio_penalty") if getattr(self, n) is not None]
+        inputs = shared.held_inputs(priors) | option_inputs(self, *ratios)
+        for fleet, ratio in self.discards.items():
+            landed = np.nan_to_num(data._named("catch")[fleet].reindex(series.years))
+            place = ("model", "discards", fleet)
+            inputs[f"discards[{fleet}]"] = Input(ratio, (Move("data.catch", rate=landed),), place)
+        return inputs
 
     def _absent(self) -> list[str]:
         absent = {
@@ -188,10 +206,12 @@ class SurplusProduction(AbstractModel):
         if self.errors != "process":
             reported["tau"] = Quantity("Observation error", series.by_source, "log")
         for name in () if np.isnan(series.catch[-1]) else ("depletion", "biomass", "b_over_bmsy"):
-            reported[f"{name}_next"] = Quantity(f"{reported[name].label} in {following}", {}, "log")
+            reported[f"{name}_next"] = Quantity(
+                f"{reported[name].label} in {following}", {}, "log", needs_all_years=True
+            )
         if self.biomass_ratio is not None:
             label = "Biomass in {} / in {}".format(*self.biomass_ratio)
-            reported["biomass_ratio"] = Quantity(label, {}, "log")
+            reported["biomass_ratio"] = Quantity(label, {}, "log", needs_all_years=True)
         return reported
 
     def _compared(self, series: Series) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfish.data.table import MAX_YEARS
 from jaxfish.errors import (
     InputError,
     require_count,
@@ -25,7 +26,6 @@ from jaxfish.simulation.mse.results import MSEResults
 from jaxfish.simulation.simulated import in_batches, stream
 
 _WIDTH = 50
-_MOST_YEARS = 200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Trial:
     die_off: Mapping[Any, float] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.posterior, Draws) or not self.posterior._problem.functions.project:
+        if not isinstance(self.posterior, Draws) or self.posterior._posed.series is None:
             raise InputError(
                 "An operating model here is what jaxfish.sample returns for an ASPM or a "
                 "SurplusProduction. Sample the model first."
@@ -98,10 +98,8 @@ class MSE(runner.Plan):
             "seed": 0,
         }.items():
             object.__setattr__(self, name, require_count(name, getattr(self, name), least))
-        if self.years > _MOST_YEARS:
-            raise InputError(
-                f"years is {self.years}. Give how many to project, up to {_MOST_YEARS}."
-            )
+        if self.years > MAX_YEARS:
+            raise InputError(f"years is {self.years}. Give how many to project, up to {MAX_YEARS}.")
         if require_positive("limit", self.limit) >= 1:
             raise InputError(f"limit is {self.limit:g}. Give a share of K, such as 0.2.")
         if self.tac is not None:
@@ -149,10 +147,10 @@ class MSE(runner.Plan):
         trial = self.operating_models[labels["operating_model"]]
         procedure = self.procedures[labels["procedure"]]
         setting, posterior = self._setting(trial, procedure), trial.posterior
-        order = np.random.default_rng(self.seed).permutation(posterior._statistics["energy"].size)
-        draws = {n: np.concatenate(x)[order] for n, x in posterior._parameters.items()}
+        count = posterior._statistics["energy"].size
+        problem, draws, _ = posterior._draw(np.random.default_rng(self.seed), count)
         rule = procedure.rule if isinstance(procedure.rule, Rule) else UsersRule(procedure.rule)
-        arguments = posterior._problem.objective, draws, setting, rule
+        arguments = problem.objective, draws, setting, rule
         columns = in_batches(
             closed_loop, stream(self.seed), chunk.replicates, *arguments, width=_WIDTH
         )
@@ -163,7 +161,7 @@ class MSE(runner.Plan):
         }
 
     def _setting(self, trial: Trial, procedure: Procedure) -> Setting:
-        series = trial.posterior._problem.series
+        series = trial.posterior._posed.series
         if np.isnan(series.catch[-1]):
             raise InputError(
                 f"Projections need the catch of {series.years[-1]}. Add it, or an estimate of it."

@@ -1,4 +1,4 @@
-"""The years share no parameter, so each gets its own search, from several starts, in one batch."""
+"""Where the years share no parameter, each is searched alone, from several starts."""
 
 import dataclasses
 from functools import partial
@@ -17,10 +17,9 @@ from jaxfish.inference.objective import Fixed, Functions, Objective
 from jaxfish.inference.optimiser import begin, minimise
 from jaxfish.inference.parameters import Block
 from jaxfish.inference.tasks import Task
-from jaxfish.models.lbspr.equations import one_year
 
 _BUDGET = 200
-# Shifts of log F/M, log S50 and log(S95 − S50). Light fishing of small fish and heavy fishing of
+# Shifts of log F, log S50 and log(S95 − S50). Light fishing of small fish and heavy fishing of
 # large ones are often separate optima.
 _STARTS = np.array([[0.0, 0.0, 0.0], [0.0, -0.5, -0.5], [1.5, 0.2, 0.7]])
 
@@ -31,7 +30,8 @@ def descend_by_year(objective: Objective, fixed: np.ndarray, random: np.ndarray)
 
 
 def search_each_year(objective: Objective, fixed: Fixed) -> Fixed:
-    objective = objective.set_up()
+    objective, one_year = objective.set_up(), objective.functions.one_year
+    assert one_year is not None
     shapes = tuple((name, ()) for name, _ in objective.fixed.shapes)
 
     # Under vmap all searches wait for the slowest, which a CPU's few lanes do not repay.
@@ -40,11 +40,11 @@ def search_each_year(objective: Objective, fixed: Fixed) -> Fixed:
     def by_year(vector: Array) -> Array:
         return vector.reshape(len(shapes), -1).T
 
-    def search(block: Block, start: Fixed, counts: Array, shift: Fixed) -> Point:
+    def search(block: Block, start: Fixed, year: Array, shift: Fixed) -> Point:
         alone = dataclasses.replace(
             objective,
-            functions=Functions("one year", one_year),
-            data=(objective.data, counts),
+            functions=Functions("one year", lambda p, data: one_year(p, *data)),
+            data=(objective.data, year),
             fixed=block,
         )
         start = jnp.clip(start + shift * block.free, block.lower, block.upper)
@@ -55,5 +55,5 @@ def search_each_year(objective: Objective, fixed: Fixed) -> Fixed:
         return points.fixed[jnp.argmin(points.value)]
 
     blocks = dataclasses.replace(jax.tree.map(by_year, objective.fixed), shapes=shapes)
-    best = each(best_of_starts, (blocks, by_year(fixed), objective.data.inputs.counts))
+    best = each(best_of_starts, (blocks, by_year(fixed), jnp.arange(len(blocks.start))))
     return best.T.ravel()

@@ -1,0 +1,210 @@
+"""Refits without the last years: the retrospective pattern, and skill in prediction."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.analysis.residuals import observed_series
+from jaxfish.analysis.tabled import Tabled, main_series
+from jaxfish.errors import InputError, require_count, require_known, warn
+from jaxfish.inference.batches import Fits, fit_batch
+from jaxfish.inference.estimates import Estimates, require_fit
+from jaxfish.inference.problem import Problem
+from jaxfish.inference.reported import ByName
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Retrospective(Tabled):
+    """How the last year's estimates were revised as more years came in.
+
+    Attributes:
+        peels: the fits without the last year, without the last two, and so on.
+        mohns_rho: by name, the mean of (peel − full fit) / full fit in each peel's last year.
+        failed: the numbers, from 1, of the peels that are left out of it.
+    """
+
+    fit: Estimates
+    peels: Fits[Any]
+    mohns_rho: dict[str, Any]
+    failed: list[int]
+    warnings: list[str]
+
+    def table(self, name: str) -> pd.DataFrame:
+        """Each fit's table of `name`, with `peel` (0 for the full fit) and `converged`."""
+        require_known("quantity", [name], self.fit.estimate)
+        return Fits([self.fit, *self.peels]).table(name).rename(columns={"dataset": "peel"})
+
+    def plot(self) -> "Figure":
+        from jaxfish.analysis.figures import overlay  # Matplotlib is slow to import
+
+        fits = {"All years": self.fit} | {
+            f"Less {k}": peel for k, peel in enumerate(self.peels, 1) if k not in self.failed
+        }
+        return overlay(
+            {
+                label: {key: fit.table(name) for key, fit in fits.items() if name in fit.estimate}
+                for name, label in main_series(self.fit).items()
+            }
+        )
+
+    def _brief(self) -> pd.DataFrame:
+        rho = {name: self.mohns_rho.get(name) for name in main_series(self.fit)}
+        return pd.DataFrame({"Mohn's rho": rho}).dropna()
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Hindcast(Tabled):
+    """How well the model predicts data that it has not seen, a year ahead.
+
+    Attributes:
+        table: by `source` and `year`: `observed`, `predicted`, and `naive`, the value before.
+        mase: by source, the mean absolute error of the logarithm, over that of `naive`.
+    """
+
+    table: pd.DataFrame
+    mase: dict[Any, float]
+    warnings: list[str]
+
+    def plot(self) -> "Figure":
+        from jaxfish.analysis.figures import hindcast  # Matplotlib is slow to import
+
+        return hindcast(self.table)
+
+    def _brief(self) -> pd.DataFrame:
+        return pd.DataFrame({"MASE": self.mase, "years": self.table["source"].value_counts()})
+
+
+def retrospective(
+    fit: Estimates, peels: int = 5, *, peel: Callable[[Any, int], Any] | None = None
+) -> Retrospective:
+    """Refit without the last calendar year, the last two, and so on, as one batch.
+
+    Args:
+        peel: for a model of your own, `peel(data, k)` gives the data with the last k times masked
+            or removed. Each one-dimensional quantity is then taken as a series in time.
+    """
+    problem = require_fit(fit, "A retrospective analysis")._live.problem
+    request, numbers = problem.request, range(1, require_count("peels", peels, 1) + 1)
+    if peel is None:
+        last = _last_year(problem, peels)
+        problems = [_until(_masked(problem, last - k, last - k), last - k) for k in numbers]
+    else:
+        problems = [request._replace(data=peel(request.data, k)).attempt() for k in numbers]
+    fits = fit_batch(type(fit), problems, like=problem)
+    failed = [k for k in numbers if not fits[k - 1].converged]
+    notes = [f"Peel {k} is left out of Mohn's rho. {fits[k - 1].warnings[0]}" for k in failed]
+
+    rho: dict[str, Any] = ByName()
+    for name, quantity in problem.quantities.items():
+        timed = list(quantity.axes) == ["year"] and quantity.scale != "linear"
+        if timed or (peel is not None and len(quantity.axes) == 1):
+            errors = [_revision(fit, fits[k - 1], name, k) for k in numbers if k not in failed]
+            rho[name] = pd.Series(errors, dtype=float).mean()
+    if peel is None:
+        years = next(q.axes["year"] for q in problem.quantities.values() if "year" in q.axes)
+        absent = [k for k in numbers if last - k not in years and k not in failed]
+        notes += [
+            f"Peel {k} is left out of Mohn's rho: {last - k} has no estimate." for k in absent
+        ]
+        failed = sorted(failed + absent)
+    notes += ["The full fit did not converge, so Mohn's rho means little."] * (not fit.converged)
+    warn(notes)
+    return Retrospective(fit, fits, rho, failed, notes)
+
+
+def hindcast(fit: Estimates, peels: int = 5) -> Hindcast:
+    """Predict each of the last years' indices and mean lengths from the years before it.
+
+    The year's own catch is taken as known. A MASE below 1 beats assuming no change.
+    """
+    problem = require_fit(fit, "A hindcast")._live.problem
+    if problem.functions.project is None:
+        raise InputError(
+            "This model does not carry a stock from year to year, so predicts nothing. Hindcasts "
+            "are for LIME, CatchAtLength, the ASPM and SurplusProduction."
+        )
+    last = _last_year(problem, require_count("peels", peels, 1))
+    years = range(last - peels + 1, last + 1)
+    fits = fit_batch(type(fit), [_masked(problem, y - 1, y) for y in years], like=problem)
+    table = observed_series(fit, skip="predicted_catch").dropna().drop(columns="predicted")
+    table["naive"] = table.groupby("source")["observed"].shift()
+    predictions, notes = [table.assign(predicted=0.0)[:0]], []
+    for year, other in zip(years, fits, strict=True):
+        if other.converged:
+            predictions.append(observed_series(other).query(f"year == {year}"))
+        else:
+            notes.append(f"The prediction of {year} is left out. {other.warnings[0]}")
+    table = table.merge(pd.concat(predictions)[["source", "year", "predicted"]]).dropna()
+    if table.empty:
+        raise InputError(
+            f"Nothing from {years[0]} to {last} could be predicted: that needs an index or lengths "
+            "then and before, and refits that converge. Give more peels, or more data."
+        )
+    errors = table[["predicted", "naive"]].div(table["observed"], axis=0).map(np.log).abs()
+    mean = errors.groupby(table["source"], sort=False).mean()
+    warn(notes)
+    return Hindcast(table, (mean["predicted"] / mean["naive"]).to_dict(), notes)
+
+
+def _last_year(problem: Problem, peels: int) -> int:
+    if not problem.functions.built_in:
+        raise InputError(
+            "A model of your own has no years to leave out. Give retrospective a function "
+            "peel(data, k), which masks the last k times of the data."
+        )
+    years = next(q.axes["year"] for q in problem.quantities.values() if "year" in q.axes)
+    if peels > years[-1] - years[0]:
+        raise InputError(
+            f"The fit runs from {years[0]} to {years[-1]}, so cannot lose {peels} years. Give "
+            "fewer peels, or more years of data."
+        )
+    return int(years[-1])
+
+
+def _masked(problem: Problem, observed: int, caught: int) -> Problem | InputError:
+    """The later years stay in the model, without data, so nothing has to be compiled."""
+    model, data, fix, start = problem.request
+    data = data._until(observed, None)._until(caught, model._later_catch)
+    whole = problem.request._replace(data=data, fix=None, start=None).attempt()
+    if isinstance(whole, InputError):
+        return whole
+
+    def cut(values: Any) -> dict[str, Any]:
+        """A model of separate years has fewer parameters now."""
+        shapes = {name: whole.quantities[name].shape for name in values if name in whole.quantities}
+        return {name: values[name][tuple(map(slice, shape))] for name, shape in shapes.items()}
+
+    held = {name: values for name, values in cut(fix).items() if not np.isnan(values).all()}
+    return whole.request._replace(fix=held, start=cut(start)).attempt()
+
+
+def _until(problem: Problem | InputError, year: int) -> Problem | InputError:
+    """Reporting nothing of the masked years."""
+    if isinstance(problem, InputError):
+        return problem
+    quantities = {
+        name: quantity if name in problem.parameters else quantity.until(year)
+        for name, quantity in problem.quantities.items()
+        if not quantity.needs_all_years
+    }
+    headline = [name for name in problem.headline if name in quantities]
+    return dataclasses.replace(problem, quantities=quantities, headline=headline)
+
+
+def _revision(fit: Estimates, peel: Estimates, name: str, k: int) -> float:
+    def series(result: Estimates) -> pd.Series:
+        (times,) = result._problem.quantities[name].axes.values()
+        return pd.Series(result.estimate[name], times)
+
+    if name not in peel.estimate:
+        return np.nan
+    full = series(fit)
+    when = full.index[-1] - k
+    with np.errstate(all="ignore"):
+        return series(peel).get(when, np.nan) / full.get(when, np.nan) - 1

@@ -1,0 +1,82 @@
+"""Refits from other starts, and of resampled fish."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.errors import InputError, require_count, require_positive, warn
+from jaxfish.inference.batches import F, Fits, fit_batch
+from jaxfish.inference.optimiser import step_units
+from jaxfish.inference.parameters import corner
+from jaxfish.inference.problem import Problem
+from jaxfish.inference.solver import BETTER_OPTIMUM
+
+
+def jitter(fit: F, *, starts: int = 20, sd: float = 0.5, seed: int = 0) -> Fits[F]:
+    """Refit from random starts, as one batch, and warn if any finds a better optimum.
+
+    Each free fixed effect starts `sd` times a standard normal away from its estimate; or, if it
+    is at a limit, from its first start.
+    """
+    problem, solution = fit._live
+    block = problem.objective.fixed
+    centre = np.where(solution.limit_side == 0, solution.point.fixed, block.start)
+    spread = require_positive("sd", sd) * step_units(centre)
+    noise = np.random.default_rng(require_count("seed", seed, 0))
+
+    def perturbed() -> Problem:
+        vector = np.clip(noise.normal(centre, spread), block.lower, block.upper)
+        values = block.split(vector if block.source is None else vector[block.source])
+        return problem.starting(
+            {n: values[n][corner(x.shape)] for n, x in fit.fixed_effects.items()}
+        )
+
+    fits = fit_batch(type(fit), (perturbed() for _ in range(require_count("starts", starts, 1))))
+    better = [i for i, x in enumerate(fits) if x.converged and x.nll < fit.nll - BETTER_OPTIMUM]
+    if better:
+        best = min(better, key=lambda i: fits[i].nll)
+        warn(
+            [
+                f"{len(better)} of {starts} starts found a better optimum than the fit's. Use the "
+                f"best, number {best}, whose nll is lower by {fit.nll - fits[best].nll:.3g}."
+            ]
+        )
+    return fits
+
+
+def bootstrap(fit: F, *, replicates: int = 1000, seed: int = 0) -> Fits[F]:
+    """Refit, as one batch, to each sample's fish drawn again with replacement."""
+    problem = fit._live.problem
+    data = problem.request.data
+    if getattr(data, "lengths", None) is None or "lengths" not in problem.data_terms:
+        raise InputError(
+            "This fit has no lengths to resample. For a parametric bootstrap, give "
+            "fit.simulate(replicates) to fit_many."
+        )
+    noise, tallies = np.random.default_rng(require_count("seed", seed, 0)), data.lengths.tallies
+    sizes = tallies.sum(-1, keepdims=True)
+    fish, shares = np.ceil(sizes - 1e-9).astype(int), tallies / np.where(sizes > 0, sizes, 1)
+
+    def resampled() -> Any:
+        drawn = noise.multinomial(fish[..., 0], shares) * sizes / fish.clip(min=1)
+        lengths = dataclasses.replace(data.lengths, tallies=drawn)
+        return problem.request._replace(data=data._with(lengths=lengths)).attempt()
+
+    problems = (resampled() for _ in range(require_count("replicates", replicates, 1)))
+    fits = fit_batch(type(fit), problems, like=problem)
+    warn(fits._failures("bootstrap fits"))
+    return fits
+
+
+def percentiles(fits: Fits[Any]) -> pd.DataFrame:
+    """Of the summary's quantities, over the fits that converged."""
+    problem, tables = fits[0]._problem, {}
+    for name in problem.headline:
+        table = fits.table(name).assign(name=name)
+        groups = table[table["converged"]].groupby(["name", *problem.quantities[name].axes])
+        spread = groups["estimate"].quantile(np.array([0.025, 0.5, 0.975])).unstack()
+        tables[name] = spread.rename(columns="{:.1%}".format).reset_index()
+    table = pd.concat(tables.values(), ignore_index=True)
+    return table.astype({"year": "Int64"}) if "year" in table else table

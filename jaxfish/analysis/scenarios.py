@@ -1,0 +1,135 @@
+"""A grid of changed inputs, refitted as one batch and set beside the base case."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.analysis.sensitivity import matching, percentage
+from jaxfish.analysis.tabled import Tabled
+from jaxfish.errors import InputError, require_list, require_number, require_table, warn
+from jaxfish.inference.batches import Fits, fit_batch
+from jaxfish.inference.estimates import Estimates, require_fit
+from jaxfish.inference.inputs import Input, replaced
+from jaxfish.inference.problem import Problem, Request
+from jaxfish.inference.quantities import locate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_SCENARIOS = 10_000
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Scenarios(Tabled):
+    """Refits under other inputs.
+
+    Attributes:
+        table: a row for each scenario and quantity, with the inputs as they were given,
+            `converged`, `nll`, `estimate`, and `relative`, which is over the base case's.
+        fits: by `scenario`.
+    """
+
+    table: pd.DataFrame
+    fits: Fits[Any]
+    warnings: list[str]
+
+    def plot(self) -> "Figure":
+        from jaxfish.analysis.figures import scenarios  # Matplotlib is slow to import
+
+        return scenarios(self.table)
+
+    def _brief(self) -> pd.DataFrame:
+        relative = self.table.pivot(index="scenario", columns="quantity", values="relative")
+        inputs = self.table.drop_duplicates("scenario").set_index("scenario").loc[:, :"converged"]
+        return inputs.join(relative[self.table["quantity"].unique()].round(3))
+
+
+def scenarios(
+    fit: Estimates,
+    grid: Mapping[str, Any],
+    *,
+    of: str | Iterable[str] | None = None,
+    crossed: bool = True,
+) -> Scenarios:
+    """Refit under other values of the inputs.
+
+    Args:
+        grid: values by input or option, as in {"m": [0.3, 0.5], "linf": ["-10%", "+10%"]}.
+        of: the quantities to compare, where a series means its last year; by default, the
+            summary's.
+        crossed: every combination; or, if false, one change at a time.
+    """
+    problem = require_fit(fit, "A scenario")._live.problem
+    names = require_list("grid", list(require_table("grid", grid, "{'m': [0.3, 0.5]}")))
+    levels = [[(str(name), value) for value in require_list(name, grid[name])] for name in names]
+    if (count := (math.prod if crossed else sum)(map(len, levels))) > _MOST_SCENARIOS:
+        raise InputError(f"The grid has {count:,} scenarios. Give at most {_MOST_SCENARIOS:,}.")
+    changes = itertools.product(*levels) if crossed else zip(itertools.chain(*levels))
+    rows = [dict(change) for change in changes]
+    elements = _elements(
+        fit, problem.headline if of is None else require_list("of", of), of is None
+    )
+    inputs = problem.all_inputs([str(name).partition("[")[0] for name in names])
+    fits = fit_batch(type(fit), [_posed(problem, inputs, row) for row in rows], like=problem)
+
+    def estimate(other: Estimates, label: str) -> float:
+        try:
+            name, index = locate(other._problem.quantities, label)
+        except InputError:  # another option may report other things
+            return np.nan
+        return float(other.estimate[name][index])
+
+    table = pd.DataFrame(
+        {"scenario": number}
+        | {str(name): row.get(str(name), "base") for name in names}
+        | {"converged": other.converged, "nll": other.nll, "quantity": label}
+        | {"estimate": estimate(other, label), "relative": estimate(fit, label)}
+        for number, (row, other) in enumerate(zip(rows, fits, strict=True))
+        for label in elements
+    )
+    table["relative"] = table["estimate"] / table["relative"]
+    warn(notes := fits._failures("scenarios"))
+    return Scenarios(table, fits, notes)
+
+
+def _elements(fit: Estimates, labels: Iterable[str], lenient: bool) -> list[str]:
+    quantities, found = fit._problem.quantities, []
+    for label in labels:
+        if lenient and list(quantities[label].axes) not in ([], ["year"]):
+            continue
+        name, index = locate(quantities, label)
+        found.append(f"{name}[{quantities[name].element(index)}]" if index else name)
+    return list(dict.fromkeys(require_list("of", found)))
+
+
+def _posed(problem: Problem, inputs: Mapping[str, Input], changes: Mapping[str, Any]) -> Problem:
+    """A value that the model refuses is a mistake in the grid, so is not left as a failed fit."""
+    request = problem.request
+    try:
+        for name, value in changes.items():
+            request = _changed(request, inputs, name, value)
+        return request.pose()
+    except InputError as error:
+        place = ", ".join(f"{name} = {value}" for name, value in changes.items())
+        raise InputError(f"In the scenario ({place}): {error}") from None
+
+
+def _changed(request: Request, inputs: Mapping[str, Input], name: str, value: Any) -> Request:
+    model, share = request.model, percentage(value)
+    options = vars(model) if dataclasses.is_dataclass(model) else {}
+    numeric = share is not None or isinstance(value, int | float | np.number)
+    if name in options and not (numeric and any(n.partition("[")[0] == name for n in inputs)):
+        return replaced(request, ("model", name), value)
+    for each in (inputs[found] for found in matching(name, inputs)):
+        if each.place is None:
+            raise InputError(f"{name} cannot be set alone. Vary the option that it is part of.")
+        new = require_number(name, value) if share is None else each.value * (1 + share)
+        if each.logged and new <= 0:
+            raise InputError(f"{name} is {new:g}. Give a number above 0.")
+        request = replaced(request, each.place, math.log(new) if each.logged else new)
+    return request

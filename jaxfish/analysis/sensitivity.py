@@ -1,0 +1,233 @@
+"""How the results depend on what was assumed, and on each part of the data, without refits."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.errors import (
+    InputError,
+    require_known,
+    require_list,
+    require_non_negative,
+    require_table,
+    warn,
+)
+from jaxfish.inference.estimates import Estimates, require_fit
+from jaxfish.inference.inputs import Input
+from jaxfish.inference.parameters import corner
+from jaxfish.inference.problem import name_slots
+from jaxfish.inference.quantities import Quantity, locate
+from jaxfish.inference.response import responses
+
+_MOST_ELEMENTS = 5000
+
+
+class Response(NamedTuple):
+    """Some elements of a quantity, and their derivatives as rows."""
+
+    quantity: Quantity
+    labels: pd.DataFrame  # `year` and any other axes
+    where: tuple[np.ndarray, ...]
+    estimate: np.ndarray
+    se: np.ndarray
+    by_leaf: dict[str, np.ndarray]
+    inputs: dict[str, Input]
+
+    def by_input(self, name: str) -> np.ndarray:
+        parts = (self.by_leaf[m.leaf][:, *m.where] for m in self.inputs[name].moves)
+        rates = (np.asarray(m.rate) for m in self.inputs[name].moves)
+        return sum(
+            (
+                np.reshape(part * rate, (len(part), -1)).sum(1)
+                for part, rate in zip(parts, rates, strict=True)
+            ),
+            np.zeros(len(self.estimate)),
+        )
+
+
+def sensitivity(
+    fit: Estimates, of: str | None = None, *, inputs: str | Iterable[str] | None = None
+) -> pd.DataFrame:
+    """The total derivative and the elasticity of a quantity by each of the fit's fixed inputs.
+
+    Args:
+        of: such as "spr" for all years, or "spr[2015]"; by default, the summary's first quantity.
+        inputs: only these. For a model of your own, an array of the data may be named too.
+    """
+    asked = [] if inputs is None else [str(name) for name in require_list("inputs", inputs)]
+    response = response_of(fit, of, asked)
+    names = [name for each in asked for name in matching(each, response.inputs)]
+    if not (names := names or list(response.inputs)):
+        raise InputError(
+            "This fit has no fixed input. Put assumed values in the data as floats, hold a "
+            "parameter with fix, or name an array of the data in inputs."
+        )
+    derivatives = np.array([response.by_input(name) for name in names])
+    values = np.array([response.inputs[name].value for name in names])
+    return _table(response, pd.DataFrame({"input": names}), derivatives, values)
+
+
+def influence(fit: Estimates, of: str | None = None, *, by: str = "year") -> pd.DataFrame:
+    """The derivative of a quantity by the weight of each part of the data, which is now 1.
+
+    Leaving that part out would change the quantity by about minus the derivative.
+
+    Args:
+        of: as for `sensitivity`.
+        by: "year", for each year of each source; or "source", for all its years together.
+    """
+    require_known("value of by:", [by], ["year", "source"])
+    response, problem = response_of(fit, of, []), fit._live.problem
+    terms = problem.data_terms or {
+        leaf.removeprefix("weights."): Quantity.numbered("", rows.shape[1:])
+        for leaf, rows in response.by_leaf.items()
+        if leaf.startswith("weights.")
+    }
+    parts, derivatives = [], []
+    for name, term in terms.items():
+        rows = response.by_leaf[f"weights.{name}"][(..., *corner(term.shape))]
+        part = pd.DataFrame(term.labels(), range(rows[0].size))
+        when = [axis for axis in term.axes if axis == "year" or axis.startswith("index")]
+        source = pd.Series(term.label or name, part.index)
+        for axis in part.columns.drop(when):
+            source += ", " + part[axis].astype(str)
+        part = part[when].add_prefix("data_").assign(source=source)
+        seen = slice(None) if term.observed is None else term.observed.ravel() > 0
+        parts.append(part[seen])
+        derivatives.append(rows.reshape(len(rows), -1).T[seen])
+    labels, stacked = pd.concat(parts, ignore_index=True), np.concatenate(derivatives)
+    if by == "source":
+        sums = pd.DataFrame(stacked).groupby(labels["source"], sort=False).sum(min_count=1)
+        labels, stacked = sums.index.to_frame(index=False), sums.to_numpy()
+    labels.insert(0, "source", labels.pop("source"))
+    return _table(response, labels, stacked, np.ones(len(labels)))
+
+
+def widen(
+    fit: Estimates,
+    of: str | None = None,
+    *,
+    sd: Mapping[str, float | str] | None = None,
+    covariance: pd.DataFrame | None = None,
+) -> pd.DataFrame:
+    """A quantity's table, with the inputs' uncertainty added to its own, to first order.
+
+    It also has `se_fit`, the error before; `main_input`, which adds the most; and each input's
+    share of the variance.
+
+    Args:
+        sd: by input, as in {"linf": 3, "m": "20%"}.
+        covariance: in place of `sd`, with the inputs' names on its rows and columns.
+    """
+    if (sd is None) == (covariance is None):
+        raise InputError("Give the inputs' uncertainty as sd or as covariance, but not both.")
+    response = response_of(fit, of, list(map(str, sd or getattr(covariance, "columns", []))))
+    matrix = _checked(covariance) if sd is None else covariance_from(sd, response.inputs)
+    require_known("input", matrix.columns, response.inputs)
+    slopes = np.column_stack([response.by_input(name) for name in matrix.columns])
+    added = slopes * (slopes @ matrix.to_numpy())
+    se = np.sqrt(response.se**2 + added.sum(1))
+    bounds = tuple(
+        np.broadcast_to(end, response.quantity.shape)[response.where]
+        for end in response.quantity.bounds
+    )
+    scaled = Quantity("", scale=response.quantity.scale, bounds=(bounds[0], bounds[1]))
+    lower, upper = scaled.interval(response.estimate, se)
+    main = pd.Series(matrix.columns[added.argmax(1)]).where(added.max(1) > 0)
+    columns = {"estimate": response.estimate, "se": se, "lower": lower, "upper": upper}
+    with np.errstate(invalid="ignore"):
+        shares = {f"share_{name}": x / se**2 for name, x in zip(matrix, added.T, strict=True)}
+    labels = response.labels[list(response.quantity.axes)]
+    return labels.assign(**columns, se_fit=response.se, main_input=main, **shares)
+
+
+def response_of(fit: Estimates, of: str | None, arrays: list[str]) -> Response:
+    problem, solution = require_fit(fit, "A derivative")._live
+    of = problem.headline[0] if of is None else of
+    name, index = (of, None) if of in problem.quantities else locate(problem.quantities, of)
+    quantity = problem.quantities[name]
+    numbers = np.arange(np.prod(quantity.shape, dtype=int)).reshape(quantity.shape)
+    chosen = np.ravel(numbers if index is None else numbers[index])
+    if len(chosen) > _MOST_ELEMENTS:
+        raise InputError(
+            f"{name} has {len(chosen):,} elements, and the limit is {_MOST_ELEMENTS:,}. Name one, "
+            f"as in {name}[{quantity.element((0,) * len(quantity.shape))}]."
+        )
+    padded = solution.estimate[name]
+    elements = np.ravel(np.arange(padded.size).reshape(padded.shape)[corner(quantity.shape)])
+    inputs = problem.all_inputs([each.partition("[")[0] for each in arrays])
+    leaves = (move.leaf for each in inputs.values() for move in each.moves)
+    by_leaf = responses(problem.objective, solution, name, elements[chosen], leaves)
+    estimate, se = (np.ravel(values[name])[chosen] for values in (fit.estimate, fit.se))
+    for rows in by_leaf.values():
+        rows[np.isnan(se)] = np.nan  # what the data leave arbitrary has no derivative
+    labels = pd.DataFrame(quantity.labels(), range(numbers.size)).iloc[chosen]
+    if "year" not in labels:
+        labels.insert(0, "year", pd.Series(index=labels.index, dtype="Int64"))
+    warn(caveats(fit))
+    where = np.unravel_index(chosen, quantity.shape) if quantity.shape else ()
+    return Response(quantity, labels.reset_index(drop=True), where, estimate, se, by_leaf, inputs)
+
+
+def caveats(fit: Estimates) -> list[str]:
+    problem, solution = fit._live
+    if not fit.converged:
+        return ["The fit did not converge, so these derivatives do not hold. See its warnings."]
+    limits = name_slots(
+        problem.slots((solution.limit_side != 0) | solution.covariance.unidentified())
+    )
+    return [
+        f"The fit has {limits} at a limit, and the derivatives keep it there. A real change of an "
+        "input may release it, and do more than they show: check with jaxfish.scenarios."
+    ] * bool(limits)
+
+
+def matching(name: str, inputs: Iterable[str]) -> list[str]:
+    """`cv_length` means both `cv_length[female]` and `cv_length[male]`."""
+    inputs = list(inputs)
+    found = [name] if name in inputs else [n for n in inputs if n.partition("[")[0] == name]
+    require_known("input", [name] * (not found), inputs[:100])
+    return found
+
+
+def percentage(value: Any) -> float | None:
+    """The fraction that text such as `-10%` gives."""
+    found = isinstance(value, str) and re.fullmatch(r"([+-]?\d+\.?\d*) ?%", value.replace("−", "-"))
+    return float(found[1]) / 100 if found else None
+
+
+def covariance_from(sd: Any, inputs: Mapping[str, Input]) -> pd.DataFrame:
+    errors = {}
+    for given in require_list("sd", list(require_table("sd", sd, "{'m': '20%'}"))):
+        for name in matching(str(given), inputs):
+            share = percentage(sd[given])
+            error = sd[given] if share is None else share * abs(inputs[name].value)
+            errors[name] = require_non_negative(f"The sd of {given}", error)
+    return pd.DataFrame(np.diag(np.square(list(errors.values()))), list(errors), list(errors))
+
+
+def _checked(covariance: Any) -> pd.DataFrame:
+    if not isinstance(covariance, pd.DataFrame) or {*covariance.index} != {*covariance.columns}:
+        raise InputError("Give covariance as a DataFrame, with the inputs' names on both sides.")
+    covariance = covariance.loc[covariance.columns].apply(pd.to_numeric, errors="coerce")
+    matrix = covariance.to_numpy(float)
+    symmetric = matrix.size and np.allclose(matrix, matrix.T)
+    if not symmetric or np.linalg.eigvalsh(matrix)[0] < -1e-9 * matrix.max():
+        raise InputError(
+            "covariance is not a symmetric, positive semi-definite matrix of numbers. Check that "
+            "its correlations lie between -1 and 1, and agree with each other."
+        )
+    return covariance
+
+
+def _table(
+    response: Response, causes: pd.DataFrame, derivatives: np.ndarray, values: np.ndarray
+) -> pd.DataFrame:
+    """A row for each cause and element."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        elasticity = derivatives * values[:, None] / response.estimate
+    table = causes.merge(response.labels, how="cross")
+    return table.assign(derivative=derivatives.ravel(), elasticity=elasticity.ravel())

@@ -1,0 +1,118 @@
+"""The labels of length classes: numbers, ranges such as `10-12`, and open ends such as `60+`."""
+
+import itertools
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.data import cells
+from jaxfish.data.table import Table
+
+_DIGITS = "0123456789.,"
+_NUMBER = r"(\d+(?:[.,]\d+)?)"
+_UNIT = r"\s*(?:cm|mm)?\s*"
+_RANGES = (
+    re.compile(rf"{_NUMBER}\s*(?:[-–—_]\s*<?|to|a|à)\s*{_NUMBER}{_UNIT}", re.I),
+    re.compile(r"[\[(\]]\s*([\d.]+)\s*,\s*([\d.]+)\s*[\])\[]"),  # R's cut
+    re.compile(rf"[\[(\]]\s*{_NUMBER}\s*[;-]\s*{_NUMBER}\s*[\])\[]"),
+)
+_OPEN = (
+    re.compile(rf"(?:<=?|≤)\s*{_NUMBER}{_UNIT}", re.I),
+    re.compile(rf"(?:>=?|≥|\+)\s*{_NUMBER}{_UNIT}|{_NUMBER}{_UNIT}\+{_UNIT}", re.I),
+)
+_PREFIXED = re.compile(r"([^\W\d_]*)[ _.]*([\d<>≤≥+\[(\]].*?)[ _]*(?:cm|mm)?", re.I)
+
+
+class Classes(NamedTuple):
+    labels: np.ndarray  # NaN where missing
+    bins: str | None  # what they are, if that is known
+    open_ends: tuple[bool, bool] = (False, False)
+
+
+def label_in(heading: str | float) -> str | float | None:
+    """The year or the class that a heading such as `2001`, `Y2001` or `len_10-12` names."""
+    if isinstance(heading, float):
+        return heading
+    found = _PREFIXED.fullmatch(heading)
+    if found is None or not re.search(r"\d", heading):
+        return None
+    plain = found[1].lower() in ("", "x", "y", "l") or cells.role(found[1]) in ("year", "length")
+    return found[2] if plain else None
+
+
+def unmangled(labels: list[Any]) -> list[Any]:
+    """R turns the headings `10-12`, `12-14` and `14+` into `X10.12`, `X12.14` and `X14.`."""
+    ends = [str(label).split(".") for label in labels]
+    chained = all(len(a) == len(b) == 2 and a[1] == b[0] for a, b in itertools.pairwise(ends))
+    if len(ends) < 3 or not chained:
+        return labels
+    return [f"{low}-{high}" if high else f"{low}+" for low, high in ends]
+
+
+def read_classes(
+    table: Table, values: np.ndarray, bins: str | None, notes: list[str], in_body: bool = True
+) -> Classes:
+    worded = [i for i, cell in enumerate(values) if isinstance(cell, str) and cell.strip(_DIGITS)]
+    codes, distinct = pd.factorize(values[worded])
+    parsed = np.array([_parsed(cell) for cell in distinct], object).reshape(-1, 3)
+    kinds, ends = np.full(len(values), "number", object), np.array([values, values])
+    kinds[worded], ends[:, worded] = parsed[codes, 0], parsed[codes, 1:].T
+    low = table.numbers("length", ends[0], in_body=in_body)
+    if (parsed[:, 0] == "number").all():
+        return Classes(low, bins)
+
+    high = table.numbers("length", ends[1], in_body=in_body)
+    closed = np.isin(kinds, ["number", "range"]) & ~np.isnan(low)
+    step = np.diff(np.unique(low[closed])).min(initial=np.inf)
+    if np.isinf(step) or len(set(kinds[closed])) > 1:
+        raise table.error(
+            "the length classes are too few, or mix ranges with single numbers. Label two or "
+            "more classes, all in the same way."
+        )
+    labels = low
+    if "range" in kinds:
+        bins = _ranges_mean(table, (high - low)[closed], step, bins, notes)
+        labels = {"lower": low, "midpoint": (low + high) / 2, "upper": high}[bins]
+    for kind, sign in (("under", -1), ("over", 1)):
+        outermost = (sign * labels[closed]).max()
+        beyond = (sign * np.unique(low[kinds == kind]) - outermost) / step
+        if len(beyond) > 1 or (beyond < -1 + 1e-6).any():
+            raise table.error(
+                f"an open class, '{values[kinds == kind][0]}', overlaps other classes. Add those "
+                "into it, so that all samples have the same classes."
+            )
+        if len(beyond):
+            labels[kinds == kind] = sign * (outermost + step * max(np.ceil(beyond[0] - 1e-6), 1))
+    return Classes(labels, bins, ("under" in kinds, "over" in kinds))
+
+
+def _parsed(cell: str) -> tuple[str, ...]:
+    """Its kind, and its two ends."""
+    for pattern in _RANGES:
+        if found := pattern.fullmatch(cell):
+            return "range", *found.groups()
+    for kind, pattern in zip(("under", "over"), _OPEN, strict=True):
+        if found := pattern.fullmatch(cell):
+            return kind, *[found[found.lastindex or 1]] * 2
+    return "number", *[re.sub(rf"(?i)(?<=\d){_UNIT}$", "", cell)] * 2
+
+
+def _ranges_mean(
+    table: Table, widths: np.ndarray, step: float, bins: str | None, notes: list[str]
+) -> str:
+    """Which point of a range labels its class. `10-14, 15-19` leaves the rounding unsaid."""
+    gap = step - widths[0]
+    if np.ptp(widths) > 1e-6 * step or not -1e-6 < gap < 1 + 1e-6:
+        raise table.error(
+            "the length ranges differ in width, overlap or leave gaps. Give classes of one width."
+        )
+    if gap < 0.02 * step:
+        return "lower"
+    if bins is None and gap > 0.5:
+        notes.append(
+            f"{table.name}: each length range is taken to run from its first number up to the "
+            'next range. If lengths were rounded to the nearest unit, give bins="midpoint".'
+        )
+    return bins or "lower"

@@ -1,0 +1,53 @@
+"""The fleet, sex and season that a row or a column belongs to."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.data import cells
+
+SEXES = {
+    "female": {"f", "female", "females", "h", "hembra", "hembras", "femelle", "femelles"}
+    | {"femea", "femeas"},
+    "male": {"m", "male", "males", "macho", "machos"},
+}
+_MONTHS = (
+    *("jan ene", "feb fev", "mar", "apr abr avr", "may mai", "jun juin"),
+    *("jul juil", "aug ago aou", "sep set", "oct out", "nov", "dec dic dez"),
+)
+SEASONS_A_YEAR = {"month": 12, "quarter": 4, "season": 1}  # at least
+
+
+def text_of(cell: Any) -> str:
+    """A workbook stores the fleet `1` as the number 1.0."""
+    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
+
+
+def sex_named(cell: Any) -> str:
+    word = " ".join(cells.words(cell))
+    if cells.is_missing(cell):
+        return "unsexed"
+    return next((sex for sex, names in SEXES.items() if word in names), text_of(cell))
+
+
+def fleet_named(cell: Any) -> str:
+    return "unnamed" if cell == "" else text_of(cell)
+
+
+def season_numbered(cell: Any) -> int:
+    """From 1, for `3`, `Q3` or `March`; 0 if it is none of these."""
+    *_, word = ["", *cells.words(text_of(cell))]
+    if word.isdecimal():
+        return int(word) if int(word) <= 12 else 0
+    months = (i + 1 for i, starts in enumerate(_MONTHS) if word.startswith(tuple(starts.split())))
+    return next(months, 0)
+
+
+def coded(values: np.ndarray, name: Callable[[Any], Any]) -> tuple[np.ndarray, list[Any]]:
+    """Each value's place in the list of names, in which letter case makes no difference."""
+    codes, distinct = pd.factorize(values)
+    names = np.array([name(cell) for cell in distinct], object)
+    places, _ = pd.factorize(np.array([str(each).casefold() for each in names], object))
+    return places[codes], list(names[np.unique(places, return_index=True)[1]])

@@ -1,0 +1,229 @@
+"""The catch-at-length model as the user sees it: options in, a problem for the engine out."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfish.biology.life_history import LifeHistory, require_life
+from jaxfish.data.groups import SEXES
+from jaxfish.data.lengths import Lengths
+from jaxfish.data.stock import StockData
+from jaxfish.errors import (
+    InputError,
+    require_known,
+    require_names,
+    require_non_negative,
+    require_positive,
+    require_table,
+)
+from jaxfish.inference.inputs import Input, Move, option_inputs
+from jaxfish.inference.objective import Functions
+from jaxfish.inference.parameters import pad, round_up
+from jaxfish.inference.problem import AbstractModel, Problem
+from jaxfish.models import lengths as shared
+from jaxfish.models.catch_at_length import dynamics, observations, reporting
+from jaxfish.models.catch_at_length.parameters import ESTIMABLE, parameters
+from jaxfish.models.life import TRAITS, life_inputs
+from jaxfish.models.series import Series, series_of, with_indices
+
+_FUNCTIONS = Functions(
+    "catch at length",
+    observations.nll,
+    observations.derived,
+    simulate=observations.simulate,
+    project=dynamics.project,
+    per_recruit=observations.per_recruit,
+)
+_NAME = "The catch-at-length model"
+_OF_MALES = ("linf", "k", "m", "weight_a", "weight_b", "cv_length")
+_ERRORS = ("sigma_r", "sigma_initial", "sigma_catch", "sigma_cpue", "sigma_survey")
+_NUMBERS = (*_ERRORS, "sex_ratio_size", "female_recruits", "initial_f", "spr_target")
+
+
+@dataclasses.dataclass(frozen=True)
+class CatchAtLength(AbstractModel):
+    """The two-sex, age-structured model of Canales et al. (2020), fitted to lengths by sex.
+
+    Args:
+        life: the females' life history. Ages run from 1 to `max_age`, and `t0` is not used.
+        length_at_1: the mean length at age 1; or a dict of it for "female" and "male".
+        male: where males differ, in linf, k, m, weight_a, weight_b or cv_length.
+        estimate: any of "length_at_1", "cv_length" and "steepness", from the given values.
+        survey: the survey's name, among the fleets of the lengths and among the indices.
+        sigma_r, sigma_initial: standard deviations of log recruitment and first-year numbers.
+        sigma_catch, sigma_cpue, sigma_survey: lognormal observation errors.
+        sex_ratio_size: the effective sample size of each year's `male_share`.
+        female_recruits: the females' share at age 1.
+        initial_f: the F with which the first year is in equilibrium, but for its deviations.
+        spr_target: the SPR whose F stands in for Fmsy.
+        deviations: they are "penalised" fixed effects, or are "integrated" out.
+    """
+
+    life: LifeHistory
+    _: dataclasses.KW_ONLY
+    length_at_1: Any
+    male: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    estimate: Sequence[str] = ()
+    survey: str = "survey"
+    sigma_r: float = 0.6
+    sigma_initial: float = 0.6
+    sigma_catch: float = 0.05
+    sigma_cpue: float = 0.2
+    sigma_survey: float = 0.3
+    sex_ratio_size: float = 100.0
+    female_recruits: float = 0.5
+    initial_f: float = 0.0
+    spr_target: float = 0.4
+    deviations: str = "penalised"
+
+    _later_catch = 0.0
+
+    def __post_init__(self) -> None:
+        require_life(self.life)
+        require_known("value of deviations:", [self.deviations], ["penalised", "integrated"])
+        male = require_table("male", self.male, "{'linf': 52.8}")
+        require_known("key of male:", male, _OF_MALES)
+        first = self.length_at_1
+        first = first if isinstance(first, Mapping) else dict.fromkeys(SEXES, first)
+        require_known("key of length_at_1:", first, SEXES)
+        checked: dict[str, Any] = {
+            "male": {name: require_positive(f"male['{name}']", x) for name, x in male.items()},
+            "length_at_1": {s: require_positive(f"length_at_1[{s}]", first.get(s)) for s in SEXES},
+            "estimate": require_names("estimate", self.estimate, ESTIMABLE),
+        }
+        for name in _NUMBERS:
+            check = require_non_negative if name == "initial_f" else require_positive
+            checked[name] = check(name, getattr(self, name))
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if max(self.female_recruits, self.spr_target) >= 1:
+            raise InputError("female_recruits and spr_target are shares. Give each below 1.")
+        for sex, life in zip(SEXES, self._lives, strict=True):
+            if self.length_at_1[sex] >= 0.95 * life.linf or life.traits().max_age < 2:
+                raise InputError(
+                    f"{sex.title()}s are {self.length_at_1[sex]:g} long at age 1, and hardly grow "
+                    f"after it. Check length_at_1, linf ({life.linf:g}) and max_age."
+                )
+
+    @property
+    def _lives(self) -> tuple[LifeHistory, LifeHistory]:
+        """The males' maturity is never used, but has to suit their size."""
+        scale = self.male.get("linf", self.life.linf) / self.life.linf
+        maturity = {"l50": scale * self.life.l50, "l95": self.life.l95 and scale * self.life.l95}
+        changes: dict[str, Any] = {**self.male, **maturity, "max_age": self.life.traits().max_age}
+        return self.life, dataclasses.replace(self.life, **changes)
+
+    def _problem(self, data: Any) -> Problem:
+        largest = max(self._lives, key=lambda life: life.linf)
+        given, notes = shared.checked_lengths(_NAME, data, largest)
+        series = series_of(_NAME, data, {})
+        notes += series.notes + data._unused(
+            _NAME, "lengths", "catch", "index", "index_se", "male_share"
+        )
+        males = data._only("male_share", _NAME)
+        observed = [
+            *given.years[given.counts.any(1)],
+            *([] if males is None else males.dropna().index),
+        ]
+        if np.isnan(series.catch[-1]) or not np.isin(observed, series.years).all():
+            raise InputError(
+                f"{_NAME} needs the catch of every year that has other data. Add it, or an "
+                "estimate of it."
+            )
+        lengths = shared.extended(self._by_fleet_and_sex(given, notes), largest, series.years)
+        share = np.full(len(series.years), np.nan) if males is None else males.reindex(series.years)
+        inputs = self._inputs(lengths, series, np.asarray(share))
+        declared = parameters(inputs, lengths, self.deviations == "integrated")
+        quantities = reporting.quantities(inputs, lengths, series)
+        options = {name: value for name, value in vars(self).items() if name != "life"}
+        return Problem(
+            name="catch_at_length",
+            functions=_FUNCTIONS,
+            data=inputs,
+            parameters=declared,
+            quantities=quantities,
+            headline=[*reporting.HEADLINE, *self.estimate],
+            figures=[name for name in reporting.FIGURES if name in quantities],
+            assumptions={n: x for n, x in vars(self.life).items() if n != "t0"} | options,
+            earlier_notes=lengths.notes,
+            notes=notes,
+            known_dense=True,
+            review=functools.partial(reporting.review, quantities),
+            as_given=functools.partial(_as_given, data, lengths, series),
+            inputs=self._assumed(),
+            data_terms=reporting.data_terms(inputs, quantities, series),
+        )
+
+    def _by_fleet_and_sex(self, lengths: Lengths, notes: list[str]) -> Lengths:
+        if not set(SEXES) <= set(lengths.sexes):
+            raise InputError(
+                f"{_NAME} needs lengths of females and of males. Give the file a column 'sex' of "
+                "F and M, or give lengths as a dict with the keys 'female' and 'male'."
+            )
+        surveyed = np.array([name.lower() == self.survey.lower() for name in lengths.fleets])
+        sexed = lengths.tallies[:, [lengths.sexes.index(sex) for sex in SEXES]].sum(
+            2, keepdims=True
+        )
+        if (others := lengths.counts.sum() - sexed.sum()) > 1e-6:
+            notes.append(f"{others:,.6g} fish are neither female nor male, and are left out.")
+        fishery = tuple(np.array(lengths.fleets)[~surveyed])
+        remedy = "name the survey with the option survey"
+        notes += shared.pooling_notes(dataclasses.replace(lengths, fleets=fishery), remedy)
+        tallies = np.stack([sexed[~surveyed].sum(0), sexed[surveyed].sum(0)])
+        if not tallies[0].any((1, 2, 3)).all():
+            raise InputError(f"{_NAME} needs the fishery's lengths of both sexes. Add them.")
+        fleets = ("fishery" if self.survey != "fishery" else "landings", self.survey)
+        return dataclasses.replace(lengths, tallies=tallies, fleets=fleets, sexes=tuple(SEXES))
+
+    def _inputs(self, lengths: Lengths, series: Series, share: np.ndarray) -> dynamics.Inputs:
+        bins, fished = round_up(len(lengths.midpoints), 16), series.catch > 0
+        midpoints, edges = shared.open_ended_bins(lengths.midpoints, lengths.bin_width, bins)
+        sexed = ~np.isnan(share) & fished
+        return dynamics.Inputs(
+            life=jax.tree.map(lambda *x: np.array(x), *(life.traits() for life in self._lives)),
+            length_at_1=np.array(list(self.length_at_1.values())),
+            estimated={name: name in self.estimate for name in ESTIMABLE},
+            midpoints=midpoints,
+            edges=edges,
+            ends=shared.end_bins(lengths),
+            counts=pad(lengths.tallies[:, :, 0], (2, 2, len(fished), bins), 0),
+            catch=series.catch,
+            indices=np.nan_to_num(series.indices),
+            index_se=series.errors,
+            is_survey=np.array([name.lower() == self.survey.lower() for name in series.sources]),
+            male_share=np.nan_to_num(share),
+            sexed=sexed,
+            own_ratio=sexed if sexed.any() else np.arange(len(fished)) == fished.argmax(),
+            **{name: getattr(self, name) for name in _NUMBERS},
+        )
+
+    def _assumed(self) -> dict[str, Input]:
+        """A value that the males share moves theirs too."""
+        inputs = {}
+        for name in TRAITS:
+            if name in self.male and name not in self.estimate:
+                inputs[f"{name}[female]"] = life_inputs(self.life, [name], (0,))[name]
+                move = Move(f"data.life.{name}", (1,))
+                inputs[f"{name}[male]"] = Input(self.male[name], (move,), ("model", "male", name))
+            elif name not in ("t0", *self.estimate):
+                inputs |= life_inputs(self.life, [name])
+        for row, sex in enumerate(() if "length_at_1" in self.estimate else SEXES):
+            move, place = Move("data.length_at_1", (row,)), ("model", "length_at_1", sex)
+            inputs[f"length_at_1[{sex}]"] = Input(self.length_at_1[sex], (move,), place)
+        return inputs | option_inputs(self, *_NUMBERS)
+
+
+def _as_given(data: StockData, lengths: Lengths, series: Series, new: dynamics.Inputs) -> StockData:
+    with np.errstate(divide="ignore"):
+        data = with_indices(data, series, np.log(new.indices))
+    males = series.labelled(np.where(new.sexed, new.male_share, math.nan))
+    return data._with(
+        lengths=shared.with_counts(lengths, new.counts[:, :, None]),
+        catch=series.labelled(new.catch),
+        male_share=males if new.sexed.any() else None,
+    )

@@ -1,0 +1,120 @@
+"""The age- and size-structured cohort of Beckensteiner et al. (2016), in half-year steps."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import xlogy
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from jaxfish.biology.cohorts import fraction_caught, survivorship
+from jaxfish.biology.growth import weight_at_length
+from jaxfish.biology.growth_classes import class_key, class_lengths
+from jaxfish.biology.life_history import Traits
+from jaxfish.biology.ogives import logistic
+from jaxfish.models.lengths import LEAST_PROPORTION, pool_ends
+
+Parameters = dict[str, Array]
+
+STEPS, _CLASSES = 2, 61
+
+
+class Inputs(NamedTuple):
+    """Years, ages and bins are padded at the end."""
+
+    life: Traits
+    ages: Float[Any, " age"]  # in years
+    edges: Float[Any, " bin+1"]
+    ends: Int[Any, " 2"]
+    counts: Float[Any, "year bin"]  # 0 outside the window
+    window: Bool[Any, "year bin"]
+    exposure: Float[Any, " year"]  # the steps since fishing began
+
+
+class Constants(NamedTuple):
+    inputs: Inputs
+    length: Float[Array, "class age"]
+    unfished: Float[Array, "class age"]  # per recruit; 0 beyond the oldest age
+    weight: Float[Array, "class age"]
+    eggs: Float[Array, "class age"]
+    key: Float[Array, "class age bin"]
+
+
+def set_up(inputs: Inputs) -> Constants:
+    life, ages = inputs.life, inputs.ages
+    length = class_lengths(life, ages, _CLASSES)
+    alive = (ages <= life.max_age)[None] / _CLASSES
+    unfished = alive * survivorship(jnp.full_like(length, life.m / STEPS))
+    weight = weight_at_length(life, length)
+    eggs = weight * logistic(length, life.l50, life.maturity_spread)
+    key = pool_ends(class_key(life, ages, inputs.edges, _CLASSES), inputs.ends)
+    return Constants(inputs, length, unfished, weight, eggs, key)
+
+
+def _cohort(p: Parameters, constants: Constants, exposure: Any) -> tuple[Array, Array]:
+    """Under one year's parameters: numbers, and the catch per unit of F."""
+    selected = logistic(constants.length, jnp.exp(p["log_s50"]), jnp.exp(p["log_s95_minus_s50"]))
+    fishing = jnp.exp(p["log_f"]) * selected / STEPS
+    numbers = constants.unfished * survivorship(fishing, exposure)
+    mortality = constants.inputs.life.m / STEPS + fishing
+    return numbers, numbers * fraction_caught(selected / STEPS, mortality)
+
+
+def length_proportions(p: Parameters, constants: Constants, year: Array) -> Float[Array, " bin"]:
+    inputs = constants.inputs
+    caught = jnp.tensordot(_cohort(p, constants, inputs.exposure[year])[1], constants.key)
+    caught = inputs.window[year] * caught
+    return caught / (caught.sum() + LEAST_PROPORTION) + LEAST_PROPORTION
+
+
+def one_year(p: Parameters, constants: Constants, year: Array) -> dict[str, Scalar]:
+    """The Kullback-Leibler divergence of the predicted numbers from the observed."""
+    counts = constants.inputs.counts[year]
+    constant = xlogy(counts, counts).sum() - xlogy(counts.sum(), counts.sum())
+    return {"lengths": constant - counts @ jnp.log(length_proportions(p, constants, year))}
+
+
+def nll(p: Parameters, constants: Constants) -> dict[str, Array]:
+    return _each_year(one_year, p, constants)
+
+
+def derived(p: Parameters, constants: Constants) -> dict[str, Array]:
+    natural = {name.removeprefix("log_"): jnp.exp(value) for name, value in p.items()}
+    fnepr = _each_year(lambda p, constants, _: _equilibrium(p, constants)[0], p, constants)
+    m, spread = constants.inputs.life.m, natural["s95_minus_s50"]
+    return natural | {
+        "fnepr": fnepr,
+        "spr": fnepr,
+        "relative_fnepr": fnepr / fnepr[0],
+        "f_over_m": natural["f"] / m,
+        "m": m,
+        "s95": natural["s50"] + spread,
+        "selectivity_width": spread / math.log(19),
+        "predicted_lengths": _each_year(length_proportions, p, constants),
+    }
+
+
+def simulate(key: Array, p: Parameters, inputs: Inputs) -> tuple[Inputs, Parameters]:
+    shares = _each_year(length_proportions, p, set_up(inputs))
+    counts = jax.random.multinomial(key, inputs.counts.sum(1).round(), shares)
+    return inputs._replace(counts=counts), {}
+
+
+def per_recruit(p: Parameters, constants: Constants, f: Scalar, s50: Any) -> tuple[Scalar, Scalar]:
+    last = constants.inputs.counts.any(1).sum() - 1
+    p = {name: value[last] if value.ndim else value for name, value in p.items()}
+    p |= {"log_f": jnp.log(f)} | ({} if s50 is None else {"log_s50": jnp.log(s50)})
+    return _equilibrium(p, constants)
+
+
+def _equilibrium(p: Parameters, constants: Constants) -> tuple[Scalar, Scalar]:
+    """FNEPR and yield per recruit, were this F to go on for ever."""
+    numbers, caught = _cohort(p, constants, jnp.inf)
+    fnepr = (numbers * constants.eggs).sum() / (constants.unfished * constants.eggs).sum()
+    return fnepr, jnp.exp(p["log_f"]) * (caught * constants.weight).sum()
+
+
+def _each_year(function: Any, p: Parameters, constants: Constants) -> Any:
+    axes = {name: 0 if value.ndim else None for name, value in p.items()}
+    return jax.vmap(function, (axes, None, 0))(p, constants, jnp.arange(len(p["log_f"])))

@@ -1,0 +1,176 @@
+"""Eggs per recruit as the user sees it: options in, a problem for the engine out."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxfish.biology.life_history import LifeHistory, require_life
+from jaxfish.data.lengths import Lengths
+from jaxfish.data.stock import StockData
+from jaxfish.errors import (
+    InputError,
+    require_count,
+    require_known,
+    require_list,
+    require_non_negative,
+    require_year,
+)
+from jaxfish.inference.objective import Functions
+from jaxfish.inference.parameters import Parameter, pad, round_up
+from jaxfish.inference.priors import Normal
+from jaxfish.inference.problem import AbstractModel, Problem
+from jaxfish.inference.quantities import Quantity
+from jaxfish.inference.solver import descend
+from jaxfish.models import lengths as shared
+from jaxfish.models.by_year import descend_by_year
+from jaxfish.models.eggs import equations
+from jaxfish.models.life import life_inputs
+
+_FUNCTIONS = Functions(
+    "eggs per recruit",
+    equations.nll,
+    equations.derived,
+    equations.set_up,
+    equations.simulate,
+    per_recruit=equations.per_recruit,
+    one_year=equations.one_year,
+)
+_HEADLINE = ("fnepr", "relative_fnepr", "f", "s50", "selectivity_width")
+_FIGURES = ("fnepr", "relative_fnepr", "f", "s50", "predicted_lengths")
+_TRAITS = ("linf", "k", "t0", "m", "l50", "l95", "weight_b", "cv_length")
+_LIMIT, _WIDEST_CV, _FEWEST_BINS = 0.35, 0.5, 4
+
+
+@dataclasses.dataclass(frozen=True)
+class EggsPerRecruit(AbstractModel):
+    """The fraction of natural eggs per recruit (FNEPR), after Beckensteiner et al. (2016).
+
+    Args:
+        life: the assumed life history. `cv_length` is that of L∞, and no fish outlives `max_age`.
+        selectivity: "shared" by all years, or "yearly".
+        fishing_since: the first year of fishing. By default, each year is in equilibrium.
+        window: the least and greatest length to fit; or a dict of such pairs by year.
+    """
+
+    life: LifeHistory
+    _: dataclasses.KW_ONLY
+    selectivity: str = "shared"
+    fishing_since: int | None = None
+    window: Any = None
+
+    def __post_init__(self) -> None:
+        require_life(self.life)
+        require_known("value of selectivity:", [self.selectivity], ["shared", "yearly"])
+        if self.life.cv_length > _WIDEST_CV:
+            raise InputError(f"cv_length is {self.life.cv_length:g}. Give at most {_WIDEST_CV}.")
+        if self.fishing_since is not None:
+            require_count("fishing_since", self.fishing_since, 0)
+        if isinstance(self.window, Mapping):
+            windows = {
+                require_year("A year of window", y): _pair(x) for y, x in self.window.items()
+            }
+            object.__setattr__(self, "window", windows)
+        elif self.window is not None:
+            object.__setattr__(self, "window", _pair(self.window))
+
+    def _problem(self, data: Any) -> Problem:
+        given, notes = shared.checked_lengths("Eggs per recruit", data, self.life)
+        notes += shared.pooling_notes(given) + data._unused("Eggs per recruit", "lengths")
+        lengths, window = self._windowed(given._pooled(), notes)
+        inputs, yearly = self._inputs(lengths, window), self.selectivity == "yearly"
+        declared = self._parameters(lengths, len(inputs.counts))
+        quantities = _quantities(lengths, declared)
+        life = {name: getattr(self.life, name) for name in _TRAITS}
+        options = {name: value for name, value in vars(self).items() if name != "life"}
+        return Problem(
+            name="eggs_per_recruit",
+            functions=_FUNCTIONS,
+            data=inputs,
+            parameters=declared,
+            quantities=quantities,
+            headline=_HEADLINE,
+            figures=[name for name in _FIGURES if quantities[name].axes],
+            assumptions=life | {"max_age": inputs.life.max_age} | options,
+            earlier_notes=lengths.notes,
+            notes=notes,
+            review=functools.partial(
+                shared.review, quantities, self.life.linf, "measure more fish"
+            ),
+            descent=descend_by_year if yearly else descend,
+            as_given=lambda new: StockData(shared.with_counts(lengths, new.counts)),
+            inputs=life_inputs(self.life, _TRAITS),
+            data_terms=shared.length_term(lengths),
+        )
+
+    def _windowed(self, given: Lengths, notes: list[str]) -> tuple[Lengths, np.ndarray]:
+        """The years that have fish in their window, without the other fish; and the windows."""
+        lengths = shared.extended(given, self.life, given.years)
+        windows = self.window if isinstance(self.window, Mapping) else {}
+        require_known("year of window:", map(str, windows), map(str, lengths.years))
+        usual = (0, math.inf) if isinstance(self.window, Mapping | None) else self.window
+        low, high = np.array([windows.get(year, usual) for year in lengths.years]).T[..., None]
+        window = (low <= lengths.midpoints) & (lengths.midpoints <= high)
+        inside = (window * lengths.counts).any(1)
+        if window.sum(1).min() < _FEWEST_BINS or not inside.any():
+            raise InputError(
+                f"The window holds no fish, or fewer than {_FEWEST_BINS} bins. Give a wider one, "
+                "in the unit of the lengths."
+            )
+        if (lost := lengths.years[lengths.counts.any(1) & ~inside]).size:
+            notes.append(f"No fish of {', '.join(map(str, lost))} is in the window. Widen it.")
+        lengths = dataclasses.replace(lengths, tallies=lengths.tallies * window)
+        return lengths._placed(lengths.years[inside]), window[inside]
+
+    def _inputs(self, lengths: Lengths, window: np.ndarray) -> equations.Inputs:
+        life, since = self.life.traits(), self.fishing_since
+        if since is not None and since > lengths.years[0]:
+            raise InputError(
+                f"fishing_since is {since}, but fish were caught in {lengths.years[0]}. Give that "
+                "year or an earlier one."
+            )
+        fished = np.full(len(window), np.inf) if since is None else lengths.years - since + 1.0
+        shape = round_up(len(window), 10), round_up(len(lengths.midpoints), 16)
+        return equations.Inputs(
+            life=life,
+            ages=np.arange(round_up(equations.STEPS * life.max_age + 1, 16)) / equations.STEPS,
+            edges=shared.open_ended_bins(lengths.midpoints, lengths.bin_width, shape[1])[1],
+            ends=shared.end_bins(lengths),
+            counts=pad(lengths.counts, shape, 0),
+            window=pad(window, shape, False) | (np.arange(shape[0]) >= len(window))[:, None],
+            exposure=pad(equations.STEPS * fished, shape[:1], 0),
+        )
+
+    def _parameters(self, lengths: Lengths, years: int) -> dict[str, Parameter]:
+        log_f = np.full(len(lengths.years), math.log(min(self.life.m, shared.MAX_F / 2)))
+        f = Parameter(
+            log_f,
+            upper=math.log(shared.MAX_F),
+            sampling_prior=Normal(log_f[0], 1.5),
+            padded_shape=(years,),
+        )
+        yearly = self.selectivity == "yearly"
+        modes = lengths.counts.argmax(1) if yearly else lengths.counts.sum(0).argmax()
+        s50 = lengths.midpoints[modes].clip(max=0.9 * self.life.linf)
+        shape = (years,) if yearly else None
+        return {"log_f": f} | shared.selectivity_parameters(s50, 0.3, self.life.linf, shape)
+
+
+def _pair(window: Any) -> tuple[float, float]:
+    ends = [require_non_negative("An end of window", x) for x in require_list("window", window)]
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise InputError(f"window is {window!r}. Give the least and greatest length: [250, 1300].")
+    return ends[0], ends[1]
+
+
+def _quantities(lengths: Lengths, declared: Mapping[str, Parameter]) -> dict[str, Quantity]:
+    year = {"year": lengths.years}
+    selectivity = year if np.ndim(declared["log_s50"].start) else {}
+    return shared.length_quantities(lengths, declared, year, selectivity) | {
+        "fnepr": Quantity("FNEPR", year, "logit", target=_LIMIT),
+        "relative_fnepr": Quantity(f"FNEPR / that of {lengths.years[0]}", year, "log", target=1),
+        "selectivity_width": Quantity("Width of the selectivity curve", selectivity, "log"),
+    }

@@ -1,0 +1,189 @@
+"""A stock's data as LIME uses them: on one set of years, fleets and bins."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.data.lengths import Lengths
+from jaxfish.data.stock import StockData
+from jaxfish.errors import InputError, require_known
+from jaxfish.models import lengths as shared
+from jaxfish.models.lime.options import Options
+
+_LONG_GAP = 30
+_SHORT_LIVED_M, _FAST_GROWTH_K = 0.9, 0.7
+_MOST_CELLS = 400_000  # of ages by steps; ten times the medium-lived fish by month for 16 years
+
+
+class Observations(NamedTuple):
+    """Each table has a row for each of the model's years, and NaN where there is no value."""
+
+    lengths: Lengths
+    catch: pd.DataFrame  # a column for each fleet, or one for their total
+    indices: pd.DataFrame
+    mean_length: pd.DataFrame  # like `catch`
+    early: int  # the years before the data's first
+    notes: list[str]
+
+    @property
+    def years(self) -> np.ndarray:
+        """Those that are reported."""
+        return self.lengths.years[self.early :]
+
+    @property
+    def observed(self) -> np.ndarray:
+        """Whether each of the model's years has any data."""
+        series = np.hstack([self.catch, self.indices, self.mean_length])
+        return self.lengths.counts.any(1) | ~np.isnan(series).all(1)
+
+
+def observations_of(options: Options, data: Any) -> Observations:
+    given, notes = _given_lengths(options, data)
+    notes += data._unused("LIME", "lengths", "catch", "index", "mean_length")
+    if not options.by_fleet:
+        notes += shared.pooling_notes(given, "give the option by_fleet")
+    given = given._pooled(by_fleet=options.by_fleet, seasons=math.gcd(options.steps, given.seasons))
+    first_sample = [*given.years[given.counts.any(1)], data.years[0]][0]
+    early = max(options.early_years - int(first_sample - data.years[0]), 0)
+    years = np.arange(data.years[0] - early, data.years[-1] + 1)
+    _require_modest(options, years)
+    lengths = shared.extended(_with_all_fleets(options, given, data), options.life, years)
+
+    def table(kind: str) -> pd.DataFrame:
+        return pd.DataFrame(data._named(kind) or {kind: np.nan}, index=years, dtype=float)
+
+    catch, means = (
+        _by_fleet(kind, table(kind), lengths, notes) for kind in ("catch", "mean_length")
+    )
+    counted = means.notna() & (lengths.tallies.sum((1, 2, 4)).T > 0)[:, : means.shape[1]]
+    if counted.any(axis=None):
+        notes.append("A mean length is left out where its year has a sample, which holds the same.")
+    seen = Observations(lengths, catch, table("index"), means.mask(counted), early, notes)
+    return seen._replace(notes=notes + _coverage_notes(data, seen) + _option_notes(options, seen))
+
+
+def _given_lengths(options: Options, data: Any) -> tuple[Lengths, list[str]]:
+    if not isinstance(data, StockData) or data.lengths is not None or data.mean_length is None:
+        return shared.checked_lengths("LIME", data, options.life)
+    means = np.ravel(data.mean_length)
+    if np.isnan(means).all():
+        raise InputError("There are no lengths and no mean lengths. Check that they were read.")
+    shared.require_one_unit(np.nanmedian(means), np.nanmax(means), options.life)
+    width = shared.usual_width(options.life)
+    return Lengths(data.years[:1], np.array([width / 2]), width, np.zeros((1,) * 5)), []
+
+
+def _with_all_fleets(options: Options, lengths: Lengths, data: StockData) -> Lengths:
+    """A fleet may have a catch, but no lengths."""
+    named = [
+        name for kind in ("catch", "mean_length") for name in data._named(kind) if name != kind
+    ]
+    listed = dict.fromkeys([*filter(None, lengths.fleets), *named] if options.by_fleet else [])
+    fleets = tuple(listed) if len(listed) > 1 else lengths.fleets
+    if len(fleets) > 1 and lengths.fleets == ("",) and lengths.counts.any():
+        raise InputError(
+            f"The data have the fleets {', '.join(fleets)}, but the lengths name none. Give the "
+            "lengths a column 'fleet', or leave out by_fleet."
+        )
+    for option in filter(options._is_by_fleet, ("fleet_shares", "dome_sd", "selectivity")):
+        if len(fleets) == 1:
+            raise InputError(f"{option} names fleets. Give data by fleet, and the option by_fleet.")
+        require_known(f"fleet in {option}:", getattr(options, option), fleets)
+    if missing := [f for f in fleets if options.fleet_shares and f not in options.fleet_shares]:
+        raise InputError(f"fleet_shares lacks '{missing[0]}'. Give a share for every fleet.")
+    spare = np.zeros((len(fleets) - len(lengths.fleets), *lengths.tallies.shape[1:]))
+    tallies = np.concatenate([lengths.tallies, spare])
+    for fleet, sample in zip(fleets, tallies, strict=True):
+        informed = sample.any() or ("selectivity" in options.share and tallies.any())
+        if not informed and options._of_fleet("selectivity", fleet) is None:
+            raise InputError(
+                f"There are no length samples{f' of the fleet {fleet!r}' * bool(fleet)}, so "
+                "selectivity cannot be estimated. Give it with the option selectivity"
+                + f", or correct the fleets' names ({', '.join(fleets)})" * bool(fleet)
+                + "."
+            )
+    return dataclasses.replace(lengths, tallies=tallies, fleets=fleets)
+
+
+def _by_fleet(kind: str, table: pd.DataFrame, lengths: Lengths, notes: list[str]) -> pd.DataFrame:
+    if list(table) == [kind] or len(lengths.fleets) == table.shape[1] == 1:
+        if kind == "mean_length" and len(lengths.fleets) > 1 and table.notna().any(axis=None):
+            raise InputError("There are several fleets. Give mean_length as a dict by fleet.")
+        return table
+    if len(lengths.fleets) > 1:
+        return table.reindex(columns=list(lengths.fleets))
+    if kind != "catch":
+        raise InputError(f"{kind} is by fleet. Give the option by_fleet, or only one series.")
+    total = table.sum(axis=1, skipna=False)
+    if (partial := table.index[total.isna() & table.notna().any(axis=1)]).size:
+        notes.append(
+            f"The fleets' catches are added up, but one is missing in {_listed(partial)}, so no "
+            "catch is used then. Enter 0 for a fleet that did not fish."
+        )
+    return total.to_frame(kind)
+
+
+def _require_modest(options: Options, years: np.ndarray) -> None:
+    ages = options.life.traits().max_age
+    if options.steps > 1 and len(years) * ages * options.steps**2 > _MOST_CELLS:
+        raise InputError(
+            f"{len(years)} years and {ages} ages in {options.steps} steps a year are too many to "
+            'fit. Give fewer steps: for a long-lived fish, sampled="throughout" does as well.'
+        )
+
+
+def _coverage_notes(data: StockData, seen: Observations) -> list[str]:
+    tables: Mapping[str, pd.DataFrame] = {"catch": seen.catch, "index": seen.indices}
+    notes = [
+        f"The {name} has no value above 0, so it says nothing of the stock's size. Check its file."
+        for name, values in tables.items()
+        if getattr(data, name) is not None and not (values > 0).any(axis=None)
+    ]
+    years, sampled = seen.lengths.years, seen.lengths.tallies.any((1, 2, 4)).T
+    if (contradicted := (sampled & (seen.catch.to_numpy() == 0)).any(1)).any():
+        notes.append(
+            f"The catch is 0 in {_listed(years[contradicted])}, so F is held at 0, yet fish were "
+            "measured then. If the catch is unknown, leave it empty."
+        )
+    observed = years[seen.observed]
+    gaps = np.diff(observed)
+    if gaps.max(initial=0) > _LONG_GAP:
+        before, after = observed[gaps.argmax() :][:2]
+        notes.append(
+            f"There are no data between {before} and {after}. Look for a mistyped year, or one "
+            "written with two digits."
+        )
+    return notes
+
+
+def _option_notes(options: Options, seen: Observations) -> list[str]:
+    life, years, notes = options.life, seen.lengths.years, []
+    if outside := [year for year in options.deviation_years or () if year not in years]:
+        raise InputError(
+            f"deviation_years has {outside[0]}. Give years from {years[0]} to {years[-1]}."
+        )
+    needs = {"sigma_catch": seen.catch, "sigma_index": seen.indices}
+    for name in options._estimated & needs.keys():
+        if not (needs[name] > 0).any(axis=None):
+            raise InputError(f"There is no {name[6:]} to estimate {name} from. Leave {name} out.")
+    short_lived = life.m > _SHORT_LIVED_M or life.k > _FAST_GROWTH_K
+    if short_lived and options.steps == 1 and options.sampled == "at_start":
+        notes.append(
+            f"A fish with an m of {life.m:g} and a k of {life.k:g} changes much within a year, but "
+            "the model takes one step a year and samples at its start. If fish were measured all "
+            "year round, SPR can be half as high again as the truth: give steps=12."
+        )
+    if len(seen.lengths.fleets) > seen.catch.shape[1] and options.fleet_shares is None:
+        notes.append(
+            "There is no catch by fleet, so little tells how F is split between the fleets. Give "
+            "fleet_shares, if you know them even roughly."
+        )
+    return notes
+
+
+def _listed(years: Any) -> str:
+    return ", ".join(map(str, years))

@@ -1,0 +1,204 @@
+"""LIME's options, and their checks. The defaults are the published model."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.biology.life_history import LifeHistory, require_life
+from jaxfish.errors import (
+    InputError,
+    require_count,
+    require_flag,
+    require_known,
+    require_list,
+    require_names,
+    require_non_negative,
+    require_number,
+    require_positive,
+    require_table,
+    require_year,
+)
+from jaxfish.inference.priors import LogNormal, Prior
+from jaxfish.models.series import checked_priors
+
+BIOLOGY = ("k", "l50", "linf", "m")  # in the order in which JAX keeps a dict
+ESTIMABLE = ("cv_length", "sigma_f", "sigma_catch", "sigma_index", "dome_sd", "rho")
+ERRORS = ("sigma_f", "sigma_catch", "sigma_index", "sigma_mean_length", "sigma_mean_f")
+_WITH_PRIORS = [*BIOLOGY, *ESTIMABLE[:-1], "sigma_r", "theta", "s50", "s95_minus_s50"]
+_CHOICES = {
+    "composition": ["dirichlet_multinomial", "multinomial"],
+    "catch_units": ["weight", "numbers"],
+    "fishing": ["penalised", "integrated"],
+    "biology": ["estimated", "integrated"],
+    "sampled": ["at_start", "throughout"],
+}
+_STEPS, _MOST_EARLY_YEARS = (1, 2, 3, 4, 6, 12), 50
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    life: LifeHistory
+    _: dataclasses.KW_ONLY
+    composition: str = "dirichlet_multinomial"
+    sigma_f: float = 0.2
+    sigma_catch: float = 0.2
+    sigma_index: float = 0.2
+    sigma_mean_length: float = 0.05
+    catch_units: str = "weight"
+    by_fleet: bool = False
+    fleet_shares: Mapping[str, float] | None = None
+    share: Sequence[str] = ()
+    steps: int = 1
+    sampled: str = "at_start"
+    dome_sd: Any = None
+    selectivity: Any = None
+    fishing: str = "penalised"
+    sigma_mean_f: float = 1.0
+    rho: float = 0.0
+    deviation_years: Sequence[int] | None = None
+    early_years: int = 0
+    estimate: Sequence[str] = ()
+    priors: Mapping[str, Any] | None = None
+    correlation: Mapping[str, Mapping[str, float]] | None = None
+    biology: str = "estimated"
+
+    def __post_init__(self) -> None:
+        require_life(self.life)
+        for name, choices in _CHOICES.items():
+            require_known(f"value of {name}:", [getattr(self, name)], choices)
+        checked: dict[str, Any] = {n: require_positive(n, getattr(self, n)) for n in ERRORS}
+        checked |= self._fleets() | self._times() | self._estimation()
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        self._check_combinations()
+
+    @property
+    def _estimated(self) -> set[str]:
+        return {*self.estimate, *(self.priors or ())}
+
+    def _of_fleet(self, option: str, fleet: str) -> Any:
+        """An option that is for all fleets, or is a dict by fleet."""
+        return (
+            getattr(self, option).get(fleet) if self._is_by_fleet(option) else getattr(self, option)
+        )
+
+    def _is_by_fleet(self, option: str) -> bool:
+        value = getattr(self, option)
+        return isinstance(value, Mapping) and isinstance(next(iter(value)), str)
+
+    def _correlations(self) -> pd.DataFrame:
+        """Of the logarithms of the values that `correlation` names."""
+        pairs = {(a, b): x for a, row in (self.correlation or {}).items() for b, x in row.items()}
+        names = [name for name in BIOLOGY if any(name in pair for pair in pairs)]
+        matrix = pd.DataFrame(np.eye(len(names)), names, names)
+        for (a, b), value in pairs.items():
+            matrix.loc[a, b] = matrix.loc[b, a] = value
+        return matrix
+
+    def _fleets(self) -> dict[str, Any]:
+        shares, dome, curve = self.fleet_shares, self.dome_sd, self.selectivity
+        if shares is not None:
+            shares = require_table("fleet_shares", shares, "{'trawl': 0.7, 'line': 0.3}")
+            shares = _by_name("fleet_shares", shares, require_positive)
+        if dome is not None:
+            by_name = isinstance(dome, Mapping)
+            dome = (
+                _by_name("dome_sd", dome, require_positive)
+                if by_name
+                else require_positive("dome_sd", dome)
+            )
+        if curve is not None:
+            by_name = isinstance(curve, Mapping) and any(map(np.iterable, curve.values()))
+            curve = (
+                _by_name("selectivity", curve, _curve) if by_name else _curve("selectivity", curve)
+            )
+        return {
+            "by_fleet": require_flag("by_fleet", self.by_fleet) or shares is not None,
+            "fleet_shares": shares,
+            "share": require_names("share", self.share, ["selectivity", "theta", "q"]),
+            "dome_sd": dome,
+            "selectivity": curve,
+        }
+
+    def _times(self) -> dict[str, Any]:
+        if require_count("steps", self.steps, 1) not in _STEPS:
+            raise InputError(f"steps is {self.steps}. Give the steps in a year: one of {_STEPS}.")
+        if require_count("early_years", self.early_years, 0) > _MOST_EARLY_YEARS:
+            raise InputError(
+                f"early_years is {self.early_years}. Give how many, up to {_MOST_EARLY_YEARS}."
+            )
+        if not -1 < (rho := require_number("rho", self.rho)) < 1:
+            raise InputError(f"rho is {rho:g}. Give a correlation between -1 and 1.")
+        years = self.deviation_years
+        if years is not None:
+            listed = require_list("deviation_years", years) if np.size(years) else []
+            years = tuple(require_year("A year of deviation_years", year) for year in listed)
+        return {"rho": rho, "deviation_years": years}
+
+    def _estimation(self) -> dict[str, Any]:
+        priors = checked_priors(self.priors or {}, _WITH_PRIORS)
+        for name, prior in priors.items():
+            if not isinstance(prior, Prior):
+                raise InputError(
+                    f"priors['{name}'] is {prior!r}. Give one from jaxfish.priors; to hold a "
+                    "value, use the life history, the option of that name, or fix."
+                )
+        example = "{'linf': {'k': -0.7}}"
+        correlation = {
+            a: _by_name("correlation", require_table("correlation", row, example), require_number)
+            for a, row in require_table("correlation", self.correlation, example).items()
+        }
+        for a, row in correlation.items():
+            require_known("name in correlation:", [a], BIOLOGY)
+            require_known("name in correlation:", row, [name for name in BIOLOGY if name != a])
+            if not all(isinstance(priors.get(name), LogNormal) for name in (a, *row)):
+                raise InputError(
+                    "Correlated values need LogNormal priors. Give each one in priors."
+                )
+        return {
+            "estimate": require_names("estimate", self.estimate, ESTIMABLE),
+            "priors": priors or None,
+            "correlation": correlation or None,
+        }
+
+    def _check_combinations(self) -> None:
+        priors = self.priors or {}
+        ends = [priors[name].support for name in BIOLOGY if name in priors]
+        mistakes = {
+            "With F penalised, the likelihood grows without limit as sigma_f goes to 0. To "
+            'estimate it, give fishing="integrated".': "sigma_f" in self._estimated
+            and self.fishing == "penalised",
+            "dome_sd is to be estimated, but is not given. Give a value to start from.": "dome_sd"
+            in self._estimated
+            and self.dome_sd is None,
+            'With biology="integrated", m, linf, k or l50 needs a prior, with no limit but 0. Give '
+            "a LogNormal or a Gamma in priors.": self.biology == "integrated"
+            and (not ends or any(low > 0 or high < np.inf for low, high in ends)),
+            "The correlations contradict each other, or one is not between -1 and 1. Check them.": (
+                np.linalg.eigvalsh(self._correlations()).min(initial=1) < 1e-6
+            ),
+        }
+        for message in filter(mistakes.get, mistakes):
+            raise InputError(message)
+
+
+def _by_name(option: str, values: Mapping[Any, Any], check: Any) -> dict[str, Any]:
+    names = require_list(option, list(values))
+    return {str(name): check(f"{option}['{name}']", values[name]) for name in names}
+
+
+def _curve(option: str, points: Any) -> dict[float, float]:
+    try:
+        curve = dict(sorted((float(length), value) for length, value in points.items()))
+    except (AttributeError, TypeError, ValueError):
+        curve = {}
+    curve = {length: require_non_negative(option, value) for length, value in curve.items()}
+    if len(curve) < 2 or not 0 < max(curve.values()) <= 1:
+        raise InputError(
+            f"{option} must give shares from 0 to 1 at two or more lengths, as in "
+            "{20: 0, 30: 1, 60: 0.4}. For a dome that is estimated, give dome_sd."
+        )
+    return curve

@@ -1,0 +1,177 @@
+"""What a report holds, in order: fits, trajectories, diagnostics, sensitivity and advice."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.analysis.comparison import Comparison
+from jaxfish.analysis.forecasts import Forecast
+from jaxfish.analysis.peels import hindcast, retrospective
+from jaxfish.analysis.resampling import percentiles
+from jaxfish.analysis.residuals import residuals
+from jaxfish.analysis.scenarios import Scenarios
+from jaxfish.analysis.sensitivity import caveats, influence, sensitivity
+from jaxfish.errors import InputError
+from jaxfish.inference.batches import Fits
+from jaxfish.inference.estimates import Estimates
+from jaxfish.inference.reported import Reported
+from jaxfish.report import figures, pictures, status
+from jaxfish.report.page import Section
+
+_PEELS, _LEAST_YEARS = 5, 3
+
+
+def sections_of(
+    result: Reported, diagnostics: bool, include: Iterable[Any], units: Mapping[str, str] | None
+) -> list[Section]:
+    """An analysis that cannot be done leaves its reason in its place."""
+    sections = list(_estimates(result, figures.checked_units(units)))
+    included = [section_of(each) for each in include]
+    makers: dict[str, Callable[[Any], Section]] = {}
+    if any(q.observed is not None for q in result._problem.quantities.values()):
+        makers["Residuals"] = _residuals
+    if diagnostics and isinstance(result, Estimates) and result.converged:
+        with contextlib.suppress(InputError):  # a user's model is not saved with its fit
+            makers |= _analyses(result)
+    for heading, make in makers.items():
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # the section shows them
+                sections.append(make(result)._replace(heading=heading))
+        except InputError as error:
+            sections.append(Section(heading, f"Not done. {error}"))
+    return sections + included
+
+
+def section_of(found: Any) -> Section:
+    """For an analysis that the user asked for."""
+    if isinstance(found, Forecast):
+        table = pd.concat({n: found.table(n) for n in found.draws}, names=["name"]).reset_index(0)
+        caption = "Medians and 95% bands, from the estimates' uncertainty and new process error."
+        return Section(
+            "Forecast", caption, found.plot, found._brief(), found.warnings, {"forecast": table}
+        )
+    if isinstance(found, Scenarios):
+        caption = "Refits under other inputs, over the base case. A cross did not converge."
+        return Section(
+            "Scenarios", caption, found.plot, None, found.warnings, {"scenarios": found.table}
+        )
+    if isinstance(found, Comparison):
+        return Section("Comparison", "With 95% bands.", found.plot, found._brief(), found.warnings)
+    if isinstance(found, Fits):
+        table = percentiles(found)
+        caption = f"Percentiles over the {sum(x.converged for x in found)} refits that converged."
+        shown = table.groupby("name", sort=False).tail(1).set_index("name")
+        return Section("Bootstrap", caption, None, shown, found._failures(), {"bootstrap": table})
+    if isinstance(found, pd.DataFrame) and "se_fit" in found:
+        caption = (
+            "The interval with the inputs' uncertainty added, and each one's share of the variance."
+        )
+        shown = found.tail(1).T.set_axis([""], axis=1)
+        return Section("Uncertain inputs", caption, None, shown, (), {"widened": found})
+    raise InputError(
+        f"A report cannot include a {type(found).__name__}. Give what forecast, scenarios, "
+        "compare, widen or bootstrap returned."
+    )
+
+
+def _estimates(result: Reported, units: Mapping[str, str]) -> Iterator[Section]:
+    if status.kobe_axes(result):
+        spread = "95% intervals" if isinstance(result, Estimates) else "50%, 80% and 95% regions"
+        caption = f"The stock's path, with {spread} for the last year. At top left it is "
+        yield Section(
+            "Status", caption + "overfished, and overfishing goes on.", partial(status.kobe, result)
+        )
+    quantities, names = result._problem.quantities, figures.series_names(result)
+    if fitted := [name for name in names if quantities[name].observed is not None]:
+        caption = "Data (dots), and the model's values with 95% bands."
+        yield Section(
+            "Fit to the series", caption, partial(figures.overview, result, units, fitted)
+        )
+    for row in figures.sampled_rows(result):
+        caption = "Observed (grey) and predicted (line) share of each year's sample."
+        heading = ", ".join(
+            ["Fit to the lengths", *figures.row_labels(quantities["predicted_lengths"], row)]
+        )
+        yield Section(heading, caption, partial(figures.composition, result, units, row))
+    yield Section(
+        "Estimates",
+        "With 95% bands, cut off where very wide. A dashed line is a common reference level.",
+        partial(figures.overview, result, units, [name for name in names if name not in fitted]),
+    )
+    if status.with_priors(result):
+        caption = "Where the posterior (bars) follows the prior (line), the data say little."
+        yield Section("Priors and posteriors", caption, partial(status.priors, result))
+
+
+def _analyses(fit: Estimates) -> dict[str, Callable[[Any], Section]]:
+    problem = fit._live.problem
+    years = next((q.axes["year"] for q in problem.quantities.values() if "year" in q.axes), [0])
+    peels, dynamic = (
+        min(_PEELS, int(years[-1] - years[0]) + 1 - _LEAST_YEARS),
+        problem.functions.project,
+    )
+    linked = dynamic or "spr_smoothed" in fit.estimate or np.ndim(fit.estimate.get("s50", [])) == 0
+    offered: dict[str, tuple[Any, Callable[[Any], Section]]] = {
+        "Retrospective analysis": (peels > 0 and linked, partial(_retrospective, peels)),
+        "Hindcast": (peels > 0 and dynamic, partial(_hindcast, peels)),
+        "Divergence surface": (problem.name == "eggs_per_recruit", _surface),
+        "Sensitivity": (problem.headline and problem.all_inputs([]), _sensitivity),
+        "SPR and yield per recruit": (problem.functions.per_recruit, _curves),
+    }
+    return {heading: make for heading, (applies, make) in offered.items() if applies}
+
+
+def _residuals(result: Reported) -> Section:
+    found = residuals(result)
+    caption = "A p value below 0.05 shows runs of one sign: a trend that the model misses."
+    files = {"residuals": found.series}
+    if len(found.compositions):
+        caption += " Circles are Pearson residuals of the lengths, filled where more were seen."
+        files["length_residuals"] = found.compositions
+    return Section("", caption, found.plot, found.runs, (), files)
+
+
+def _retrospective(peels: int, fit: Estimates) -> Section:
+    found = retrospective(fit, peels)
+    caption = (
+        "Refits without the last years. Mohn's rho is the mean relative error of a last year's "
+        "estimate; beyond about ±0.2, the latest estimates may be biased in the same way."
+    )
+    table = pd.Series(found.mohns_rho, name="mohns_rho").rename_axis("name").reset_index()
+    return Section(
+        "", caption, found.plot, found._brief(), found.warnings, {"retrospective": table}
+    )
+
+
+def _hindcast(peels: int, fit: Estimates) -> Section:
+    found = hindcast(fit, peels)
+    caption = "Each year predicted from those before. A MASE below 1 beats assuming no change."
+    return Section(
+        "", caption, found.plot, found._brief(), found.warnings, {"hindcast": found.table}
+    )
+
+
+def _sensitivity(fit: Estimates) -> Section:
+    figure = pictures.tornado(fit)
+    files = {"sensitivity": sensitivity(fit), "influence": influence(fit)}
+    caption = "How each assumed value moves the result, to first order, once the model is refitted."
+    return Section("", caption, lambda: figure, None, caveats(fit), files)
+
+
+def _surface(fit: Estimates) -> Section:
+    figure = pictures.surface(fit)
+    caption = "The rise in divergence in the last year. Long diagonal contours mean confounding."
+    return Section("", caption, lambda: figure)
+
+
+def _curves(fit: Estimates) -> Section:
+    figure = pictures.curves(fit)
+    return Section(
+        "", "In equilibrium. The upright line is the last year's fishing.", lambda: figure
+    )

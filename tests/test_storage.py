@@ -1,0 +1,111 @@
+"""What is saved comes back whole, and what was saved by format 1 always will."""
+
+import collections
+import json
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxfish as jf
+from jaxfish.report.writing import replace_all
+from tests import cases
+
+FORMAT_1 = cases.REFERENCE / "saved_format_1"
+
+
+def assert_same(result, loaded):
+    assert (type(loaded), repr(loaded)) == (type(result), repr(result))
+    assert loaded.model == result.model
+    assert str(loaded.data) == str(result.data)
+    for name in result.estimate:
+        pd.testing.assert_frame_equal(loaded.table(name), result.table(name), check_exact=True)
+
+
+@pytest.mark.xdist_group("lime")
+def test_a_fit_comes_back_whole_and_can_be_worked_on(lime_fit, tmp_path):
+    case = lime_fit("medium_index_10y")
+    fit = jf.fit(case.model, case.data, fix={"log_sigma_r": -0.5})
+    fit.save(tmp_path / "fit")
+    jf.load(tmp_path / "fit").save(tmp_path / "again")
+    loaded = jf.load(tmp_path / "again")
+    assert_same(fit, loaded)
+    assert (loaded.nll, loaded.aic, loaded.max_gradient) == (fit.nll, fit.aic, fit.max_gradient)
+    pd.testing.assert_frame_equal(loaded.covariance, fit.covariance)
+    assert loaded.covariance.loc["log_q", "log_q"] == pytest.approx(fit.se["log_q"] ** 2)
+    assert repr(loaded.identifiability()) == repr(fit.identifiability())
+    assert_array_equal(loaded.data.lengths.tallies, fit.data.lengths.tallies)
+    pd.testing.assert_series_equal(loaded.data.index, fit.data.index)
+    pd.testing.assert_frame_equal(jf.sensitivity(loaded), jf.sensitivity(fit))
+
+
+@pytest.mark.xdist_group("monkfish")
+def test_a_posterior_comes_back_whole(monkfish_posterior, tmp_path):
+    monkfish_posterior.save(tmp_path / "posterior")
+    loaded = jf.load(tmp_path / "posterior")
+    assert_same(monkfish_posterior, loaded)
+    for name, draws in monkfish_posterior.draws.items():
+        assert_array_equal(loaded.draws[name], draws)
+    ahead = (jf.forecast(x, 60, harvest=0.1, draws=100) for x in (loaded, monkfish_posterior))
+    assert_array_equal(*(each.draws["catch"] for each in ahead))
+
+
+def test_a_users_model_is_saved_without_its_code(tmp_path):
+    data = {
+        "rest": collections.namedtuple("Rest", "a b")(2.0, [np.arange(2)]),
+        "y": np.array([1.0, np.inf]),
+        "unit": "kg",
+    }
+    fit = jf.fit(jf.Model(lambda p, d: (p["x"] - d["y"][0] - d["rest"].a) ** 2, {"x": 0.0}), data)
+    fit.save(tmp_path / "fit")
+    loaded = jf.load(tmp_path / "fit")
+    assert (loaded.model, loaded.summary()) == (None, fit.summary())
+    assert (loaded.data["unit"], loaded.data["rest"]["a"], loaded.data["y"][1]) == ("kg", 2, np.inf)
+    loaded.report(tmp_path / "report.html")
+    with pytest.raises(jf.InputError, match="not saved with its results"):
+        loaded.profile("x")
+
+
+@pytest.mark.xdist_group("lime")
+def test_a_fit_of_format_1_opens(tmp_path):
+    fit, case = jf.load(FORMAT_1 / "fit.jaxfish"), cases.load("lime", "medium_rich")
+    assert fit.model == cases.lime_model(case)
+    assert_array_equal(fit.data.lengths.counts, case["counts"])
+    assert_allclose(fit.data.catch, case["catch"])
+    assert_allclose(fit.table("spr")["se"], case["expected"]["spr_se"], rtol=0.02)
+    assert fit.covariance.shape == (26, 26)
+    assert jf.retrospective(fit, 1).failed == []
+    assert len(fit.plot().axes) == 7
+
+
+def test_a_posterior_of_format_1_opens(tmp_path):
+    posterior = jf.load(FORMAT_1 / "posterior.jaxfish")
+    assert posterior.draws["depletion"].shape[:2] == (2, 20)
+    assert posterior.summary().loc["K", "median"] == posterior.estimate["K"]
+    assert posterior.model.priors["r"] == jf.priors.LogNormal(-1.2, 0.5)
+    assert posterior.to_arviz().posterior["msy"].shape == (2, 20)
+    assert jf.forecast(posterior, 2, draws=100).draws["catch"].min() > 0
+    posterior.report(tmp_path / "report.html")
+
+
+def test_other_files_are_refused(tmp_path):
+    whole = (FORMAT_1 / "fit.jaxfish").read_bytes()
+    for content in (b"year,catch", whole[:-200], whole[:5000] + bytes(50) + whole[5050:]):
+        (tmp_path / "bad").write_bytes(content)
+        with pytest.raises(jf.InputError, match="is damaged, or is not a file that save wrote"):
+            jf.load(tmp_path / "bad")
+    with zipfile.ZipFile(tmp_path / "later", "w") as archive:
+        archive.writestr("contents.json", json.dumps({"format": 2}))
+    with pytest.raises(jf.InputError, match="A later jaxfish"):
+        jf.load(tmp_path / "later")
+
+
+def test_a_run_that_cannot_write_one_file_changes_none(tmp_path):
+    replace_all(tmp_path, {"a": b"old", "stale": b"old"}, ())
+    (tmp_path / "b").mkdir()
+    with pytest.raises(jf.InputError, match=r"Cannot write '.*b'"):
+        replace_all(tmp_path, {"a": b"new", "c": b"new", "b": b"new"}, ["stale"])
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b", "stale"]
+    assert (tmp_path / "a").read_bytes() == b"old"
