@@ -10,13 +10,13 @@ from jaxtyping import Scalar
 
 from jaxfish.analysis.profiles import Profile, profile
 from jaxfish.errors import InputError, require_count, require_known, warn
-from jaxfish.inference import laplace, tasks
+from jaxfish.inference import laplace
 from jaxfish.inference.batches import Fits, fit_batch
 from jaxfish.inference.estimates import Estimates
 from jaxfish.inference.external import external_descent
 from jaxfish.inference.parameters import corner
 from jaxfish.inference.problem import AbstractModel, Request
-from jaxfish.inference.solver import solve
+from jaxfish.inference.solver import solve_alone
 from jaxfish.report.shown import Shown
 from jaxfish.simulation.self_test import simulate_from
 from jaxfish.simulation.simulated import Simulated, stream
@@ -68,7 +68,7 @@ def fit(
     descent = (
         problem.descent if optimizer is None else external_descent(optimizer, problem.objective)
     )
-    result = Fit(problem, tasks.run(solve(problem.objective, descent, bias_correct)))
+    result = Fit(problem, solve_alone(problem.objective, descent, bias_correct))
     issued = {*problem.earlier_notes, *problem.notes}
     warn(warning for warning in result.warnings if warning not in issued)
     return result

@@ -10,7 +10,7 @@ from jaxfish.inference.problem import AbstractModel, Request
 from jaxfish.inference.sampling.chains import Settings, run_chains
 from jaxfish.inference.sampling.draws import Draws
 from jaxfish.inference.sampling.frame import frame_of
-from jaxfish.inference.solver import solve
+from jaxfish.inference.solver import solve_alone
 from jaxfish.progress import progress as progress_of
 from jaxfish.report.shown import Shown
 
@@ -58,7 +58,7 @@ def sample(
     if not objective.fixed.free.any() and (laplace or not objective.random.free.any()):
         raise InputError("There is no free parameter to sample. Hold fewer, or leave laplace out.")
     warn(problem.notes)
-    fit = Estimates(problem, tasks.run(solve(objective, problem.descent)))
+    fit = Estimates(problem, solve_alone(objective, problem.descent))
     priors = {name: p.sampling_prior for name, p in declared.items() if p.sampling_prior}
     marginal = settings.laplace and objective.random.size > 0
     frame = tasks.run(frame_of(objective, fit._live.solution, priors, marginal))

@@ -23,7 +23,13 @@ def class_lengths(
 def class_key(
     life: Traits, ages: Float[Array, " age"], edges: Float[Array, " bin+1"], count: int
 ) -> Float[Array, "class age bin"]:
-    """P(bin | class, age). A class spans a range of L∞, so crosses an edge without a jump."""
+    """P(bin | class, age). Neighbouring classes blend, so that it is smooth in the life history."""
     sd, relative = life.cv_length / 3, edges[None] / length_at_age(life, ages)[:, None]
-    below = ndtr((jnp.cbrt(relative.clip(min=1e-12)) - 1 + sd**2) / sd)
-    return jnp.diff((count * below[None] - jnp.arange(count)[:, None, None]).clip(0, 1))
+    rank = count * ndtr((jnp.cbrt(relative.clip(min=1e-12)) - 1 + sd**2) / sd)
+
+    def below(rank: Array) -> Array:
+        """The share of each class, a triangle from the last one's median to the next one's."""
+        x = (rank[None] - jnp.arange(count)[:, None, None] - 0.5).clip(-1, 1)
+        return 0.5 + x - x * jnp.abs(x) / 2
+
+    return jnp.diff(below(rank) - below(-rank) - below(2 * count - rank))  # folded at both ends

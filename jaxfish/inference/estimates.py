@@ -13,8 +13,8 @@ from jaxfish.inference.kernels import Call
 from jaxfish.inference.parameters import corner
 from jaxfish.inference.problem import Problem, name_slots
 from jaxfish.inference.reported import ByName, Reported
-from jaxfish.inference.solver import BETTER_OPTIMUM, Solution, solve
-from jaxfish.inference.tasks import Task, run
+from jaxfish.inference.solver import BETTER_OPTIMUM, Solution, solve, solve_alone
+from jaxfish.inference.tasks import Task
 from jaxfish.inference.uncertainty import draw_parameters
 from jaxfish.inference.verdict import verdict
 
@@ -124,7 +124,7 @@ class Estimates(Reported):
         if self._posed is self._problem and self._solution is not None:
             return Live(self._problem, self._solution)
         problem = self._posed
-        solution = run(solve(problem.objective, problem.descent))
+        solution = solve_alone(problem.objective, problem.descent)
         if not abs(solution.point.value - self.nll) < BETTER_OPTIMUM:
             raise InputError(
                 f"Fitted again, these inputs give an nll of {solution.point.value:.3f}, not the "

@@ -1,5 +1,6 @@
 """Calls to compiled code: each kernel is compiled once for a model and a set of shapes."""
 
+import contextlib
 import dataclasses
 import functools
 import logging
@@ -45,6 +46,17 @@ class Call:
     def run(self) -> Any:
         return jax.device_get(executable(self.signature, None)(self.leaves))
 
+    def prepare(self) -> None:
+        """Have another core compile or load a built-in model's kernel, which `run` will need."""
+        device = current_device()
+
+        def make() -> None:
+            with jax.default_device(device), contextlib.suppress(Exception):  # `run` will raise it
+                executable(self.signature, None)
+
+        if self.signature.persistent and _slot(self.signature, None, device).compiled is None:
+            threading.Thread(target=make).start()
+
 
 def jitted(signature: Signature, batch: int | None) -> tuple[Wrapped, list[jax.ShapeDtypeStruct]]:
     """The kernel as a function of a flat list, vmapped if `batch` is a size; and that list."""
@@ -59,8 +71,7 @@ def jitted(signature: Signature, batch: int | None) -> tuple[Wrapped, list[jax.S
 
 def executable(signature: Signature, batch: int | None) -> Compiled:
     """For this thread's device. Threads that want the same one wait for the first to make it."""
-    with _lock:
-        slot = _slot(signature, batch, current_device())
+    slot = _slot(signature, batch, current_device())
     with slot.lock:
         slot.compiled = slot.compiled or _compile(signature, batch)
         return slot.compiled
@@ -72,8 +83,13 @@ class _Slot:
     compiled: Compiled | None = None
 
 
-@functools.lru_cache(maxsize=64)
 def _slot(*key: Any) -> _Slot:
+    with _lock:
+        return _remembered_slot(*key)
+
+
+@functools.lru_cache(maxsize=64)
+def _remembered_slot(*key: Any) -> _Slot:
     return _Slot()
 
 

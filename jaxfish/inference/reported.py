@@ -88,7 +88,13 @@ class Reported(abc.ABC):
         result = object.__new__(cls)
         for name in cls._saved:
             value = stored[name.removeprefix("_")]
-            setattr(result, name, ByName(value) if isinstance(value, dict) else value)
+            setattr(
+                result,
+                name,
+                ByName({k: np.asarray(x) for k, x in value.items()})
+                if isinstance(value, dict)
+                else value,
+            )
         result._problem, result._version = (
             Problem.from_description(stored["problem"]),
             stored["version"],

@@ -60,6 +60,11 @@ def responses(
 ) -> dict[str, np.ndarray]:
     """The derivatives of these elements of a quantity, as rows, by each leaf and `held.` name."""
     varied = {leaf for leaf in leaves if leaf.startswith("data")}
+    varied |= {  # whether wanted or not, so that most fits share an executable
+        f"data.{leaf_name(path)}"
+        for path, leaf in jax.tree.leaves_with_path(objective.data)
+        if np.ndim(leaf) == 0 and np.asarray(leaf).dtype.kind == "f"
+    }
     chosen, point = _Chosen(("fixed.start", "random.start", *sorted(varied))), solution.point
     parts = []
     for first in range(0, len(elements), _ROWS):

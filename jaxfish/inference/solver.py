@@ -15,7 +15,7 @@ from jaxfish.inference.laplace import Point
 from jaxfish.inference.limits import evaluate_at, find_limits
 from jaxfish.inference.objective import Objective
 from jaxfish.inference.optimiser import begin, minimise, movable
-from jaxfish.inference.tasks import Task
+from jaxfish.inference.tasks import Task, run
 from jaxfish.inference.uncertainty import correct_bias, expand
 
 GRADIENT_TOLERANCE = 1e-3
@@ -126,6 +126,14 @@ def solve(
     return dataclasses.replace(
         best, retries=retries, passed_over=passed_over, bias_corrected=corrected
     )
+
+
+def solve_alone(
+    objective: Objective, descent: Descent = descend, bias_correct: bool = False
+) -> Solution:
+    """For one fit that someone is waiting for: its two kernels compile side by side."""
+    Call(expand, objective, begin(objective.fixed.start, objective.random.start).best).prepare()
+    return run(solve(objective, descent, bias_correct))
 
 
 def _ends_alike(objective: Objective, best: Solution, point: Point) -> bool:

@@ -124,14 +124,11 @@ def test_lime_matches_refits_and_has_the_papers_signs():
 
 
 @pytest.mark.xdist_group("lime")
-def test_lime_influence_predicts_leaving_an_index_value_out(lime_fit):
+def test_more_weight_on_an_index_is_a_smaller_error(lime_fit):
     fit = lime_fit("medium_rich")
     table = jf.influence(fit, "spr[2020]").set_index(["source", "data_year"])
-    index = fit.data.index.copy()
-    index[2020] = np.nan
-    without = jf.fit(fit.model, dataclasses.replace(fit.data, index=index))
-    change = without.estimate["spr"][-1] - fit.estimate["spr"][-1]
-    assert change == pytest.approx(-table.loc[("index", 2020), "derivative"], rel=0.3)
+    by_sigma = jf.sensitivity(fit, "spr[2020]", inputs="sigma_index")["derivative"][0]
+    assert table.loc["index", "derivative"].sum() == pytest.approx(-0.2 / 2 * by_sigma)
     assert len(table) == 60
 
 

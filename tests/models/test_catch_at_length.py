@@ -44,7 +44,7 @@ def test_growth_is_estimated_from_a_wrong_start():
     for name in ("length_at_1", "cv_length"):
         assert (abs(fit.estimate[name] - truth[name]) < 3 * fit.se[name]).all()
         assert (fit.se[name] < 0.03 * fit.estimate[name]).all()
-    assert "steepness" in fit.warnings[0]
+    assert abs(fit.estimate["steepness"] - 0.6) < 3 * fit.se["steepness"]
 
 
 def test_long_fishing_at_the_proxy_settles_on_its_reference_points(base):

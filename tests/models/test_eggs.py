@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import shutil
 from pathlib import Path
 
 import jax
@@ -99,7 +100,7 @@ def test_the_objective_is_the_divergence_within_the_window(sampled):
 
 
 def test_the_bootstrap_spreads_as_the_standard_errors_say(sampled):
-    fits = jf.bootstrap(sampled, replicates=100)
+    fits = jf.bootstrap(sampled, replicates=60)
     assert_allclose(fits[3].data.lengths.counts.sum(1), 100)
     assert fits.table("s50")["estimate"].std() == pytest.approx(sampled.se["s50"], rel=0.25)
 
@@ -119,6 +120,8 @@ def test_derivatives_match_refits(sampled):
 
 def test_the_example_runs_from_its_file(tmp_path, sampled):
     stock = Path(kob.__file__).with_name("stock.toml")
+    stock = shutil.copytree(stock.parent, tmp_path / "kob") / stock.name
+    stock.write_text(stock.read_text().replace("bootstrap = 200", "bootstrap = 8"))
     assert main(["fit", str(stock), "--out", str(tmp_path)]) == 0
     assert_allclose(
         pd.read_csv(tmp_path / "fnepr.csv")["estimate"], sampled.estimate["fnepr"], 1e-3

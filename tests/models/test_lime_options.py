@@ -101,13 +101,11 @@ def test_sampling_throughout_the_year_mean_lengths_and_an_open_class():
     data = dataclasses.replace(DATA, lengths=counts, mean_length=means)
     found = at(data, start={"log_f": math.log(1e-9)}, sampled="throughout")
     unfished = ([0 * F], [logistic(20, 6)], np.exp(LOG_R))
-    moments = (np.arange(48) + 0.5) / 48
-    fish = shares(
-        sum(simulate(*unfished, when=t)[0][0] * math.exp(-LIFE.m * t) for t in moments[2::4])
-    )
-    assert_allclose(found["predicted_lengths"][:, :50], fish[:, :50], atol=3e-4)
-    assert_allclose(found["predicted_lengths"][:, 50], fish[:, 50:].sum(1), atol=3e-4)
-    assert_allclose(found["predicted_mean_length"], fish @ BINS, rtol=2e-3)
+    moments = (np.arange(6) + 0.5) / 6
+    fish = shares(sum(simulate(*unfished, when=t)[0][0] * math.exp(-LIFE.m * t) for t in moments))
+    assert_allclose(found["predicted_lengths"][:, :50], fish[:, :50], atol=1e-8)
+    assert_allclose(found["predicted_lengths"][:, 50], fish[:, 50:].sum(1), atol=1e-8)
+    assert_allclose(found["predicted_mean_length"], fish @ BINS, rtol=1e-7)
     density = stats.lognorm.logpdf(31, 0.05, scale=found["predicted_mean_length"][10:]).sum()
     assert found["term mean length"] == pytest.approx(-density)
 

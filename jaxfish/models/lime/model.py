@@ -67,11 +67,14 @@ class LIME(Options, AbstractModel):
         """The variant that did best in simulation. Any option may be changed."""
         require_life(life)
         priors = {
+            "sigma_f": LogNormal(math.log(0.22), 0.4),
             "theta": LogNormal(math.log(10), 2.0),
             "s95_minus_s50": LogNormal(math.log(0.1 * life.linf), 1.0),
         }
         if options.get("composition") == "multinomial":
             del priors["theta"]
+        if "sigma_f" in options or options.get("fishing") == "penalised":
+            del priors["sigma_f"]
         priors |= require_table("priors", options.get("priors"), "{'m': LogNormal(-1, 0.3)}")
         chosen: dict[str, Any] = {"fishing": "integrated", "early_years": 10, "rho": 0.4}
         chosen |= options
