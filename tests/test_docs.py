@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+import jaxfish as jf
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -27,6 +29,52 @@ def test_readme(monkeypatch):
 def test_simulation():
     bias = run_code_of("docs/simulation.md")["summary"].set_index("misspecified")["mre"]
     assert bias["linf +10%"] < bias["none"] < bias["linf -10%"]
+
+
+@pytest.mark.xdist_group("recommended")
+def test_the_assessment(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    names = run_code_of("docs/assessment.md")
+    last = names["widened"].iloc[-1]
+    assert names["fit"].warnings == []
+    assert (
+        abs(last["estimate"] - 0.450) < 2 * last["se_fit"] < 2 * last["se"]
+    )  # the simulated truth
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
+    assert listed - {"ValueError", "UserWarning"} == set(jf.__all__)
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for path, anchor in re.findall(
+            r"\]\(([\w/.-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")
+        ):
+            target = page.parent / (path or page.name)
+            assert target.exists(), (page.name, path)
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8").lower())
+                assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings]
+
+
+def test_imports_point_down():
+    layers = [
+        "errors",
+        "inference",
+        "biology",
+        "data",
+        "models",
+        "analysis",
+        "report",
+        "simulation",
+    ]
+    layers += ["fitting", "sampling", "storage", "cli"]
+    for path in (ROOT / "jaxfish").rglob("*.py"):
+        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        imported = set(re.findall(r"from jaxfish\.(\w+)", path.read_text(encoding="utf-8")))
+        assert own not in layers or not imported & set(layers[layers.index(own) + 1 :]), path
 
 
 def test_own_model():

@@ -88,7 +88,8 @@ def influence(fit: Estimates, of: str | None = None, *, by: str = "year") -> pd.
     }
     parts, derivatives = [], []
     for name, term in terms.items():
-        rows = response.by_leaf[f"weights.{name}"][(..., *corner(term.shape))]
+        padded = response.by_leaf[f"weights.{name}"]
+        rows = padded[corner((*padded.shape[: padded.ndim - len(term.shape)], *term.shape))]
         part = pd.DataFrame(term.labels(), range(rows[0].size))
         when = [axis for axis in term.axes if axis == "year" or axis.startswith("index")]
         source = pd.Series(term.label or name, part.index)

@@ -22,6 +22,18 @@ def read_document(path: Path) -> dict[str, Any]:
         ) from None
 
 
+def read_plan(path: Path, keys: list[str], template: str, *needed: str) -> dict[str, Any]:
+    """The file of a study or an evaluation."""
+    document = read_document(path)
+    if missing := [name for name in needed if name not in document]:
+        raise InputError(
+            f"'{path}' has no {missing[0]}, which this command needs. For a file to "
+            f"start from, run: jaxfish init {template}"
+        )
+    require_known(f"key at the top in '{path}':", document, keys)
+    return {"title": path.stem} | document
+
+
 def arguments(function: Callable[..., Any]) -> list[str]:
     return list(inspect.signature(function).parameters)
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxfish.cli.document import arguments, build, file_named, read_document, section
+from jaxfish.cli.document import arguments, build, file_named, read_plan, section
 from jaxfish.cli.stock_file import read_assessment
-from jaxfish.errors import InputError, require_known
+from jaxfish.errors import require_known
 from jaxfish.simulation.mse.evaluation import MSE, Trial
 from jaxfish.simulation.mse.procedures import ConstantCatch, IndexTrend, Procedure
 from jaxfish.simulation.mse.schaefer import Schaefer
@@ -21,15 +21,8 @@ _RULES: dict[str, Callable[..., Any]] = {
 
 def read_mse(path: Path) -> MSE:
     """Every assessment is read before any is sampled, and each is sampled once."""
-    document = read_document(path)
-    if missing := [key for key in ("stock", "procedures") if key not in document]:
-        raise InputError(
-            f"'{path}' has no {missing[0]}, so is not an evaluation. For a file to start from, "
-            "run: jaxfish init mse"
-        )
-    require_known(f"key at the top in '{path}':", document, ["stock", *arguments(MSE)])
+    document = read_plan(path, ["stock", *arguments(MSE)], "mse", "stock", "procedures")
     stock = file_named(path, "stock", document.pop("stock"))
-    document.setdefault("title", path.stem)
     document["procedures"] = {
         name: _procedure(path, f"procedures.{name}", values)
         for name, values in section(path, "procedures", document["procedures"]).items()

@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxfish.biology.life_history import LifeHistory
-from jaxfish.cli.document import arguments, build, file_named, read_document, section
+from jaxfish.cli.document import arguments, build, file_named, read_plan, section
 from jaxfish.cli.model_section import model_named, option_names, with_options
 from jaxfish.cli.stock_file import read_assessment
-from jaxfish.errors import InputError, require_known
+from jaxfish.errors import InputError
 from jaxfish.simulation.estimator import Estimator
 from jaxfish.simulation.operating_model import OperatingModel
 from jaxfish.simulation.sampling import Sampling
@@ -15,13 +15,7 @@ from jaxfish.simulation.study import Study
 
 
 def read_study(path: Path) -> Study:
-    document = read_document(path)
-    if missing := [name for name in ("operating_models", "estimators") if name not in document]:
-        raise InputError(
-            f"'{path}' has no [{missing[0]}.NAME] section, so is not a study. For a file to start "
-            "from, run: jaxfish init study"
-        )
-    require_known(f"key at the top in '{path}':", document, arguments(Study))
+    document = read_plan(path, arguments(Study), "study", "operating_models", "estimators")
     readers = {"estimators": _estimator, "data": _sampling, "operating_models": _operating_model}
     parts = {
         kind: {
@@ -31,7 +25,6 @@ def read_study(path: Path) -> Study:
         for kind, read in readers.items()
         if kind in document
     }
-    document.setdefault("title", path.stem)
     document.update(parts)
     return Study(**document)
 

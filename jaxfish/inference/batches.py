@@ -13,7 +13,7 @@ from jaxfish.inference.problem import Problem
 
 F = TypeVar("F", bound=Estimates)
 
-_ACCELERATOR_CHUNK = 128
+ACCELERATOR_CHUNK = 128
 
 
 class Fits(Sequence[F], Generic[F]):
@@ -79,7 +79,7 @@ def fit_batch(
 
     if chunk_size is None:
         # Fits differ tenfold in their steps, so on a CPU lanes lose more than they gain.
-        chunk_size = 1 if on_cpu() else _ACCELERATOR_CHUNK
+        chunk_size = 1 if on_cpu() else ACCELERATOR_CHUNK
     results = tasks.run_many(map(member, problems), require_count("chunk_size", chunk_size, 1))
     like = like or next((x._problem for x in results if not isinstance(x, InputError)), None)
 

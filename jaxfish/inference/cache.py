@@ -50,6 +50,8 @@ def load(description: str) -> Compiled | None:
 
 
 def store(description: str, executable: Compiled) -> None:
+    if jax.config.values["jax_compilation_cache_dir"]:
+        return  # what JAX has loaded from its own cache is serialised without its machine code
     with contextlib.suppress(Exception):
         path = _path(description)
         payload = pickle.dumps(serialize_executable.serialize(executable))

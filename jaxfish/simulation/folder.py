@@ -1,5 +1,6 @@
 """A study on disk: its settings in `study.json`, and a file for each finished chunk."""
 
+import abc
 import json
 import os
 import re
@@ -14,9 +15,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxfish.errors import InputError
-from jaxfish.report.writing import remove, replacing, require_writable, write_text
+from jaxfish.report.writing import remove, replacing, require_writable, write_table, write_text
 from jaxfish.simulation.settings import first_difference
 from jaxfish.version import __version__
 
@@ -146,6 +148,40 @@ class Folder:
     def _read(self, chunk: Chunk) -> Columns:
         with np.load(self._file(chunk)) as arrays:
             return dict(arrays)
+
+
+class Results(abc.ABC):
+    """What a folder's chunks show. Nothing is read until it is asked for."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder = folder
+
+    def table(self) -> pd.DataFrame:
+        """The results of every replicate, failures included."""
+        return pd.concat(self._tables(), ignore_index=True)
+
+    @abc.abstractmethod
+    def summary(self) -> pd.DataFrame: ...
+
+    @property
+    @abc.abstractmethod
+    def warnings(self) -> list[str]: ...
+
+    def __repr__(self) -> str:
+        return f"<{self._folder.manifest['title']}: {len(self._folder.manifest['cells'])} cells>"
+
+    def _write(self) -> None:
+        summary, replicates, page = (self._folder.path / name for name in OUTPUTS)
+        write_table(replicates, self._tables())
+        write_table(summary, [self.summary()])
+        self._write_report(page)
+
+    @abc.abstractmethod
+    def _write_report(self, path: Path) -> None: ...
+
+    @abc.abstractmethod
+    def _tables(self) -> Iterator[pd.DataFrame]:
+        """One cell at a time, so that a huge study need not fit in memory."""
 
 
 def _is_whole(path: Path) -> bool:

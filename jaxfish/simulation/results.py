@@ -2,15 +2,15 @@
 
 import functools
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from jaxfish.errors import require_known, warn
-from jaxfish.report.writing import write_table
+from jaxfish.errors import require_known
 from jaxfish.simulation.estimator import SCORES
-from jaxfish.simulation.folder import Folder
+from jaxfish.simulation.folder import Results
 from jaxfish.simulation.performance import performance
 
 if TYPE_CHECKING:
@@ -19,16 +19,12 @@ if TYPE_CHECKING:
 _PERCENTILES = (5, 25, 50, 75, 95)
 
 
-class StudyResults:
-    """The results of a `Study`. Nothing is read until it is asked for."""
+class StudyResults(Results):
+    """The results of a `Study`. Its table has a row for each replicate and quantity."""
 
-    def __init__(self, folder: Folder) -> None:
-        self._folder = folder
-        self._quantities = folder.manifest["settings"]["quantities"]
-
-    def table(self) -> pd.DataFrame:
-        """A row for each replicate and quantity, failed fits included."""
-        return pd.concat(self._tables(), ignore_index=True)
+    @property
+    def _quantities(self) -> list[str]:
+        return list(self._folder.manifest["settings"]["quantities"])
 
     def summary(self) -> pd.DataFrame:
         """A row for each cell and quantity: bias, precision, coverage and convergence."""
@@ -60,24 +56,11 @@ class StudyResults:
             if count
         ]
 
-    def __repr__(self) -> str:
-        return f"<{self._folder.manifest['title']}: {len(self._folder.manifest['cells'])} cells>"
+    def _write_report(self, path: Path) -> None:
+        from jaxfish.report.study import write_study_report
 
-    def _finish(self, write: bool) -> None:
-        if write:
-            write_table(self._folder.path / "replicates.csv", self._tables())
-            write_table(self._folder.path / "summary.csv", [self.summary()])
-            from jaxfish.report.study import write_study_report
-
-            figures = {name: self.plot(name) for name in self._quantities}
-            write_study_report(
-                self._folder.path / "report.html",
-                self._folder.manifest,
-                self.summary(),
-                figures,
-                self.warnings,
-            )
-        warn(self.warnings)
+        figures = {name: self.plot(name) for name in self._quantities}
+        write_study_report(path, self._folder.manifest, self.summary(), figures, self.warnings)
 
     @functools.cached_property
     def _digest(self) -> pd.DataFrame:
@@ -92,7 +75,6 @@ class StudyResults:
         return pd.DataFrame(rows).astype({"sample_size": "Int64"})
 
     def _tables(self) -> Iterator[pd.DataFrame]:
-        """One cell at a time, so that a huge study need not fit in memory."""
         count = len(self._quantities)
         for labels, columns in self._folder.cells():
             table = pd.DataFrame(

@@ -6,22 +6,52 @@ import itertools
 import os
 from collections.abc import Callable, Iterator, Mapping
 from concurrent import futures
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
-from jaxfish.errors import InputError, require_count
+from jaxfish.errors import InputError, require_count, warn
 from jaxfish.inference.devices import on_least_busy_device, parallel_jobs
 from jaxfish.progress import progress
-from jaxfish.simulation.folder import Chunk, Columns, Folder
+from jaxfish.simulation.folder import Chunk, Columns, Folder, Results
 from jaxfish.simulation.settings import describe
 from jaxfish.version import __version__
 
+R = TypeVar("R", bound=Results)
 
-class Plan(abc.ABC):
+
+class Plan(abc.ABC, Generic[R]):
     """What the runner needs of a study. For Dask it is pickled, once for each worker."""
 
     _kind: ClassVar[str]
     title: str
     replicates: int
+
+    def run(
+        self,
+        out: str | os.PathLike[str] | None = None,
+        *,
+        chunk_size: int | None = None,
+        workers: int | None = None,
+        client: Any = None,
+        progress: bool = True,
+    ) -> R:
+        """Run it, or as much of it as the folder `out` lacks.
+
+        Args:
+            chunk_size: the replicates that a worker takes at a time, and that one file holds.
+            workers: threads; by default, enough for all cores and JAX devices.
+            client: a `dask.distributed.Client`, or its scheduler's address.
+        """
+        kind, usual_size = self._prepare()
+        chunk_size = usual_size if chunk_size is None else chunk_size
+        results = kind(_run(self, out, chunk_size, workers, client, progress))
+        if out is not None:
+            results._write()
+        warn(results.warnings)
+        return results
+
+    @abc.abstractmethod
+    def _prepare(self) -> tuple[type[R], int]:
+        """Show any mistake before the work begins; give the results' class, and a chunk's size."""
 
     @abc.abstractmethod
     def _settings(self) -> dict[str, Any]:
@@ -51,8 +81,8 @@ class _Workers(NamedTuple):
     size: Callable[[], int]  # a cluster may grow and shrink
 
 
-def run(
-    plan: Plan,
+def _run(
+    plan: Plan[Any],
     out: str | os.PathLike[str] | None,
     chunk_size: int,
     workers: int | None,
@@ -91,7 +121,7 @@ def _as_finished(pool: _Workers, chunks: Iterator[Chunk]) -> Iterator[tuple[Chun
             yield running.pop(future), future.result()
 
 
-def _work(plan: Plan, chunk: Chunk, version: str) -> Columns:
+def _work(plan: Plan[Any], chunk: Chunk, version: str) -> Columns:
     if version != __version__:
         raise InputError(
             f"A worker has jaxfish {__version__}, and the study was started with {version}. "
@@ -102,7 +132,7 @@ def _work(plan: Plan, chunk: Chunk, version: str) -> Columns:
 
 
 @contextlib.contextmanager
-def _threads(plan: Plan, count: int) -> Iterator[_Workers]:
+def _threads(plan: Plan[Any], count: int) -> Iterator[_Workers]:
     """Compiled code releases the interpreter's lock, so threads can share one compilation."""
     pool = futures.ThreadPoolExecutor(count)
     try:
@@ -112,7 +142,7 @@ def _threads(plan: Plan, count: int) -> Iterator[_Workers]:
 
 
 @contextlib.contextmanager
-def _cluster(plan: Plan, client: Any) -> Iterator[_Workers]:
+def _cluster(plan: Plan[Any], client: Any) -> Iterator[_Workers]:
     """Results come back here to be written, so the machines need share no disk."""
     try:
         from distributed import Client, KilledWorker

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-import os
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.errors import InputError, require_count, require_known, require_list, require_positive
 from jaxfish.inference import tasks
+from jaxfish.inference.batches import ACCELERATOR_CHUNK
 from jaxfish.inference.devices import on_cpu
 from jaxfish.inference.estimates import Estimates
 from jaxfish.inference.quantities import locate
@@ -24,7 +24,7 @@ from jaxfish.simulation.sampling import Sampling
 from jaxfish.simulation.self_test import simulate_from
 from jaxfish.simulation.simulated import Simulated, from_function, stream
 
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 25, 128
+_CPU_CHUNK = 25
 _INPUTS = [field.name for field in dataclasses.fields(LifeHistory) if field.name != "max_age"]
 
 
@@ -35,7 +35,7 @@ class _Cell(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Study(runner.Plan):
+class Study(runner.Plan[StudyResults]):
     """A grid of scenarios, each simulated and fitted `replicates` times.
 
     Args:
@@ -68,29 +68,10 @@ class Study(runner.Plan):
             object.__setattr__(self, name, value)
         _ = self._cells  # every mistake shows now, not an hour into the run
 
-    def run(
-        self,
-        out: str | os.PathLike[str] | None = None,
-        *,
-        chunk_size: int | None = None,
-        workers: int | None = None,
-        client: Any = None,
-        progress: bool = True,
-    ) -> StudyResults:
-        """Run the study, or as much of it as the folder `out` lacks.
-
-        Args:
-            chunk_size: the replicates that a worker takes at a time, and that one file holds.
-            workers: threads; by default, enough for all cores and JAX devices.
-            client: a `dask.distributed.Client`, or its scheduler's address.
-        """
+    def _prepare(self) -> tuple[type[StudyResults], int]:
         for cell in {cell.labels["operating_model"]: cell for cell in self._cells}.values():
             self._truth(self._simulate(cell, range(1)))
-        if chunk_size is None:
-            chunk_size = _CPU_CHUNK if on_cpu() else _ACCELERATOR_CHUNK
-        results = StudyResults(runner.run(self, out, chunk_size, workers, client, progress))
-        results._finish(write=out is not None)
-        return results
+        return StudyResults, _CPU_CHUNK if on_cpu() else ACCELERATOR_CHUNK
 
     def _settings(self) -> dict[str, Any]:
         names = ("seed", "quantities", "operating_models", "data", "estimators")
@@ -104,8 +85,7 @@ class Study(runner.Plan):
         simulated = self._simulate(cell, chunk.replicates)
         truth = self._truth(simulated)
         fits = (cell.assumed.score(data, [label for label, _ in truth]) for data in simulated)
-        # Fits differ tenfold in their steps, so on a CPU a batch loses more than it gains.
-        rows = list(map(tasks.run, fits)) if on_cpu() else tasks.run_many(fits, _ACCELERATOR_CHUNK)
+        rows = list(map(tasks.run, fits)) if on_cpu() else tasks.run_many(fits, ACCELERATOR_CHUNK)
         columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
         return columns | {"truth": np.column_stack([values for _, values in truth])}
 

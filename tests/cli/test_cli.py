@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxfish as jf
 from jaxfish.cli.main import main
+from jaxfish.cli.stock_file import read_assessment
 from tests import cases
 
 ROOT = Path(__file__).parents[2]
@@ -55,7 +57,11 @@ def test_the_example_gives_tmbs_results_in_every_output(stock, capsys):
     page = (out / "report.html").read_text(encoding="utf-8")
     assert "&lt;script&gt;Pargo ñ" in page
     assert "<script" not in page
-    assert page.count('src="') == page.count('src="data:image/png') == 3
+    assert page.count('src="') == page.count('src="data:image/png') == 9
+    assert "Not done" not in page
+    order = ["SPR [2020]", "Fit to the", "Estimates", "Retrospective", "Sensitivity", "SHA-256"]
+    assert sorted(order, key=page.index) == order
+    assert jf.load(out).nll == written["nll"]
 
 
 def test_a_second_process_loads_the_compiled_model(stock):
@@ -145,13 +151,17 @@ def test_init_writes_a_file_whose_every_key_works(stock, monkeypatch):
     monkeypatch.chdir(stock.parent)
     assert main(["init", "lime"]) == 0
     path = stock.parent / "lime.toml"
-    everything = re.sub(r"(?m)^# (\w+ = )", r"\1", path.read_text())
+    assert read_assessment(path).model == jf.LIME.recommended(read_assessment(path).model.life)
+    everything = re.sub(r"(?m)^# (\w+ = |\[)", r"\1", path.read_text())
+    everything = re.sub(r"(?m)^m = {.*", "", everything.replace('"recommended"', '"published"'))
     path.write_text(everything, encoding="utf-16")  # as Notepad can save it
     assert main(["init", "lime"]) == 2
     assert run(path, "--no-report") == 0
     assert results(path)["assumptions"]["l95"] == 37
     recruitment = results(path)["quantities"]["recruitment"]
     assert recruitment["bias_corrected"][-1] > 1.1 * recruitment["estimate"][-1]
+    assert pd.read_csv(path.parent / "out" / "forecast.csv")["year"].max() == 2030
+    assert pd.read_csv(path.parent / "out" / "scenarios.csv")["converged"].all()
 
 
 @pytest.mark.skipif(not SNAPPER.exists(), reason="the rose snapper data are not distributed")

@@ -1,6 +1,7 @@
 """The cache saves compilations, and can never do worse than cost one."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -59,6 +60,25 @@ def test_a_cache_that_is_off_or_unusable_stores_nothing(setting, tmp_path, doubl
     cache.store("a", doubling)
     assert cache.load("a") is None
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+def test_nothing_is_stored_while_jaxs_own_cache_is_on(folder, doubling, tmp_path):
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path / "jax"))
+    try:
+        cache.store("a", doubling)
+    finally:
+        jax.config.update("jax_compilation_cache_dir", None)
+    assert cache.load("a") is None
+
+
+def test_writers_and_readers_at_once_see_whole_entries_or_none(folder, doubling):
+    def write_and_read(_):
+        cache.store("a", doubling)
+        return cache.load("a")(np.ones(3)).tolist()
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(write_and_read, range(12))) == [[2, 2, 2]] * 12
+    assert len(list(folder.iterdir())) == 1
 
 
 def test_the_entry_used_longest_ago_is_evicted(folder, doubling, monkeypatch):

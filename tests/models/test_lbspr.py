@@ -117,7 +117,7 @@ def test_growth_types_match_cohorts_followed_through_time():
 
 def test_other_data_are_said_to_be_unused():
     data = jf.StockData(jf.read_lengths(COUNTS, bins="midpoint"), catch=pd.Series({2020: 5.0}))
-    with pytest.warns(UserWarning, match="leaves out the catch"):
+    with pytest.warns(UserWarning, match="no use for the catch"):
         jf.fit(jf.LBSPR(LIFE), data)
     with pytest.raises(jf.InputError, match="LB-SPR needs length data"):
         jf.fit(jf.LBSPR(LIFE), jf.StockData(catch=data.catch))

@@ -198,7 +198,7 @@ def test_sample_and_mse_from_the_command_line(tmp_path, capsys):
     assert_allclose(limits, case["expected"]["posterior"]["K"], rtol=0.08)
     assert_allclose(limits, draws["K"].quantile([0.025, 0.5, 0.975]))
     assert len(written["quantities"]["depletion"]["estimate"]) == len(written["years"]) == 23
-    assert (tmp_path / "out" / "report.html").read_text(encoding="utf-8").count("<img") == 3
+    assert (tmp_path / "out" / "report.html").read_text(encoding="utf-8").count("<img") == 5
 
     # Left alone, a Schaefer stock returns to K.
     (tmp_path / "mse.toml").write_text(

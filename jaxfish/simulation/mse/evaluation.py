@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -59,7 +58,7 @@ class Trial:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class MSE(runner.Plan):
+class MSE(runner.Plan[MSEResults]):
     """Management procedures, each tried on the same draws and random numbers.
 
     Args:
@@ -107,21 +106,9 @@ class MSE(runner.Plan):
         for trial in self.operating_models.values():
             self._setting(trial, next(iter(self.procedures.values())))
 
-    def run(
-        self,
-        out: str | os.PathLike[str] | None = None,
-        *,
-        chunk_size: int | None = None,
-        workers: int | None = None,
-        client: Any = None,
-        progress: bool = True,
-    ) -> MSEResults:
-        """Run the evaluation, or as much of it as the folder `out` lacks. See `Study.run`."""
+    def _prepare(self) -> tuple[type[MSEResults], int]:
         self._try_rules()
-        chunk_size = 10 * _WIDTH if chunk_size is None else chunk_size
-        results = MSEResults(runner.run(self, out, chunk_size, workers, client, progress))
-        results._finish(write=out is not None)
-        return results
+        return MSEResults, 10 * _WIDTH
 
     def _settings(self) -> dict[str, Any]:
         return {n: x for n, x in vars(self).items() if n not in ("title", "replicates", "limit")}

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxfish.errors import require_known, warn
-from jaxfish.report.writing import write_table
-from jaxfish.simulation.folder import Columns, Folder
+from jaxfish.errors import require_known
+from jaxfish.simulation.folder import Columns, Results
 from jaxfish.simulation.performance import proportion
 
 if TYPE_CHECKING:
@@ -20,15 +20,12 @@ _COLLAPSED = 0.01  # of K
 _WORMS = 10
 
 
-class MSEResults:
-    """The results of an `MSE`. Nothing is read until it is asked for."""
+class MSEResults(Results):
+    """The results of an `MSE`. Its table has each replicate's measures of performance."""
 
-    def __init__(self, folder: Folder) -> None:
-        self._folder, self._limit = folder, folder.manifest["context"]["limit"]
-
-    def table(self) -> pd.DataFrame:
-        """A row for each replicate, with its measures of performance."""
-        return pd.concat(self._tables(), ignore_index=True)
+    @property
+    def _limit(self) -> float:
+        return float(self._folder.manifest["context"]["limit"])
 
     def trajectories(self) -> pd.DataFrame:
         """By replicate and year: `tac`, `catch`, `depletion`, `b_over_bmsy`, `failed`."""
@@ -69,19 +66,12 @@ class MSEResults:
             )
         return self._folder.manifest["context"]["warnings"] + notes
 
-    def __repr__(self) -> str:
-        return f"<{self._folder.manifest['title']}: {len(self._folder.manifest['cells'])} cells>"
+    def _write_report(self, path: Path) -> None:
+        from jaxfish.report.mse import write_mse_report
 
-    def _finish(self, write: bool) -> None:
-        if write:
-            from jaxfish.report.mse import write_mse_report
-
-            write_table(self._folder.path / "replicates.csv", self._tables())
-            write_table(self._folder.path / "summary.csv", [self._summary])
-            figures = {kind: self.plot(kind) for kind in ("intervals", "trade-off", "worms")}
-            path, title = self._folder.path / "report.html", self._folder.manifest["title"]
-            write_mse_report(path, title, self._summary, figures, self.warnings, self._limit)
-        warn(self.warnings)
+        figures = {kind: self.plot(kind) for kind in ("intervals", "trade-off", "worms")}
+        title = self._folder.manifest["title"]
+        write_mse_report(path, title, self._summary, figures, self.warnings, self._limit)
 
     @functools.cached_property
     def _summary(self) -> pd.DataFrame:
