@@ -62,17 +62,26 @@ def warm_fit(case: simulated.Case) -> None:
     )
 
 
+def sensitivity(case: simulated.Case) -> None:
+    """Here the peer is our own warm fit."""
+    model, data = cases.lime_model(case), cases.lime_data(case)
+    fit = jf.fit(model, data)
+    rows = len(jf.sensitivity(fit, "spr"))
+    seconds = measure.median_seconds(lambda: jf.sensitivity(fit, "spr"), repeats=11)
+    fits = seconds / measure.median_seconds(lambda: jf.fit(model, data), repeats=11)
+    print(f"\nAll {rows} derivatives of SPR: {seconds:.3g} s, the time of {fits:.2g} warm fits")
+
+
 def batch(case: simulated.Case) -> None:
     stocks = [simulated.simulate(case, seed) for seed in range(BATCH)]
     model, datasets = cases.lime_model(case), [cases.lime_data(stock) for stock in stocks]
-    compiling = measure.median_seconds(lambda: jf.fit_many(model, datasets[:1]), repeats=1)
     start = time.perf_counter()
     converged = sum(fit.converged for fit in jf.fit_many(model, datasets))
     seconds = time.perf_counter() - start
     cores = os.cpu_count() or 1
     peers = tmb_runner.fit(stocks[:TMB_BATCH], processes=cores)
     tmb_seconds = statistics.mean(peer["seconds"] for peer in peers) / cores
-    note = f"{converged} of {BATCH} converged; {compiling:.0f} s once to compile"
+    note = f"{converged} of {BATCH} converged"
     row("Batch, per fit, all cores", seconds / BATCH, tmb_seconds, note)
 
 
@@ -87,6 +96,7 @@ def main() -> None:
         whole_processes(folder)
         warm_fit(case)
         batch(case)
+        sensitivity(case)
 
 
 if __name__ == "__main__":

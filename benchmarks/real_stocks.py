@@ -28,7 +28,8 @@ MODELS = {"LIME": jf.LIME, "LB-SPR": jf.LBSPR, "LIME, recommended": jf.LIME.reco
 
 def nassau_with_index(folder: Path) -> jf.Fit:
     index = jf.read_series(folder / "nassau_grouper/NG_LC_index_indep.csv")
-    return jf.fit(jf.LIME.recommended(STOCKS[NASSAU]), jf.StockData(folder / NASSAU, index=index))
+    lengths = jf.read_lengths(folder / NASSAU, select={"usable": "y"})
+    return jf.fit(jf.LIME.recommended(STOCKS[NASSAU]), jf.StockData(lengths, index=index))
 
 
 def snapper_by_gear(folder: Path) -> jf.Fit:

@@ -37,23 +37,24 @@ def grow_older(
 
 
 def numbers_at_age(
-    recruits: Float[Array, " step"], mortality: Float[Array, "step age"], oldest: ArrayLike
+    recruits: Float[Array, " year"], mortality: Float[Array, "step age"], oldest: ArrayLike
 ) -> Float[Array, "step age"]:
     """Numbers at the start of each step, for known recruits. Before the first, all was as in it.
 
+    A year's recruits are shared between its steps.
     This is `grow_older` repeated, but with no loop for high derivatives to pass through.
     """
     steps, ages = (jnp.arange(size) for size in mortality.shape)
     earlier = len(ages) - 1
 
-    def with_past(series: Array) -> Array:
-        return jnp.concatenate([jnp.repeat(series[..., :1], earlier, -1), series], -1)
-
-    cohorts = len(steps) + earlier
-    by_cohort = _shear(with_past(mortality.T), 0, 1, cohorts)
-    hazard = _shear((ages[:, None] > ages[None]) @ by_cohort, earlier, -1, len(steps))
-    born = jnp.broadcast_to(with_past(recruits), by_cohort.shape)
-    numbers = (_shear(born, earlier, -1, len(steps)) * jnp.exp(-hazard)).T
+    past = jnp.repeat(mortality.T[:, :1], earlier, 1)
+    by_cohort = _shear(jnp.hstack([past, mortality.T]), 0, 1, len(steps) + earlier)
+    hazard = _shear((ages[:, None] > ages[None]) @ by_cohort, earlier, -1, len(steps)).T
+    # A product with zeros and ones: far quicker to differentiate than any indexing.
+    a_year = len(steps) // len(recruits)
+    year_born = ((steps[:, None] - ages[None]) // a_year).clip(min=0)
+    born = jnp.tensordot(recruits, jnp.arange(len(recruits))[:, None, None] == year_born[None], 1)
+    numbers = born * (jnp.exp(-hazard) / a_year)
 
     is_oldest = (ages == oldest) * 1.0
     dying = mortality @ is_oldest

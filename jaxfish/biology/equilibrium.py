@@ -12,6 +12,7 @@ from jaxfish.biology.cohorts import fraction_caught, per_recruit, project
 from jaxfish.biology.recruitment import beverton_holt, equilibrium_recruitment
 
 HIGHEST_F = 10.0  # reference points are sought up to here
+_HALVINGS = 26  # a straight line across what is left is then exact to rounding
 
 
 class Schedule(NamedTuple):
@@ -83,15 +84,18 @@ def peak(sustained: Callable[[Scalar], Scalar], highest: float) -> Scalar:
 
 
 def falling_root(function: Callable[[Scalar], Scalar], low: Scalar, high: Scalar) -> Scalar:
-    """Where `function` stops being positive, by bisection, with implicit derivatives."""
+    """Where `function` stops being positive, with implicit derivatives; NaN if not between."""
 
     def bisect(function: Callable[[Scalar], Scalar], _: Scalar) -> Scalar:
-        def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-            middle = (bracket[0] + bracket[1]) / 2
-            above = function(middle) > 0
-            return jnp.where(above, middle, bracket[0]), jnp.where(above, bracket[1], middle)
+        def halve(_: int, ends: Float[Array, "2 2"]) -> Array:
+            """Each row is an end of the bracket, and its value once that is known."""
+            middle = ends[:, 0].mean()
+            value = function(middle)
+            moved = jnp.array([[value > 0], [~(value > 0)]])
+            return jnp.where(moved, jnp.array([[middle, value]]), ends)
 
-        left, right = lax.fori_loop(0, 48, halve, (low, high))
-        return jnp.where((left > low) & (right < high), (left + right) / 2, jnp.nan)
+        first = jnp.array([[low, jnp.nan], [high, jnp.nan]])
+        (left, above), (right, below) = lax.fori_loop(0, _HALVINGS, halve, first)
+        return left + (right - left) * above / (above - below)
 
     return lax.custom_root(function, low, bisect, lambda slope, value: value / slope(1.0))

@@ -1,6 +1,7 @@
 """The `jaxfish` command."""
 
 import dataclasses
+import gc
 import io
 import logging
 import sys
@@ -18,6 +19,7 @@ from jaxfish.cli.outputs import write_results
 from jaxfish.cli.stock_file import Assessment, read_assessment
 from jaxfish.cli.study_file import read_study
 from jaxfish.errors import InputError, require_known
+from jaxfish.inference.kernels import hurried
 from jaxfish.inference.reported import Reported
 from jaxfish.models.registry import MODELS
 from jaxfish.report.writing import require_writable, write_text
@@ -80,7 +82,8 @@ def fit(stock: Path, /, *, options: Assessing | None = None) -> int:
     Args:
         stock: A TOML file, such as `jaxfish init` writes.
     """
-    return _assess(stock, options or Assessing(), Assessment.fit)
+    with hurried():
+        return _assess(stock, options or Assessing(), Assessment.fit)
 
 
 @app.command
@@ -153,6 +156,9 @@ def init(model: str, /, *, out: Path | None = None) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if arguments is None:  # the process is ours: keep JAX out of the searches for garbage
+        gc.freeze()
+        gc.set_threshold(100_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a console's code page may lack a title's letters
     logger, progress = logging.getLogger("jaxfish"), logging.StreamHandler()
@@ -167,6 +173,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     finally:
         logger.removeHandler(progress)
+        if arguments is None:
+            gc.freeze()
 
 
 def _assess(path: Path, options: Assessing, method: Callable[[Assessment], Reported]) -> int:

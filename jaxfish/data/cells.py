@@ -1,5 +1,6 @@
 """What one cell says: a number in any notation, a missing value, or a column's role."""
 
+import functools
 import math
 import numbers
 import re
@@ -114,6 +115,7 @@ def words(cell: str | float) -> list[str]:
     return re.findall(r"[a-z]+|\d+", plain.lower())
 
 
+@functools.lru_cache(maxsize=4096)
 def role(cell: str | float) -> str | None:
     """What a heading such as `Length (cm)` or `Año` names."""
     found = words(cell)

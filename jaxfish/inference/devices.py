@@ -27,6 +27,14 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+    """For when every core has a fit of its own: BLAS's idle threads spin, and take their time."""
+    import scipy.linalg  # noqa: F401  (JAX's BLAS can be limited only once it is loaded)
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, "blas")
+
+
 def parallel_jobs() -> int:
     """Enough to keep every core, or every accelerator, at work while some wait for a compiler."""
     devices = jax.local_device_count()

@@ -5,7 +5,8 @@ import dataclasses
 import functools
 import logging
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -17,9 +18,15 @@ from jaxfish.inference.devices import current_device, on_cpu
 
 logger = logging.getLogger("jaxfish")
 _lock = threading.Lock()
+_tracing = threading.RLock()  # tracing holds the interpreter, so in turns one can compile sooner
 
 # XLA's older CPU code generator compiles these kernels in 60% of the time, and they run as fast.
-_CPU_OPTIONS: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# A built-in model's arrays are too small to share between threads, and cores take whole fits.
+_SMALL_ARRAYS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_ROUGH = {"xla_backend_optimization_level": 0}  # compiles in a third of the time; runs at a third
+_PATIENCE = 3.0  # the seconds that a rough kernel may run before a fast one would have paid
+_hurried = threading.Event()
 
 
 class Signature(NamedTuple):
@@ -44,7 +51,10 @@ class Call:
         self.effort = effort
 
     def run(self) -> Any:
-        return jax.device_get(executable(self.signature, None)(self.leaves))
+        compiled, start = executable(self.signature, None), time.perf_counter()
+        result = jax.device_get(compiled(self.leaves))
+        _slot(self.signature, None, current_device()).seconds += time.perf_counter() - start
+        return result
 
     def prepare(self) -> None:
         """Have another core compile or load a built-in model's kernel, which `run` will need."""
@@ -56,6 +66,16 @@ class Call:
 
         if self.signature.persistent and _slot(self.signature, None, device).compiled is None:
             threading.Thread(target=make).start()
+
+
+@contextlib.contextmanager
+def hurried() -> Iterator[None]:
+    """For a process that makes one fit and ends, so waits for the compiler and not for the fit."""
+    _hurried.set()
+    try:
+        yield
+    finally:
+        _hurried.clear()
 
 
 def jitted(signature: Signature, batch: int | None) -> tuple[Wrapped, list[jax.ShapeDtypeStruct]]:
@@ -73,7 +93,10 @@ def executable(signature: Signature, batch: int | None) -> Compiled:
     """For this thread's device. Threads that want the same one wait for the first to make it."""
     slot = _slot(signature, batch, current_device())
     with slot.lock:
-        slot.compiled = slot.compiled or _compile(signature, batch)
+        if slot.compiled is None:
+            slot.compiled, slot.rough = _obtain(signature, batch, _hurried.is_set() and on_cpu())
+        elif slot.rough and (slot.seconds > _PATIENCE or not _hurried.is_set()):
+            slot.compiled, slot.rough = _obtain(signature, batch, rough=False)
         return slot.compiled
 
 
@@ -81,6 +104,8 @@ def executable(signature: Signature, batch: int | None) -> Compiled:
 class _Slot:
     lock: Any = dataclasses.field(default_factory=threading.Lock)
     compiled: Compiled | None = None
+    rough: bool = False
+    seconds: float = 0.0
 
 
 def _slot(*key: Any) -> _Slot:
@@ -93,20 +118,25 @@ def _remembered_slot(*key: Any) -> _Slot:
     return _Slot()
 
 
-def _compile(signature: Signature, batch: int | None) -> Compiled:
+def _obtain(signature: Signature, batch: int | None, rough: bool) -> tuple[Compiled, bool]:
+    """From the disk, where a fast one is always preferred; or else from the compiler."""
     name = f"{signature.kernel.__module__}.{signature.kernel.__qualname__}"
     description = repr((name, signature.structure, signature.leaves, batch))
-    if signature.persistent and (stored := cache.load(description)):
-        return stored
+    for kind in dict.fromkeys([False, rough]) if signature.persistent else ():
+        if stored := cache.load(f"{description} {kind}"):
+            return stored, kind
     logger.info(
         "Compiling %s, which later runs of this size will reuse...", signature.kernel.__name__
     )
     function, leaves = jitted(signature, batch)
-    lowered = function.lower(leaves)
+    with _tracing:
+        lowered = function.lower(leaves)
+    options = _CPU_OPTIONS | (_SMALL_ARRAYS if signature.persistent else {})
+    options |= _ROUGH if rough else {}
     try:
-        compiled = lowered.compile(_CPU_OPTIONS if on_cpu() else None)
-    except jax.errors.JaxRuntimeError:  # an XLA that has dropped the option
+        compiled = lowered.compile(options if on_cpu() else None)
+    except jax.errors.JaxRuntimeError:  # an XLA that has dropped an option
         compiled = lowered.compile()
     if signature.persistent:
-        cache.store(description, compiled)
-    return compiled
+        cache.store(f"{description} {rough}", compiled)
+    return compiled, rough

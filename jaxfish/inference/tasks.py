@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.stages import Compiled
 
-from jaxfish.inference.devices import current_device, on_cpu, usable_cores
+from jaxfish.inference.devices import current_device, on_cpu, one_blas_thread, usable_cores
 from jaxfish.inference.kernels import Call, Signature, executable
 
 T = TypeVar("T")
@@ -52,7 +52,8 @@ def run_many(tasks: Iterable[Task[T]], chunk_size: int) -> list[T]:
             return run(task)
 
     try:
-        return list(pool.map(run_here, tasks))
+        with one_blas_thread():
+            return list(pool.map(run_here, tasks))
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -25,7 +25,7 @@ from jaxfish.inference.objective import Objective, Random
 
 Arrays = dict[str, Array]
 
-_SOLVES_AT_ONCE = 16
+_SOLVES_AT_ONCE, _FITS_IN_CACHE = 16, 300_000
 
 
 class Linearised(NamedTuple):
@@ -41,7 +41,7 @@ class Linearised(NamedTuple):
             return np.full(self.value.shape, np.nan)
         slopes = self.slopes.reshape(len(self.slopes), self.value.size)
         variance = covariance.propagate(slopes, self.conditional_variance.ravel().clip(min=0))
-        drifts = (arbitrary @ slopes) ** 2 > 1e-4 * variance
+        drifts = np.einsum("i,ij->j", arbitrary, slopes) ** 2 > 1e-4 * variance
         known = np.isfinite(self.value) & ~drifts.reshape(self.value.shape)
         return np.where(known, np.sqrt(variance).reshape(self.value.shape), np.nan)
 
@@ -63,7 +63,12 @@ def expand(objective: Objective, point: Point) -> Expansion:
     random_parts = jnp.concatenate([point.mode_slope, left, right])
     directions = jnp.eye(len(random_parts), point.fixed.size), random_parts
     wanted = [name for name in values if name in (objective.reach.wanted or values)]
-    changes = lax.map(lambda d: {n: x for n, x in linear(*d).items() if n in wanted}, directions)
+    small = len(random_parts) * sum(value.size for value in values.values()) < _FITS_IN_CACHE
+
+    def change(direction: Any) -> Arrays:
+        return {name: x for name, x in linear(*direction).items() if name in wanted}
+
+    changes = jax.vmap(change)(directions) if small else lax.map(change, directions)
 
     def linearised(name: str) -> Linearised:
         if name not in wanted:

@@ -9,7 +9,7 @@ from concurrent import futures
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from jaxfish.errors import InputError, require_count, warn
-from jaxfish.inference.devices import on_least_busy_device, parallel_jobs
+from jaxfish.inference.devices import on_least_busy_device, one_blas_thread, parallel_jobs
 from jaxfish.progress import progress
 from jaxfish.simulation.folder import Chunk, Columns, Folder, Results
 from jaxfish.simulation.settings import describe
@@ -136,7 +136,10 @@ def _threads(plan: Plan[Any], count: int) -> Iterator[_Workers]:
     """Compiled code releases the interpreter's lock, so threads can share one compilation."""
     pool = futures.ThreadPoolExecutor(count)
     try:
-        yield _Workers(lambda chunk: pool.submit(_work, plan, chunk, __version__), lambda: count)
+        with one_blas_thread():
+            yield _Workers(
+                lambda chunk: pool.submit(_work, plan, chunk, __version__), lambda: count
+            )
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

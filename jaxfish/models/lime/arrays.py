@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.data.stock import StockData
-from jaxfish.inference.parameters import pad, round_up
+from jaxfish.inference.parameters import corner, pad, round_up
 from jaxfish.models.lengths import end_bins, open_ended_bins, with_counts
 from jaxfish.models.lime.dynamics import Inputs
 from jaxfish.models.lime.observations import Observations
@@ -24,10 +24,10 @@ def inputs_of(options: Options, seen: Observations) -> Inputs:
     moments = (np.arange(_MOMENTS) + 0.5) / _MOMENTS if options.sampled == "throughout" else [0.0]
     curves = [options._of_fleet("selectivity", fleet) for fleet in fleets]
     known = [np.interp(midpoints, [*c], [*c.values()]) if c else -midpoints for c in curves]
-    correlations, priors = options._correlations(), options.priors or {}
+    (correlated, correlations), priors = options._correlations(), options.priors or {}
 
-    def rows(table: pd.DataFrame) -> np.ndarray:
-        return pad(np.nan_to_num(table.to_numpy().T), (table.shape[1], years), 0)
+    def rows(values: np.ndarray) -> np.ndarray:
+        return pad(np.nan_to_num(values), (len(values), years), 0)
 
     def by_fleet(option: str, otherwise: float) -> np.ndarray | None:
         values = [options._of_fleet(option, fleet) or otherwise for fleet in fleets]
@@ -46,19 +46,17 @@ def inputs_of(options: Options, seen: Observations) -> Inputs:
         early=seen.early,
         counts=pad(lengths.tallies[:, 0], (len(fleets), lengths.seasons, years, len(midpoints)), 0),
         sampled=None,
-        catch=rows(seen.catch),
-        indices=rows(seen.indices),
-        mean_length=rows(seen.mean_length) if seen.mean_length.notna().any(axis=None) else None,
+        catch=rows(seen.catch.values),
+        indices=rows(seen.indices.values),
+        mean_length=rows(seen.mean_length.values) if seen.mean_length.any else None,
         catch_in_numbers=options.catch_units == "numbers",
-        idle=rows(seen.catch == 0) if options.fishing == "integrated" else None,
+        idle=rows(seen.catch.values == 0) if options.fishing == "integrated" else None,
         fleet_shares=by_fleet("fleet_shares", 0),
         dome_sd=by_fleet("dome_sd", _NO_DOME),
         known_selectivity=np.array(known) if any(curves) else None,
         rho=options.rho if options.rho or "rho" in options.estimate else None,
         deviating=None if chosen is None else pad(np.isin(lengths.years, chosen), (years,), False),
-        correlated={
-            n: np.array([priors[n].meanlog, priors[n].sdlog]) for n in correlations.columns
-        },
+        correlated={n: np.array([priors[n].meanlog, priors[n].sdlog]) for n in correlated},
         whitening=np.linalg.inv(np.linalg.cholesky(correlations)),
         **{name: getattr(options, name) for name in ERRORS},
     )
@@ -89,6 +87,9 @@ def as_given(data: StockData, seen: Observations, inputs: Inputs) -> StockData:
         ("mean_length", seen.mean_length, inputs.mean_length),
     ):
         if getattr(data, kind) is not None and new is not None:
-            table = old.mask(old > 0, new.T[: len(old)]).loc[seen.years]
+            values = np.where(old.values > 0, new[corner(old.values.shape)], old.values)
+            table = pd.DataFrame(
+                values.T[seen.early :], pd.Index(seen.years, name="year"), old.names
+            )
             parts[kind] = table if table.shape[1] > 1 else table.iloc[:, 0]
     return data._with(**parts | ({} if data.lengths else {"lengths": None}))

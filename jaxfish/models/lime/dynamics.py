@@ -14,13 +14,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from jaxfish.biology.ages import at_age, sampled_lengths
+from jaxfish.biology.ages import at_age
 from jaxfish.biology.cohorts import fraction_caught, numbers_at_age
 from jaxfish.biology.equilibrium import Schedule, spawners_per_recruit
 from jaxfish.biology.life_history import Traits
 from jaxfish.biology.ogives import logistic
 from jaxfish.biology.recruitment import beverton_holt
 from jaxfish.inference.densities import log_multinomial_coefficient
+from jaxfish.inference.mixtures import Mixture
 from jaxfish.models.lengths import LEAST_PROPORTION, pool_ends
 
 Parameters = dict[str, Array]
@@ -75,7 +76,7 @@ class Inputs(NamedTuple):
 class Biology(NamedTuple):
     life: Traits
     key: Float[Array, "moment age bin"]
-    sample_key: Float[Array, "moment*age bin"]
+    sample: Mixture  # of ages at each moment
     weight: Float[Array, " age"]
     schedule: Schedule
     unfished_spawners: Scalar  # per recruit a year
@@ -137,8 +138,8 @@ def project(p: Parameters, constants: Constants, log_shocks: Array | None = None
     mortality = schedule.natural_mortality[None] + fishing.sum(0)
 
     def grown(recruits: Array) -> tuple[Array, Array]:
-        by_step = jnp.repeat(recruits / steps, steps), jnp.repeat(mortality, steps, 0)
-        numbers = numbers_at_age(*by_step, schedule.oldest).reshape(len(recruits), steps, -1)
+        numbers = numbers_at_age(recruits, jnp.repeat(mortality, steps, 0), schedule.oldest)
+        numbers = numbers.reshape(len(recruits), steps, -1)
         return numbers, numbers @ (schedule.fecundity / biology.unfished_spawners)
 
     log_recruits = p["log_relative_recruitment"]
@@ -161,9 +162,13 @@ def recruitment_deviations(p: Parameters, stock: Stock, inputs: Inputs) -> Array
     return deviations if inputs.deviating is None else inputs.deviating * deviations
 
 
-def length_proportions(stock: Stock, inputs: Inputs) -> Float[Array, "fleet season sample bin"]:
+def age_shares(stock: Stock, inputs: Inputs) -> Float[Array, "fleet season sample moment*age"]:
     vulnerable = lax.collapse(_vulnerable(stock, inputs), 3)
-    return sampled_lengths(vulnerable, stock.biology.sample_key) + LEAST_PROPORTION
+    return vulnerable / vulnerable.sum(-1, keepdims=True)
+
+
+def length_proportions(stock: Stock, inputs: Inputs) -> Float[Array, "fleet season sample bin"]:
+    return age_shares(stock, inputs) @ stock.biology.sample.key
 
 
 def log_mean_length(stock: Stock, inputs: Inputs) -> Float[Array, "fleet year"]:
@@ -198,7 +203,7 @@ def _biology(life: Traits, inputs: Inputs) -> Biology:
     return Biology(
         life,
         key,
-        pool_ends(lax.collapse(key, 0, 2), inputs.ends),
+        Mixture.of(pool_ends(lax.collapse(key, 0, 2), inputs.ends) + LEAST_PROPORTION),
         weight,
         schedule._replace(landed_weight=jnp.where(inputs.catch_in_numbers, 1.0, landed)),
         spawners_per_recruit(schedule, jnp.zeros_like(weight)) / steps,

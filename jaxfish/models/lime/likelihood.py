@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from jaxfish.inference import densities
 from jaxfish.inference.densities import log_normal_where_seen, normal_logpdf
+from jaxfish.inference.special import log_rising
 from jaxfish.models.lime import dynamics
 from jaxfish.models.lime.dynamics import Constants, Inputs, Parameters, Stock, setting
 
@@ -35,14 +35,19 @@ def concentration(p: Parameters, size: Float[Array, "fleet season year"]) -> Arr
 
 
 def _lengths(p: Parameters, stock: Stock, constants: Constants) -> Array:
-    counts, shares = constants.counts, dynamics.length_proportions(stock, constants.inputs)
-    if "log_theta" in p:
-        kernel = densities.dirichlet_multinomial_kernel(
-            counts, shares, concentration(p, counts.sum(-1))
-        )
-    else:
-        kernel = densities.multinomial_kernel(counts, shares)
-    return kernel + constants.log_coefficient
+    """Dirichlet-multinomial with α = θ n p; or, without θ, multinomial."""
+    counts, sample = constants.counts, stock.biology.sample
+    shares = dynamics.age_shares(stock, constants.inputs)
+    if "log_theta" not in p:
+        return constants.log_coefficient + sample.total(_multinomial, shares, counts)
+    size = counts.sum(-1)
+    total = concentration(p, size)
+    by_bin = sample.total(log_rising, total[..., None] * shares, counts)
+    return constants.log_coefficient + by_bin - log_rising(total, size)
+
+
+def _multinomial(proportions: Array, counts: Array) -> Array:
+    return counts * jnp.log(proportions)
 
 
 def _recruitment(p: Parameters, stock: Stock, inputs: Inputs) -> Scalar:

@@ -2,11 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import StockData
@@ -19,13 +17,22 @@ _SHORT_LIVED_M, _FAST_GROWTH_K = 0.9, 0.7
 _MOST_CELLS = 400_000  # of ages by steps; ten times the medium-lived fish by month for 16 years
 
 
-class Observations(NamedTuple):
-    """Each table has a row for each of the model's years, and NaN where there is no value."""
+class Rows(NamedTuple):
+    """Series by name, over the model's years. NaN where there is no value."""
 
+    names: tuple[str, ...]
+    values: np.ndarray
+
+    @property
+    def any(self) -> bool:
+        return bool((self.values > 0).any())
+
+
+class Observations(NamedTuple):
     lengths: Lengths
-    catch: pd.DataFrame  # a column for each fleet, or one for their total
-    indices: pd.DataFrame
-    mean_length: pd.DataFrame  # like `catch`
+    catch: Rows  # one for each fleet, or one for their total
+    indices: Rows
+    mean_length: Rows  # like `catch`
     early: int  # the years before the data's first
     notes: list[str]
 
@@ -37,8 +44,12 @@ class Observations(NamedTuple):
     @property
     def observed(self) -> np.ndarray:
         """Whether each of the model's years has any data."""
-        series = np.hstack([self.catch, self.indices, self.mean_length])
-        return self.lengths.counts.any(1) | ~np.isnan(series).all(1)
+        series = np.vstack([rows.values for rows in (self.catch, self.indices, self.mean_length)])
+        return self.lengths.counts.any(1) | ~np.isnan(series).all(0)
+
+    @property
+    def sample_sizes(self) -> Rows:
+        return Rows(self.lengths.fleets, self.lengths.tallies.sum((1, 2, 4)))
 
 
 def observations_of(options: Options, data: Any) -> Observations:
@@ -53,16 +64,20 @@ def observations_of(options: Options, data: Any) -> Observations:
     _require_modest(options, years)
     lengths = shared.extended(_with_all_fleets(options, given, data), options.life, years)
 
-    def table(kind: str) -> pd.DataFrame:
-        return pd.DataFrame(data._named(kind) or {kind: np.nan}, index=years, dtype=float)
+    def rows(kind: str) -> Rows:
+        named = data._named(kind)
+        values = np.full((max(len(named), 1), len(years)), np.nan)
+        for row, series in zip(values, named.values(), strict=False):
+            row[series.index.to_numpy() - years[0]] = series.to_numpy()
+        return Rows(tuple(named) or (kind,), values)
 
     catch, means = (
-        _by_fleet(kind, table(kind), lengths, notes) for kind in ("catch", "mean_length")
+        _by_fleet(kind, rows(kind), lengths, notes) for kind in ("catch", "mean_length")
     )
-    counted = means.notna() & (lengths.tallies.sum((1, 2, 4)).T > 0)[:, : means.shape[1]]
-    if counted.any(axis=None):
+    seen = Observations(lengths, catch, rows("index"), means, early, notes)
+    if (counted := (means.values > 0) & (seen.sample_sizes.values > 0)[: len(means.names)]).any():
         notes.append("A mean length is left out where its year has a sample, which holds the same.")
-    seen = Observations(lengths, catch, table("index"), means.mask(counted), early, notes)
+        means.values[counted] = np.nan
     return seen._replace(notes=notes + _coverage_notes(data, seen) + _option_notes(options, seen))
 
 
@@ -109,22 +124,24 @@ def _with_all_fleets(options: Options, lengths: Lengths, data: StockData) -> Len
     return dataclasses.replace(lengths, tallies=tallies, fleets=fleets)
 
 
-def _by_fleet(kind: str, table: pd.DataFrame, lengths: Lengths, notes: list[str]) -> pd.DataFrame:
-    if list(table) == [kind] or len(lengths.fleets) == table.shape[1] == 1:
-        if kind == "mean_length" and len(lengths.fleets) > 1 and table.notna().any(axis=None):
+def _by_fleet(kind: str, rows: Rows, lengths: Lengths, notes: list[str]) -> Rows:
+    fleets = lengths.fleets
+    if rows.names == (kind,) or len(fleets) == len(rows.names) == 1:
+        if kind == "mean_length" and len(fleets) > 1 and rows.any:
             raise InputError("There are several fleets. Give mean_length as a dict by fleet.")
-        return table
-    if len(lengths.fleets) > 1:
-        return table.reindex(columns=list(lengths.fleets))
+        return rows
+    if len(fleets) > 1:
+        named, missing = dict(zip(*rows, strict=True)), np.nan * rows.values[0]
+        return Rows(fleets, np.array([named.get(fleet, missing) for fleet in fleets]))
     if kind != "catch":
         raise InputError(f"{kind} is by fleet. Give the option by_fleet, or only one series.")
-    total = table.sum(axis=1, skipna=False)
-    if (partial := table.index[total.isna() & table.notna().any(axis=1)]).size:
+    unknown = np.isnan(rows.values)
+    if (partial := lengths.years[unknown.any(0) & ~unknown.all(0)]).size:
         notes.append(
             f"The fleets' catches are added up, but one is missing in {_listed(partial)}, so no "
             "catch is used then. Enter 0 for a fleet that did not fish."
         )
-    return total.to_frame(kind)
+    return Rows((kind,), rows.values.sum(0, keepdims=True))
 
 
 def _require_modest(options: Options, years: np.ndarray) -> None:
@@ -137,14 +154,13 @@ def _require_modest(options: Options, years: np.ndarray) -> None:
 
 
 def _coverage_notes(data: StockData, seen: Observations) -> list[str]:
-    tables: Mapping[str, pd.DataFrame] = {"catch": seen.catch, "index": seen.indices}
     notes = [
         f"The {name} has no value above 0, so it says nothing of the stock's size. Check its file."
-        for name, values in tables.items()
-        if getattr(data, name) is not None and not (values > 0).any(axis=None)
+        for name, rows in (("catch", seen.catch), ("index", seen.indices))
+        if getattr(data, name) is not None and not rows.any
     ]
-    years, sampled = seen.lengths.years, seen.lengths.tallies.any((1, 2, 4)).T
-    if (contradicted := (sampled & (seen.catch.to_numpy() == 0)).any(1)).any():
+    years, sampled = seen.lengths.years, seen.sample_sizes.values > 0
+    if (contradicted := (sampled & (seen.catch.values == 0)).any(0)).any():
         notes.append(
             f"The catch is 0 in {_listed(years[contradicted])}, so F is held at 0, yet fish were "
             "measured then. If the catch is unknown, leave it empty."
@@ -168,7 +184,7 @@ def _option_notes(options: Options, seen: Observations) -> list[str]:
         )
     needs = {"sigma_catch": seen.catch, "sigma_index": seen.indices}
     for name in options._estimated & needs.keys():
-        if not (needs[name] > 0).any(axis=None):
+        if not needs[name].any:
             raise InputError(f"There is no {name[6:]} to estimate {name} from. Leave {name} out.")
     short_lived = life.m > _SHORT_LIVED_M or life.k > _FAST_GROWTH_K
     if short_lived and options.steps == 1 and options.sampled == "at_start":
@@ -177,7 +193,7 @@ def _option_notes(options: Options, seen: Observations) -> list[str]:
             "the model takes one step a year and samples at its start. If fish were measured all "
             "year round, SPR can be half as high again as the truth: give steps=12."
         )
-    if len(seen.lengths.fleets) > seen.catch.shape[1] and options.fleet_shares is None:
+    if len(seen.lengths.fleets) > len(seen.catch.names) and options.fleet_shares is None:
         notes.append(
             "There is no catch by fleet, so little tells how F is split between the fleets. Give "
             "fleet_shares, if you know them even roughly."

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.errors import (
@@ -89,14 +88,15 @@ class Options:
         value = getattr(self, option)
         return isinstance(value, Mapping) and isinstance(next(iter(value)), str)
 
-    def _correlations(self) -> pd.DataFrame:
-        """Of the logarithms of the values that `correlation` names."""
+    def _correlations(self) -> tuple[list[str], np.ndarray]:
+        """The values that `correlation` names, and the matrix for their logarithms."""
         pairs = {(a, b): x for a, row in (self.correlation or {}).items() for b, x in row.items()}
         names = [name for name in BIOLOGY if any(name in pair for pair in pairs)]
-        matrix = pd.DataFrame(np.eye(len(names)), names, names)
+        matrix = np.eye(len(names))
         for (a, b), value in pairs.items():
-            matrix.loc[a, b] = matrix.loc[b, a] = value
-        return matrix
+            i, j = names.index(a), names.index(b)
+            matrix[i, j] = matrix[j, i] = value
+        return names, matrix
 
     def _fleets(self) -> dict[str, Any]:
         shares, dome, curve = self.fleet_shares, self.dome_sd, self.selectivity
@@ -178,7 +178,7 @@ class Options:
             "a LogNormal or a Gamma in priors.": self.biology == "integrated"
             and (not ends or any(low > 0 or high < np.inf for low, high in ends)),
             "The correlations contradict each other, or one is not between -1 and 1. Check them.": (
-                np.linalg.eigvalsh(self._correlations()).min(initial=1) < 1e-6
+                np.linalg.eigvalsh(self._correlations()[1]).min(initial=1) < 1e-6
             ),
         }
         for message in filter(mistakes.get, mistakes):

@@ -69,7 +69,7 @@ def _each(parameter: Parameter, informed: np.ndarray, shared: bool) -> Parameter
 
 def _fishing(options: Options, seen: Observations, inputs: Inputs, f: float) -> Parameter:
     fleets = 1 if options.fleet_shares else len(seen.lengths.fleets)
-    idle = seen.catch.to_numpy().T == 0
+    idle = seen.catch.values == 0
     idle = idle.all(0) if fleets == 1 else np.broadcast_to(idle, (fleets, idle.shape[1]))
     start, padded = np.full(idle.shape, f / fleets), (*idle.shape[:-1], len(inputs.modelled))
     if options.fishing == "integrated":

@@ -4,14 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxfish.biology.equilibrium import HIGHEST_F
 from jaxfish.inference.parameters import Parameter
 from jaxfish.inference.problem import Arrays
 from jaxfish.inference.quantities import Quantity
 from jaxfish.models import lengths as shared
-from jaxfish.models.lime.observations import Observations
+from jaxfish.models.lime.observations import Observations, Rows
 from jaxfish.models.lime.options import Options
 
 HEADLINE = ("spr", "f", "f_over_f40", "depletion", "b_over_bmsy", "msy", "s50", "s95")
@@ -19,7 +18,10 @@ FIGURES = (
     *("spr", "f", "f_by_fleet", "recruitment", "depletion", "selectivity"),
     *("predicted_catch", "predicted_index", "predicted_mean_length", "predicted_lengths"),
 )
+_IMPLAUSIBLE_PULSE = 30  # times the median recruitment
 _LIMITS = shared.LIMITS | {
+    "log_f": shared.LIMITS["log_f"]
+    | {"lower": shared.LIMITS["log_f"]["lower"] + " LIME.recommended does not let F fall to 0."},
     "log_theta": {
         "upper": "The lengths vary no more than random samples would, which is harmless: "
         'composition="multinomial" gives the same fit.',
@@ -51,14 +53,14 @@ def quantities(
     """Only what these data can inform."""
     lengths, early = seen.lengths, seen.early
     year, length = {"year": seen.years}, {"length": lengths.midpoints}
-    fleet, source = _axis("fleet", lengths.fleets), _axis("source", seen.indices.columns)
+    fleet, source = _axis("fleet", lengths.fleets), _axis("source", seen.indices.names)
     samples = fleet | _axis("season", range(1, lengths.seasons + 1)) | year
     counts = lengths.tallies[:, 0, :, early:].reshape(*map(len, (samples | length).values()))
-    size, has_catch = counts.sum(-1), (seen.catch > 0).any(axis=None)
+    size, has_catch = counts.sum(-1), seen.catch.any
 
-    def series(label: str, table: pd.DataFrame, axis: Mapping[str, Any]) -> Quantity:
-        axes = {**(axis if table.shape[1] > 1 else {}), **year}
-        observed = table.to_numpy()[early:].T.reshape(*map(len, axes.values()))
+    def series(label: str, rows: Rows, axis: Mapping[str, Any]) -> Quantity:
+        axes = {**(axis if len(rows.names) > 1 else {}), **year}
+        observed = rows.values[:, early:].reshape(*map(len, axes.values()))
         return Quantity(label, axes, "log", observed=observed)
 
     reported = {
@@ -97,10 +99,10 @@ def quantities(
             "b_over_bmsy": Quantity(f"B / Bmsy{given}", year, "log", target=1),
             "predicted_catch": series("Catch", seen.catch, fleet),
         }
-    if (seen.indices > 0).any(axis=None):
+    if seen.indices.any:
         reported["q"] = Quantity("Catchability", source, "log")
         reported["predicted_index"] = series("Index", seen.indices, source)
-    if seen.mean_length.notna().any(axis=None):
+    if seen.mean_length.any:
         reported["predicted_mean_length"] = series("Mean length", seen.mean_length, fleet)
     if "atanh_rho" in declared:
         reported["rho"] = Quantity("Autocorrelation of recruitment", bounds=(-1, 1))
@@ -118,17 +120,12 @@ def quantities(
 
 
 def data_terms(seen: Observations) -> dict[str, Quantity]:
-    fleets = seen.lengths.fleets
-    sizes = pd.DataFrame(seen.lengths.tallies.sum((1, 2, 4)).T, columns=list(fleets))
-    tables = {"lengths": sizes, "catch": seen.catch, "index": seen.indices}
+    terms = {"lengths": seen.sample_sizes, "catch": seen.catch, "index": seen.indices}
+    year = {"year": seen.lengths.years}
     return {
-        name: Quantity(
-            "",
-            _axis("source", table.columns) | {"year": seen.lengths.years},
-            observed=table.to_numpy().T,
-        )
-        for name, table in (tables | {"mean length": seen.mean_length}).items()
-        if (table > 0).any(axis=None)
+        name: Quantity("", _axis("source", rows.names) | year, observed=rows.values)
+        for name, rows in (terms | {"mean length": seen.mean_length}).items()
+        if rows.any
     }
 
 
@@ -136,6 +133,13 @@ def review(
     reported: Mapping[str, Quantity], linf: float, estimate: Arrays, se: Arrays
 ) -> list[str]:
     notes = shared.review(reported, linf, "catch or an index would help", estimate, se)
+    recruits = estimate["recruitment"]
+    if (pulse := recruits.max() / np.median(recruits)) > _IMPLAUSIBLE_PULSE:
+        notes.append(
+            f"Recruitment in {reported['spr'].axes['year'][recruits.argmax()]} is {pulse:.0f} "
+            "times the median. A few very small fish can cause that: check them, and leave out "
+            "any that are errors or came from another gear."
+        )
     if missing := [reported[name].label for name in ("f30", "f40") if np.isnan(estimate[name])]:
         notes.append(
             f"{' and '.join(missing)} cannot be given: fish spawn so long before they are caught "
