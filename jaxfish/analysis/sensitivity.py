@@ -145,7 +145,7 @@ def widen(
     return labels.assign(**columns, se_fit=response.se, main_input=main, **shares)
 
 
-def response_of(fit: Estimates, of: str | None, arrays: list[str]) -> Response:
+def response_of(fit: Estimates, of: str | None, asked: list[str]) -> Response:
     problem, solution = require_fit(fit, "A derivative")._live
     of = problem.headline[0] if of is None else of
     name, index = (of, None) if of in problem.quantities else locate(problem.quantities, of)
@@ -159,9 +159,17 @@ def response_of(fit: Estimates, of: str | None, arrays: list[str]) -> Response:
         )
     padded = solution.estimate[name]
     elements = np.ravel(np.arange(padded.size).reshape(padded.shape)[corner(quantity.shape)])
-    inputs = problem.all_inputs([each.partition("[")[0] for each in arrays])
+    inputs = problem.all_inputs([each.partition("[")[0] for each in asked])
+    if asked and not problem.functions.built_in:  # others may have no derivative
+        inputs = {name: inputs[name] for each in asked for name in matching(each, inputs)}
     leaves = (move.leaf for each in inputs.values() for move in each.moves)
-    by_leaf = responses(problem.objective, solution, name, elements[chosen], leaves)
+    try:
+        by_leaf = responses(problem.objective, solution, name, elements[chosen], leaves)
+    except (NotImplementedError, ValueError) as error:
+        raise InputError(
+            f"JAX cannot differentiate the model by all of its inputs ({error}). Name those that "
+            "you want with inputs."
+        ) from error
     estimate, se = (np.ravel(values[name])[chosen] for values in (fit.estimate, fit.se))
     for rows in by_leaf.values():
         rows[np.isnan(se)] = np.nan  # what the data leave arbitrary has no derivative

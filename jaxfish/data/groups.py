@@ -46,8 +46,8 @@ def season_numbered(cell: Any) -> int:
 
 
 def coded(values: np.ndarray, name: Callable[[Any], Any]) -> tuple[np.ndarray, list[Any]]:
-    """Each value's place in the list of names, in which letter case makes no difference."""
+    """Each value's place in the list of names, whatever its letter case or final point."""
     codes, distinct = pd.factorize(values)
     names = np.array([name(cell) for cell in distinct], object)
-    places, _ = pd.factorize(np.array([str(each).casefold() for each in names], object))
+    places, _ = pd.factorize(np.array([str(each).casefold().rstrip(".") for each in names], object))
     return places[codes], list(names[np.unique(places, return_index=True)[1]])

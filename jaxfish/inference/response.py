@@ -63,7 +63,7 @@ def responses(
     varied |= {  # whether wanted or not, so that most fits share an executable
         f"data.{leaf_name(path)}"
         for path, leaf in jax.tree.leaves_with_path(objective.data)
-        if np.ndim(leaf) == 0 and np.asarray(leaf).dtype.kind == "f"
+        if objective.built_in and np.ndim(leaf) == 0 and np.asarray(leaf).dtype.kind == "f"
     }
     chosen, point = _Chosen(("fixed.start", "random.start", *sorted(varied))), solution.point
     parts = []

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxfish.analysis.constrained import Pull
-from jaxfish.inference import cache
+from jaxfish.inference import cache, kernels
 from jaxfish.inference.kernels import Call
 from jaxfish.inference.problem import Request
 from tests import cases
@@ -102,3 +102,16 @@ def test_static_arguments_are_part_of_the_key(folder):
         value = Call(position, objective, Pull(name, "linear", 0, 0.0, 1.0)).run()
         assert value == objective.parameters(fixed, random)[name]
     assert len(list(folder.iterdir())) == 2
+
+
+def test_a_hurried_kernel_gives_way_to_a_fast_one(folder, compilations, monkeypatch):
+    def square(x):
+        return x * x
+
+    call = Call(square, np.arange(3.0))
+    with compilations() as events, kernels.hurried():
+        assert call.run().tolist() == call.run().tolist() == [0, 1, 4]
+        assert len(events) == 1
+        monkeypatch.setattr(kernels, "_PATIENCE", 0)
+        assert call.run().tolist() == call.run().tolist() == [0, 1, 4]
+        assert len(events) == len(list(folder.iterdir())) == 2

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 from pathlib import Path
 
@@ -121,3 +122,20 @@ def test_other_data_are_said_to_be_unused():
         jf.fit(jf.LBSPR(LIFE), data)
     with pytest.raises(jf.InputError, match="LB-SPR needs length data"):
         jf.fit(jf.LBSPR(LIFE), jf.StockData(catch=data.catch))
+
+
+def test_derivatives_match_refits_and_an_open_class_loses_little():
+    stock = jf.OperatingModel("medium", fishing=0.2, years=3, structure="lbspr")
+    life = dataclasses.replace(stock.life, l95=39)
+    lengths = stock.simulate(1, jf.Sampling(sample_size=20_000))[0].lengths
+    fit = jf.fit(jf.LBSPR(life), jf.StockData(lengths))
+    assert len(cases.assert_derivatives_match_refits(fit, "spr")) == 6
+    assert jf.per_recruit(fit, f=fit.estimate["f"][-1])["spr"][0] == pytest.approx(
+        fit.estimate["spr"][-1]
+    )
+
+    table = pd.DataFrame(lengths.counts, lengths.years, lengths.midpoints)
+    table = table.iloc[:, :45].assign(**{"45+": table.iloc[:, 45:].sum(axis=1)})
+    assert_allclose(
+        jf.fit(fit.model, jf.StockData(table)).estimate["spr"], fit.estimate["spr"], 0.03
+    )

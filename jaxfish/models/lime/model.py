@@ -67,7 +67,7 @@ class LIME(Options, AbstractModel):
         """The variant that did best in simulation. Any option may be changed."""
         require_life(life)
         priors = {
-            "sigma_f": LogNormal(math.log(0.22), 0.4),
+            "sigma_f": LogNormal(math.log(0.2), 0.3),
             "theta": LogNormal(math.log(10), 2.0),
             "s95_minus_s50": LogNormal(math.log(0.1 * life.linf), 1.0),
         }
