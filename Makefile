@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint benchmark agreement study monkfish
+.PHONY: demo test test-slow lint benchmark agreement study recommended monkfish
 
 demo: .venv/installed  ## assess the simulated example stock
 	$(BIN)/jaxfish fit examples/simulated/stock.toml --out results
@@ -19,6 +19,7 @@ lint: .venv/installed-dev
 
 benchmark: .venv/installed-dev  ## speed beside TMB and JAGS; needs R, see docs/benchmarks.md
 	$(BIN)/python -m benchmarks.lime_speed
+	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.engine_speed
 	$(BIN)/python -m benchmarks.sampling_speed
 
@@ -28,6 +29,10 @@ agreement: .venv/installed-dev  ## results beside TMB's on simulated stocks; nee
 study: .venv/installed  ## Table 5 of the LIME paper, beside the paper's figures
 	$(BIN)/jaxfish simulate examples/studies/table5.toml --out results/table5
 	$(BIN)/python -m benchmarks.paper results/table5
+
+recommended: .venv/installed  ## LIME.recommended beside the published model, and monthly steps
+	for study in recommended untuned table7; do $(BIN)/jaxfish simulate examples/studies/$$study.toml; done
+	$(BIN)/python -m benchmarks.recommended results/recommended results/untuned
 
 monkfish: .venv/installed  ## the monkfish thesis's tables beside ours, and the procedures' speed
 	$(BIN)/python -m benchmarks.monkfish

@@ -23,7 +23,6 @@ STOCKS = {
 SNAPPER = jf.LifeHistory(
     linf=64.58, k=0.21, t0=-0.01, m=0.27, l50=34, weight_a=0.0245, weight_b=2.79
 )
-MODELS = {"LIME": jf.LIME, "LB-SPR": jf.LBSPR, "LIME, recommended": jf.LIME.recommended}
 
 
 def nassau_with_index(folder: Path) -> jf.Fit:
@@ -42,14 +41,14 @@ def snapper_by_gear(folder: Path) -> jf.Fit:
     return jf.fit(jf.LIME(SNAPPER, fleet_shares=shares), jf.StockData(lengths))
 
 
-def main(folder: Path, names: list[str]) -> None:
+def main(folder: Path) -> None:
     warnings.simplefilter("ignore", UserWarning)
     for file, life in STOCKS.items():
-        for name in names:
+        for model in (jf.LIME, jf.LBSPR):
             print(
                 file,
-                name,
-                jf.fit(MODELS[name](life), jf.StockData(folder / file)).summary(),
+                model.__name__,
+                jf.fit(model(life), jf.StockData(folder / file)).summary(),
                 flush=True,
             )
     nassau = nassau_with_index(folder)
@@ -59,4 +58,4 @@ def main(folder: Path, names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:] or list(MODELS))
+    main(Path(sys.argv[1]))

@@ -18,7 +18,7 @@ def run_code_of(page):
     return names
 
 
-@pytest.mark.xdist_group("lime")
+@pytest.mark.xdist_group("recommended")
 def test_readme(monkeypatch):
     monkeypatch.chdir(ROOT)
     last = run_code_of("README.md")["spr"].iloc[-1]

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxfish.data import cells
 from jaxfish.data.classes import Classes, label_in, read_classes, unmangled
 from jaxfish.data.groups import SEASONS_A_YEAR, SEXES, sex_named
+from jaxfish.data.headerless import are_classes, numbered_years, with_header
 from jaxfish.data.table import Table
 
 LAYOUTS = ("year by bin", "bin by year", "fish by year", "long")
@@ -33,7 +34,7 @@ class Reading:
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def records(self, table: Table) -> Records:
-        table = self._headed(table)
+        table = with_header(table, self.layout, self.first_year, self.notes)
         assert table.header is not None
         named = {i for role in ("year", "date", "length", *_GROUPS) for i in table.columns(role)}
         labels = {i: label_in(h) for i, h in enumerate(table.header) if i not in named}
@@ -52,59 +53,6 @@ class Reading:
         if self.layout == "fish by year" or not down:
             return self._fish_by_year(table, across)
         return self._wide(table, down[0], across)
-
-    def _headed(self, table: Table) -> Table:
-        """With headings for a table that has none, which its numbers suggest."""
-        if table.header is not None and len(table.header) == 1 and not table.columns("year"):
-            if label_in(table.header[0]) is None:
-                return dataclasses.replace(table, named={"length": 0})
-            return table
-        if table.header is not None:
-            first = table.header[0]
-            if cells.readings(first) or label_in(first) != first or "-" not in str(first):
-                return table
-            if label_in(table.body[0, 0]) != table.body[0, 0] or cells.readings(table.body[0, 0]):
-                return table
-            table = table.without_header()  # its first cell is a range, as are those below
-        top, width = table.body[0], table.body.shape[1]
-        below = table.keeping(np.arange(len(table.body)) > 0)
-        counted = width > 1 and [cells.readings(c).get(".") for c in top] == [*range(1, width + 1)]
-        if len(below.body) and not cells.are_years(below.body[:, -1]):
-            if cells.are_years(top) or (counted and not _are_classes(table.body[:, 0])):
-                return dataclasses.replace(below, header=top)
-            if width > 2 and cells.are_years(top[1:]):
-                return dataclasses.replace(below, header=np.array(["", *top[1:]], object))
-        return dataclasses.replace(table, header=np.array(self._headings(table), object))
-
-    def _headings(self, table: Table) -> list[str | float]:
-        width, first = table.body.shape[1], table.body[:, 0]
-        if width == 1:
-            return ["length"]
-        headings: list[str | float]
-        if cells.are_years(first) or self.layout == "year by bin":
-            if width > 3 or len(set(first)) == len(first):
-                raise table.error("the columns have no lengths. Add a header row with the bins.")
-            headings = ["year", "length", "count"][:width]  # type: ignore[assignment]
-        elif width == 2 and cells.are_years(table.body[:, 1]):
-            headings = ["length", "year"]
-        elif self.layout == "bin by year" or (self.layout is None and _are_classes(first)):
-            return ["length", *self._numbered(table, width - 1)]
-        else:
-            return [*self._numbered(table, width)]
-        self.notes.append(
-            f"{table.name} has no header, and its columns are taken as "
-            f"{', '.join(map(str, headings))}. Add a header row to confirm that, or to change it."
-        )
-        return headings
-
-    def _numbered(self, table: Table, count: int) -> list[float]:
-        if self.first_year is None:
-            samples = "its sample is" if count == 1 else f"its {count} columns are consecutive from"
-            self.notes.append(
-                f"{table.name} names no year, and {samples} year 1 here. Give first_year."
-            )
-        first = 1 if self.first_year is None else self.first_year
-        return [float(first + i) for i in range(count)]
 
     def _long(self, table: Table) -> Records:
         """A row for each fish, or for each length class."""
@@ -125,7 +73,9 @@ class Reading:
             table, classes = table.keeping(measured), _indexed(classes, measured)
         years, groups = table.years(), _groups(table)
         if years is None:
-            years = np.full(len(table.body), self._numbered(table, 1)[0])
+            years = np.full(
+                len(table.body), numbered_years(table, 1, self.first_year, self.notes)[0]
+            )
         if not counted:
             return Records("one fish a row", years, classes, None, groups)
         rows = np.arange(len(years)).repeat(len(counted))
@@ -153,7 +103,7 @@ class Reading:
             sexed = (i for i, h in free.items() if sex_named(h).lower() in (*SEXES, *others))
             return "sex", list(sexed)
         fleets = [i for i, h in free.items() if cells.role("".join(cells.words(h)[:1])) == "fleet"]
-        if not fleets and _are_classes(table.body[:, length]) and table.years() is None:
+        if not fleets and are_classes(table.body[:, length]) and table.years() is None:
             fleets = list(free)
         return "fleet" if len(fleets) > 1 else None, fleets
 
@@ -272,14 +222,3 @@ def _groups(table: Table, without: int | None = None) -> dict[str, np.ndarray]:
 
 def _indexed(classes: Classes, index: np.ndarray) -> Classes:
     return classes._replace(labels=classes.labels[index])
-
-
-def _are_classes(column: np.ndarray) -> bool:
-    """Whether the cells are ranges, or distinct numbers that nearly fill an even grid."""
-    if len(column) < 3 or len(pd.unique(column)) < len(column) or len(column) > 5000:
-        return False
-    numbers = np.sort([min(found.values()) for found in map(cells.readings, column) if found])
-    if len(numbers) < 3:
-        return all(label_in(cell) == cell for cell in column)
-    steps = np.diff(numbers) / max(np.diff(numbers).min(), 1e-9)
-    return bool(np.allclose(steps, steps.round(), atol=1e-3) and steps.mean() < 1.5)
