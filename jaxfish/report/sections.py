@@ -72,7 +72,7 @@ def section_of(found: Any) -> Section:
         caption = (
             "The interval with the inputs' uncertainty added, and each one's share of the variance."
         )
-        shown = found.tail(1).T.set_axis([""], axis=1)
+        shown = found.tail(1).T.set_axis(["value"], axis=1)
         return Section("Uncertain inputs", caption, None, shown, (), {"widened": found})
     raise InputError(
         f"A report cannot include a {type(found).__name__}. Give what forecast, scenarios, "

@@ -156,7 +156,10 @@ def test_init_writes_a_file_whose_every_key_works(stock, monkeypatch):
     everything = re.sub(r"(?m)^m = {.*", "", everything.replace('"recommended"', '"published"'))
     path.write_text(everything, encoding="utf-16")  # as Notepad can save it
     assert main(["init", "lime"]) == 2
-    assert run(path, "--no-report") == 0
+    assert run(path) == 0
+    assert "<h2>Uncertain inputs" in (path.parent / "out" / "report.html").read_text(
+        encoding="utf-8"
+    )
     assert results(path)["assumptions"]["l95"] == 37
     recruitment = results(path)["quantities"]["recruitment"]
     assert recruitment["bias_corrected"][-1] > 1.1 * recruitment["estimate"][-1]
