@@ -61,9 +61,8 @@ def overlay(tables: Mapping[str, Mapping[str, pd.DataFrame]], banded: int = 1) -
                 panel.fill_between(
                     x, table["lower"], table["upper"], color=style["color"], alpha=0.15, linewidth=0
                 )
-        if top > 0 and panel.get_ylim()[1] > 3 * top:
-            panel.set_ylim(0, 3 * top)
-        panel.set_ylim(bottom=min(0, *(table["estimate"].min() for table in lines.values())))
+        if not any((table["estimate"] < 0).any() for table in lines.values()) and top > 0:
+            panel.set_ylim(0, min(panel.get_ylim()[1], 3 * top))
         label_axes(panel, str(x.name).capitalize(), label)
     add_legend(figure, max(panels, key=lambda panel: len(panel.lines)))
     return figure
@@ -76,6 +75,7 @@ def hindcast(table: pd.DataFrame) -> Figure:
         panel.plot(rows["year"], rows["observed"], "o", color=DATA, label="Observed")
         panel.plot(rows["year"], rows["predicted"], "s-", color=ESTIMATE, label="Predicted")
         panel.plot(rows["year"], rows["naive"], "x:", color=TARGET, label="The value before")
+        panel.set_xlim(table["year"].min() - 0.5, table["year"].max() + 0.5)
         label_axes(panel, "Year", str(source))
     add_legend(figure, panels[0])
     return figure
@@ -117,7 +117,7 @@ def per_recruit(table: pd.DataFrame, labels: Mapping[str, str], now: float) -> F
     for name, panel in zip(("spr", "yield_per_recruit"), panels, strict=True):
         for number, (s50, rows) in enumerate(curves):
             style: dict[str, Any] = line_style(number)
-            panel.plot(rows[rate], rows[name], label=s50 and f"S50 {s50:.3g}", **style)
+            panel.plot(rows[rate], rows[name], label=s50 and f"S50 {s50:.4g}", **style)
         panel.axvline(now, color=DATA, linewidth=0.8)
         panel.set_ylim(bottom=0)
         label_axes(panel, labels[rate], labels[name], whole=False)

@@ -1,5 +1,6 @@
 """Figures of a result's estimates, and of its fit to the data."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,14 +13,13 @@ from jaxfish.errors import InputError, require_known, require_table
 from jaxfish.inference.quantities import Quantity
 from jaxfish.inference.reported import Reported
 
-Units = Mapping[str, str] | None
-
 _HEADROOM = 3  # a band may stretch its axis to this multiple of the highest estimate
 _LENGTHS = "predicted_lengths"
 _UNITS = {"length": "unit of the data", "catch": "unit of the catch"}
 _MEASURES = {
-    **dict.fromkeys(["length", "s50", "s95", "predicted_mean_length"], "length"),
-    **dict.fromkeys(["biomass", "spawning_biomass", "predicted_catch"], "catch"),
+    **dict.fromkeys(["Length", "Mean length", "Mean length of the sample"], "length"),
+    **{f"Length at {share}% selectivity": "length" for share in (50, 95)},
+    **dict.fromkeys(["Catch", "Biomass", "Spawning biomass"], "catch"),
 }
 
 
@@ -29,7 +29,17 @@ def checked_units(units: Any) -> dict[str, str]:
     return _UNITS | {kind: str(unit) for kind, unit in units.items()}
 
 
-def overview(result: Reported, units: Units = None, names: Sequence[str] | None = None) -> Figure:
+def with_units(figure: Figure, units: Mapping[str, str]) -> Figure:
+    """Only the user knows the units of length and catch, so they go on a finished figure."""
+    axes = (axis.label for panel in figure.axes for axis in (panel.xaxis, panel.yaxis))
+    for label in (*axes, *figure.texts):
+        text = label.get_text().replace("\n", " ")
+        if measure := _MEASURES.get(text.partition(",")[0]):
+            label.set(text=textwrap.fill(f"{text} ({units[measure]})", 30), parse_math=False)
+    return figure
+
+
+def overview(result: Reported, names: Sequence[str] | None = None) -> Figure:
     """Each main series with its 95% band, and the data that it was fitted to."""
     quantities = result._problem.quantities
     names = series_names(result) if names is None else names
@@ -48,9 +58,7 @@ def overview(result: Reported, units: Units = None, names: Sequence[str] | None 
     return figure
 
 
-def composition(
-    result: Reported, units: Units = None, row: tuple[int, ...] | None = None
-) -> Figure:
+def composition(result: Reported, row: tuple[int, ...] | None = None) -> Figure:
     """Observed and predicted proportions: a panel for each year, of one fleet and sex or of all."""
     if not (rows := sampled_rows(result)):
         raise InputError("This result has no length samples to draw. Choose another figure.")
@@ -69,9 +77,7 @@ def composition(
         title = f"{', '.join(labels)} ({sizes[index]:,.0f})"
         panel.set_title(title, fontsize="small", parse_math=False)
     panels[0].set_ylim(bottom=0)
-    figure.supxlabel(
-        f"Length ({checked_units(units)['length']})", fontsize="medium", parse_math=False
-    )
+    figure.supxlabel("Length", fontsize="medium")
     figure.supylabel("Share of the sample", fontsize="medium")
     return figure
 
@@ -94,9 +100,7 @@ def row_labels(quantity: Quantity, row: tuple[int, ...]) -> list[str]:
     return [f"{'season ' * (axis == 'season')}{labels[i]}" for (axis, labels), i in axes]
 
 
-def _band(
-    panel: Axes, result: Reported, name: str, row: tuple[int, ...], units: Mapping[str, str]
-) -> None:
+def _band(panel: Axes, result: Reported, name: str, row: tuple[int, ...]) -> None:
     """Along the quantity's last axis, at `row` of any others."""
     quantity = result._problem.quantities[name]
     *_, (axis, x) = quantity.axes.items()
@@ -122,13 +126,8 @@ def _band(
         panel.plot(x, observed, "o", color=DATA, markersize=3)
     if quantity.target is not None:
         panel.axhline(quantity.target, color=TARGET, linestyle="--", linewidth=1)
-
-    def with_unit(label: str, measure: str) -> str:
-        unit = "years" if measure == "age" else units.get(_MEASURES.get(measure, ""))
-        return f"{label} ({unit})" if unit else label
-
-    label = ", ".join([quantity.label, *row_labels(quantity, row)])
-    label_axes(panel, with_unit(axis.capitalize(), axis), with_unit(label, name))
+    across = "Age (years)" if axis == "age" else axis.capitalize()
+    label_axes(panel, across, ", ".join([quantity.label, *row_labels(quantity, row)]))
 
 
 def _scalars(result: Reported) -> Figure:

@@ -39,6 +39,10 @@ def page_of(
         for how, parameters in (("held", fix), ("started", start))
         for name, values in (parameters or {}).items()
     }
+    assumed = {
+        name: ", ".join(map(str, value)) or None if isinstance(value, tuple) else value
+        for name, value in problem.assumptions.items()
+    }
     return rendered(
         "report.html",
         title=title or "Model fit",
@@ -51,7 +55,7 @@ def page_of(
             )
             for each in sections
         ],
-        assumptions=dict(problem.assumptions) | given | result._details().get("sampling", {}),
+        assumptions=assumed | given | result._details().get("sampling", {}),
         data=[] if problem.name == "model" else str(data).splitlines(),
         sources=sources or {},
         fitted_by=result._version,

@@ -30,7 +30,7 @@ def sections_of(
     result: Reported, diagnostics: bool, include: Iterable[Any], units: Mapping[str, str] | None
 ) -> list[Section]:
     """An analysis that cannot be done leaves its reason in its place."""
-    sections = list(_estimates(result, figures.checked_units(units)))
+    units, sections = figures.checked_units(units), list(_estimates(result))
     included = [section_of(each) for each in include]
     makers: dict[str, Callable[[Any], Section]] = {}
     if any(q.observed is not None for q in result._problem.quantities.values()):
@@ -45,7 +45,11 @@ def sections_of(
                 sections.append(make(result)._replace(heading=heading))
         except InputError as error:
             sections.append(Section(heading, f"Not done. {error}"))
-    return sections + included
+
+    def labelled(draw: Any) -> Any:
+        return draw and (lambda: figures.with_units(draw(), units))
+
+    return [each._replace(draw=labelled(each.draw)) for each in sections + included]
 
 
 def section_of(found: Any) -> Section:
@@ -80,7 +84,7 @@ def section_of(found: Any) -> Section:
     )
 
 
-def _estimates(result: Reported, units: Mapping[str, str]) -> Iterator[Section]:
+def _estimates(result: Reported) -> Iterator[Section]:
     if status.kobe_axes(result):
         spread = "95% intervals" if isinstance(result, Estimates) else "50%, 80% and 95% regions"
         caption = f"The stock's path, with {spread} for the last year. At top left it is "
@@ -90,19 +94,17 @@ def _estimates(result: Reported, units: Mapping[str, str]) -> Iterator[Section]:
     quantities, names = result._problem.quantities, figures.series_names(result)
     if fitted := [name for name in names if quantities[name].observed is not None]:
         caption = "Data (dots), and the model's values with 95% bands."
-        yield Section(
-            "Fit to the series", caption, partial(figures.overview, result, units, fitted)
-        )
+        yield Section("Fit to the series", caption, partial(figures.overview, result, fitted))
     for row in figures.sampled_rows(result):
         caption = "Observed (grey) and predicted (line) share of each year's sample."
         heading = ", ".join(
             ["Fit to the lengths", *figures.row_labels(quantities["predicted_lengths"], row)]
         )
-        yield Section(heading, caption, partial(figures.composition, result, units, row))
+        yield Section(heading, caption, partial(figures.composition, result, row))
     yield Section(
         "Estimates",
         "With 95% bands, cut off where very wide. A dashed line is a common reference level.",
-        partial(figures.overview, result, units, [name for name in names if name not in fitted]),
+        partial(figures.overview, result, [name for name in names if name not in fitted]),
     )
     if status.with_priors(result):
         caption = "Where the posterior (bars) follows the prior (line), the data say little."
@@ -130,6 +132,7 @@ def _analyses(fit: Estimates) -> dict[str, Callable[[Any], Section]]:
 def _residuals(result: Reported) -> Section:
     found = residuals(result)
     caption = "A p value below 0.05 shows runs of one sign: a trend that the model misses."
+    caption += " That is harmless in a series that is fitted almost exactly."
     files = {"residuals": found.series}
     if len(found.compositions):
         caption += " Circles are Pearson residuals of the lengths, filled where more were seen."

@@ -1,8 +1,11 @@
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxfish as jf
+from jaxfish.report.figures import with_units
 
 
 @pytest.mark.xdist_group("lime")
@@ -23,3 +26,11 @@ def test_a_users_names_stay_text(start, tmp_path):
     page = (tmp_path / "new" / "report.html").read_text(encoding="utf-8")
     assert "&lt;b&gt;$\\bad$" in page
     assert "<b>" not in page
+
+
+@pytest.mark.xdist_group("lime")
+def test_units_reach_the_axes_and_a_notebook_shows_the_status(lime_fit):
+    fit = lime_fit("medium_index_10y")
+    figure = with_units(fit.plot(), {"length": "cm", "catch": "t"})
+    assert "Length (cm)" in [panel.get_xlabel() for panel in figure.axes]
+    assert re.search(r"(?s)SPR \[2020\]</th>.*log_f\[2001 to 2002\] ran to", fit._repr_html_())
