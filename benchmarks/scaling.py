@@ -8,7 +8,14 @@ import jaxfish as jf
 from benchmarks import measure
 
 BASE = {"years": 20, "bins": 84, "datasets": 1}
-CASES = [{}, {"years": 200}, {"bins": 840}, {"datasets": 128}, {"datasets": 1280}]
+CASES = [
+    {},
+    {"years": 200},
+    {"bins": 840},
+    {"datasets": 128},
+    {"datasets": 1280},
+    {"datasets": 10_000},
+]
 
 
 def warm_seconds(years: int, bins: int, datasets: int) -> float:

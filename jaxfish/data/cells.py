@@ -5,10 +5,11 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 _MISSING = {
     *("na", "n/a", "n.a.", "nan", "#n/a", "#n/d", "<na>", "null", "none", "nd"),
@@ -53,6 +54,15 @@ _NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
+def each(function: Callable[[Any], Any], cells: np.ndarray, kind: type) -> np.ndarray:
+    """`function` of every cell. Millions of fish usually have few distinct ones."""
+    flat = cells.ravel()
+    codes: Any = slice(None)
+    if len(pd.unique(flat[:_EVIDENCE])) < _EVIDENCE / 4 < len(flat):
+        codes, flat = pd.factorize(flat, use_na_sentinel=False)
+    return np.fromiter(map(function, flat), kind, len(flat))[codes].reshape(cells.shape)
+
+
 def tidy(cell: Any) -> str | float:
     """A number if the cell is stored as one, else its text without padding."""
     if isinstance(cell, str) and cell.isascii():
@@ -82,13 +92,12 @@ def readings(cell: str | float) -> dict[str, float]:
 def plain_numbers(cells: np.ndarray, mark: str) -> np.ndarray:
     """Quickly, the cells that are only digits and at most one `mark`. The rest are NaN."""
 
-    numbers = (
-        (c.replace(",", ".") if c.replace(mark, "", 1).isdecimal() else "nan")
-        if isinstance(c, str)
-        else c
-        for c in cells
-    )
-    values = np.fromiter(map(float, numbers), float, len(cells))
+    def number(cell: str | float) -> float:
+        if not isinstance(cell, str):
+            return cell
+        return float(cell.replace(",", ".")) if cell.replace(mark, "", 1).isdecimal() else math.nan
+
+    values = each(number, cells, float)
     return np.where(np.isfinite(values) & (values >= 0), values, np.nan)
 
 

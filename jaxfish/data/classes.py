@@ -54,7 +54,7 @@ def unmangled(labels: list[Any]) -> list[Any]:
 def read_classes(
     table: Table, values: np.ndarray, bins: str | None, notes: list[str], in_body: bool = True
 ) -> Classes:
-    worded = [i for i, cell in enumerate(values) if isinstance(cell, str) and cell.strip(_DIGITS)]
+    worded = cells.each(lambda c: isinstance(c, str) and bool(c.strip(_DIGITS)), values, bool)
     codes, distinct = pd.factorize(values[worded])
     parsed = np.array([_parsed(cell) for cell in distinct], object).reshape(-1, 3)
     kinds, ends = np.full(len(values), "number", object), np.array([values, values])

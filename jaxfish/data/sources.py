@@ -1,7 +1,6 @@
 """Finding the table in a file or a DataFrame: past titles, row names and totals."""
 
 import dataclasses
-import functools
 import itertools
 import os
 import re
@@ -58,7 +57,8 @@ def _from_file(source: Any, sheet: str | None, headings: list[list[str]]) -> Tab
         )
     present = np.arange(max(widths.max(initial=0), 1)) < widths[:, None]
     grid = np.full(present.shape, _ABSENT, object)
-    grid[present] = _tidy(np.fromiter(itertools.chain.from_iterable(rows), object, widths.sum()))
+    flat = np.fromiter(itertools.chain.from_iterable(rows), object, widths.sum())
+    grid[present] = cells.each(cells.tidy, flat, object)
     numbers, filled = np.arange(1, len(grid) + 1), (grid != "") & present
     keep = filled.any(1)
     for row in np.flatnonzero(_matching(grid[:, 0], lambda cell: cell.startswith("#"))):
@@ -91,7 +91,7 @@ def _from_frame(frame: pd.DataFrame) -> Table:
     body = np.column_stack(
         [*(np.asarray(level, object) for level in levels), frame.to_numpy(object)]
     )
-    body = _tidy(np.where(pd.isna(body), "", body))
+    body = cells.each(cells.tidy, np.where(pd.isna(body), "", body), object)
     keep = (body != "").any(1)
     header = ["" if str(name).startswith("Unnamed: ") else cells.tidy(name) for name in header]
     unheaded = positional and list(frame.columns) == list(range(frame.shape[1]))
@@ -146,15 +146,9 @@ def _totals(table: Table) -> np.ndarray:
 
 def _matching(column: np.ndarray, test: Any) -> np.ndarray:
     """Of the cells that are words."""
-    found, remembered = np.zeros(len(column), bool), functools.cache(test)
-    found[
-        [
-            i
-            for i, c in enumerate(column)
-            if isinstance(c, str) and not c[:1].isdigit() and remembered(c)
-        ]
-    ] = True
-    return found
+    return cells.each(
+        lambda c: isinstance(c, str) and not c[:1].isdigit() and test(c), column, bool
+    )
 
 
 def _are_row_names(header: np.ndarray, names: np.ndarray, delimiter: str | None) -> bool:
@@ -179,7 +173,3 @@ def _top_row(grid: np.ndarray, filled: np.ndarray, headings: list[list[str]]) ->
         if numeric == count or (numeric and wide_enough):
             return row - (row > 0 and filled[row, 0] and count <= counts[row - 1])
     return 0
-
-
-def _tidy(grid: np.ndarray) -> np.ndarray:
-    return np.fromiter(map(cells.tidy, grid.flat), object, grid.size).reshape(grid.shape)

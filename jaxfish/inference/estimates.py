@@ -1,5 +1,6 @@
 """The numbers that a fit gives, by name."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -60,7 +61,6 @@ class Estimates(Reported):
 
     def __init__(self, problem: Problem, outcome: Solution | InputError) -> None:
         self._problem = problem
-        self._solution = outcome if isinstance(outcome, Solution) else None
         self.bias_corrected: dict[str, np.ndarray] = {}
         if isinstance(outcome, Solution):
             if outcome.bias_corrected is not None:
@@ -69,6 +69,10 @@ class Estimates(Reported):
             self.converged = outcome.converged
             self.estimate, self.se = self._trim(outcome.estimate), self._trim(outcome.se)
             self._blank_limits(outcome)
+            shapes = {
+                name: np.broadcast_to(np.nan, x.shape) for name, x in outcome.estimate.items()
+            }
+            self._solution = dataclasses.replace(outcome, estimate=shapes, se={})  # to save memory
             self.warnings = [*verdict(problem, outcome), *problem.earlier_notes, *problem.notes]
             if problem.review:
                 self.warnings += problem.review(self.estimate, self.se)

@@ -48,13 +48,7 @@ def overview(result: Reported, names: Sequence[str] | None = None) -> Figure:
         return _scalars(result)
     figure, panels = grid(len(series), columns=2, size=(4.6, 2.7))
     for (name, row), panel in zip(series, panels, strict=True):
-        _band(
-            panel,
-            result,
-            name,
-            row,
-            {} if result._problem.name == "model" else checked_units(units),
-        )
+        _band(panel, result, name, row)
     return figure
 
 
