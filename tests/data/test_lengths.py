@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfish as jf
+from tests import cases
 
 YEARS, MIDPOINTS, COUNTS = [2001, 2002], [10.5, 11.5, 12.5], [[1, 0, 3], [2, 1250, 0]]
 WIDE = "year,10.5,11.5,12.5\n2001,1,0,3\n2002,2,1250,0\n"
@@ -73,6 +74,11 @@ def test_numbered_years_are_told_from_fractional_lengths():
     numbered = FRAME.set_axis([1, 2])
     for frame in (numbered, numbered.T):
         assert_array_equal(jf.read_lengths(frame).counts, COUNTS)
+
+
+@pytest.mark.parametrize("kind", ["xls", "ods"])
+def test_other_workbooks_with_a_title_and_cells_of_dates(kind):
+    assert_clean(jf.read_lengths(cases.REFERENCE / "workbooks" / f"lengths.{kind}"))
 
 
 def test_a_workbook_with_several_sheets_needs_one_named(tmp_path):
