@@ -76,6 +76,7 @@ def test_a_fit_of_format_1_opens(tmp_path):
     assert_allclose(fit.data.catch, case["catch"])
     assert_allclose(fit.table("spr")["se"], case["expected"]["spr_se"], rtol=0.02)
     assert fit.covariance.shape == (26, 26)
+    assert fit.identifiability().n_identifiable >= 25
     assert jf.retrospective(fit, 1).failed == []
     assert len(fit.plot().axes) == 7
 

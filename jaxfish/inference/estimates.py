@@ -46,15 +46,8 @@ class Estimates(Reported):
 
     _saved = (
         *Reported._saved,
-        *(
-            "nll",
-            "aic",
-            "max_gradient",
-            "bias_corrected",
-            "fixed_effects",
-            "covariance",
-            "_hessian",
-        ),
+        *("nll", "aic", "max_gradient", "bias_corrected", "fixed_effects"),
+        *("covariance", "_hessian", "_spans"),
     )
 
     _solution: Solution | None = None
@@ -102,7 +95,7 @@ class Estimates(Reported):
         """The outer Hessian's eigenvalues, its weak directions, and the strongest correlations."""
         if np.isnan(self.nll):
             raise InputError(self.warnings[0])
-        return identify(self._hessian, self.covariance, threshold)
+        return identify(self._hessian, self.covariance, self._spans, threshold)
 
     @functools.cached_property
     def covariance(self) -> pd.DataFrame:
@@ -111,7 +104,18 @@ class Estimates(Reported):
 
     @functools.cached_property
     def _hessian(self) -> pd.DataFrame:
-        return self._of_free(lambda solution: solution.hessian)
+        """Without those at a limit, where the objective slopes and would implicate others."""
+
+        def inside(solution: Solution) -> np.ndarray:
+            at_limit = solution.limit_side != 0
+            return np.where(at_limit[:, None] | at_limit, 0, solution.hessian)
+
+        return self._of_free(inside)
+
+    @functools.cached_property
+    def _spans(self) -> np.ndarray:
+        block = self._problem.objective.fixed
+        return (block.upper - block.lower)[block.free]
 
     def _of_free(self, matrix: Callable[[Solution], np.ndarray]) -> pd.DataFrame:
         if self._solution is None:

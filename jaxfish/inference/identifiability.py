@@ -7,11 +7,14 @@ import pandas as pd
 
 _LEAST_LOADING = 0.1
 _CORRELATIONS = 10
+_WIDTH_95 = 3.92  # in standard errors
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Identifiability:
     """The spectrum of the outer Hessian over the free fixed effects, on their own scales.
+
+    A parameter at a limit counts as a direction of its own, with no curvature.
 
     Attributes:
         eigenvalues: largest first.
@@ -19,7 +22,8 @@ class Identifiability:
         n_identifiable: how many eigenvalues exceed it.
         weak_directions: for each of the others, `direction` (its place in `eigenvalues`),
             `eigenvalue`, `parameter` and `loading`.
-        culprits: the parameters in those directions, and any others that have no standard error.
+        culprits: the parameters in those directions, and any others that have no standard error
+            or a 95% interval wider than their bounds.
         correlations: the strongest, as `first`, `second` and `correlation`.
     """
 
@@ -44,13 +48,11 @@ class Identifiability:
 
 
 def identify(
-    curvature: pd.DataFrame, covariances: pd.DataFrame, threshold: float
+    curvature: pd.DataFrame, covariances: pd.DataFrame, spans: np.ndarray, threshold: float
 ) -> Identifiability:
-    names, hessian, covariance = (
-        np.array(curvature.index, object),
-        curvature.to_numpy(),
-        covariances.to_numpy(),
-    )
+    """`spans` are the distances between each parameter's bounds."""
+    names = np.array(curvature.index, object)
+    hessian, covariance = curvature.to_numpy(), covariances.to_numpy()
     values, vectors = np.linalg.eigh(
         hessian if np.isfinite(hessian).all() else np.zeros_like(hessian)
     )
@@ -76,10 +78,6 @@ def identify(
         threshold,
         int((values > threshold).sum()),
         pd.DataFrame(weak, columns=["direction", "eigenvalue", "parameter", "loading"]),
-        [
-            name
-            for name, error in zip(names, sd, strict=True)
-            if name in involved or np.isnan(error)
-        ],
+        list(names[np.isin(names, list(involved)) | ~(_WIDTH_95 * sd <= spans)]),
         strongest.head(_CORRELATIONS).reset_index(drop=True),
     )

@@ -34,6 +34,16 @@ def test_a_flat_direction_is_named_and_what_depends_on_it_has_no_error(combine):
     assert set(report.weak_directions["parameter"]) == {"a", "b"}
 
 
+def test_the_culprits_are_those_at_a_limit_or_vaguer_than_their_bounds_and_no_bystander():
+    def nll(p, y):
+        return ((p["sound"] - p["edge"]) ** 2 + (p["vague"] - 0.5) ** 2 - 3 * p["edge"] ** 2) / 2
+
+    start, bounds = {"sound": 0.0, "edge": 0.5, "vague": 0.4}, {"edge": (0, 1), "vague": (0, 1)}
+    report = jf.fit(jf.Model(nll, start, bounds=bounds)).identifiability()
+    assert sorted(report.culprits) == ["edge", "vague"]
+    assert_allclose(report.eigenvalues, [1, 1, 0], atol=1e-9)
+
+
 def test_an_unused_parameter_is_flat_and_not_at_a_limit():
     fit = jf.fit(jf.Model(lambda p, y: ((y - p["a"]) ** 2).sum() / 2, {"a": 0, "unused": 0}), Y)
     assert not fit.converged

@@ -61,8 +61,8 @@ def test_long_fishing_at_the_proxy_settles_on_its_reference_points(base):
 
 
 @pytest.mark.slow
-def test_without_weight_on_the_lengths_growth_and_steepness_are_the_culprits(base):
-    data = trials.lobsters(KEY, steepness=0.75)[0]
+def test_with_light_fishing_and_faint_lengths_growth_and_steepness_are_the_culprits(base):
+    data = trials.lobsters(KEY, steepness=0.75, f=trials.F / 10)[0]
     faint = dataclasses.replace(data.lengths, tallies=1e-7 * data.lengths.tallies)
     selectivity = {name: base.estimate[name] for name in ("log_a50", "log_a95_minus_a50")}
     fit = jf.fit(EVERYTHING, dataclasses.replace(data, lengths=faint), fix=selectivity)

@@ -98,7 +98,7 @@ def review(reported: Mapping[str, Quantity], estimate: Arrays, se: Arrays) -> li
     if upper - lower > _VAGUE_STEEPNESS:
         notes.append(
             f"The data say little about steepness: its 95% interval is {lower:.2f} to {upper:.2f}. "
-            "Take it out of estimate. fit.identifiability() shows what it trades off with."
+            "Take it out of estimate, and try several values."
         )
     if np.isnan(estimate["msy"]):
         notes.append(
