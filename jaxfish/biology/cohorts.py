@@ -50,10 +50,9 @@ def numbers_at_age(
     past = jnp.repeat(mortality.T[:, :1], earlier, 1)
     by_cohort = _shear(jnp.hstack([past, mortality.T]), 0, 1, len(steps) + earlier)
     hazard = _shear((ages[:, None] > ages[None]) @ by_cohort, earlier, -1, len(steps)).T
-    # A product with zeros and ones: far quicker to differentiate than any indexing.
     a_year = len(steps) // len(recruits)
-    year_born = ((steps[:, None] - ages[None]) // a_year).clip(min=0)
-    born = jnp.tensordot(recruits, jnp.arange(len(recruits))[:, None, None] == year_born[None], 1)
+    births = jnp.concatenate([jnp.full(earlier, recruits[0]), jnp.repeat(recruits, a_year)])
+    born = _shear(jnp.tile(births, (len(ages), 1)), earlier, -1, len(steps)).T
     numbers = born * (jnp.exp(-hazard) / a_year)
 
     is_oldest = (ages == oldest) * 1.0
