@@ -16,6 +16,7 @@ from tests import cases
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "simulated" / "stock.toml"  # the same data
 BATCH, TMB_BATCH = 128, 32
+ROUNDS = 5
 
 
 def row(name: str, ours: float, theirs: float, note: str = "") -> None:
@@ -23,21 +24,18 @@ def row(name: str, ours: float, theirs: float, note: str = "") -> None:
 
 
 def whole_processes(folder: str) -> None:
-    def median_of_three(command: list[str]) -> measure.Usage:
-        return sorted(measure.process(command) for _ in range(3))[1]
-
+    """Medians of rounds that take turns, since the machine's own speed drifts."""
     ours = [sys.executable, "-m", "jaxfish", "fit", str(EXAMPLE), "--no-report", "--out", folder]
-    tmb = median_of_three(tmb_runner.command([simulated.REFERENCE / "medium_rich.json"]))
-    for name, usage in (
-        ("First run ever", measure.process(ours)),
-        ("Second process", median_of_three(ours)),
-    ):
-        row(
-            name,
-            usage.seconds,
-            tmb.seconds,
-            f"{usage.gigabytes:.2f} GB; TMB {tmb.gigabytes:.2f} GB",
-        )
+    theirs = tmb_runner.command([simulated.REFERENCE / "medium_rich.json"])
+    rounds = []
+    for number in range(ROUNDS):
+        cache = str(Path(folder, f"cache{number}"))
+        commands = (ours, theirs, ours)
+        rounds.append([measure.process(command, JAXFISH_CACHE=cache) for command in commands])
+    first, tmb, second = (sorted(usages)[ROUNDS // 2] for usages in zip(*rounds, strict=True))
+    for name, usage in (("First run ever", first), ("Second process", second)):
+        note = f"{usage.gigabytes:.2f} GB; TMB {tmb.gigabytes:.2f} GB"
+        row(name, usage.seconds, tmb.seconds, note)
 
 
 def warm_fit(case: simulated.Case) -> None:

@@ -12,5 +12,8 @@ def without_collection() -> Iterator[None]:
     try:
         yield
     finally:
+        if not gc.get_freeze_count():  # make them old, or the next two passes would visit them all
+            gc.freeze()
+            gc.unfreeze()
         if enabled:
             gc.enable()

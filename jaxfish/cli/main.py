@@ -1,7 +1,6 @@
 """The `jaxfish` command."""
 
 import dataclasses
-import gc
 import io
 import logging
 import sys
@@ -156,9 +155,6 @@ def init(model: str, /, *, out: Path | None = None) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    if arguments is None:  # the process is ours: keep JAX out of the searches for garbage
-        gc.freeze()
-        gc.set_threshold(100_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a console's code page may lack a title's letters
     logger, progress = logging.getLogger("jaxfish"), logging.StreamHandler()
@@ -173,8 +169,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     finally:
         logger.removeHandler(progress)
-        if arguments is None:
-            gc.freeze()
 
 
 def _assess(path: Path, options: Assessing, method: Callable[[Assessment], Reported]) -> int:

@@ -26,6 +26,11 @@ _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _SMALL_ARRAYS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _ROUGH = {"xla_backend_optimization_level": 0}  # compiles in a third of the time; runs at a third
 _PATIENCE = 3.0  # the seconds that a rough kernel may run before a fast one would have paid
+_HEAD_START = 0.02  # seconds: a prepared kernel is the slower to compile, so should be traced first
+_NO_TRACEBACKS = {  # they are a seventh of a stored kernel, and serve only a profiler
+    "jax_include_full_tracebacks_in_locations": False,
+    "jax_traceback_in_locations_limit": 0,
+}
 _hurried = threading.Event()
 
 
@@ -65,7 +70,9 @@ class Call:
                 executable(self.signature, None)
 
         if self.signature.persistent and _slot(self.signature, None, device).compiled is None:
-            threading.Thread(target=make).start()
+            thread = threading.Thread(target=make)
+            thread.start()
+            thread.join(_HEAD_START)
 
 
 @contextlib.contextmanager
@@ -129,7 +136,7 @@ def _obtain(signature: Signature, batch: int | None, rough: bool) -> tuple[Compi
         "Compiling %s, which later runs of this size will reuse...", signature.kernel.__name__
     )
     function, leaves = jitted(signature, batch)
-    with _tracing:
+    with _tracing, _configured(_NO_TRACEBACKS if signature.persistent else {}):
         lowered = function.lower(leaves)
     options = _CPU_OPTIONS | (_SMALL_ARRAYS if signature.persistent else {})
     options |= _ROUGH if rough else {}
@@ -140,3 +147,16 @@ def _obtain(signature: Signature, batch: int | None, rough: bool) -> tuple[Compi
     if signature.persistent:
         cache.store(f"{description} {rough}", compiled)
     return compiled, rough
+
+
+@contextlib.contextmanager
+def _configured(settings: dict[str, Any]) -> Iterator[None]:
+    """For settings that JAX offers no context for. Those that it has dropped are skipped."""
+    before = {name: value for name, value in jax.config.values.items() if name in settings}
+    try:
+        for name in before:
+            jax.config.update(name, settings[name])
+        yield
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
