@@ -78,7 +78,7 @@ def procedures(evaluation: jf.MSE) -> None:
 
 
 def speed(evaluation: jf.MSE) -> None:
-    """Ours is the whole loop on all cores. SciPy's is its fits alone, divided by the cores."""
+    """Ours is the whole loop on all cores. SciPy's is its fits alone."""
     ours, base = evaluation.procedures["fMSY"], {"base": evaluation.operating_models["base"]}
     one = dataclasses.replace(
         evaluation, operating_models=base, procedures={"fMSY": ours}, replicates=4000
@@ -93,9 +93,10 @@ def speed(evaluation: jf.MSE) -> None:
         plan = dataclasses.replace(one, procedures=plain, replicates=100)
         slow = plan.run(workers=1, progress=False).trajectories()["tac"]
         same = np.isclose(slow, fast[: len(slow)], rtol=0.01).reshape(100, -1).all(1).sum()
-        theirs = np.mean(peer.seconds) / os.cpu_count()
+        theirs = np.mean(peer.seconds)
         print(
-            f"SciPy {options}: {1e6 * theirs:.0f} µs, ratio {theirs / each:.0f}; "
+            f"SciPy {options}: {1e6 * theirs:.0f} µs, ratio {theirs / each:.0f} "
+            f"({theirs / each / os.cpu_count():.0f} if it used all cores); "
             f"all TACs within 1% in {same} of 100"
         )
 

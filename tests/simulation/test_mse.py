@@ -75,10 +75,8 @@ def test_the_inner_fits_are_scipys(evaluation):
     procedures = {"ours": limited(Schaefer()), "scipy": limited(lambda history: peer(history))}
     paths = evaluation(procedures, years=10).run(workers=1).trajectories()
     ours, theirs = np.split(paths["tac"].to_numpy(), 2)
-    # After a failure, which is counted, the two stocks part ways.
-    parted = paths["failed"][:500].to_numpy().reshape(50, 10).cumsum(1) > 0
-    assert parted[:, -1].sum() <= 1
-    assert_allclose(ours[~parted.ravel()], theirs[~parted.ravel()], rtol=2e-3)
+    assert not paths["failed"].any()
+    assert_allclose(ours, theirs, rtol=2e-3)
 
 
 def test_a_procedure_sees_only_what_is_known(evaluation):
