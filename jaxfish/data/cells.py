@@ -58,7 +58,8 @@ def each(function: Callable[[Any], Any], cells: np.ndarray, kind: type) -> np.nd
     """`function` of every cell. Millions of fish usually have few distinct ones."""
     flat = cells.ravel()
     codes: Any = slice(None)
-    if len(pd.unique(flat[:_EVIDENCE])) < _EVIDENCE / 4 < len(flat):
+    repetitive = len(pd.unique(flat[:_EVIDENCE])) < _EVIDENCE / 4 < len(flat)
+    if repetitive and {bool, np.bool_}.isdisjoint(map(type, flat)):  # pandas takes True for 1
         codes, flat = pd.factorize(flat, use_na_sentinel=False)
     return np.fromiter(map(function, flat), kind, len(flat))[codes].reshape(cells.shape)
 

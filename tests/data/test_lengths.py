@@ -76,6 +76,16 @@ def test_numbered_years_are_told_from_fractional_lengths():
         assert_array_equal(jf.read_lengths(frame).counts, COUNTS)
 
 
+@pytest.mark.parametrize("copies", [1, 2000])
+def test_true_and_false_are_not_one_and_zero_in_a_table_of_any_size(copies):
+    rows = [[2001, 10.5, 1, True], [2001, 11.5, 0, True], [2001, 12.5, 3, False]] * copies
+    frame = pd.DataFrame(rows, columns=["year", "length", "count", "usable"], dtype=object)
+    assert jf.read_lengths(frame, select={"usable": True}).counts.sum() == copies
+    frame.loc[2, "count"] = False
+    with pytest.raises(jf.InputError, match="'False' is not a number"):
+        jf.read_lengths(frame)
+
+
 @pytest.mark.parametrize("kind", ["xls", "ods"])
 def test_other_workbooks_with_a_title_and_cells_of_dates(kind):
     assert_clean(jf.read_lengths(cases.REFERENCE / "workbooks" / f"lengths.{kind}"))
