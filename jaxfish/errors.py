@@ -1,29 +1,60 @@
 """How jaxfish refuses bad input and flags doubtful input."""
 
+import contextlib
+import contextvars
 import difflib
 import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+_quiet = contextvars.ContextVar("quiet", default=False)
 
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy."""
 
 
+class Grave(str):
+    """A warning that puts the main result itself in doubt."""
+
+
+class Note(str):
+    """A remark that does not bear on whether the result is right."""
+
+
+def ranked(messages: Iterable[str]) -> tuple[list[str], list[str]]:
+    """The warnings, with the grave ones first; and the notes."""
+    ordered = sorted(dict.fromkeys(messages), key=lambda message: not isinstance(message, Grave))
+    notes: list[str] = [message for message in ordered if isinstance(message, Note)]
+    return [message for message in ordered if message not in notes], notes
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For work whose warnings are read from its result. Unlike a filter, it is safe in threads."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
 def warn(messages: Iterable[str]) -> None:
-    """Issue each message as a `UserWarning` that points at the caller's own code."""
+    """Issue each message but a `Note` as a `UserWarning` that points at the caller's own code."""
+    if _quiet.get():
+        return
     package = str(Path(__file__).parent)
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    for message in messages:
-        warnings.warn(message, UserWarning, stacklevel=level)
+    for message in ranked(messages)[0]:
+        warnings.warn(str(message), UserWarning, stacklevel=level)
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

@@ -68,11 +68,12 @@ class Forecast(Tabled):
         from jaxfish.analysis.figures import overlay  # Matplotlib is slow to import
 
         quantities, tables = self.result._problem.quantities, {}
+        described = self.result._posed.quantities
         for name in self.draws:
             past = "predicted_catch" if name == "catch" else name
             lines = {"Estimate": self.result.table(past)} if past in quantities else {}
             lines = {key: table for key, table in lines.items() if table.columns[0] == "year"}
-            label = quantities[past].label if past in quantities else name.upper()
+            label = described[past].label if past in described else name.upper()
             lines = lines or {"Estimate": self.table(name).head(1) * [1, *[np.nan] * 4]}
             tables["Catch" if name == "catch" else label] = lines | {"Forecast": self.table(name)}
         return overlay(tables, banded=2)
@@ -98,7 +99,9 @@ def forecast(
     draws: int = 1000,
     seed: int = 0,
 ) -> Forecast:
-    """Run a fit or a posterior on, with new process error. By default, fishing stays as it was.
+    """Run a fit, a posterior or an assessment on. By default, fishing stays as it was.
+
+    The years ahead have new process error.
 
     Args:
         f, harvest, catch, spr: one target, as a number or one for each year. The ASPM and

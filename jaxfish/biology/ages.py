@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfish.biology.equilibrium import Schedule
-from jaxfish.biology.growth import age_length_key, length_at_age, weight_at_length
+from jaxfish.biology.growth import age_length_key, eggs_at_length, length_at_age, weight_at_length
 from jaxfish.biology.life_history import Traits
 from jaxfish.biology.ogives import mean_logistic
 
@@ -23,9 +23,10 @@ def at_age(
     """Ages, and the schedule's rates, are counted in steps."""
     length = length_at_age(life, ages / steps_a_year)
     sd, weight = life.cv_length * length, weight_at_length(life, length)
+    mature = mean_logistic(length, sd, life.l50, life.maturity_spread)
     schedule = Schedule(
         natural_mortality=jnp.full_like(length, life.m / steps_a_year),
-        fecundity=weight * mean_logistic(length, sd, life.l50, life.maturity_spread),
+        fecundity=eggs_at_length(life, length) * mature,
         landed_weight=weight,
         steepness=life.steepness,
         oldest=life.max_age * steps_a_year,

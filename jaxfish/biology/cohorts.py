@@ -20,9 +20,9 @@ def survivorship(
     return jnp.exp(-(mortality @ ((since > 0) & (since <= exposure))))
 
 
-def per_recruit(mortality: Float[Array, " age"], oldest: ArrayLike) -> Float[Array, " age"]:
+def per_recruit(mortality: Float[Array, "... age"], oldest: ArrayLike) -> Float[Array, "... age"]:
     """Equilibrium numbers at age from one recruit a step."""
-    ages, survivors = jnp.arange(mortality.size), survivorship(mortality)
+    ages, survivors = _ages_of(mortality), survivorship(mortality)
     plus_group = jnp.where(ages == oldest, -1 / jnp.expm1(-mortality), 0)
     return survivors * jnp.where(ages < oldest, 1, plus_group)
 
@@ -31,7 +31,7 @@ def grow_older(
     survivors: Float[Array, "... age"], recruits: Float[Array, "..."], oldest: ArrayLike
 ) -> Float[Array, "... age"]:
     """The next step's numbers: recruits enter, and the plus group keeps its own."""
-    ages = lax.broadcasted_iota(int, survivors.shape, survivors.ndim - 1)
+    ages = _ages_of(survivors)
     moved_up = jnp.concatenate([recruits[..., None], survivors[..., :-1]], axis=-1)
     return jnp.where(ages <= oldest, moved_up, 0) + jnp.where(ages == oldest, survivors, 0)
 
@@ -82,6 +82,10 @@ def project(
 def fraction_caught(fishing: ArrayLike, mortality: Array) -> Array:
     """Baranov's catch equation, for one fleet's share of the total mortality."""
     return fishing * -jnp.expm1(-mortality) / mortality
+
+
+def _ages_of(by_age: Array) -> Array:
+    return lax.broadcasted_iota(int, by_age.shape, by_age.ndim - 1)
 
 
 def _shear(rows: Float[Array, "row column"], first: int, slope: int, width: int) -> Array:

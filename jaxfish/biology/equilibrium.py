@@ -16,30 +16,33 @@ _HALVINGS = 26  # a straight line across what is left is then exact to rounding
 
 
 class Schedule(NamedTuple):
-    """A stock's rates by age: all that its equilibrium depends on, besides the fishery."""
+    """A stock's rates by age: all that its equilibrium depends on, besides the fishery.
 
-    natural_mortality: Float[Array, " age"]
-    fecundity: Float[Array, " age"]
-    landed_weight: Float[Array, " age"]  # ones, to count yield in numbers
+    With an axis of sexes, each has a whole recruit, and its share of them is in its weights.
+    """
+
+    natural_mortality: Float[Array, "*sex age"]
+    fecundity: Float[Array, "*sex age"]
+    landed_weight: Float[Array, "*sex age"]  # ones, to count yield in numbers
     steepness: Scalar
     oldest: Scalar
 
 
-def spawners_per_recruit(stock: Schedule, fishing: Float[Array, " age"]) -> Scalar:
-    return per_recruit(stock.natural_mortality + fishing, stock.oldest) @ stock.fecundity
+def spawners_per_recruit(stock: Schedule, fishing: Float[Array, "*sex age"]) -> Scalar:
+    return jnp.vdot(per_recruit(stock.natural_mortality + fishing, stock.oldest), stock.fecundity)
 
 
-def spawning_potential_ratio(stock: Schedule, fishing: Float[Array, " age"]) -> Scalar:
+def spawning_potential_ratio(stock: Schedule, fishing: Float[Array, "*sex age"]) -> Scalar:
     return spawners_per_recruit(stock, fishing) / spawners_per_recruit(stock, 0 * fishing)
 
 
-def equilibrium(stock: Schedule, fishing: Float[Array, " age"]) -> tuple[Scalar, Scalar]:
+def equilibrium(stock: Schedule, fishing: Float[Array, "*sex age"]) -> tuple[Scalar, Scalar]:
     """Yield and spawning biomass after long fishing at this rate, per unfished recruit."""
     mortality = stock.natural_mortality + fishing
     recruits = equilibrium_recruitment(spawning_potential_ratio(stock, fishing), stock.steepness)
     numbers = recruits * per_recruit(mortality, stock.oldest)
     caught = numbers * fraction_caught(fishing, mortality)
-    return caught @ stock.landed_weight, numbers @ stock.fecundity
+    return jnp.vdot(caught, stock.landed_weight), jnp.vdot(numbers, stock.fecundity)
 
 
 def under_shocks(
@@ -60,7 +63,7 @@ def under_shocks(
     return project(start, mortality, recruits, stock.oldest)
 
 
-def f_at_spr(stock: Schedule, selectivity: Float[Array, " age"], target: Scalar) -> Scalar:
+def f_at_spr(stock: Schedule, selectivity: Float[Array, "*sex age"], target: Scalar) -> Scalar:
     """The F that leaves SPR at `target`; NaN if `HIGHEST_F` does not bring it that low."""
 
     def excess(f: Scalar) -> Scalar:
@@ -69,7 +72,7 @@ def f_at_spr(stock: Schedule, selectivity: Float[Array, " age"], target: Scalar)
     return falling_root(excess, jnp.zeros(()), jnp.asarray(HIGHEST_F))
 
 
-def f_at_msy(stock: Schedule, selectivity: Float[Array, " age"]) -> Scalar:
+def f_at_msy(stock: Schedule, selectivity: Float[Array, "*sex age"]) -> Scalar:
     """The F of the greatest equilibrium yield; NaN if yield is still rising at `HIGHEST_F`."""
     return peak(lambda f: equilibrium(stock, f * selectivity)[0], HIGHEST_F)
 

@@ -21,6 +21,13 @@ def weight_at_length(life: Traits, length: ArrayLike) -> Array:
     return life.weight_a * length**life.weight_b
 
 
+def eggs_at_length(life: Traits, length: ArrayLike) -> Array:
+    """Of a mature female, in units that make them her weight at a length of L∞."""
+    if life.fecundity_b is None:
+        return weight_at_length(life, length)
+    return weight_at_length(life, life.linf) * (length / life.linf) ** life.fecundity_b
+
+
 def age_length_key(
     mean: Float[Array, " age"], sd: Float[Array, " age"], edges: Float[Array, " edge"]
 ) -> Float[Array, "age edge-1"]:

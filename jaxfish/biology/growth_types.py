@@ -37,7 +37,9 @@ def growth_types(
     crossing = jnp.log(jnp.where(passed, before, 1) / jnp.where(passed, after, 1))
     midpoints = (edges[None, :-1] + edges[None, 1:]) / 2
     mature = logistic(midpoints, life.l50 * relative, life.maturity_spread * relative)
-    fecundity = mature * (midpoints / life.linf) ** 3
+    fecundity = mature * (midpoints / life.linf) ** (
+        3 if life.fecundity_b is None else life.fecundity_b
+    )
     return GrowthTypes(life.m / life.k, recruits, crossing, before > 0, passed, fecundity)
 
 

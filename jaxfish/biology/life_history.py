@@ -2,11 +2,19 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxfish.errors import InputError, require_number, require_positive
+from jaxfish.errors import (
+    InputError,
+    require_known,
+    require_number,
+    require_positive,
+    require_table,
+)
 
 MAX_AGE = 500
+OF_MALES = ("linf", "k", "t0", "m", "weight_a", "weight_b", "cv_length")
 
 
 class Traits(NamedTuple):
@@ -23,6 +31,7 @@ class Traits(NamedTuple):
     cv_length: Any
     steepness: Any
     max_age: Any
+    fecundity_b: Any = None  # None where eggs go as weight
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -38,6 +47,9 @@ class LifeHistory:
         cv_length: coefficient of variation of length at age.
         max_age: the plus group; by default the age that 1% of unfished recruits reach.
         steepness: of the Beverton-Holt curve; 1 makes recruitment independent of spawners.
+        male: where males differ from these values, which are then the females': any of linf, k,
+            t0, m, weight_a, weight_b and cv_length. Half of the recruits are male.
+        fecundity_b: a mature female's eggs go as `length ** fecundity_b`; by default, as weight.
     """
 
     linf: float
@@ -51,15 +63,17 @@ class LifeHistory:
     cv_length: float = 0.1
     max_age: int | None = None
     steepness: float = 1.0
+    male: Mapping[str, float] | None = dataclasses.field(default=None, hash=False)
+    fecundity_b: float | None = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if value is not None or field.default is not None:
-                check = require_number if field.name == "t0" else require_positive
-                object.__setattr__(self, field.name, check(field.name, value))
+            if field.name != "male" and (value is not None or field.default is not None):
+                object.__setattr__(self, field.name, _checked(field.name, value))
         self._check_ranges()
         self._check_ages()
+        self._check_males()
 
     def _check_ranges(self) -> None:
         if self.l50 >= self.linf:
@@ -82,6 +96,36 @@ class LifeHistory:
             raise InputError(
                 f"cv_length is {self.cv_length:g}. Give it as a fraction: 0.1 for 10%."
             )
+        if self.fecundity_b is not None and self.fecundity_b > 10:
+            raise InputError(
+                f"fecundity_b is {self.fecundity_b:g}. Give the exponent of length: often 3 to 5."
+            )
+
+    def _check_males(self) -> None:
+        given = require_table("male", self.male, "{'linf': 40.6, 'k': 0.25}")
+        require_known("key of male:", given, OF_MALES)
+        male = {n: _checked(n, x, f"male['{n}']") for n, x in given.items() if x is not None}
+        object.__setattr__(self, "male", male or None)
+        if not 0.1 < male.get("linf", self.linf) / self.linf < 5:
+            raise InputError(
+                f"The males' linf is {male['linf']:g}, but the females' is {self.linf:g}. Give "
+                "both in one unit."
+            )
+        try:
+            _ = self._sexes
+        except InputError as error:
+            raise InputError(f"For the males: {error}") from None
+
+    @property
+    def _sexes(self) -> tuple["LifeHistory", ...]:
+        """One for each sex that is told apart, females first."""
+        if not self.male:
+            return (self,)
+        # The males' maturity is never used, but has to suit their size.
+        scale = self.male.get("linf", self.linf) / self.linf
+        changes: dict[str, Any] = {"l50": scale * self.l50, "l95": self.l95 and scale * self.l95}
+        changes |= {**self.male, "male": None, "max_age": self.traits().max_age}
+        return self, dataclasses.replace(self, **changes)
 
     def _check_ages(self) -> None:
         if self.max_age is not None:
@@ -107,6 +151,10 @@ class LifeHistory:
             "max_age": self.max_age or math.ceil(-math.log(0.01) / self.m),
         }
         return Traits(*(values[name] for name in Traits._fields))
+
+
+def _checked(name: str, value: Any, label: str | None = None) -> float:
+    return (require_number if name == "t0" else require_positive)(label or name, value)
 
 
 def require_life(life: Any) -> None:

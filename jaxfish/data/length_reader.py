@@ -10,7 +10,7 @@ import pandas as pd
 from jaxfish.data import groups
 from jaxfish.data.binning import OFFSETS, bin_classes, bin_fish
 from jaxfish.data.layouts import LAYOUTS, Reading, Records
-from jaxfish.data.lengths import Lengths
+from jaxfish.data.lengths import Lengths, Raised
 from jaxfish.data.sources import Source, read_table
 from jaxfish.data.table import Table
 from jaxfish.errors import (
@@ -73,9 +73,11 @@ def read_lengths(
         most = lengths["tallies"].sum((0, 1, 2, 4)).max()
         if (records.counts % 1).any() or most > _RAISED:
             reading.notes.append(
-                f"The counts look raised or are not whole (up to {most:,.6g} fish a year), but "
-                "are taken as numbers measured, which sets the weight of the lengths. Give the "
-                "number of fish really measured as sample_size."
+                Raised(
+                    f"The counts look raised or are not whole (up to {max(most, 1):,.0f} fish "
+                    "a year), but are taken as numbers measured, which sets the weight of the "
+                    "lengths. Give the number of fish really measured as sample_size."
+                )
             )
     warn(reading.notes)
     return Lengths(**lengths, layout=records.layout, notes=tuple(reading.notes))

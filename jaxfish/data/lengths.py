@@ -12,6 +12,10 @@ from jaxfish.data.groups import SEXES, sex_named
 from jaxfish.errors import InputError
 
 
+class Raised(str):
+    """The doubt that counts are not of the fish measured, which a cap on their weight removes."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Lengths:
     """Numbers of fish, as `read_lengths` returns them.

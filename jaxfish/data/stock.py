@@ -113,6 +113,14 @@ class StockData:
             masked["lengths"] = dataclasses.replace(self.lengths, tallies=tallies)
         return self._with(**masked)
 
+    def _since(self, year: int) -> "StockData":
+        """Without the earlier years."""
+        series = {kind: x.loc[year:] for kind in SERIES if (x := getattr(self, kind)) is not None}
+        kept: dict[str, Any] = {kind: x if len(x) else None for kind, x in series.items()}
+        if self.lengths is not None:
+            kept["lengths"] = self.lengths._placed(self.lengths.years[self.lengths.years >= year])
+        return self._with(**kept)
+
     def _with(self, **parts: Any) -> "StockData":
         """With parts that need no checking, which would take longer than a fit."""
         changed = copy.copy(self)

@@ -17,6 +17,13 @@ def normal_logpdf(x: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
     return -0.5 * (jnp.subtract(x, mean) / sd) ** 2 - (jnp.log(sd) + HALF_LOG_TWO_PI)
 
 
+def student_logpdf(x: ArrayLike, degrees: ArrayLike, scale: ArrayLike) -> Array:
+    """Centred on 0."""
+    half = (degrees + 1) / 2
+    constant = gammaln(half) - gammaln(degrees / 2) - jnp.log(jnp.pi * degrees * scale**2) / 2
+    return constant - half * jnp.log1p(jnp.divide(x, scale) ** 2 / degrees)
+
+
 def log_normal_logpdf(log_x: Array, meanlog: ArrayLike, sdlog: ArrayLike) -> Array:
     """The density of x, not of its logarithm, given log x."""
     return normal_logpdf(log_x, meanlog, sdlog) - log_x

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxfish.errors import InputError
+from jaxfish.errors import InputError, ranked
 from jaxfish.inference.identifiability import Identifiability, identify
 from jaxfish.inference.kernels import Call
 from jaxfish.inference.parameters import corner
@@ -37,7 +37,8 @@ class Estimates(Reported):
         aic: twice `nll`, plus twice the number of free fixed effects.
         converged: whether the gradient is near 0 and the optimum is a single point.
         max_gradient: the largest element of the projected gradient.
-        warnings: sentences that say what is doubtful and what to try.
+        warnings: sentences that say what is doubtful and what to try, the gravest first.
+        notes: remarks that do not bear on whether the result is right.
         estimate, se: arrays by name, for parameters and derived quantities alike.
         bias_corrected: like `estimate`, if the fit was asked for it; otherwise empty.
         fixed_effects: the part of `estimate` that `marginal_nll` and `start` take.
@@ -65,10 +66,12 @@ class Estimates(Reported):
             shapes = {
                 name: np.broadcast_to(np.nan, x.shape) for name, x in outcome.estimate.items()
             }
-            self._solution = dataclasses.replace(outcome, estimate=shapes, se={})  # to save memory
-            self.warnings = [*verdict(problem, outcome), *problem.earlier_notes, *problem.notes]
+            # Without its arrays, to save memory.
+            self._solution = dataclasses.replace(outcome, estimate=shapes, se={}, slopes={})
+            doubts = [*verdict(problem, outcome), *problem.earlier_notes, *problem.notes]
             if problem.review:
-                self.warnings += problem.review(self.estimate, self.se)
+                doubts += problem.review(self.estimate, self.se)
+            self.warnings, self.notes = ranked(doubts)
         else:
             self.nll, self.max_gradient, self.converged = np.nan, np.nan, False
             blank = {name: np.full(q.shape, np.nan) for name, q in problem.quantities.items()}
@@ -167,10 +170,17 @@ class Estimates(Reported):
     def _details(self) -> dict[str, Any]:
         return {"nll": self.nll, "aic": self.aic, "max_gradient": self.max_gradient}
 
+    def _interval(self, name: str, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        return self._problem.quantities[name].interval(self.estimate[name], self.se[name], level)
+
     def _columns(self, name: str) -> dict[str, np.ndarray]:
-        estimate, se = self.estimate[name], self.se[name]
-        lower, upper = self._problem.quantities[name].interval(estimate, se)
-        columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        lower, upper = self._interval(name)
+        columns = {
+            "estimate": self.estimate[name],
+            "se": self.se[name],
+            "lower": lower,
+            "upper": upper,
+        }
         if self.bias_corrected:
             columns["bias_corrected"] = self.bias_corrected[name]
         return columns

@@ -52,9 +52,9 @@ def data_inputs(data: Any, arrays: list[str]) -> dict[str, Input]:
     return inputs
 
 
-def prior_inputs(name: str, prior: Prior) -> dict[str, Input]:
-    """A uniform prior's ends matter only as bounds."""
-    leaf = f"priors.{name}"
+def prior_inputs(name: str, prior: Prior, leaf: str | None = None) -> dict[str, Input]:
+    """A uniform prior's ends matter only as bounds. `leaf` is for one that is kept in the data."""
+    leaf = leaf or f"priors.{name}"
     if isinstance(prior, OfExp):
         name, leaf, prior = name.removeprefix("log_"), f"{leaf}.prior", prior.prior
     arguments = {} if isinstance(prior, Uniform) else vars(prior)

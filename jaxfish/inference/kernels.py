@@ -17,6 +17,7 @@ from jaxfish.inference import cache
 from jaxfish.inference.devices import current_device, on_cpu
 
 logger = logging.getLogger("jaxfish")
+COMPILING = "Preparing the model. This can take a minute, and later runs of this size will skip it."
 _lock = threading.Lock()
 _tracing = threading.RLock()  # tracing holds the interpreter, so in turns one can compile sooner
 
@@ -132,9 +133,8 @@ def _obtain(signature: Signature, batch: int | None, rough: bool) -> tuple[Compi
     for kind in dict.fromkeys([False, rough]) if signature.persistent else ():
         if stored := cache.load(f"{description} {kind}"):
             return stored, kind
-    logger.info(
-        "Compiling %s, which later runs of this size will reuse...", signature.kernel.__name__
-    )
+    logger.info(COMPILING)
+    logger.debug("Compiling %s", name)
     function, leaves = jitted(signature, batch)
     with _tracing, _configured(_NO_TRACEBACKS if signature.persistent else {}):
         lowered = function.lower(leaves)

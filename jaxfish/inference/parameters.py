@@ -22,6 +22,7 @@ _PADDING = {
     "free": False,
     "distinct": False,
     "saturates": False,
+    "essential": False,
     "ridge": 0.0,
     "source": 0,
 }
@@ -40,6 +41,7 @@ class Parameter:
     prior: Prior | None = None
     sampling_prior: Prior | None = None  # only for a posterior: a Jacobian, or a vague prior
     saturates: bool = False  # part of a curve that can run to a limit, and then stops mattering
+    essential: bool = False  # at a limit, it leaves whatever it moves with no standard error
     # One parameter (+1) may run off to infinity, taking others (−1) as far the other way.
     ridge: float = 0.0
     padded_shape: Shape | None = None  # a roomier shape, so that similar models share code
@@ -59,6 +61,7 @@ class Block(eqx.Module):
     free: Any
     distinct: Any  # neither padding nor a copy: the slots that a prior counts
     saturates: Any
+    essential: Any
     ridge: Any
     source: Any  # the slot that each one copies; None if nothing is shared
 
@@ -112,6 +115,7 @@ def lay_out(parameters: Mapping[str, Parameter]) -> Block:
             "free": (source == slots) & ~held,
             "distinct": source == slots,
             "saturates": np.full(start.shape, parameter.saturates),
+            "essential": np.full(start.shape, parameter.essential),
             "ridge": np.full(start.shape, float(parameter.ridge)),
             "source": source,
         }

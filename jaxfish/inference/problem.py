@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -202,7 +202,10 @@ class Problem:
 class AbstractModel(abc.ABC):
     """Anything that `fit`, `fit_many` and `marginal_nll` accept."""
 
-    _later_catch: ClassVar[float] = np.nan  # what stands for the catch of a year that is left out
+    @property
+    def _later_catch(self) -> float:
+        """What stands for the catch of a year that is left out."""
+        return np.nan
 
     @abc.abstractmethod
     def _problem(self, data: Any) -> Problem:

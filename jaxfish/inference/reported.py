@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -23,10 +23,11 @@ class Reported(abc.ABC):
     se: dict[str, np.ndarray]
     converged: bool
     warnings: list[str]
+    notes: Sequence[str] = ()
     _problem: Problem
     _interval_name = "95% interval"
     _version = __version__
-    _saved: ClassVar[tuple[str, ...]] = ("estimate", "se", "converged", "warnings")
+    _saved: ClassVar[tuple[str, ...]] = ("estimate", "se", "converged", "warnings", "notes")
 
     @property
     def model(self) -> Any:
@@ -85,7 +86,7 @@ class Reported(abc.ABC):
 
     @classmethod
     def _restored(cls, stored: Mapping[str, Any]) -> Self:
-        result = object.__new__(cls)
+        result, stored = object.__new__(cls), {"notes": [], **stored}  # older files have none
         for name in cls._saved:
             value = stored[name.removeprefix("_")]
             setattr(
@@ -101,13 +102,18 @@ class Reported(abc.ABC):
         )
         return result
 
+    def _opening(self) -> str:
+        return f"{'converged' if self.converged else 'NOT CONVERGED'}: {self._status()}"
+
     def _text(self) -> str:
-        status = "converged" if self.converged else "NOT CONVERGED"
-        lines = [f"{status}: {self._status()}"]
+        lines = [self._opening()]
         rows = [("", "estimate", self._interval_name), *self._headline()]
         width = max(len(label) for label, _, _ in rows)
         lines += [f"{label:<{width}}  {value:>10}  {span}".rstrip() for label, value, span in rows]
-        return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
+        return "\n".join(lines + self._remarks())
+
+    def _remarks(self) -> list[str]:
+        return [f"Warning: {x}" for x in self.warnings] + [f"Note: {x}" for x in self.notes]
 
     def _headline(self, longest: int = 10) -> Iterator[tuple[str, str, str]]:
         """Label, estimate and interval, as text."""

@@ -41,6 +41,7 @@ class Solution:
     max_gradient: float
     estimate: dict[str, np.ndarray]
     se: dict[str, np.ndarray]
+    slopes: dict[str, np.ndarray]  # of each quantity, by the fixed effects
     bias_corrected: dict[str, np.ndarray] | None = None
     retries: int = 0
     passed_over: bool = False  # an attempt that did not converge got lower than this
@@ -132,8 +133,12 @@ def solve_alone(
     objective: Objective, descent: Descent = descend, bias_correct: bool = False
 ) -> Solution:
     """For one fit that someone is waiting for: its two kernels compile side by side."""
-    Call(expand, objective, begin(objective.fixed.start, objective.random.start).best).prepare()
+    prepare_expansion(objective)
     return run(solve(objective, descent, bias_correct))
+
+
+def prepare_expansion(objective: Objective) -> None:
+    Call(expand, objective, begin(objective.fixed.start, objective.random.start).best).prepare()
 
 
 def _ends_alike(objective: Objective, best: Solution, point: Point) -> bool:
@@ -181,7 +186,8 @@ def _examine(
     unidentified = covariance.unidentified()
     saturated = unidentified.any() and objective.fixed.saturates[unidentified].all()
     quantities, ridge = expansion.quantities, objective.fixed.ridge * objective.fixed.free
-    arbitrary = ridge * limits.side[ridge > 0].any()
+    stuck = np.flatnonzero(objective.fixed.essential & (limits.side != 0))
+    arbitrary = np.vstack([ridge * limits.side[ridge > 0].any(), np.eye(len(ridge))[stuck]])
     return Solution(
         point,
         expansion.hessian,
@@ -194,6 +200,7 @@ def _examine(
             name: quantity.standard_error(covariance, arbitrary)
             for name, quantity in quantities.items()
         },
+        slopes={name: quantity.slopes for name, quantity in quantities.items()},
     )
 
 

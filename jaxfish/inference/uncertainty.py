@@ -36,12 +36,12 @@ class Linearised(NamedTuple):
     conditional_variance: Any  # given the fixed effects
 
     def standard_error(self, covariance: Covariance, arbitrary: np.ndarray) -> np.ndarray:
-        """NaN for what changes along `arbitrary`, a direction in which the fit has no end."""
+        """NaN for what changes along a row of `arbitrary`: a direction that has no curvature."""
         if self.slopes is None:
             return np.full(self.value.shape, np.nan)
         slopes = self.slopes.reshape(len(self.slopes), self.value.size)
         variance = covariance.propagate(slopes, self.conditional_variance.ravel().clip(min=0))
-        drifts = np.einsum("i,ij->j", arbitrary, slopes) ** 2 > 1e-4 * variance
+        drifts = (np.einsum("di,ij->dj", arbitrary, slopes) ** 2 > 1e-4 * variance).any(0)
         known = np.isfinite(self.value) & ~drifts.reshape(self.value.shape)
         return np.where(known, np.sqrt(variance).reshape(self.value.shape), np.nan)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from jaxfish.errors import Grave, Note
 from jaxfish.inference.problem import Problem, name_slots
 from jaxfish.inference.solver import GRADIENT_TOLERANCE, Solution
 
@@ -13,7 +14,7 @@ def verdict(problem: Problem, solution: Solution) -> list[str]:
 def _convergence(problem: Problem, solution: Solution) -> Iterator[str]:
     retried = f"{solution.retries} {'retry' if solution.retries == 1 else 'retries'}"
     if solution.plunging:
-        yield (
+        yield Grave(
             f"The fit did not converge, even after {retried} from other starting values: the "
             f"objective falls ever more steeply (largest gradient {solution.max_gradient:.2g}), "
             "as it does where the random effects have two modes and the Laplace approximation "
@@ -25,7 +26,7 @@ def _convergence(problem: Problem, solution: Solution) -> Iterator[str]:
         steepest = name_slots(
             problem.slots((gradient == gradient.max()) & solution.covariance.active)
         )
-        yield (
+        yield Grave(
             f"The fit did not converge, even after {retried} from other starting values: the "
             f"objective is still falling (largest gradient {solution.max_gradient:.2g}, in "
             f"{steepest}; the aim is below {GRADIENT_TOLERANCE:g}). Do not use these estimates. "
@@ -40,7 +41,7 @@ def _convergence(problem: Problem, solution: Solution) -> Iterator[str]:
         )
     elif solution.covariance.flat.any() and not solution.plunging:
         shape = "curves downward" if solution.covariance.curves_down else "is flat"
-        yield (
+        yield Grave(
             f"The fit did not converge to a single optimum in {retried}: the objective {shape} "
             f"along a direction that involves {involved}, so the data do not identify these "
             "parameters. What depends on that direction is arbitrary and has no standard error. "
@@ -62,10 +63,13 @@ def _limits(problem: Problem, solution: Solution) -> Iterator[str]:
     for sign, side in ((-1, "lower"), (1, "upper")):
         slots = problem.slots(solution.limit_side == sign)
         for name in dict.fromkeys(name for name, _ in slots):
-            advice = problem.quantities[name].at_limit.get(
+            quantity, own = problem.quantities[name], (slot for slot in slots if slot[0] == name)
+            advice = quantity.at_limit.get(
                 side, "Check its bounds, or simplify the model so that it is not needed."
             )
-            yield (
-                f"{name_slots(slot for slot in slots if slot[0] == name)} ran to its {side} "
-                f"limit, and is held there for the standard errors. {advice}"
+            label = "" if quantity.label == name else f"{quantity.label.removesuffix(' (log)')}: "
+            rank = type(advice) if isinstance(advice, Grave | Note) else str
+            yield rank(
+                f"{label}{name_slots(own)} ran to its {side} limit, and is held there for the "
+                f"standard errors. {advice}"
             )

@@ -13,37 +13,33 @@ from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.binning import MAX_BINS
 from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import StockData
-from jaxfish.errors import InputError
-from jaxfish.inference.parameters import Parameter, Shape, corner, pad, round_up
-from jaxfish.inference.priors import LogJacobian, Normal
+from jaxfish.errors import Grave, InputError, Note
+from jaxfish.inference.parameters import Parameter, corner, pad, round_up
 from jaxfish.inference.problem import Arrays
 from jaxfish.inference.quantities import Quantity
-
-Axes = Mapping[str, np.ndarray]
+from jaxfish.models.selectivity import Axes, Logistic
+from jaxfish.models.series import listed_years
 
 LARGEST = 1.3  # the greatest plausible length, over L∞
 MAX_F = 10.0
 LEAST_PROPORTION = 1e-30  # so that a fish of impossible size leaves the likelihood finite
 _UNINFORMATIVE_SPR = 0.7  # an interval this wide spans both a healthy and an overfished stock
-_HIGH_F_OVER_M, _HIGH_S50, _MANY_ABOVE_LINF = 5, 0.85, 0.05
-_F_LIMITS = {
-    "lower": "F is 0 there and SPR is 1, with intervals that are too narrow or absent. If there "
-    "was fishing, check that linf is not too low or m too high, or add catch data.",
-    "upper": "So high an F is hardly credible. Check that linf is not too high, and that the "
-    "gear does not miss large fish.",
+_HIGH_F_OVER_M, _HIGH_S50 = 5, 0.85
+_MANY_ABOVE_LINF = 0.05
+F_LIMITS = {
+    "lower": Grave(
+        "F is 0 there and SPR is 1, with no interval. If there was fishing, check that linf is "
+        "not too low or m too high, or add catch data."
+    ),
+    "upper": Grave(
+        "So high an F is hardly credible, and has no interval. Check that linf is not too high, "
+        "and that the gear does not miss large fish."
+    ),
 }
-LIMITS = {
-    "log_f": _F_LIMITS,
-    "log_f_over_m": _F_LIMITS,
-    "log_s50": {
-        "lower": "Fish of all sizes are selected alike. Check t0 and k.",
-        "upper": "Few fish are then ever fully selected, so F is poorly known. Check linf.",
-    },
-    "log_s95_minus_s50": {
-        "lower": "Selectivity is knife-edged, as under a size limit or in a small sample.",
-        "upper": "Selectivity does not change with length, so F is poorly known. Check t0 and k.",
-    },
-}
+
+
+class Vague(Grave):
+    """The warning that a fit's own interval is too wide to advise on."""
 
 
 def checked_lengths(model: str, data: Any, life: LifeHistory) -> tuple[Lengths, list[str]]:
@@ -60,8 +56,14 @@ def checked_lengths(model: str, data: Any, life: LifeHistory) -> tuple[Lengths, 
             "right file and sheet were read."
         )
     median, largest = (length_quantile(lengths, share) for share in (0.5, 0.99))
-    require_one_unit(median, largest, life)
-    return lengths, _large_fish(lengths, life) + _maturity_notes(life)
+    require_one_unit(median, largest, largest_sex(life))
+    return lengths, _large_fish(lengths, largest_sex(life)) + _old_fish(
+        lengths, life
+    ) + _maturity_notes(life)
+
+
+def largest_sex(life: LifeHistory) -> LifeHistory:
+    return max(life._sexes, key=lambda sex: sex.linf)
 
 
 def require_one_unit(median: float, largest: float, life: LifeHistory) -> None:
@@ -81,17 +83,55 @@ def _large_fish(lengths: Lengths, life: LifeHistory) -> list[str]:
     pooled, notes = lengths.counts.sum(0), []
     outsized = pooled * (lengths.midpoints > LARGEST * life.linf)
     if outsized.any():
-        notes.append(
-            f"{outsized.sum():.6g} of {pooled.sum():.6g} fish are longer than {LARGEST} times "
-            f"linf ({life.linf:g}), up to {lengths.midpoints[outsized > 0][-1]:g}. They are kept, "
-            "but the growth curve hardly allows them. Check them, linf and cv_length."
+        longest, share = lengths.midpoints[outsized > 0][-1], outsized.sum() / pooled.sum()
+        counted = not (lengths.counts % 1).any()
+        how_many = (
+            f"{outsized.sum():.0f} of {pooled.sum():.0f}"
+            if counted
+            else f"{_percent(share)} of the"
         )
-    if (share := pooled @ (lengths.midpoints > life.linf) / pooled.sum()) > _MANY_ABOVE_LINF:
+        foreseen = longest <= (1 + 3 * life.cv_length) * life.linf
+        rank = Note if foreseen or (outsized.sum() < 0.5 and share < 1e-3) else str
         notes.append(
-            f"{share:.0%} of the fish are longer than linf ({life.linf:g}). The model takes that "
-            "to mean little fishing: if linf is too low, SPR is far too high. Check it."
+            rank(
+                f"{how_many} fish are longer than {LARGEST} times linf ({life.linf:g}), up to "
+                f"{longest:g}. They are kept, but the growth curve hardly allows them. Check "
+                "them, linf and cv_length."
+            )
         )
     return notes
+
+
+def _old_fish(lengths: Lengths, life: LifeHistory) -> list[str]:
+    """Many fish above L∞ are natural to a long-lived stock, so compare with an unfished one."""
+    pooled, linf = lengths.counts.sum(0), largest_sex(life).linf
+    edges, ages = lengths.midpoints - lengths.bin_width / 2, np.arange(1, 200) / 20 / life.m
+
+    def unfished_above(length: float) -> float:
+        total = 0.0
+        for sex in life._sexes:
+            mean = sex.linf * -np.expm1(-sex.k * (ages - sex.t0)).clip(max=-1e-6)
+            scores = (length / mean - 1) / sex.cv_length
+            total += np.exp(-sex.m * ages) @ [math.erfc(z / math.sqrt(2)) for z in scores]
+        return total
+
+    # Among the longer half of the sample, which the gear is likely to select fully.
+    above, longer = lengths.midpoints > linf, lengths.midpoints >= length_quantile(lengths, 0.5)
+    if (share := pooled @ above / pooled.sum()) <= _MANY_ABOVE_LINF:
+        return []
+    expected = unfished_above(edges[above][0]) / unfished_above(edges[longer][0])
+    if share < 0.5 and pooled @ above / (pooled @ longer) <= expected:
+        return []
+    return [
+        Grave(
+            f"{share:.0%} of the fish are longer than linf ({linf:g}): more than even an unfished "
+            "stock would have. If linf is too low or m too high, SPR is far too high. Check them."
+        )
+    ]
+
+
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.001 else "Under 0.1%"
 
 
 def _maturity_notes(life: LifeHistory) -> list[str]:
@@ -125,7 +165,7 @@ def length_quantile(lengths: Lengths, share: float) -> float:
 def extended(lengths: Lengths, life: LifeHistory, years: np.ndarray, longest: float = 0) -> Lengths:
     """The samples of `years`, with empty bins added down to 0, and up to 1.3 L∞ or `longest`."""
     width, midpoints = lengths.bin_width, lengths.midpoints
-    top = max(LARGEST * life.linf, longest + width / 2)
+    top = max(LARGEST * largest_sex(life).linf, longest + width / 2)
     below = max(int(np.ceil(midpoints[0] / width - 1e-6)) - 1, 0)
     above = max(int(np.floor((top - midpoints[-1]) / width + 1e-6)), 0)
     if below + len(midpoints) + above > MAX_BINS:
@@ -174,22 +214,6 @@ def with_counts(lengths: Lengths, padded: np.ndarray) -> Lengths:
     return dataclasses.replace(lengths, tallies=tallies, notes=())
 
 
-def selectivity_parameters(
-    s50: Any, relative_spread: float, highest: float, shape: Shape | None = None
-) -> dict[str, Parameter]:
-    """The likelihood of log(S95 − S50) is flat at both ends, so sampling gives it a vague prior."""
-    curve: dict[str, Any] = {"saturates": True, "padded_shape": shape}
-    vague = Normal(math.log(0.1 * highest), 1.5)
-    return {
-        "log_s50": Parameter(
-            np.log(s50), upper=math.log(highest), sampling_prior=LogJacobian(), **curve
-        ),
-        "log_s95_minus_s50": Parameter(
-            np.log(relative_spread * s50), sampling_prior=vague, **curve
-        ),
-    }
-
-
 def composition(counts: np.ndarray, axes: Axes) -> Quantity:
     size = counts.sum(-1)
     observed = counts / np.where(size > 0, size, np.nan)[..., None]
@@ -208,17 +232,15 @@ def length_quantities(
         "spr": Quantity("SPR", year, "logit", target=0.4),
         "f": Quantity("F (per year)", year, "log"),
         "f_over_m": Quantity("F / M", year, "log"),
-        "s50": Quantity("Length at 50% selectivity", selectivity, "log"),
-        "s95": Quantity("Length at 95% selectivity", selectivity, "log"),
+        **Logistic().quantities(selectivity),
         "m": Quantity("M (per year)", {}, "log"),
         "predicted_lengths": composition(lengths.counts, {**year, "length": lengths.midpoints}),
     }
-    return reported | {
-        name: Quantity(
-            name, year if np.ndim(p.start) else {}, bounds=(-np.inf, p.upper), at_limit=LIMITS[name]
-        )
-        for name, p in declared.items()
-    }
+    for name, parameter in declared.items():
+        if name not in reported:
+            reported[name] = Quantity("Fishing mortality (log)", year, at_limit=F_LIMITS)
+        reported[name] = dataclasses.replace(reported[name], bounds=(-np.inf, parameter.upper))
+    return reported
 
 
 def review(
@@ -226,15 +248,20 @@ def review(
 ) -> list[str]:
     def where(name: str, doubtful: np.ndarray) -> str:
         labels = [reported[name].element(tuple(index)) for index in np.argwhere(doubtful)]
+        if list(reported[name].axes) == ["year"]:
+            return f" in {listed_years(map(int, labels))}"
         return f" in {', '.join(labels)}" if any(labels) else ""
 
-    notes = []
+    notes: list[str] = []
+    late = estimate.get("s50", np.zeros(())) > _HIGH_S50 * estimate.get("linf", linf)
     if (high := estimate["f_over_m"] > _HIGH_F_OVER_M).any():
         notes.append(
-            f"F/M is above {_HIGH_F_OVER_M}{where('f_over_m', high)}, which is seldom real. Check "
-            "that linf is not too high, and that the gear does not miss large fish."
+            (Grave if high[-1] and not late.any() else str)(
+                f"F/M is above {_HIGH_F_OVER_M}{where('f_over_m', high)}, which is seldom real. "
+                "Check that linf is not too high, and that the gear does not miss large fish."
+            )
         )
-    if (late := estimate.get("s50", np.zeros(())) > _HIGH_S50 * linf).any():
+    if late.any():
         notes.append(
             f"S50 is above {_HIGH_S50} of linf{where('s50', late)}. Few fish then grow to be fully "
             "selected, so F is confounded with selectivity. Check linf, and do not rely on F."
@@ -242,7 +269,9 @@ def review(
     lower, upper = reported["spr"].interval(estimate["spr"][-1], se["spr"][-1])
     if upper - lower > _UNINFORMATIVE_SPR:
         notes.append(
-            f"The data say little about the last year's SPR: its 95% interval is {lower:.2f} to "
-            f"{upper:.2f}. Do not base advice on the estimate alone; {remedy}."
+            Vague(
+                f"The data say little about the last year's SPR: its 95% interval is {lower:.2f} "
+                f"to {upper:.2f}. Do not base advice on the estimate alone; {remedy}."
+            )
         )
     return notes

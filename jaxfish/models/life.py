@@ -1,4 +1,4 @@
-"""A life history's values, as the inputs of a fit."""
+"""A life history's values, as the inputs and the assumptions of a fit."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,7 +6,19 @@ from typing import Any
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.inference.inputs import Input, Move
 
-TRAITS = ("linf", "k", "t0", "m", "l50", "l95", "weight_a", "weight_b", "cv_length", "steepness")
+TRAITS = (
+    "linf",
+    "k",
+    "t0",
+    "m",
+    "l50",
+    "l95",
+    "weight_a",
+    "weight_b",
+    "cv_length",
+    "steepness",
+    "fecundity_b",
+)
 
 
 def life_inputs(life: LifeHistory, names: Iterable[str], where: Any = ()) -> dict[str, Input]:
@@ -23,3 +35,19 @@ def life_inputs(life: LifeHistory, names: Iterable[str], where: Any = ()) -> dic
         for name in names
         if getattr(life, name) is not None
     }
+
+
+def life_assumptions(life: LifeHistory) -> dict[str, Any]:
+    """For a report: each value by name, and the males' as `linf[male]`."""
+    own = {name: value for name, value in vars(life).items() if name != "male"}
+    return own | {f"{name}[male]": value for name, value in (life.male or {}).items()}
+
+
+def one_sex_notes(model: str, life: LifeHistory) -> list[str]:
+    """For a model that cannot use the males' values."""
+    if not life.male:
+        return []
+    return [
+        f"{model} has one sex, so leaves out the males' {', '.join(life.male)} and takes every "
+        "fish for a female. If the data hold males, use LIME or assess, which have both sexes."
+    ]

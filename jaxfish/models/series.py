@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,7 +73,7 @@ def series_of(
         )
     fleets, indices = data._named("catch"), data._named("index")
     require_known("fleet in discards:", multipliers, fleets)
-    total, notes = _total({name: multipliers.get(name, 1) * x for name, x in fleets.items()})
+    total, notes = total_catch({name: multipliers.get(name, 1) * x for name, x in fleets.items()})
     began, ended = total.index[[0, -1]]
     if first_year is not None:
         if not ended - MAX_YEARS < require_count("first_year", first_year, 0) <= began:
@@ -103,15 +103,26 @@ def series_of(
     )
 
 
-def _total(fleets: Mapping[str, pd.Series]) -> tuple[pd.Series, list[str]]:
-    """A fleet may begin late or end early, but any other gap is a mistake."""
+def listed_years(years: Iterable[int]) -> str:
+    """Such as `1990, 1991, 2001 to 2005`."""
+    years = np.array(list(years), int)
+    runs = np.split(years, np.flatnonzero(np.diff(years) != 1) + 1)
+    return ", ".join(
+        f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs
+    )
+
+
+def total_catch(
+    fleets: Mapping[str, pd.Series], years: np.ndarray | None = None
+) -> tuple[pd.Series, list[str]]:
+    """A fleet may begin late or end early, but any other gap in `years` is a mistake."""
     frame = pd.DataFrame(fleets).dropna(how="all").sort_index()
-    frame = frame.reindex(range(frame.index[0], frame.index[-1] + 1))
+    frame = frame.reindex(range(frame.index[0], frame.index[-1] + 1) if years is None else years)
     gaps = frame.isna() & frame.ffill().notna() & frame.bfill().notna()
     if (missing := gaps.any(axis=1) | frame.isna().all(axis=1)).any():
         raise InputError(
-            f"The catch is missing in {', '.join(map(str, frame.index[missing]))}. This model "
-            "takes catch as known: enter your best estimate, or 0 if there was no fishing."
+            f"The catch is missing in {listed_years(frame.index[missing])}. This model takes "
+            "catch as known: enter your best estimate, or 0 if there was no fishing."
         )
     notes = [
         f"The catch of '{name}' is empty in {catch.isna().sum()} of the first or last years, and "
@@ -219,6 +230,11 @@ def shared_quantities(series: Series, parameters: Mapping[str, Parameter]) -> di
         if name.startswith("log_") and not parameter.random:
             reported[name] = Quantity(name, source if np.ndim(parameter.start) else {})
     return reported
+
+
+def at_steepness(steepness: PriorOrValue, headline: Iterable[str]) -> list[str]:
+    """At 1, recruits need no spawners, so what rests on MSY is too hopeful to put first."""
+    return [name for name in headline if steepness != 1 or "msy" not in name]
 
 
 def heavy_harvest(years: np.ndarray, estimate: Arrays) -> list[str]:

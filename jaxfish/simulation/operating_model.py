@@ -172,6 +172,11 @@ class OperatingModel:
             life, usual = _SPECIES[self.life]
             s50 = usual if s50 is None else s50
         require_life(life)
+        if life.male:
+            raise InputError(
+                "An OperatingModel has one sex. Leave male out of its life history; or fit LIME "
+                "with both sexes, and simulate from that fit."
+            )
         if s50 is None:
             raise InputError("s50 is missing. Give the length at which half of fish are selected.")
         s50 = require_positive("s50", s50)

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxfish.data.stock import StockData
 from jaxfish.inference.estimates import Estimates
 from jaxfish.inference.sampling.draws import Draws
 
@@ -44,7 +45,10 @@ def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
             # Another machine may find the same optimum with other last digits.
             problem = value._posed
             held = {name: p.start * p.held for name, p in problem.parameters.items()}
-            return inner([problem.request.model, problem.data, held, round(value.nll, 3)])
+            model, data, *_ = problem.request
+            if isinstance(data, StockData) and data.lengths is not None:  # wording may change
+                data = data._with(lengths=dataclasses.replace(data.lengths, layout="", notes=()))
+            return {"fit": inner([model, data, held, round(value.nll, 3)])}
         case functools.partial():
             return inner([value.func, value.args, value.keywords])
         case types.MethodType():
@@ -58,6 +62,11 @@ def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
 
 def first_difference(old: Any, new: Any, place: str = "") -> str | None:
     """Where two descriptions differ, as a dotted path."""
+    if isinstance(old, list) and isinstance(new, dict) and list(new) == ["fit"]:
+        # Format 1 held a model's private arrays in place of its data. The nll vouches for those.
+        old, new = old[:1] + old[2:], new["fit"][:1] + new["fit"][2:]
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        return next(filter(None, map(first_difference, old, new, [place] * len(old))), None)
     if isinstance(old, dict) and isinstance(new, dict):
         inside = (first_difference(old.get(k), new.get(k), f"{place}.{k}") for k in old | new)
         return next(filter(None, inside), None)

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfish.biology.life_history import LifeHistory
 from jaxfish.errors import InputError, require_count, require_known, require_list, require_positive
 from jaxfish.inference import tasks
 from jaxfish.inference.batches import ACCELERATOR_CHUNK
 from jaxfish.inference.devices import on_cpu
 from jaxfish.inference.estimates import Estimates
 from jaxfish.inference.quantities import locate
+from jaxfish.models.life import TRAITS
 from jaxfish.simulation import runner
 from jaxfish.simulation.estimator import Assumed, Estimator
 from jaxfish.simulation.folder import Chunk, Columns
@@ -25,7 +25,6 @@ from jaxfish.simulation.self_test import simulate_from
 from jaxfish.simulation.simulated import Simulated, from_function, stream
 
 _CPU_CHUNK = 25
-_INPUTS = [field.name for field in dataclasses.fields(LifeHistory) if field.name != "max_age"]
 
 
 class _Cell(NamedTuple):
@@ -170,7 +169,7 @@ class Study(runner.Plan[StudyResults]):
         for name, estimator in estimators.items():
             require_known(f"data for the estimator '{name}':", estimator.data or (), data)
         misspecified = self.misspecified and runner.named("misspecified", self.misspecified)
-        require_known("input to misspecify:", misspecified or (), _INPUTS)
+        require_known("input to misspecify:", misspecified or (), TRAITS)
         sizes = [] if self.sample_sizes is None else require_list("sample_sizes", self.sample_sizes)
         return {
             "operating_models": sources,

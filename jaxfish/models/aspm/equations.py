@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from jaxfish.biology import cohorts, pope
 from jaxfish.biology.equilibrium import Schedule
-from jaxfish.biology.growth import length_at_age, weight_at_length
+from jaxfish.biology.growth import eggs_at_length, length_at_age, weight_at_length
 from jaxfish.biology.life_history import Traits
 from jaxfish.biology.ogives import mean_logistic
 from jaxfish.biology.recruitment import beverton_holt
@@ -85,7 +85,8 @@ def stock_of(p: Parameters, inputs: Inputs) -> Stock:
     if maturity is None:
         maturity = mean_logistic(length, life.cv_length * length, life.l50, life.maturity_spread)
     mortality, k = jnp.exp(p["log_m"]) * inputs.relative_m, jnp.exp(p["log_K"])
-    fecundity, unfished = (ages > 0) * weight * maturity, cohorts.per_recruit(mortality, ages[-1])
+    fecundity = (ages > 0) * eggs_at_length(life, length) * maturity
+    unfished = cohorts.per_recruit(mortality, ages[-1])
     r0 = k / (unfished @ fecundity)
     landed = weight_at_length(life, length_at_age(life, ages + 0.5))
     steepness = jnp.exp(p["log_steepness"])

@@ -25,7 +25,7 @@ from jaxfish.inference.problem import AbstractModel, Arrays, Problem
 from jaxfish.inference.quantities import Quantity
 from jaxfish.models import series as shared
 from jaxfish.models.aspm import equations
-from jaxfish.models.life import life_inputs
+from jaxfish.models.life import life_inputs, one_sex_notes
 from jaxfish.models.series import PriorOrValue, Series, positive
 
 _FUNCTIONS = Functions(
@@ -134,12 +134,13 @@ class ASPM(AbstractModel):
         priors |= self.priors
         declared = self._parameters(series, priors)
         notes = series.notes + data._unused("The ASPM", "catch", "index")
+        notes += one_sex_notes("The ASPM", self.life)
         if priors["steepness"] == 1:
             notes.append(
                 "A steepness of 1 lets recruitment ignore the spawners, so MSY and B / Bmsy are "
                 "optimistic. Give the life history a steepness."
             )
-        life = {n: x for n, x in vars(self.life).items() if n not in ("m", "steepness")}
+        life = {n: x for n, x in vars(self.life).items() if n not in ("m", "steepness", "male")}
         options = {name: x for name, x in vars(self).items() if name not in ("life", "priors")}
         return Problem(
             name="aspm",
@@ -147,7 +148,7 @@ class ASPM(AbstractModel):
             data=inputs,
             parameters=declared,
             quantities=_quantities(series, declared),
-            headline=_HEADLINE,
+            headline=shared.at_steepness(priors["steepness"], _HEADLINE),
             figures=_FIGURES,
             assumptions=life | options | shared.described(priors),
             notes=notes,
@@ -163,7 +164,7 @@ class ASPM(AbstractModel):
     def _assumed(
         self, inputs: equations.Inputs, series: Series, priors: Mapping[str, PriorOrValue]
     ) -> dict[str, Input]:
-        traits = ["linf", "k", "t0", "weight_a", "weight_b"]
+        traits = ["linf", "k", "t0", "weight_a", "weight_b", "fecundity_b"]
         traits += ["l50", "l95", "cv_length"] if self.maturity is None else []
         assumed = life_inputs(self.life, traits) | shared.held_inputs(priors)
 

@@ -8,7 +8,13 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jaxfish.biology import cohorts
 from jaxfish.biology.equilibrium import HIGHEST_F
-from jaxfish.biology.growth import age_length_key, length_at_age, t0_from, weight_at_length
+from jaxfish.biology.growth import (
+    age_length_key,
+    eggs_at_length,
+    length_at_age,
+    t0_from,
+    weight_at_length,
+)
 from jaxfish.biology.life_history import Traits
 from jaxfish.biology.ogives import logistic
 from jaxfish.biology.recruitment import beverton_holt, equilibrium_recruitment
@@ -64,7 +70,7 @@ class Stock(NamedTuple):
     def equilibrium(self, f: Any) -> Float[Array, "sex age"]:
         """Numbers per recruit."""
         mortality = self.natural_mortality + f * self.usual_fishing
-        by_sex = jax.vmap(cohorts.per_recruit, (0, None))(mortality, self.oldest)
+        by_sex = cohorts.per_recruit(mortality, self.oldest)
         return self.recruited[:, None] * by_sex
 
     def spawners(self, numbers: Array) -> Array:
@@ -108,7 +114,7 @@ def stock_of(p: Parameters, inputs: Inputs) -> Stock:
         key = age_length_key(length, cv * length, inputs.edges)
         weight = weight_at_length(life, inputs.midpoints)
         mature = logistic(inputs.midpoints, life.l50, life.maturity_spread)
-        return key, key @ weight, key @ (weight * mature)
+        return key, key @ weight, key @ (eggs_at_length(life, inputs.midpoints) * mature)
 
     key, weight, ripe = jax.vmap(of_sex)(life, traits["length_at_1"], traits["cv_length"])
     a50, spread = (jnp.exp(p[name])[..., None] for name in ("log_a50", "log_a95_minus_a50"))

@@ -28,8 +28,8 @@ from jaxfish.inference.problem import AbstractModel, Problem
 from jaxfish.models import lengths as shared
 from jaxfish.models.catch_at_length import dynamics, observations, reporting
 from jaxfish.models.catch_at_length.parameters import ESTIMABLE, parameters
-from jaxfish.models.life import TRAITS, life_inputs
-from jaxfish.models.series import Series, series_of, with_indices
+from jaxfish.models.life import TRAITS, life_assumptions, life_inputs
+from jaxfish.models.series import Series, at_steepness, series_of, with_indices
 
 _FUNCTIONS = Functions(
     "catch at length",
@@ -52,7 +52,8 @@ class CatchAtLength(AbstractModel):
     Args:
         life: the females' life history. Ages run from 1 to `max_age`, and `t0` is not used.
         length_at_1: the mean length at age 1; or a dict of it for "female" and "male".
-        male: where males differ, in linf, k, m, weight_a, weight_b or cv_length.
+        male: where males differ, in linf, k, m, weight_a, weight_b or cv_length. These
+            replace any in `life.male`.
         estimate: any of "length_at_1", "cv_length" and "steepness", from the given values.
         survey: the survey's name, among the fleets of the lengths and among the indices.
         sigma_r, sigma_initial: standard deviations of log recruitment and first-year numbers.
@@ -112,11 +113,8 @@ class CatchAtLength(AbstractModel):
 
     @property
     def _lives(self) -> tuple[LifeHistory, LifeHistory]:
-        """The males' maturity is never used, but has to suit their size."""
-        scale = self.male.get("linf", self.life.linf) / self.life.linf
-        maturity = {"l50": scale * self.life.l50, "l95": self.life.l95 and scale * self.life.l95}
-        changes: dict[str, Any] = {**self.male, **maturity, "max_age": self.life.traits().max_age}
-        return self.life, dataclasses.replace(self.life, **changes)
+        sexes = dataclasses.replace(self.life, male={**(self.life.male or {}), **self.male})._sexes
+        return sexes[0], sexes[-1]
 
     def _problem(self, data: Any) -> Problem:
         largest = max(self._lives, key=lambda life: life.linf)
@@ -125,6 +123,8 @@ class CatchAtLength(AbstractModel):
         notes += series.notes + data._unused(
             _NAME, "lengths", "catch", "index", "index_se", "male_share"
         )
+        if "t0" in (self.life.male or ()):
+            notes.append(f"{_NAME} has no use for the males' t0: length_at_1 takes its place.")
         males = data._only("male_share", _NAME)
         observed = [
             *given.years[given.counts.any(1)],
@@ -140,6 +140,7 @@ class CatchAtLength(AbstractModel):
         inputs = self._inputs(lengths, series, np.asarray(share))
         declared = parameters(inputs, lengths, self.deviations == "integrated")
         quantities = reporting.quantities(inputs, lengths, series)
+        steepness = None if "steepness" in self.estimate else self.life.steepness
         options = {name: value for name, value in vars(self).items() if name != "life"}
         return Problem(
             name="catch_at_length",
@@ -147,9 +148,10 @@ class CatchAtLength(AbstractModel):
             data=inputs,
             parameters=declared,
             quantities=quantities,
-            headline=[*reporting.HEADLINE, *self.estimate],
+            headline=[*at_steepness(steepness, reporting.HEADLINE), *self.estimate],
             figures=[name for name in reporting.FIGURES if name in quantities],
-            assumptions={n: x for n, x in vars(self.life).items() if n != "t0"} | options,
+            assumptions={n: x for n, x in life_assumptions(self.life).items() if n != "t0"}
+            | options,
             earlier_notes=lengths.notes,
             notes=notes,
             known_dense=True,
@@ -204,12 +206,12 @@ class CatchAtLength(AbstractModel):
 
     def _assumed(self) -> dict[str, Input]:
         """A value that the males share moves theirs too."""
-        inputs = {}
+        inputs, male = {}, self._lives[0].male or {}
         for name in TRAITS:
-            if name in self.male and name not in self.estimate:
+            if name in male and name not in ("t0", *self.estimate):
                 inputs[f"{name}[female]"] = life_inputs(self.life, [name], (0,))[name]
                 move = Move(f"data.life.{name}", (1,))
-                inputs[f"{name}[male]"] = Input(self.male[name], (move,), ("model", "male", name))
+                inputs[f"{name}[male]"] = Input(male[name], (move,), ("model", "male", name))
             elif name not in ("t0", *self.estimate):
                 inputs |= life_inputs(self.life, [name])
         for row, sex in enumerate(() if "length_at_1" in self.estimate else SEXES):

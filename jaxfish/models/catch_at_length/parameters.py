@@ -35,7 +35,7 @@ def parameters(inputs: Inputs, lengths: Lengths, integrated: bool) -> dict[str, 
     curve = {"held": unsampled, "saturates": True, "sampling_prior": Normal(1.0, 1.0)}
     return {
         "log_r0": Parameter(math.log(r0), sampling_prior=Normal(math.log(r0), 3.0)),
-        "log_f": Parameter(log_f, upper=math.log(MAX_F), held=~fished),
+        "log_f": Parameter(log_f, upper=math.log(MAX_F), held=~fished, essential=True),
         "log_f_ratio": Parameter(0 * log_f, held=~inputs.own_ratio, sampling_prior=Normal(0, 2)),
         "log_a50": Parameter(np.log(a50), upper=math.log(oldest), **curve),
         "log_a95_minus_a50": Parameter(np.full((2, 2), math.log(_SPREAD)), **curve),

@@ -9,7 +9,7 @@ from jaxfish.data.lengths import Lengths
 from jaxfish.inference.problem import Arrays
 from jaxfish.inference.quantities import Quantity
 from jaxfish.models.catch_at_length.dynamics import Inputs
-from jaxfish.models.lengths import LIMITS, composition
+from jaxfish.models.lengths import F_LIMITS, composition
 from jaxfish.models.series import Series
 
 HEADLINE = ("depletion", "b_over_bmsy", "f_over_fmsy", "spr", "spawning_biomass", "msy")
@@ -71,7 +71,8 @@ def quantities(inputs: Inputs, lengths: Lengths, series: Series) -> dict[str, Qu
     if inputs.indices.any():
         reported |= series.index_quantities()
         axes["log_q"] = series.by_source
-    reported |= {name: Quantity(name, x, at_limit=LIMITS.get(name, {})) for name, x in axes.items()}
+    reported |= {name: Quantity(name, x) for name, x in axes.items()}
+    reported["log_f"] = Quantity("Fishing mortality (log)", axes["log_f"], at_limit=F_LIMITS)
     advice = dict.fromkeys(["lower", "upper"], _UNKNOWN)
     return reported | {
         f"log_{name}": Quantity(f"log_{name}", reported[name].axes, at_limit=advice)

@@ -9,11 +9,12 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jaxfish.biology.cohorts import fraction_caught, survivorship
-from jaxfish.biology.growth import weight_at_length
+from jaxfish.biology.growth import eggs_at_length, weight_at_length
 from jaxfish.biology.growth_classes import class_key, class_lengths
 from jaxfish.biology.life_history import Traits
 from jaxfish.biology.ogives import logistic
 from jaxfish.models.lengths import LEAST_PROPORTION, pool_ends
+from jaxfish.models.selectivity import Logistic
 
 Parameters = dict[str, Array]
 
@@ -47,14 +48,14 @@ def set_up(inputs: Inputs) -> Constants:
     alive = (ages <= life.max_age)[None] / _CLASSES
     unfished = alive * survivorship(jnp.full_like(length, life.m / STEPS))
     weight = weight_at_length(life, length)
-    eggs = weight * logistic(length, life.l50, life.maturity_spread)
+    eggs = eggs_at_length(life, length) * logistic(length, life.l50, life.maturity_spread)
     key = pool_ends(class_key(life, ages, inputs.edges, _CLASSES), inputs.ends)
     return Constants(inputs, length, unfished, weight, eggs, key)
 
 
 def _cohort(p: Parameters, constants: Constants, exposure: Any) -> tuple[Array, Array]:
     """Under one year's parameters: numbers, and the catch per unit of F."""
-    selected = logistic(constants.length, jnp.exp(p["log_s50"]), jnp.exp(p["log_s95_minus_s50"]))
+    selected = Logistic().at(p, constants.length)
     fishing = jnp.exp(p["log_f"]) * selected / STEPS
     numbers = constants.unfished * survivorship(fishing, exposure)
     mortality = constants.inputs.life.m / STEPS + fishing
@@ -89,7 +90,7 @@ def derived(p: Parameters, constants: Constants) -> dict[str, Array]:
         "relative_fnepr": fnepr / fnepr[0],
         "f_over_m": natural["f"] / m,
         "m": m,
-        "s95": natural["s50"] + spread,
+        **Logistic().reported(p),
         "selectivity_width": spread / math.log(19),
         "predicted_lengths": _each_year(length_proportions, p, constants),
     }

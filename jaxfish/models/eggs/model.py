@@ -28,7 +28,8 @@ from jaxfish.inference.solver import descend
 from jaxfish.models import lengths as shared
 from jaxfish.models.by_year import descend_by_year
 from jaxfish.models.eggs import equations
-from jaxfish.models.life import life_inputs
+from jaxfish.models.life import life_inputs, one_sex_notes
+from jaxfish.models.selectivity import Logistic
 
 _FUNCTIONS = Functions(
     "eggs per recruit",
@@ -41,7 +42,7 @@ _FUNCTIONS = Functions(
 )
 _HEADLINE = ("fnepr", "relative_fnepr", "f", "s50", "selectivity_width")
 _FIGURES = ("fnepr", "relative_fnepr", "f", "s50", "predicted_lengths")
-_TRAITS = ("linf", "k", "t0", "m", "l50", "l95", "weight_b", "cv_length")
+_TRAITS = ("linf", "k", "t0", "m", "l50", "l95", "weight_b", "cv_length", "fecundity_b")
 _LIMIT, _WIDEST_CV, _FEWEST_BINS = 0.35, 0.5, 4
 
 
@@ -80,6 +81,7 @@ class EggsPerRecruit(AbstractModel):
     def _problem(self, data: Any) -> Problem:
         given, notes = shared.checked_lengths("Eggs per recruit", data, self.life)
         notes += shared.pooling_notes(given) + data._unused("Eggs per recruit", "lengths")
+        notes += one_sex_notes("Eggs per recruit", self.life)
         lengths, window = self._windowed(given._pooled(), notes)
         inputs, yearly = self._inputs(lengths, window), self.selectivity == "yearly"
         declared = self._parameters(lengths, len(inputs.counts))
@@ -150,13 +152,14 @@ class EggsPerRecruit(AbstractModel):
             log_f,
             upper=math.log(shared.MAX_F),
             sampling_prior=Normal(log_f[0], 1.5),
+            essential=True,
             padded_shape=(years,),
         )
         yearly = self.selectivity == "yearly"
         modes = lengths.counts.argmax(1) if yearly else lengths.counts.sum(0).argmax()
         s50 = lengths.midpoints[modes].clip(max=0.9 * self.life.linf)
         shape = (years,) if yearly else None
-        return {"log_f": f} | shared.selectivity_parameters(s50, 0.3, self.life.linf, shape)
+        return {"log_f": f} | Logistic().parameters(s50, 0.3, self.life.linf, shape)
 
 
 def _pair(window: Any) -> tuple[float, float]:

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from jaxfish.biology import growth_types as groups
 from jaxfish.biology.life_history import Traits
-from jaxfish.biology.ogives import logistic
 from jaxfish.models.lengths import pool_ends
+from jaxfish.models.selectivity import Logistic
 
 Parameters = dict[str, Array]
 
@@ -52,7 +52,7 @@ def selectivity(p: Parameters, constants: Constants, offset: float) -> Float[Arr
     """In one year, `offset` bin widths above each lower edge."""
     edges = constants.inputs.edges
     lengths = edges[:-1] + offset * jnp.diff(edges)
-    return logistic(lengths, jnp.exp(p["log_s50"]), jnp.exp(p["log_s95_minus_s50"]))
+    return Logistic().at(p, lengths)
 
 
 def length_proportions(p: Parameters, constants: Constants) -> Float[Array, " bin"]:
@@ -90,7 +90,7 @@ def derived(p: Parameters, constants: Constants) -> dict[str, Array]:
     m = constants.inputs.life.m
     reported = natural | {
         "spr": jax.vmap(spr, (0, None))(p, constants),
-        "s95": natural["s50"] + natural["s95_minus_s50"],
+        **Logistic().reported(p),
         "f": natural["f_over_m"] * m,
         "m": m,
         "predicted_lengths": _by_year(p, constants),

@@ -19,7 +19,8 @@ from jaxfish.inference.problem import AbstractModel, Problem
 from jaxfish.models import lengths as shared
 from jaxfish.models.by_year import descend_by_year
 from jaxfish.models.lbspr import equations
-from jaxfish.models.life import life_inputs
+from jaxfish.models.life import life_inputs, one_sex_notes
+from jaxfish.models.selectivity import Logistic
 
 _FUNCTIONS = Functions(
     "lbspr",
@@ -31,7 +32,7 @@ _FUNCTIONS = Functions(
     one_year=equations.one_year,
 )
 _HEADLINE = ("spr", "spr_smoothed", "f_over_m", "s50", "s95")
-_TRAITS = ("linf", "k", "m", "l50", "l95", "cv_length")
+_TRAITS = ("linf", "k", "m", "l50", "l95", "cv_length", "fecundity_b")
 _MAX_F_OVER_M, _MAX_S50 = 1e4, 0.999  # the objective is infinite at an S50 of L∞
 _PROCESS_TO_OBSERVATION = 0.1  # the smoother's ratio of variances
 
@@ -41,7 +42,8 @@ class LBSPR(AbstractModel):
     """The length-based spawning potential ratio of Hordyk et al. (2016), a year at a time.
 
     Args:
-        life: the assumed life history. It uses linf, m / k, l50, l95 and cv_length.
+        life: the assumed life history. It uses linf, m / k, l50, l95, cv_length and
+            fecundity_b, which is 3 if it is not given.
         smooth: also report `spr_smoothed`, `f_over_m_smoothed`, `s50_smoothed` and `s95_smoothed`.
     """
 
@@ -56,6 +58,7 @@ class LBSPR(AbstractModel):
     def _problem(self, data: Any) -> Problem:
         given, notes = shared.checked_lengths("LB-SPR", data, life := self.life)
         notes += shared.pooling_notes(given) + data._unused("LB-SPR", "lengths")
+        notes += one_sex_notes("LB-SPR", life)
         longest = life.linf * (1 + WIDEST * life.cv_length)
         lengths = shared.extended(given._pooled(), life, given.years[given.counts.any(1)], longest)
         years = 1 if len(lengths.years) == 1 else round_up(len(lengths.years), 10)
@@ -99,9 +102,10 @@ class LBSPR(AbstractModel):
             np.full_like(mode, math.log(0.5)),
             upper=math.log(_MAX_F_OVER_M),
             sampling_prior=Normal(0.0, 1.5),
+            essential=True,
             padded_shape=(years,),
         )
-        selectivity = shared.selectivity_parameters(mode, 0.2, _MAX_S50 * linf, (years,))
+        selectivity = Logistic().parameters(mode, 0.2, _MAX_S50 * linf, (years,))
         return {"log_f_over_m": f_over_m} | selectivity
 
 

@@ -6,38 +6,41 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.data.stock import StockData
+from jaxfish.errors import InputError
 from jaxfish.inference.parameters import corner, pad, round_up
 from jaxfish.models.lengths import end_bins, open_ended_bins, with_counts
-from jaxfish.models.lime.dynamics import Inputs
-from jaxfish.models.lime.observations import Observations
+from jaxfish.models.lime.dynamics import Inputs, Status
+from jaxfish.models.lime.observations import Observations, deviating_years
 from jaxfish.models.lime.options import ERRORS, Options
+from jaxfish.models.selectivity import NO_DOME, Domed, Known, Logistic, Selectivity
 
-_MOMENTS = 6  # at which a step is sampled throughout
-_NO_DOME = 1e9
+STATUS_YEARS = 10  # a prior on SPR is for the mean F of the last so many years of fishing
+_MOMENTS: dict[str, Any] = {"at_start": [], "midway": [0.5], "throughout": (np.arange(6) + 0.5) / 6}
 
 
-def inputs_of(options: Options, seen: Observations) -> Inputs:
+def inputs_of(options: Options, data: StockData, seen: Observations) -> Inputs:
     life, lengths, fleets = options.life.traits(), seen.lengths, seen.lengths.fleets
     # A few standard sizes, so that most stocks share an executable with others.
-    years, ages = round_up(len(lengths.years), 10), round_up(life.max_age * options.steps + 1, 16)
+    years = round_up(len(lengths.years), 50 if options._from_unfished else 10)
+    ages = round_up(life.max_age * options.steps + 1, 16)
     midpoints, edges = open_ended_bins(lengths.midpoints, lengths.bin_width)
-    moments = (np.arange(_MOMENTS) + 0.5) / _MOMENTS if options.sampled == "throughout" else [0.0]
-    curves = [options._of_fleet("selectivity", fleet) for fleet in fleets]
-    known = [np.interp(midpoints, [*c], [*c.values()]) if c else -midpoints for c in curves]
     (correlated, correlations), priors = options._correlations(), options.priors or {}
+    deviating, shares = deviating_years(options, seen), options.fleet_shares
 
     def rows(values: np.ndarray) -> np.ndarray:
         return pad(np.nan_to_num(values), (len(values), years), 0)
 
-    def by_fleet(option: str, otherwise: float) -> np.ndarray | None:
-        values = [options._of_fleet(option, fleet) or otherwise for fleet in fleets]
-        return None if getattr(options, option) is None else np.array(values)
+    def picking(chosen: Any, multiple: int) -> np.ndarray:
+        """A row for each chosen year. Only a long history has so few that it pays to pick them."""
+        picked = np.eye(len(chosen))[chosen]
+        return pad(picked, (round_up(max(len(picked), 1), multiple), years), 0)
 
-    chosen = options.deviation_years
+    history = options._from_unfished
     return Inputs(
         life=life,
+        male=options.life._sexes[1].traits() if options.life.male else None,
         ages=np.arange(ages, dtype=float),
-        moments=np.tile(moments, (options.steps, 1)),
+        moments=np.tile(_MOMENTS[options.sampled], (options.steps, 1)),
         midpoints=midpoints,
         edges=edges,
         ends=end_bins(lengths),
@@ -45,34 +48,65 @@ def inputs_of(options: Options, seen: Observations) -> Inputs:
         informed=np.arange(years) <= np.flatnonzero(seen.observed)[-1],
         early=seen.early,
         counts=pad(lengths.tallies[:, 0], (len(fleets), lengths.seasons, years, len(midpoints)), 0),
-        sampled=None,
+        sampled=picking(lengths.counts.any(1), 10) if history else None,
+        max_sample_size=options.max_sample_size,
+        outliers=options.outliers or None,
         catch=rows(seen.catch.values),
         indices=rows(seen.indices.values),
+        index_se=rows(_index_errors(data, seen)) if options.use_index_se else None,
         mean_length=rows(seen.mean_length.values) if seen.mean_length.any else None,
         catch_in_numbers=options.catch_units == "numbers",
         idle=rows(seen.catch.values == 0) if options.fishing == "integrated" else None,
-        fleet_shares=by_fleet("fleet_shares", 0),
-        dome_sd=by_fleet("dome_sd", _NO_DOME),
-        known_selectivity=np.array(known) if any(curves) else None,
+        f_degrees=options.f_degrees,
+        fleet_shares=shares and np.array([shares[fleet] for fleet in fleets]),
+        curve=_curve(options, fleets, midpoints),
+        selects_length=() if options.selects == "length" else None,
         rho=options.rho if options.rho or "rho" in options.estimate else None,
-        deviating=None if chosen is None else pad(np.isin(lengths.years, chosen), (years,), False),
+        deviating=None if deviating is None else pad(deviating, (years,), False),
+        history=picking(deviating, 20) if history else None,
+        lognormal_mean=float(options.random_effects == "integrated"),
+        status=Status(priors["spr"], rows(_recent(seen)[None])[0]) if "spr" in priors else None,
         correlated={n: np.array([priors[n].meanlog, priors[n].sdlog]) for n in correlated},
         whitening=np.linalg.inv(np.linalg.cholesky(correlations)),
         **{name: getattr(options, name) for name in ERRORS},
     )
 
 
+def _curve(options: Options, fleets: tuple[str, ...], midpoints: np.ndarray) -> Selectivity:
+    curve: Selectivity = Logistic()
+    if options.dome_sd is not None:
+        widths = [options._of_fleet("dome_sd", fleet) or NO_DOME for fleet in fleets]
+        curve = Domed(curve, np.array(widths), "dome_sd" in options._estimated)
+    if any(given := [options._of_fleet("selectivity", fleet) for fleet in fleets]):
+        values = [np.interp(midpoints, [*c], [*c.values()]) if c else -midpoints for c in given]
+        curve = Known(curve, np.array(values))
+    return curve
+
+
+def _index_errors(data: StockData, seen: Observations) -> np.ndarray:
+    errors, none = data._named("index_se"), pd.Series(dtype=float)
+    return np.array([errors.get(n, none).reindex(seen.lengths.years) for n in seen.indices.names])
+
+
+def _recent(seen: Observations) -> np.ndarray:
+    """Equal weights on the last years of fishing, up to the last that has data."""
+    fished = ~(seen.catch.values == 0).all(0)
+    fished[np.flatnonzero(seen.surveyed | (seen.catch.values > 0).any(0))[-1] + 1 :] = False
+    if not fished.any():
+        raise InputError("The catch is always 0, so SPR is 1. Leave out the catch, or the prior.")
+    recent = fished & (fished[::-1].cumsum()[::-1] <= STATUS_YEARS)
+    return recent / recent.sum()
+
+
 def compact(seen: Observations, inputs: Inputs) -> Inputs:
     """Without most of the padding, and without the lengths of years that have none."""
     has_fish, bins = inputs.counts.any((0, 1, 3)), round_up(len(seen.lengths.midpoints), 8)
-    known = inputs.known_selectivity
     return inputs._replace(
         ages=inputs.ages[: inputs.life.max_age * inputs.steps + 1],
         midpoints=inputs.midpoints[:bins],
         edges=inputs.edges[: bins + 1],
         counts=inputs.counts[..., :bins],
         sampled=np.eye(len(has_fish))[has_fish],
-        known_selectivity=None if known is None else known[:, :bins],
     )
 
 

@@ -14,13 +14,13 @@ from jaxfish.models.projection import Future
 
 
 class _State(NamedTuple):
-    numbers: Float[Array, " age"]  # at the start of a year; until it begins, as expected
+    numbers: Float[Array, "sex age"]  # at the start of a year; until it begins, as expected
     deviation: Scalar
 
 
 class Ahead(Future):
     biology: Biology
-    selectivity: Float[Array, " age"]
+    selectivity: Float[Array, "sex age"]
     r0: Scalar
     sigma_r: Scalar
     rho: Any
@@ -28,20 +28,20 @@ class Ahead(Future):
 
     def begin_year(self, state: _State, shock: Scalar, survival: Scalar) -> _State:
         deviation = self.rho * state.deviation + jnp.sqrt(1 - self.rho**2) * self.sigma_r * shock
-        numbers = state.numbers.at[0].mul(jnp.exp(deviation - self.sigma_r**2 / 2))
+        numbers = state.numbers.at[:, 0].mul(jnp.exp(deviation - self.sigma_r**2 / 2))
         return _State(survival * numbers, deviation)
 
     def biomass(self, stock: _State) -> Scalar:
-        return self.r0 * stock.numbers @ self.biology.schedule.fecundity
+        return self.r0 * jnp.vdot(stock.numbers, self.biology.schedule.fecundity)
 
     def fish_at(self, stock: _State, rate: Scalar) -> tuple[_State, Scalar]:
         schedule, fishing = self.biology.schedule, rate * self.selectivity
         mortality = schedule.natural_mortality + fishing
-        by_step = jnp.tile(mortality, (self.steps, 1))
-        numbers = cohorts.project(stock.numbers, by_step, lambda n, _: n[0], schedule.oldest)
+        by_step = jnp.tile(mortality, (self.steps, 1, 1))
+        numbers = cohorts.project(stock.numbers, by_step, lambda n, _: n[:, 0], schedule.oldest)
         caught = numbers.sum(0) * cohorts.fraction_caught(fishing, mortality)
         left = _left(self.biology, numbers, mortality)
-        return stock._replace(numbers=left), self.r0 * caught @ schedule.landed_weight
+        return stock._replace(numbers=left), self.r0 * jnp.vdot(caught, schedule.landed_weight)
 
 
 def project(p: Parameters, constants: Constants) -> Ahead:
@@ -72,8 +72,8 @@ def per_recruit(p: Parameters, constants: Constants, f: Scalar, s50: Any) -> tup
     return equilibrium.spawning_potential_ratio(steady, fishing), landed
 
 
-def _left(biology: Biology, numbers: Float[Array, "step age"], mortality: Array) -> Array:
+def _left(biology: Biology, numbers: Float[Array, "step sex age"], mortality: Array) -> Array:
     schedule = biology.schedule
-    depletion = numbers[-1] @ schedule.fecundity / biology.unfished_spawners
-    recruits = beverton_holt(depletion, schedule.steepness) / len(numbers)
+    depletion = jnp.vdot(numbers[-1], schedule.fecundity) / biology.unfished_spawners
+    recruits = jnp.full(len(mortality), beverton_holt(depletion, schedule.steepness) / len(numbers))
     return cohorts.grow_older(numbers[-1] * jnp.exp(-mortality), recruits, schedule.oldest)

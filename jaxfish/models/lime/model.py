@@ -5,15 +5,17 @@ import functools
 import math
 from typing import Any, Self
 
-from jaxfish.biology.life_history import LifeHistory, require_life
+from jaxfish.biology.life_history import OF_MALES, LifeHistory, require_life
 from jaxfish.errors import require_table
-from jaxfish.inference.inputs import Input, Move, option_inputs
+from jaxfish.inference.inputs import Input, Move, option_inputs, prior_inputs
 from jaxfish.inference.objective import Functions
 from jaxfish.inference.priors import LogNormal
 from jaxfish.inference.problem import AbstractModel, Problem
-from jaxfish.models.life import TRAITS, life_inputs
+from jaxfish.inference.quasi_newton import descend_by_gradient
+from jaxfish.inference.solver import descend
+from jaxfish.models.life import TRAITS, life_assumptions, life_inputs
 from jaxfish.models.lime import arrays, dynamics, future, likelihood, quantities, reporting
-from jaxfish.models.lime.observations import Observations, observations_of
+from jaxfish.models.lime.observations import Observations, observations_of, reading_notes
 from jaxfish.models.lime.options import Options
 from jaxfish.models.lime.parameters import parameters
 from jaxfish.models.lime.simulation import simulate
@@ -47,7 +49,7 @@ class LIME(Options, AbstractModel):
         fleet_shares: by fleet, its share of one total F.
         share: any of "selectivity", "theta" and "q", to be the same for all fleets or indices.
         steps: time steps a year, such as 12 for months.
-        sampled: whether fish are measured "at_start" of a step, or "throughout" it.
+        sampled: whether fish are measured "at_start" of a step, "midway", or "throughout" it.
         dome_sd: selectivity falls beyond S95 as a normal curve with this sd; or a dict by fleet.
         selectivity: known values by length, as in {20: 0, 30: 1}; or a dict of them by fleet.
         fishing: F is a "penalised" fixed effect; or log F is a random walk, "integrated" out.
@@ -57,9 +59,19 @@ class LIME(Options, AbstractModel):
         early_years: the model starts at least this long before the first sample.
         estimate: any of cv_length, sigma_f, sigma_catch, sigma_index, dome_sd and rho.
         priors: for those but rho; for sigma_r, theta, s50 and s95_minus_s50; and for m, linf, k
-            and l50. Whatever has a prior is estimated.
+            and l50. Whatever has a prior is estimated. One for "spr" is on stock status: the SPR
+            at the mean F of the last ten years.
         correlation: between logarithms of the last four, as in {"linf": {"k": -0.7}}.
         biology: those four are "estimated" as fixed effects, or are "integrated" out.
+        catch_history: "complete" if the catch goes back to the start of fishing. The stock then
+            starts unfished, and F is whatever takes each year's catch.
+        selects: whether the gear samples by "age", or by "length" within each age too.
+        max_sample_size: a cap on how many fish a year's sample counts as.
+        outliers: the share of the measurements that may be of any length at all.
+        use_index_se: add the data's `index_se` to `sigma_index`, as variances.
+        f_degrees: changes in log F follow Student's t with these degrees of freedom.
+        sigma_r: the standard deviation of log recruitment, if it is not to be estimated.
+        random_effects: they are "integrated" out; or "penalised", and taken at their mode.
     """
 
     @classmethod
@@ -81,29 +93,34 @@ class LIME(Options, AbstractModel):
         chosen["priors"] = priors
         return cls(life, **chosen)
 
+    @property
+    def _later_catch(self) -> float:
+        return 0.0 if self._from_unfished else math.nan
+
     def _problem(self, data: Any) -> Problem:
         seen = observations_of(self, data)
-        inputs = arrays.inputs_of(self, seen)
+        inputs = arrays.inputs_of(self, data, seen)
         declared = parameters(self, seen, inputs)
-        reported = quantities.quantities(self, seen, declared)
+        reported = quantities.quantities(self, seen, inputs, declared)
         return Problem(
             name="lime",
             functions=_FUNCTIONS,
             data=inputs,
             parameters=declared,
             quantities=reported,
-            headline=[name for name in quantities.HEADLINE if name in reported],
+            headline=quantities.headline(self, reported),
             figures=[name for name in quantities.FIGURES if name in reported],
             assumptions=self._assumptions(),
-            earlier_notes=seen.lengths.notes,
+            earlier_notes=reading_notes(self, seen.lengths),
             notes=seen.notes,
             known_dense=True,  # the plus group links every cohort
-            review=functools.partial(quantities.review, reported, self.life.linf),
+            review=functools.partial(quantities.review, self, seen, reported),
+            descent=descend_by_gradient if self.random_effects == "penalised" else descend,
             as_given=functools.partial(arrays.as_given, data, seen),
             compact=functools.partial(arrays.compact, seen),
             redraws_all="integrated" not in (self.fishing, self.biology),
             inputs=self._assumed(seen, inputs),
-            data_terms=quantities.data_terms(seen),
+            data_terms=quantities.data_terms(self, seen),
         )
 
     def _assumptions(self) -> dict[str, Any]:
@@ -113,28 +130,50 @@ class LIME(Options, AbstractModel):
             if field.name in _ALWAYS_SHOWN or getattr(self, field.name) != field.default
         }
         priors = shown.pop("priors", {})
-        life = vars(self.life) | {"max_age": self.life.traits().max_age}
+        life = life_assumptions(self.life) | {"max_age": self.life.traits().max_age}
         return life | shown | described(priors)
 
     def _assumed(self, seen: Observations, inputs: dynamics.Inputs) -> dict[str, Input]:
         used = {
-            "sigma_f": True,
-            "sigma_catch": inputs.catch.any(),
+            "sigma_f": not self._from_unfished,
+            "sigma_catch": inputs.catch.any() and not self._from_unfished,
             "sigma_index": inputs.indices.any(),
             "sigma_mean_length": inputs.mean_length is not None,
             "sigma_mean_f": self.fishing == "integrated",
-            "rho": inputs.rho is not None,
+        } | {
+            n: getattr(inputs, n) is not None
+            for n in ("rho", "max_sample_size", "outliers", "f_degrees")
         }
-        assumed = life_inputs(self.life, TRAITS) | option_inputs(self, *filter(used.get, used))
-        for option in ("dome_sd", "fleet_shares"):
+        assumed = self._life_inputs() | option_inputs(self, *filter(used.get, used))
+        if self.sigma_r is not None:
+            move = Move("held.log_sigma_r", rate=1 / self.sigma_r)
+            assumed["sigma_r"] = Input(self.sigma_r, (move,), ("model", "sigma_r"))
+        if inputs.status is not None:
+            assumed |= prior_inputs("spr", inputs.status.prior, "data.status.prior")
+        dome = "data.curve.sd" if self.selectivity is None else "data.curve.estimated.sd"
+        for option, leaf in (("dome_sd", dome), ("fleet_shares", "data.fleet_shares")):
             if self._is_by_fleet(option):
                 for name, value in getattr(self, option).items():
-                    move = Move(f"data.{option}", (seen.lengths.fleets.index(name),))
+                    move = Move(leaf, (seen.lengths.fleets.index(name),))
                     assumed[f"{option}[{name}]"] = Input(value, (move,), ("model", option, name))
             elif getattr(self, option) is not None:
-                assumed |= option_inputs(self, option)
+                assumed[option] = Input(getattr(self, option), (Move(leaf),), ("model", option))
         for name, prior in inputs.correlated.items():
             for i, key in enumerate(("meanlog", "sdlog")):
                 move, place = Move(f"data.correlated.{name}", (i,)), ("model", "priors", name, key)
                 assumed[f"prior on {name}: {key}"] = Input(prior[i], (move,), place)
         return {n: x for n, x in assumed.items() if n.partition("[")[0] not in self._estimated}
+
+    def _life_inputs(self) -> dict[str, Input]:
+        """A value that the males share moves theirs too."""
+        assumed, male = life_inputs(self.life, TRAITS), self.life.male or {}
+        for name in OF_MALES if male else ():
+            move = Move(f"data.male.{name}")
+            if name in male:
+                assumed[f"{name}[female]"] = assumed.pop(name)
+                assumed[f"{name}[male]"] = Input(
+                    male[name], (move,), ("model", "life", "male", name)
+                )
+            else:
+                assumed[name] = assumed[name]._replace(moves=(*assumed[name].moves, move))
+        return assumed

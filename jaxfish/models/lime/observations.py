@@ -6,13 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfish.data.lengths import Lengths
+from jaxfish.biology.life_history import LifeHistory
+from jaxfish.data.groups import SEXES
+from jaxfish.data.lengths import Lengths, Raised
 from jaxfish.data.stock import StockData
-from jaxfish.errors import InputError, require_known
+from jaxfish.errors import Grave, InputError, require_known
 from jaxfish.models import lengths as shared
 from jaxfish.models.lime.options import Options
+from jaxfish.models.series import listed_years, total_catch, typical
 
 _LONG_GAP = 30
+_COHORTS_SEEN = 30  # the most years before the first sample whose recruits it can show
+_LATE_START = 0.3  # a first catch this near the peak was hardly the first
 _SHORT_LIVED_M, _FAST_GROWTH_K = 0.9, 0.7
 _MOST_CELLS = 400_000  # of ages by steps; ten times the medium-lived fish by month for 16 years
 
@@ -48,13 +53,27 @@ class Observations(NamedTuple):
         return self.lengths.counts.any(1) | ~np.isnan(series).all(0)
 
     @property
+    def surveyed(self) -> np.ndarray:
+        """Whether each has any data besides the catch."""
+        series = np.vstack([self.indices.values, self.mean_length.values])
+        return np.logical_or(self.lengths.counts.any(1), (series > 0).any(0))
+
+    @property
     def sample_sizes(self) -> Rows:
         return Rows(self.lengths.fleets, self.lengths.tallies.sum((1, 2, 4)))
 
 
 def observations_of(options: Options, data: Any) -> Observations:
     given, notes = _given_lengths(options, data)
-    notes += data._unused("LIME", "lengths", "catch", "index", "mean_length")
+    notes += _unused_notes(options, data)
+    if options.life.male and (sex := given.sexes[0]) in SEXES and len(given.sexes) == 1:
+        notes.append(
+            Grave(
+                f"The lengths are all of {sex}s, but with male in the life history the model "
+                f"samples both sexes together. Add the other sex's lengths, or leave male out "
+                f"and give the {sex}s' values."
+            )
+        )
     if not options.by_fleet:
         notes += shared.pooling_notes(given, "give the option by_fleet")
     given = given._pooled(by_fleet=options.by_fleet, seasons=math.gcd(options.steps, given.seasons))
@@ -62,7 +81,10 @@ def observations_of(options: Options, data: Any) -> Observations:
     early = max(options.early_years - int(first_sample - data.years[0]), 0)
     years = np.arange(data.years[0] - early, data.years[-1] + 1)
     _require_modest(options, years)
-    lengths = shared.extended(_with_all_fleets(options, given, data), options.life, years)
+    longest = shared.LARGEST * usual_linf(options)
+    lengths = shared.extended(
+        _with_all_fleets(options, given, data), options.life, years, longest - given.bin_width / 2
+    )
 
     def rows(kind: str) -> Rows:
         named = data._named(kind)
@@ -71,14 +93,62 @@ def observations_of(options: Options, data: Any) -> Observations:
             row[series.index.to_numpy() - years[0]] = series.to_numpy()
         return Rows(tuple(named) or (kind,), values)
 
-    catch, means = (
-        _by_fleet(kind, rows(kind), lengths, notes) for kind in ("catch", "mean_length")
-    )
+    catch = _whole_catch(data, years, notes) if options._from_unfished else rows("catch")
+    catch = _by_fleet("catch", catch, lengths, notes)
+    means = _by_fleet("mean_length", rows("mean_length"), lengths, notes)
     seen = Observations(lengths, catch, rows("index"), means, early, notes)
     if (counted := (means.values > 0) & (seen.sample_sizes.values > 0)[: len(means.names)]).any():
         notes.append("A mean length is left out where its year has a sample, which holds the same.")
         means.values[counted] = np.nan
     return seen._replace(notes=notes + _coverage_notes(data, seen) + _option_notes(options, seen))
+
+
+def usual_linf(options: Options) -> float:
+    """The life history's, or its prior's if that is the larger."""
+    return max(options.life.linf, typical((options.priors or {}).get("linf"), 0))
+
+
+def reading_notes(options: Options, lengths: Lengths) -> list[str]:
+    """Samples well above the cap all count alike, so it does not matter if they are raised."""
+    sizes, cap = lengths.counts.sum(1), options.max_sample_size or np.inf
+    capped = sizes.any() and np.median(sizes[sizes > 0]) > 2 * cap
+    return [note for note in lengths.notes if not (capped and isinstance(note, Raised))]
+
+
+def deviating_years(options: Options, seen: Observations) -> np.ndarray | None:
+    """Whether each year's recruitment is random; None if all are."""
+    years = seen.lengths.years
+    if options.deviation_years is not None:
+        return np.isin(years, options.deviation_years)
+    if not options._from_unfished:
+        return None
+    lead = min(_COHORTS_SEEN, options.life.traits().max_age)
+    return years >= years[seen.surveyed][0] - lead
+
+
+def _unused_notes(options: Options, data: StockData) -> list[str]:
+    notes = data._unused("LIME", "lengths", "catch", "index", "index_se", "mean_length")
+    if data.index_se is not None and not options.use_index_se:
+        notes.append("LIME leaves out the index_se. To use it, give the option use_index_se.")
+    return notes
+
+
+def _whole_catch(data: StockData, years: np.ndarray, notes: list[str]) -> Rows:
+    if data.catch is None or not (data.catch > 0).any(axis=None):
+        raise InputError(
+            'catch_history is "complete", but there is no catch above 0. Give the catch of every '
+            "year since fishing began, or leave catch_history out."
+        )
+    total, doubts = total_catch(data._named("catch"), years)
+    notes += doubts
+    began = int(total.index[total > 0][0])
+    if (share := total[began] / total.max()) > _LATE_START:
+        notes.append(
+            f"The catch is taken as complete, so the stock as unfished in {began}; but "
+            f"that year's catch is already {share:.0%} of the highest. If fishing began "
+            "earlier, add rough catches back to its start, or leave catch_history out."
+        )
+    return Rows(("catch",), total.to_numpy(float)[None])
 
 
 def _given_lengths(options: Options, data: Any) -> tuple[Lengths, list[str]]:
@@ -138,8 +208,8 @@ def _by_fleet(kind: str, rows: Rows, lengths: Lengths, notes: list[str]) -> Rows
     unknown = np.isnan(rows.values)
     if (partial := lengths.years[unknown.any(0) & ~unknown.all(0)]).size:
         notes.append(
-            f"The fleets' catches are added up, but one is missing in {_listed(partial)}, so no "
-            "catch is used then. Enter 0 for a fleet that did not fish."
+            f"The fleets' catches are added up, but one is missing in {listed_years(partial)}, "
+            "so no catch is used then. Enter 0 for a fleet that did not fish."
         )
     return Rows((kind,), rows.values.sum(0, keepdims=True))
 
@@ -162,8 +232,8 @@ def _coverage_notes(data: StockData, seen: Observations) -> list[str]:
     years, sampled = seen.lengths.years, seen.sample_sizes.values > 0
     if (contradicted := (sampled & (seen.catch.values == 0)).any(0)).any():
         notes.append(
-            f"The catch is 0 in {_listed(years[contradicted])}, so F is held at 0, yet fish were "
-            "measured then. If the catch is unknown, leave it empty."
+            f"The catch is 0 in {listed_years(years[contradicted])}, so F is held at 0, yet "
+            "fish were measured then. If the catch is unknown, leave it empty."
         )
     observed = years[seen.observed]
     gaps = np.diff(observed)
@@ -186,12 +256,12 @@ def _option_notes(options: Options, seen: Observations) -> list[str]:
     for name in options._estimated & needs.keys():
         if not needs[name].any:
             raise InputError(f"There is no {name[6:]} to estimate {name} from. Leave {name} out.")
-    short_lived = life.m > _SHORT_LIVED_M or life.k > _FAST_GROWTH_K
-    if short_lived and options.steps == 1 and options.sampled == "at_start":
+    remedy = 'sampled="throughout"' if options._from_unfished else "steps=12"
+    if is_short_lived(life) and options.steps == 1 and options.sampled != "throughout":
         notes.append(
             f"A fish with an m of {life.m:g} and a k of {life.k:g} changes much within a year, but "
-            "the model takes one step a year and samples at its start. If fish were measured all "
-            "year round, SPR can be half as high again as the truth: give steps=12."
+            "the model takes one step a year and samples at one moment. If fish were measured all "
+            f"year round, SPR can be half as high again as the truth: give {remedy}."
         )
     if len(seen.lengths.fleets) > len(seen.catch.names) and options.fleet_shares is None:
         notes.append(
@@ -201,5 +271,5 @@ def _option_notes(options: Options, seen: Observations) -> list[str]:
     return notes
 
 
-def _listed(years: Any) -> str:
-    return ", ".join(map(str, years))
+def is_short_lived(life: LifeHistory) -> bool:
+    return life.m > _SHORT_LIVED_M or life.k > _FAST_GROWTH_K

@@ -26,13 +26,16 @@ from jaxfish.models.series import checked_priors
 BIOLOGY = ("k", "l50", "linf", "m")  # in the order in which JAX keeps a dict
 ESTIMABLE = ("cv_length", "sigma_f", "sigma_catch", "sigma_index", "dome_sd", "rho")
 ERRORS = ("sigma_f", "sigma_catch", "sigma_index", "sigma_mean_length", "sigma_mean_f")
-_WITH_PRIORS = [*BIOLOGY, *ESTIMABLE[:-1], "sigma_r", "theta", "s50", "s95_minus_s50"]
+_WITH_PRIORS = [*BIOLOGY, *ESTIMABLE[:-1], "sigma_r", "theta", "s50", "s95_minus_s50", "spr"]
 _CHOICES = {
     "composition": ["dirichlet_multinomial", "multinomial"],
     "catch_units": ["weight", "numbers"],
     "fishing": ["penalised", "integrated"],
     "biology": ["estimated", "integrated"],
-    "sampled": ["at_start", "throughout"],
+    "sampled": ["at_start", "midway", "throughout"],
+    "selects": ["age", "length"],
+    "catch_history": ["partial", "complete"],
+    "random_effects": ["integrated", "penalised"],
 }
 _STEPS, _MOST_EARLY_YEARS = (1, 2, 3, 4, 6, 12), 50
 
@@ -63,13 +66,21 @@ class Options:
     priors: Mapping[str, Any] | None = None
     correlation: Mapping[str, Mapping[str, float]] | None = None
     biology: str = "estimated"
+    catch_history: str = "partial"
+    selects: str = "age"
+    max_sample_size: float | None = None
+    outliers: float = 0.0
+    use_index_se: bool = False
+    f_degrees: float | None = None
+    sigma_r: float | None = None
+    random_effects: str = "integrated"
 
     def __post_init__(self) -> None:
         require_life(self.life)
         for name, choices in _CHOICES.items():
             require_known(f"value of {name}:", [getattr(self, name)], choices)
         checked: dict[str, Any] = {n: require_positive(n, getattr(self, n)) for n in ERRORS}
-        checked |= self._fleets() | self._times() | self._estimation()
+        checked |= self._fleets() | self._times() | self._errors() | self._estimation()
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._check_combinations()
@@ -77,6 +88,10 @@ class Options:
     @property
     def _estimated(self) -> set[str]:
         return {*self.estimate, *(self.priors or ())}
+
+    @property
+    def _from_unfished(self) -> bool:
+        return self.catch_history == "complete"
 
     def _of_fleet(self, option: str, fleet: str) -> Any:
         """An option that is for all fleets, or is a dict by fleet."""
@@ -138,6 +153,15 @@ class Options:
             years = tuple(require_year("A year of deviation_years", year) for year in listed)
         return {"rho": rho, "deviation_years": years}
 
+    def _errors(self) -> dict[str, Any]:
+        if (outliers := require_non_negative("outliers", self.outliers)) >= 0.5:
+            raise InputError(f"outliers is {outliers:g}. Give a share: 0.001 for 1 fish in 1,000.")
+        optional = {n: getattr(self, n) for n in ("max_sample_size", "f_degrees", "sigma_r")}
+        return {n: require_positive(n, x) for n, x in optional.items() if x is not None} | {
+            "outliers": outliers,
+            "use_index_se": require_flag("use_index_se", self.use_index_se),
+        }
+
     def _estimation(self) -> dict[str, Any]:
         priors = checked_priors(self.priors or {}, _WITH_PRIORS)
         for name, prior in priors.items():
@@ -145,6 +169,10 @@ class Options:
                 raise InputError(
                     f"priors['{name}'] is {prior!r}. Give one from jaxfish.priors; to hold a "
                     "value, use the life history, the option of that name, or fix."
+                )
+            if name == "spr" and not prior.support[0] <= 0 < 1 <= prior.support[1]:
+                raise InputError(
+                    "The prior on spr must allow all values from 0 to 1. Give one like Beta(3, 3)."
                 )
         example = "{'linf': {'k': -0.7}}"
         correlation = {
@@ -181,8 +209,31 @@ class Options:
                 np.linalg.eigvalsh(self._correlations()[1]).min(initial=1) < 1e-6
             ),
         }
+        mistakes |= {
+            'With random_effects="penalised", the likelihood grows without limit as sigma_r or '
+            "sigma_f goes to 0. Give sigma_r a value, such as 0.5, and estimate neither.": (
+                self.random_effects == "penalised"
+                and (self.sigma_r is None or "sigma_f" in self._estimated)
+            ),
+            "sigma_r has both a value and a prior. Give one of them.": self.sigma_r is not None
+            and "sigma_r" in priors,
+            'f_degrees is for a random walk in log F. Give fishing="integrated" too.': (
+                self.f_degrees is not None and self.fishing != "integrated"
+            ),
+        }
+        for name in self._for_uncertain_catch() if self._from_unfished else ():
+            raise InputError(
+                f'With catch_history="complete", one fleet takes each year\'s catch exactly, in '
+                f"one step, from a stock that starts unfished. Leave out {name}."
+            )
         for message in filter(mistakes.get, mistakes):
             raise InputError(message)
+
+    def _for_uncertain_catch(self) -> list[str]:
+        """The options in use that have no meaning once F follows from the catch."""
+        names = ("fleet_shares", "by_fleet", "steps", "fishing", "early_years")
+        changed = [name for name in names if getattr(self, name) != getattr(Options, name)]
+        return changed + sorted(self._estimated & {"sigma_f", "sigma_catch"})
 
 
 def _by_name(option: str, values: Mapping[Any, Any], check: Any) -> dict[str, Any]:

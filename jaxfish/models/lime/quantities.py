@@ -1,36 +1,49 @@
 """How each of LIME's figures is labelled, and when to doubt it."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxfish.biology.equilibrium import HIGHEST_F
+from jaxfish.errors import Grave, Note
 from jaxfish.inference.parameters import Parameter
 from jaxfish.inference.problem import Arrays
 from jaxfish.inference.quantities import Quantity
 from jaxfish.models import lengths as shared
+from jaxfish.models.lime.arrays import STATUS_YEARS
+from jaxfish.models.lime.dynamics import Inputs
 from jaxfish.models.lime.observations import Observations, Rows
 from jaxfish.models.lime.options import Options
+from jaxfish.models.series import at_steepness, listed_years
 
-HEADLINE = ("spr", "f", "f_over_f40", "depletion", "b_over_bmsy", "msy", "s50", "s95")
+_HEADLINE = ("spr", "f", "f_over_f40", "depletion", "b_over_bmsy", "msy", "s50", "s95")
 FIGURES = (
     *("spr", "f", "f_by_fleet", "recruitment", "depletion", "selectivity"),
     *("predicted_catch", "predicted_index", "predicted_mean_length", "predicted_lengths"),
 )
 _IMPLAUSIBLE_PULSE = 30  # times the median recruitment
-_LIMITS = shared.LIMITS | {
-    "log_f": shared.LIMITS["log_f"]
-    | {"lower": shared.LIMITS["log_f"]["lower"] + " LIME.recommended does not let F fall to 0."},
+_MISSED_CATCH = 0.02
+_LIMITS: dict[str, Mapping[str, str]] = {
+    "log_f": shared.F_LIMITS
+    | {"lower": Grave(shared.F_LIMITS["lower"] + " LIME.recommended does not let F fall to 0.")},
     "log_theta": {
-        "upper": "The lengths vary no more than random samples would, which is harmless: "
-        'composition="multinomial" gives the same fit.',
-        "lower": "The lengths fit so badly that they carry no weight. Check the life history.",
+        "upper": Note(
+            "The lengths vary no more than random samples would, which is harmless: "
+            'composition="multinomial" gives the same fit.'
+        ),
+        "lower": Grave(
+            "The lengths fit so badly that they carry no weight. Check the life history."
+        ),
     },
     "log_r0": {
-        "upper": "The data fit best if the stock is so large that the catch is nothing to it. F "
-        "is then 0 and SPR 1, and R0, biomass and MSY are arbitrary: do not set a catch limit from "
-        "them. Add years of lengths or an index, and check that linf is not too low or m too high."
+        "upper": Grave(
+            "The data fit best if the stock is so large that the catch is nothing to it. F is "
+            "then 0 and SPR 1, and R0, biomass and MSY are arbitrary: do not set a catch limit "
+            "from them. Add years of lengths or an index, and check that linf is not too low or "
+            "m too high."
+        )
     },
     "log_sigma_r": {"upper": "Recruitment is being stretched to fit. Check the life history."},
 }
@@ -43,12 +56,17 @@ _OPTIONAL = {
     "sigma_f": "Yearly change in log F",
     "sigma_catch": "Error of the catch",
     "sigma_index": "Error of the index",
-    "dome_sd": "Width of the dome",
+}
+_PARAMETERS = {
+    "log_f": "Fishing mortality (log)",
+    "log_relative_recruitment": "Recruitment / R0 (log)",
+    "deviation": "Recruitment deviation",
+    "atanh_rho": "Autocorrelation of recruitment (atanh)",
 }
 
 
 def quantities(
-    options: Options, seen: Observations, declared: Mapping[str, Parameter]
+    options: Options, seen: Observations, inputs: Inputs, declared: Mapping[str, Parameter]
 ) -> dict[str, Quantity]:
     """Only what these data can inform."""
     lengths, early = seen.lengths, seen.early
@@ -81,9 +99,10 @@ def quantities(
         ends = np.minimum(size, 1), np.maximum(size, size > 0)
         reported["effective_sample_size"] = Quantity("Effective sample size", samples, "log", ends)
         reported["predicted_lengths"] = shared.composition(counts, samples | length)
-    if not np.all(declared["log_s50"].held):
-        reported["s50"] = Quantity("Length at 50% selectivity", fleet, "log")
-        reported["s95"] = Quantity("Length at 95% selectivity", fleet, "log")
+    reported |= inputs.curve.quantities(fleet)
+    if inputs.status is not None:
+        label = f"SPR at the last {STATUS_YEARS} years' mean F"
+        reported["recent_spr"] = Quantity(label, {}, "logit", needs_all_years=True)
     if fleet:
         reported["f_by_fleet"] = Quantity("F (per year)", fleet | year, "log")
     if has_catch:
@@ -99,6 +118,8 @@ def quantities(
             "b_over_bmsy": Quantity(f"B / Bmsy{given}", year, "log", target=1),
             "predicted_catch": series("Catch", seen.catch, fleet),
         }
+    if options._from_unfished:  # the catch is no observation, and has no residuals
+        reported["predicted_catch"] = Quantity("Catch", year, "log")
     if seen.indices.any:
         reported["q"] = Quantity("Catchability", source, "log")
         reported["predicted_index"] = series("Index", seen.indices, source)
@@ -108,19 +129,33 @@ def quantities(
         reported["rho"] = Quantity("Autocorrelation of recruitment", bounds=(-1, 1))
 
     for name, parameter in declared.items():
-        yearly = name in ("log_f", "log_relative_recruitment")
-        axes = (source if name == "log_q" else fleet) if np.ndim(parameter.start) > yearly else {}
-        if yearly or not np.all(parameter.held):
-            if name[4:] in _OPTIONAL:
-                reported[name[4:]] = Quantity(_OPTIONAL[name[4:]], axes, "log")
-            axes = axes | ({"year": lengths.years} if yearly else {})
-            bounds = parameter.lower, parameter.upper
-            reported[name] = Quantity(name, axes, bounds=bounds, at_limit=_LIMITS.get(name, {}))
+        times = {"log_f": lengths.years, "log_relative_recruitment": lengths.years}
+        if inputs.history is not None:
+            times["deviation"] = lengths.years[inputs.history.any(0)[: len(lengths.years)]]
+        axes = {"year": times[name]} if name in times else {}
+        if not axes and np.all(parameter.held):
+            reported.pop(name, None)
+            continue
+        if np.ndim(parameter.start) > len(axes):
+            axes = (source if name == "log_q" else fleet) | axes
+        if (natural := name.removeprefix("log_")) in _OPTIONAL:
+            reported[natural] = Quantity(_OPTIONAL[natural], axes, "log")
+        if name not in reported:
+            label = _PARAMETERS.get(name) or f"{reported[natural].label} (log)"
+            reported[name] = Quantity(label, axes, at_limit=_LIMITS.get(name, {}))
+        bounds = parameter.lower, parameter.upper
+        reported[name] = dataclasses.replace(reported[name], bounds=bounds)
     return reported
 
 
-def data_terms(seen: Observations) -> dict[str, Quantity]:
+def headline(options: Options, reported: Iterable[str]) -> list[str]:
+    return [name for name in at_steepness(options.life.steepness, _HEADLINE) if name in reported]
+
+
+def data_terms(options: Options, seen: Observations) -> dict[str, Quantity]:
     terms = {"lengths": seen.sample_sizes, "catch": seen.catch, "index": seen.indices}
+    if options._from_unfished:
+        del terms["catch"]
     year = {"year": seen.lengths.years}
     return {
         name: Quantity("", _axis("source", rows.names) | year, observed=rows.values)
@@ -130,9 +165,23 @@ def data_terms(seen: Observations) -> dict[str, Quantity]:
 
 
 def review(
-    reported: Mapping[str, Quantity], linf: float, estimate: Arrays, se: Arrays
+    options: Options,
+    seen: Observations,
+    reported: Mapping[str, Quantity],
+    estimate: Arrays,
+    se: Arrays,
 ) -> list[str]:
-    notes = shared.review(reported, linf, "catch or an index would help", estimate, se)
+    more = "catch" if not seen.catch.any else "an index" if not seen.indices.any else "more years"
+    notes = shared.review(reported, options.life.linf, f"{more} would help", estimate, se)
+    if options._from_unfished:
+        short = estimate["predicted_catch"] < (1 - _MISSED_CATCH) * seen.catch.values[0]
+        if short.any():
+            notes.append(
+                Grave(
+                    f"The fitted stock is too small to supply the catch of "
+                    f"{listed_years(seen.years[short])}. Check those catches and their unit."
+                )
+            )
     recruits = estimate["recruitment"]
     if (pulse := recruits.max() / np.median(recruits)) > _IMPLAUSIBLE_PULSE:
         notes.append(

@@ -16,7 +16,7 @@ def derived(p: Parameters, constants: Constants) -> dict[str, Array]:
     points = _reference_points(stock, inputs, r0)
     spawning_biomass = r0 * stock.biology.unfished_spawners * stock.depletion[:, 0]
     spr = jax.vmap(equilibrium.spawning_potential_ratio, (None, 0))
-    size = effective = inputs.counts.sum(-1)
+    size = effective = dynamics.capped_counts(inputs).sum(-1)
     if "theta" in natural:
         theta = natural["theta"].reshape(-1, 1, 1)
         effective = jnp.where(size > 0, (1 + theta * size) / (1 + theta), 0)
@@ -39,20 +39,14 @@ def derived(p: Parameters, constants: Constants) -> dict[str, Array]:
     if inputs.mean_length is not None:
         by_year["predicted_mean_length"] = jnp.exp(dynamics.log_mean_length(stock, inputs))
     lengths = jnp.roll(dynamics.length_proportions(stock, inputs), -inputs.early, -2)
-    s50 = natural["s50"]
-    if inputs.known_selectivity is not None:
-        s50 = jnp.where(inputs.known_selectivity[:, 0].reshape(s50.shape) < 0, s50, jnp.nan)
-    reported = (
-        natural
-        | points
-        | {
-            "s50": s50,
-            "s95": s50 + natural["s95_minus_s50"],
-            "selectivity": stock.selectivity_at_length.squeeze(),
-            "m": life.m,
-            "predicted_lengths": lengths.squeeze(),
-        }
-    )
+    reported = natural | points | inputs.curve.reported(p)
+    reported |= {
+        "selectivity": stock.selectivity_at_length.squeeze(),
+        "m": life.m,
+        "predicted_lengths": lengths.squeeze(),
+    }
+    if inputs.status is not None:
+        reported["recent_spr"] = dynamics.recent_spr(stock, inputs.status)
     reported |= {"rho": jnp.tanh(p["atanh_rho"])} if "atanh_rho" in p else {}
     return reported | {n: jnp.roll(x, -inputs.early, -1).squeeze() for n, x in by_year.items()}
 
