@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test test-slow lint benchmark agreement study recommended monkfish
 
 demo: .venv/installed  ## assess the simulated example stock
-	$(BIN)/jaxfish fit examples/simulated/stock.toml --out results
+	$(BIN)/jaxfish assess examples/simulated/assess.toml --out results
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow"

@@ -16,6 +16,7 @@ with _without_collection():
     from jaxfish.analysis.residuals import residuals
     from jaxfish.analysis.scenarios import scenarios
     from jaxfish.analysis.sensitivity import influence, sensitivity, widen
+    from jaxfish.assessment import Assessment, assess
     from jaxfish.biology.life_history import LifeHistory
     from jaxfish.data.length_reader import read_lengths
     from jaxfish.data.series import read_series
@@ -45,6 +46,7 @@ __all__ = [
     "LBSPR",
     "LIME",
     "MSE",
+    "Assessment",
     "CatchAtLength",
     "EggsPerRecruit",
     "Estimator",
@@ -60,6 +62,7 @@ __all__ = [
     "SurplusProduction",
     "Trial",
     "__version__",
+    "assess",
     "bootstrap",
     "compare",
     "densities",

@@ -12,7 +12,7 @@ def run() -> int:
     gc.freeze()  # keep JAX out of the searches for garbage
     gc.set_threshold(100_000)
     status = main()
-    if sys.argv[1:2] == ["fit"]:  # taking JAX apart would add a tenth to its time
+    if sys.argv[1:2] in (["assess"], ["fit"]):  # taking JAX apart would add a tenth to its time
         sys.stdout.flush()
         atexit.register(os._exit, status)  # runs once every thread has ended
     return status

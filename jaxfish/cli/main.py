@@ -2,10 +2,12 @@
 
 import dataclasses
 import io
+import itertools
 import logging
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Annotated
@@ -15,19 +17,19 @@ import pandas as pd
 
 from jaxfish.cli.mse_file import read_mse
 from jaxfish.cli.outputs import write_results
-from jaxfish.cli.stock_file import Assessment, read_assessment
+from jaxfish.cli.stock_file import StockFile, read_assessment
 from jaxfish.cli.study_file import read_study
 from jaxfish.errors import InputError, require_known
 from jaxfish.inference.kernels import hurried
-from jaxfish.inference.reported import Reported
 from jaxfish.models.registry import MODELS
+from jaxfish.report.shown import Shown
 from jaxfish.report.writing import require_writable, write_text
 from jaxfish.simulation.mse.evaluation import MSE
 from jaxfish.simulation.study import Study
 from jaxfish.version import __version__
 
 DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-_TEMPLATES = dict.fromkeys(MODELS, "fit") | {"study": "simulate", "mse": "mse"}  # their commands
+_TEMPLATES = {"assess": "assess", **dict.fromkeys(MODELS, "fit"), "study": "simulate", "mse": "mse"}
 
 app = cyclopts.App(
     name="jaxfish",
@@ -43,7 +45,7 @@ Flag = Annotated[bool, cyclopts.Parameter(negative="")]
 @cyclopts.Parameter(name="*")
 @dataclasses.dataclass(kw_only=True)
 class Assessing:
-    """The options that `fit` and `sample` share.
+    """The options that `assess`, `fit` and `sample` share.
 
     Args:
         out: The folder for results.json, the CSV tables and report.html.
@@ -75,14 +77,25 @@ class Running:
 
 
 @app.command
+def assess(stock: Path, /, *, options: Assessing | None = None) -> int:
+    """Say how a stock is doing, from its lengths and any catch or index. Start here.
+
+    Args:
+        stock: A TOML file, such as `jaxfish init assess` writes.
+    """
+    with hurried():
+        return _assess(stock, options or Assessing(), StockFile.assess)
+
+
+@app.command
 def fit(stock: Path, /, *, options: Assessing | None = None) -> int:
-    """Assess a stock by maximum likelihood.
+    """Fit a model of your choice by maximum likelihood.
 
     Args:
         stock: A TOML file, such as `jaxfish init` writes.
     """
     with hurried():
-        return _assess(stock, options or Assessing(), Assessment.fit)
+        return _assess(stock, options or Assessing(), StockFile.fit)
 
 
 @app.command
@@ -95,7 +108,7 @@ def sample(
     chains: int | None = None,
     seed: int | None = None,
 ) -> int:
-    """Assess a stock by sampling its posterior.
+    """Sample the posterior of a model of your choice.
 
     Args:
         stock: A TOML file, such as `jaxfish init` writes.
@@ -105,7 +118,7 @@ def sample(
     """
     given = {"draws": draws, "chains": chains, "seed": seed}
     settings = {name: value for name, value in given.items() if value is not None}
-    return _assess(stock, options or Assessing(), lambda assessment: assessment.sample(**settings))
+    return _assess(stock, options or Assessing(), lambda file: file.sample(**settings))
 
 
 @app.command
@@ -140,7 +153,7 @@ def init(model: str, /, *, out: Path | None = None) -> int:
     """Write a commented TOML file to start from.
 
     Args:
-        model: What to set up: lime, lbspr, eggs_per_recruit, surplus_production, aspm,
+        model: What to set up: assess, lime, lbspr, eggs_per_recruit, surplus_production, aspm,
             catch_at_length, study or mse.
         out: The file to write; by default MODEL.toml.
     """
@@ -159,6 +172,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")  # a console's code page may lack a title's letters
     logger, progress = logging.getLogger("jaxfish"), logging.StreamHandler()
     logger.setLevel(logging.INFO)
+    progress.addFilter(_first_of_its_kind())
     logger.addHandler(progress)
     try:
         with warnings.catch_warnings():
@@ -171,12 +185,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         logger.removeHandler(progress)
 
 
-def _assess(path: Path, options: Assessing, method: Callable[[Assessment], Reported]) -> int:
-    assessment = read_assessment(path, options.variant)
+def _first_of_its_kind() -> Callable[[logging.LogRecord], bool]:
+    """A run compiles several functions, and says so once."""
+    counts: defaultdict[str, Iterator[int]] = defaultdict(itertools.count)
+    return lambda record: next(counts[record.getMessage()]) == 0
+
+
+def _assess(path: Path, options: Assessing, method: Callable[[StockFile], Shown]) -> int:
+    stock = read_assessment(path, options.variant, choosing=method is StockFile.assess)
     require_writable(options.out)
-    result = method(assessment)
-    print(f"{assessment.title}\n{assessment.data}\n\n{result._text()}", flush=True)
-    for note in write_results(result, assessment, options.out, report=not options.no_report):
+    result = method(stock)
+    print(f"{stock.title}\n\n{result._text()}\n\n{stock.data}", flush=True)
+    for note in write_results(result, stock, options.out, report=not options.no_report):
         print(f"Warning: {note}")
     print(f"\nResults are in {options.out}")
     return DONE if result.converged else NOT_CONVERGED

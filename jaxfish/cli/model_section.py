@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from jaxfish import priors
+from jaxfish.assessment import assess
 from jaxfish.cli.document import arguments, build, require_given, section
 from jaxfish.errors import InputError, require_known
-from jaxfish.inference.problem import AbstractModel
 from jaxfish.models.registry import MODELS
 
-Maker = Callable[..., AbstractModel]
+Maker = Callable[..., Any]  # of a model; or `assess`
 
 _PRIORS: dict[str, Callable[..., Any]] = {
     "normal": priors.Normal,
@@ -24,12 +24,13 @@ _PRIORS: dict[str, Callable[..., Any]] = {
 }
 
 
-def model_named(path: Path, document: dict[str, Any], place: str) -> Maker:
+def model_named(path: Path, document: dict[str, Any], place: str = "its first line") -> Maker:
     if "model" not in document:
         raise InputError(f"'{path}' names no model. Put in {place}: model = \"lime\"")
     name = str(document["model"]).lower()
-    require_known(f"model in '{path}':", [name], MODELS)
-    return MODELS[name]
+    makers = MODELS | {"assess": assess}
+    require_known(f"model in '{path}':", [name], makers)
+    return makers[name]
 
 
 def takes_life(make: Maker) -> bool:
@@ -38,7 +39,7 @@ def takes_life(make: Maker) -> bool:
 
 def option_names(make: Maker) -> list[str]:
     presets = ["preset"] * hasattr(make, "recommended")
-    return [name for name in arguments(make) if name != "life"] + presets
+    return [name for name in arguments(make) if name not in ("life", "data")] + presets
 
 
 def with_options(path: Path, place: str, make: Maker, options: dict[str, Any]) -> Any:
@@ -50,7 +51,7 @@ def with_options(path: Path, place: str, make: Maker, options: dict[str, Any]) -
         }
     if not takes_life(make):
         return build(path, place, make, options)
-    require_given(path, place, make, ["life", *options])
+    require_given(path, place, make, ["life", "data", *options])
     options = dict(options)
     preset = options.pop("preset", "published")
     require_known(f"preset in '{path}':", [preset], ["published", "recommended"])

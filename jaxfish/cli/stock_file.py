@@ -1,5 +1,6 @@
 """The TOML file that describes an assessment."""
 
+import functools
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,23 +9,24 @@ from jaxfish.analysis.forecasts import forecast
 from jaxfish.analysis.resampling import bootstrap
 from jaxfish.analysis.scenarios import scenarios
 from jaxfish.analysis.sensitivity import widen
+from jaxfish.assessment import Assessment, assess
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.cli import data_section
 from jaxfish.cli.document import arguments, build, read_document, section
-from jaxfish.cli.model_section import model_named, option_names, takes_life, with_options
+from jaxfish.cli.model_section import Maker, model_named, option_names, takes_life, with_options
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError, require_known
 from jaxfish.fitting import Fit, fit
-from jaxfish.inference.problem import AbstractModel
 from jaxfish.inference.sampling.chains import Settings
 from jaxfish.sampling import Posterior, sample
 
 _ANALYSES = ("forecast", "scenarios", "input_sd", "bootstrap")
+_OF_ONE_MODEL = ("model", "fix", "start", "sample", "bias_correct")
 
 
-class Assessment(NamedTuple):
+class StockFile(NamedTuple):
     title: str
-    model: AbstractModel
+    model: Any  # or `assess`, with all but the data bound
     data: StockData
     fix: dict[str, Any]
     start: dict[str, Any] | None
@@ -33,6 +35,10 @@ class Assessment(NamedTuple):
     inputs: list[Path]
     units: dict[str, str]
     asked: dict[str, Any]  # the analyses, and their settings
+    notes: list[str]
+
+    def assess(self) -> Assessment:
+        return self.model(self.data)
 
     def fit(self) -> Fit:
         return fit(
@@ -59,7 +65,8 @@ class Assessment(NamedTuple):
         return [makers[name](self.asked[name]) for name in done], notes
 
 
-def read_assessment(path: Path, variant: str | None = None) -> Assessment:
+def read_assessment(path: Path, variant: str | None = None, choosing: bool = False) -> StockFile:
+    """If `choosing`, it is for `assess`, whatever model the file names."""
     document = read_document(path)
     variants = section(path, "variants", document.pop("variants", {}))
     title = str(document.get("title", path.stem))
@@ -69,7 +76,11 @@ def read_assessment(path: Path, variant: str | None = None) -> Assessment:
         require_known(f"variant in '{path}':", [variant], variants)
         document = _merged(document, section(path, f"variants.{variant}", variants[variant]))
         title += f" ({variant})"
-    make = model_named(path, document, "its first line")
+    make: Maker = assess
+    if choosing:
+        document, notes = _for_assess(path, document)
+    else:
+        make, notes = _one_model(path, document), []
     tables = {
         "data": data_section.KEYS,
         "options": option_names(make),
@@ -81,9 +92,10 @@ def read_assessment(path: Path, variant: str | None = None) -> Assessment:
     _check_keys(path, document, tables)
     model = with_options(path, "options", make, document.get("options", {}))
     if takes_life(make):
-        model = model(build(path, "life_history", LifeHistory, document.get("life_history", {})))
+        life = build(path, "life_history", LifeHistory, document.get("life_history", {}))
+        model = functools.partial(model, life) if choosing else model(life)
     data, files = data_section.read_data(path, document.get("data", {}))
-    return Assessment(
+    return StockFile(
         title,
         model,
         data,
@@ -94,7 +106,34 @@ def read_assessment(path: Path, variant: str | None = None) -> Assessment:
         [path, *files],
         document.get("units", {}),
         {name: document[name] for name in _ANALYSES if name in document},
+        notes,
     )
+
+
+def _one_model(path: Path, document: dict[str, Any]) -> Maker:
+    if "model" not in document or (make := model_named(path, document)) is assess:
+        raise InputError(
+            f"'{path}' names no model. Put in its first line: model = \"lime\"; or, to have the "
+            "model chosen for you, run jaxfish assess."
+        )
+    return make
+
+
+def _for_assess(path: Path, document: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Without the settings of the model that the file names, and a note that lists them."""
+    make = model_named(path, {"model": "assess"} | document)
+    options = section(path, "options", document.get("options", {}))
+    foreign = set(option_names(make)) - set(option_names(assess))
+    unused = [key for key in _OF_ONE_MODEL if key in document]
+    kept = {key: value for key, value in document.items() if key not in unused}
+    kept["options"] = {key: value for key, value in options.items() if key not in foreign}
+    unused = [key for key in unused if key != "model" or make is not assess]
+    unused += [key for key in options if key in foreign]
+    note = (
+        f"assess chooses its own models, so it leaves out the file's {', '.join(unused)}. To use "
+        "the file's own model, run jaxfish fit."
+    )
+    return kept, [note] * bool(unused)
 
 
 def _merged(base: dict[str, Any], changes: dict[str, Any], deep: bool = True) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxfish.inference.reported import Reported, rounded
+from jaxfish.report.labels import label_of
 from jaxfish.report.templates import rendered
 from jaxfish.report.writing import write_text
 
@@ -45,17 +46,21 @@ def page_of(
     }
     return rendered(
         "report.html",
-        title=title or "Model fit",
+        title=title or ("Stock assessment" if problem.name == "assess" else "Model fit"),
         result=result,
         sections=[
             (
                 each,
                 each.draw and embedded(each.draw()),
-                None if each.shown is None else _text(each.shown),
+                None if each.shown is None else _text(result, each.shown),
             )
             for each in sections
         ],
-        assumptions=assumed | given | result._details().get("sampling", {}),
+        assumptions=[
+            (label_of(result, name), name, value)
+            for name, value in (assumed | given | result._details().get("sampling", {})).items()
+            if value is not None
+        ],
         data=[] if problem.name == "model" else str(data).splitlines(),
         sources=sources or {},
         fitted_by=result._version,
@@ -73,8 +78,12 @@ def embedded(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 
-def _text(table: pd.DataFrame) -> pd.DataFrame:
+def _text(result: Reported, table: pd.DataFrame) -> pd.DataFrame:
     def cell(value: Any) -> str:
         return "" if pd.isna(value) else rounded(value) if isinstance(value, float) else str(value)
 
+    def labelled(name: Any) -> Any:
+        return label_of(result, name, inputs_first=False) if isinstance(name, str) else name
+
+    table = table.rename(index=labelled, columns=labelled)
     return table.reset_index(names=table.index.name or "").astype(object).map(cell)

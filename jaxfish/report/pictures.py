@@ -16,7 +16,9 @@ from jaxfish.inference.estimates import require_fit
 from jaxfish.inference.quantities import locate
 from jaxfish.inference.reported import Reported
 from jaxfish.report import status
+from jaxfish.report.biology import lengths_and_biology
 from jaxfish.report.figures import composition, overview
+from jaxfish.report.labels import label_of
 
 _MOST_BARS, _STEP = 15, 0.1
 
@@ -38,6 +40,7 @@ def tornado(result: Reported, of: str | None = None, sd: Any = None) -> Figure:
     if changes.empty:
         raise InputError(f"{name} has no derivatives: there is no input, or it is at a limit.")
     changes = changes.sort_values(key=abs, ascending=False).head(_MOST_BARS)
+    changes = changes.rename(lambda name: label_of(fit, name))
     label = ", ".join(filter(None, [quantities[name].label, element]))
     return figures.tornado(changes, response.estimate[0], label, "10%" if sd is None else "1 sd")
 
@@ -64,6 +67,7 @@ def surface(
 PICTURES: dict[str, Callable[..., Figure]] = {
     "overview": overview,
     "lengths": composition,
+    "biology": lengths_and_biology,
     "kobe": status.kobe,
     "priors": status.priors,
     "tornado": tornado,

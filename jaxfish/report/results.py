@@ -25,7 +25,8 @@ def result_files(fit: Reported, more: dict[str, pd.DataFrame]) -> dict[str, byte
     series = [name for name, q in quantities.items() if q.axes and name not in hidden]
     scalars = [name for name, q in quantities.items() if not q.axes and name not in hidden]
     tables = {name: fit.table(name) for name in series}
-    tables |= {"scalars": _stacked(fit, scalars), "parameters": _stacked(fit, list(hidden))}
+    for name, names in (("scalars", scalars), ("parameters", list(hidden))):
+        tables |= {name: _stacked(fit, names)} if names else {}
     if isinstance(fit, Draws):
         tables |= {"diagnostics": fit._checked.reset_index(), "draws": _draws(fit, scalars)}
     files = {f"{name}.csv": as_csv(table).encode() for name, table in (tables | more).items()}
@@ -55,7 +56,9 @@ def _results(fit: Reported) -> dict[str, Any]:
         "model": problem.name,
         "converged": fit.converged,
         **jax.tree.map(_strict, fit._details()),
+        **({"verdict": fit.verdict} if hasattr(fit, "verdict") else {}),
         "warnings": fit.warnings,
+        "notes": list(fit.notes),
         "assumptions": dict(problem.assumptions),
         **axes,
         "quantities": {

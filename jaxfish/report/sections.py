@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -21,35 +21,46 @@ from jaxfish.inference.batches import Fits
 from jaxfish.inference.estimates import Estimates
 from jaxfish.inference.reported import Reported
 from jaxfish.report import figures, pictures, status
+from jaxfish.report.biology import has_biology, lengths_and_biology
 from jaxfish.report.page import Section
 
 _PEELS, _LEAST_YEARS = 5, 3
 
 
-def sections_of(
-    result: Reported, diagnostics: bool, include: Iterable[Any], units: Mapping[str, str] | None
+def sections_of(result: Reported, diagnostics: bool) -> list[Section]:
+    return [*_status(result), *of_data(result), *_estimates(result), *checks(result, diagnostics)]
+
+
+def completed(
+    own: Callable[[], list[Section]], include: Iterable[Any], units: Mapping[str, str] | None
 ) -> list[Section]:
+    """With what the user asked for, and in their units. Both are checked before `own` is made."""
+    units, included = figures.checked_units(units), [section_of(each) for each in include]
+
+    def labelled(draw: Any) -> Any:
+        return draw and (lambda: figures.with_units(draw(), units))
+
+    return [each._replace(draw=labelled(each.draw)) for each in own() + included]
+
+
+def checks(
+    result: Reported, diagnostics: bool, only: Collection[str] | None = None
+) -> Iterator[Section]:
     """An analysis that cannot be done leaves its reason in its place."""
-    units, sections = figures.checked_units(units), list(_estimates(result))
-    included = [section_of(each) for each in include]
     makers: dict[str, Callable[[Any], Section]] = {}
     if any(q.observed is not None for q in result._problem.quantities.values()):
         makers["Residuals"] = _residuals
     if diagnostics and isinstance(result, Estimates) and result.converged:
         with contextlib.suppress(InputError):  # a user's model is not saved with its fit
             makers |= _analyses(result)
-    for heading, make in makers.items():
+    for heading in (heading for heading in makers if heading in (only or makers)):
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)  # the section shows them
-                sections.append(make(result)._replace(heading=heading))
+                section = makers[heading](result)._replace(heading=heading)
         except InputError as error:
-            sections.append(Section(heading, f"Not done. {error}"))
-
-    def labelled(draw: Any) -> Any:
-        return draw and (lambda: figures.with_units(draw(), units))
-
-    return [each._replace(draw=labelled(each.draw)) for each in sections + included]
+            section = Section(heading, f"Not done. {error}")
+        yield section
 
 
 def section_of(found: Any) -> Section:
@@ -84,13 +95,23 @@ def section_of(found: Any) -> Section:
     )
 
 
-def _estimates(result: Reported) -> Iterator[Section]:
-    if status.kobe_axes(result):
+def _status(result: Reported) -> Iterator[Section]:
+    """At a steepness of 1, Bmsy is so low that almost any stock would look healthy."""
+    if status.kobe_axes(result) and result._problem.assumptions.get("steepness") != 1:
         spread = "95% intervals" if isinstance(result, Estimates) else "50%, 80% and 95% regions"
         caption = f"The stock's path, with {spread} for the last year. At top left it is "
         yield Section(
             "Status", caption + "overfished, and overfishing goes on.", partial(status.kobe, result)
         )
+
+
+def of_data(result: Reported) -> Iterator[Section]:
+    if has_biology(result):
+        caption = (
+            "All years' lengths (grey). Fishing shows as a lack of fish near L∞. Where selectivity "
+            "lies to the left of maturity, fish are caught before they have spawned."
+        )
+        yield Section("Lengths and biology", caption, partial(lengths_and_biology, result))
     quantities, names = result._problem.quantities, figures.series_names(result)
     if fitted := [name for name in names if quantities[name].observed is not None]:
         caption = "Data (dots), and the model's values with 95% bands."
@@ -101,10 +122,15 @@ def _estimates(result: Reported) -> Iterator[Section]:
             ["Fit to the lengths", *figures.row_labels(quantities["predicted_lengths"], row)]
         )
         yield Section(heading, caption, partial(figures.composition, result, row))
+
+
+def _estimates(result: Reported) -> Iterator[Section]:
+    quantities = result._problem.quantities
+    names = [name for name in figures.series_names(result) if quantities[name].observed is None]
     yield Section(
         "Estimates",
         "With 95% bands, cut off where very wide. A dashed line is a common reference level.",
-        partial(figures.overview, result, [name for name in names if name not in fitted]),
+        partial(figures.overview, result, names),
     )
     if status.with_priors(result):
         caption = "Where the posterior (bars) follows the prior (line), the data say little."

@@ -13,14 +13,17 @@ from jaxfish.report.writing import replacing, write_text
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxfish.report.page import Section
+
 
 class Shown(Reported):
     def plot(self, kind: str = "overview", **options: Any) -> "Figure":
         """A Matplotlib figure.
 
         Args:
-            kind: "overview", the main estimates with their 95% bands; "lengths"; or "kobe",
-                biomass against fishing. For a posterior, "priors". For a fit, "per_recruit";
+            kind: "overview", the main estimates with their 95% bands; "lengths"; "biology", the
+                lengths under growth, maturity and selectivity; or "kobe", biomass against fishing.
+                For a posterior, "priors". For a fit, "per_recruit";
                 "tornado", which takes `of` and `sd` as `widen` does; or "surface", which takes
                 `first`, `second` and `refit` as `profile_surface` does.
         """
@@ -46,15 +49,21 @@ class Shown(Reported):
             include: what `forecast`, `scenarios`, `compare`, `widen` or `bootstrap` returned.
         """
         from jaxfish.report.page import page_of
-        from jaxfish.report.sections import sections_of
+        from jaxfish.report.sections import completed
 
-        write_text(path, page_of(self, sections_of(self, diagnostics, include, units), title))
+        sections = completed(lambda: self._sections(diagnostics), include, units)
+        write_text(path, page_of(self, sections, title))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every estimate, covariance, draw and input to one file, which `load` opens."""
         content = packed(self._stored())
         with replacing(path) as file:
             file.write(content)
+
+    def _sections(self, diagnostics: bool) -> list["Section"]:
+        from jaxfish.report.sections import sections_of
+
+        return sections_of(self, diagnostics)
 
     def _repr_html_(self) -> str:
         return rendered("status.html", result=self)

@@ -1,14 +1,16 @@
 """A model as a study uses it, and what the study keeps of each fit."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.stock import StockData
-from jaxfish.errors import InputError, require_list
+from jaxfish.errors import InputError, quietly, require_list
 from jaxfish.inference.estimates import Estimates
 from jaxfish.inference.model import Model
 from jaxfish.inference.problem import AbstractModel, Request
@@ -23,7 +25,8 @@ class Estimator:
     """A study's model, with more settings than the model alone.
 
     Args:
-        model: a model; or a function from the assumed `LifeHistory` to one, such as `jf.LIME`.
+        model: a model; or a function from the assumed `LifeHistory` to one, such as `jf.LIME`;
+            or `jf.assess`, with any options bound by `functools.partial`.
         data: the names of the data scenarios to fit; by default, all.
         fix, start: as for `fit`.
     """
@@ -40,6 +43,8 @@ class Estimator:
                 f"An estimator is {self.model!r}. Give a model, or a function from a life history "
                 "to a model, such as jaxfish.LIME."
             )
+        if _takes_data(self.model) and (self.fix or self.start):
+            raise InputError("assess chooses its own models, so leave out fix and start.")
         if self.data is not None:
             object.__setattr__(self, "data", require_list("data", self.data))
 
@@ -55,6 +60,8 @@ class Estimator:
                 )
             return Assumed(self, model, None)
         life = _misspecified(life, errors)
+        if _takes_data(model):
+            return Assumed(self, functools.partial(model, life), life)
         if not built:
             model = model(life)
         elif hasattr(model, "life"):
@@ -69,49 +76,69 @@ class Assumed:
     """An estimator under one life history."""
 
     estimator: Estimator
-    model: AbstractModel
+    model: AbstractModel | Callable[[Any], Any]  # or a whole method, from data to a result
     life: LifeHistory | None
 
     def score(self, data: Any, labels: Sequence[str]) -> Task[dict[str, Any]]:
         """One row of results, whatever becomes of the fit."""
-        if isinstance(self.model, Model) and isinstance(data, StockData):
-            data = _plain_arrays(data, self.life)
-        problem = Request(self.model, data, self.estimator.fix, self.estimator.start).attempt()
         scores = np.full((len(labels), len(SCORES)), np.nan)
-        if isinstance(problem, InputError):
-            converged, nll, notes = False, np.nan, [f"This data set could not be fitted. {problem}"]
+        try:
+            result = yield from self._result(data, labels)
+        except InputError as refusal:
+            converged, nll, notes = False, np.nan, [f"This data set could not be fitted. {refusal}"]
         else:
-            fit = yield from Estimates._fitting(
-                problem.for_many({x.partition("[")[0] for x in labels})
+            converged, nll, notes = (
+                result.converged,
+                getattr(result, "nll", np.nan),
+                result.warnings,
             )
-            converged, nll, notes = fit.converged, fit.nll, fit.warnings
             for row, label in enumerate(labels):
                 try:
-                    scores[row] = _scores(fit, label)
+                    scores[row] = _scores(result, label)
                 except InputError as error:
                     notes.append(f"This fit does not report {label}. {error}")
         status = {"converged": converged, "nll": nll, "warnings": " ".join(notes)}
         return dict(zip(SCORES, scores.T, strict=True)) | status
 
+    def _result(self, data: Any, labels: Sequence[str]) -> Task[Any]:
+        if not isinstance(self.model, AbstractModel):
+            with quietly():
+                return self.model(data)
+        if isinstance(self.model, Model) and isinstance(data, StockData):
+            data = _plain_arrays(data, self.life)
+        problem = Request(self.model, data, self.estimator.fix, self.estimator.start).attempt()
+        if isinstance(problem, InputError):
+            raise problem
+        wanted = {label.partition("[")[0] for label in labels}
+        return (yield from Estimates._fitting(problem.for_many(wanted)))
 
-def _scores(fit: Estimates, label: str) -> list[Any]:
+
+def _takes_data(model: Any) -> bool:
+    """Whether it is a function of the life history and the data, as `assess` is."""
+    if isinstance(model, AbstractModel):
+        return False
+    parameters = inspect.signature(model).parameters.values()
+    return sum(p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters) == 2
+
+
+def _scores(result: Any, label: str) -> list[Any]:
     """Of the smoothed series, if the model was asked for one."""
-    name, index = locate(fit._problem.quantities, label)
-    name = f"{name}_smoothed" if f"{name}_smoothed" in fit.estimate else name
-    quantity, estimate, se = fit._problem.quantities[name], fit.estimate[name], fit.se[name]
-    limits = (*quantity.interval(estimate, se), *quantity.interval(estimate, se, 0.5))
-    return [values[index] for values in (estimate, se, *limits)]
+    name, index = locate(result._problem.quantities, label)
+    name = f"{name}_smoothed" if f"{name}_smoothed" in result.estimate else name
+    limits = (*result._interval(name), *result._interval(name, 0.5))
+    return [values[index] for values in (result.estimate[name], result.se[name], *limits)]
 
 
 def _misspecified(life: LifeHistory, errors: Mapping[str, float]) -> LifeHistory:
-    changed = {}
+    changed: dict[str, Any] = {}
     for name, factor in errors.items():
         if getattr(life, name) is None:
             raise InputError(f"{name} is to be misspecified, but is not set. Give it a value.")
         changed[name] = factor * getattr(life, name)
     if "l50" in changed and life.l95 is not None:
         changed["l95"] = life.l95 + changed["l50"] - life.l50  # the curve moves whole
-    return dataclasses.replace(life, **changed)
+    male = {name: errors.get(name, 1) * value for name, value in (life.male or {}).items()}
+    return dataclasses.replace(life, male=male, **changed)
 
 
 def _plain_arrays(data: StockData, life: LifeHistory | None) -> dict[str, Any]:

@@ -1,0 +1,91 @@
+"""An assessment's figures, and the sections of its report."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxfish.analysis.figures import overlay
+from jaxfish.assessment.verdict import TRAITS
+from jaxfish.drawing import TARGET
+from jaxfish.report import figures
+from jaxfish.report import sections as shared
+from jaxfish.report.biology import lengths_and_biology
+from jaxfish.report.page import Section
+
+if TYPE_CHECKING:
+    from jaxfish.assessment.result import Assessment
+
+
+def status(result: "Assessment") -> Figure:
+    figure = figures.overview(result)
+    panel = figure.axes[0]
+    panel.axhline(result.limit, color=TARGET, linewidth=1)
+    for label, level in (("target", result.target), ("limit", result.limit)):
+        place = panel.get_yaxis_transform()
+        panel.text(0.01, level + 0.01, label, color=TARGET, fontsize="small", transform=place)
+    return figure
+
+
+def models(result: "Assessment") -> Figure:
+    lines = {
+        "Assessment": result.table("spr"),
+        "LIME": result.fits["lime"].table("spr"),
+        "LB-SPR, smoothed": result.fits["lbspr"].table("spr_smoothed"),
+    }
+    figure = overlay({"SPR": lines})
+    figure.set_size_inches(7, 3.4)
+    figure.axes[0].set_ylim(0, 1.02)
+    return figure
+
+
+PICTURES: dict[str, Callable[..., Figure]] = {
+    "overview": status,
+    "models": models,
+    "biology": lambda result: lengths_and_biology(result.fits["lime"]),
+    "lengths": lambda result: figures.composition(result.fits["lime"]),
+}
+
+
+def sections(result: "Assessment", diagnostics: bool) -> list[Section]:
+    lime = result.fits["lime"]
+    if not result.converged:
+        return list(shared.of_data(lime))
+    own = [
+        Section(
+            "Status",
+            "Medians and 95% bands. SPR is the share of its natural lifetime's eggs that a fish "
+            "would lay under that year's fishing. The method's error was measured in last years, "
+            "so the bands of earlier ones are rougher.",
+            partial(status, result),
+        ),
+        Section(
+            "The models behind it",
+            "LIME follows cohorts through time and uses all the data. LB-SPR reads each year's "
+            "lengths alone, and has less say the more catch is known; with a complete catch, none.",
+            partial(models, result),
+        ),
+        Section(
+            "The life history",
+            "What you gave, what LIME made of it, and the share of the variance of LIME's last SPR "
+            "that would go if that value were known exactly.",
+            shown=_traits(result),
+        ),
+    ]
+    checks = shared.checks(lime, diagnostics, only=["Residuals", "Retrospective analysis"])
+    return [*own[: 3 if result._explained else 2], *shared.of_data(lime), *checks]
+
+
+def _traits(result: "Assessment") -> pd.DataFrame:
+    lime = result.fits["lime"]
+    rows = {
+        TRAITS[name].capitalize(): {
+            "Given": getattr(lime.model.life, name),
+            "Fitted": float(lime.estimate[name]),
+            "Share of the variance": f"{share:.0%}",
+        }
+        for name, share in result._explained.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
