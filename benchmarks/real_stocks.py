@@ -1,61 +1,105 @@
-"""Real stocks, from their files as they are: `python -m benchmarks.real_stocks FOLDER`.
+"""Every estimator against full assessments: `python -m benchmarks.real_stocks FOLDER`.
 
-The files are other people's, and are not distributed. docs/validation.md says where they are from.
+FOLDER holds one folder for each window of a stock, as `benchmarks.assessed` reads them. The last
+year is scored. Give a CSV file's name after it to keep each window's answer.
 """
 
 import sys
-import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 import jaxfish as jf
+from benchmarks.assessed import Window, history_of, read_windows
+from benchmarks.calibrate import cases_of, left_out
+from jaxfish.assessment.choice import LBSPR_WEIGHT, LENGTHS, RECENT_CATCH
+from jaxfish.errors import quietly
 
-NASSAU = "nassau_grouper/nassau_little_cayman_lengths_2003_2019.csv"
-STOCKS = {
-    "pouting/pouting.csv": jf.LifeHistory(linf=46.7, k=0.21, t0=-1.27, m=0.37, l50=19.2, l95=21.43),
-    "pollack/POL89afreq.csv": jf.LifeHistory(linf=98.2, k=0.182, m=0.3, l50=42.3, l95=59),
-    "seabream/LFreqSBR.csv": jf.LifeHistory(linf=62, k=0.14, m=0.2, l50=33, l95=35),
-    "nephrops/FU2627_tallasMales_1988_2019_2.csv": jf.LifeHistory(linf=80, k=0.15, m=0.3, l50=28),
-    "nephrops/FU2627_tallasFemales_1988_2019.csv": jf.LifeHistory(linf=65, k=0.08, m=0.2, l50=26),
-    NASSAU: jf.LifeHistory(
-        linf=802.3, k=0.14, t0=-0.83, cv_length=0.092, m=0.276, l50=474, l95=557.2, weight_b=3.385
-    ),
-}
-SNAPPER = jf.LifeHistory(
-    linf=64.58, k=0.21, t0=-0.01, m=0.27, l50=34, weight_a=0.0245, weight_b=2.79
-)
+GUESSES = {"spr": 0.5, "depletion": 0.4}
+SIDE, LEAST_STOCKS = 0.4, 5
+ANSWER = ["estimate", "lower", "upper"]
+
+Estimator = Callable[[Window], Any]
 
 
-def nassau_with_index(folder: Path) -> jf.Fit:
-    index = jf.read_series(folder / "nassau_grouper/NG_LC_index_indep.csv")
-    lengths = jf.read_lengths(folder / NASSAU, select={"usable": "y"})
-    return jf.fit(jf.LIME.recommended(STOCKS[NASSAU]), jf.StockData(lengths, index=index))
+def _fitting(make: Callable[[jf.LifeHistory], Any], kind: str) -> Estimator:
+    return lambda window: jf.fit(make(window.life), window.data[kind])
 
 
-def snapper_by_gear(folder: Path) -> jf.Fit:
-    """With no catch by gear, each one's share of the fish measured stands in for its share of F."""
-    files = {
-        gear: f"rose_snapper/rose_snapper_LF_{gear}.csv" for gear in ("bottomlongline", "gillnet")
-    }
-    lengths = {gear: jf.read_lengths(folder / file, bins="upper") for gear, file in files.items()}
-    shares = {gear: each.counts.sum() for gear, each in lengths.items()}
-    return jf.fit(jf.LIME(SNAPPER, fleet_shares=shares), jf.StockData(lengths))
+def _assessing(kind: str) -> Estimator:
+    return lambda window: jf.assess(window.life, window.data[kind], catch_history=history_of(kind))
 
 
-def main(folder: Path) -> None:
-    warnings.simplefilter("ignore", UserWarning)
-    for file, life in STOCKS.items():
-        for model in (jf.LIME, jf.LBSPR):
-            print(
-                file,
-                model.__name__,
-                jf.fit(model(life), jf.StockData(folder / file)).summary(),
-                flush=True,
-            )
-    nassau = nassau_with_index(folder)
-    recruits = nassau.table("recruitment").set_index("year")["estimate"]
-    print(nassau.summary(), (recruits / recruits.mean()).round(2).to_dict(), sep="\n")
-    print(snapper_by_gear(folder).summary())
+ESTIMATORS = {
+    "LIME, published": _fitting(jf.LIME, LENGTHS),
+    "LBSPR": _fitting(jf.LBSPR, LENGTHS),
+    "EggsPerRecruit": _fitting(jf.EggsPerRecruit, LENGTHS),
+    "LIME.recommended": _fitting(jf.LIME.recommended, LENGTHS),
+    "LIME.recommended, recent catch": _fitting(jf.LIME.recommended, RECENT_CATCH),
+} | {f"assess, {kind}": _assessing(kind) for kind in LBSPR_WEIGHT}
+
+
+def answers(windows: list[Window]) -> Iterator[tuple[Any, ...]]:
+    """Estimator, window, quantity, reference, and `ANSWER`. A refusal or a failure is NaN."""
+    for window in windows:
+        for name, guess in GUESSES.items():
+            yield "A constant guess", window.name, name, window.reference[name], guess
+    for label, estimator in ESTIMATORS.items():
+        print(label, file=sys.stderr, flush=True)
+        for window in windows:
+            try:
+                result = estimator(window)
+            except jf.InputError:
+                result = None
+            for name in GUESSES:
+                found = result is not None and result.converged and name in result.estimate
+                answer = result.table(name)[ANSWER].iloc[-1] if found else []
+                yield label, window.name, name, window.reference[name], *answer
+    for kind in LBSPR_WEIGHT if len({window.stock for window in windows}) >= LEAST_STOCKS else ():
+        for name, cases in cases_of(windows, kind).items():
+            for window, belief in zip(windows, left_out(cases), strict=True):
+                answer = np.ravel([belief.median, *belief.interval()])
+                yield (
+                    f"assess, {kind}, left out",
+                    window.name,
+                    name,
+                    window.reference[name],
+                    *answer,
+                )
+
+
+def scores(rows: pd.DataFrame) -> pd.Series:
+    """Of the windows that were answered. An answer with no interval does not hold the reference."""
+    rows = rows.dropna(subset="estimate")
+    errors, reference = rows["estimate"] - rows["reference"], rows["reference"]
+    held = reference.between(rows["lower"], rows["upper"])
+    return pd.Series(
+        {
+            "answered": len(rows),
+            "mean error": errors.abs().mean(),
+            "bias": errors.mean(),
+            "95% hold": held.mean() if rows["lower"].notna().any() else np.nan,
+            "median width": (rows["upper"] - rows["lower"]).dropna().median(),
+            f"right side of {SIDE}": ((rows["estimate"] < SIDE) == (reference < SIDE)).mean(),
+        }
+    )
+
+
+def main(folder: Path, out: Path | None = None) -> None:
+    windows = read_windows(folder)
+    with quietly():
+        columns = ["estimator", "window", "quantity", "reference", *ANSWER]
+        table = pd.DataFrame(answers(windows), columns=columns)
+    if out:
+        table.to_csv(out, index=False)
+    for name, rows in table.groupby("quantity", sort=False):
+        summary = rows.groupby("estimator", sort=False)[columns[3:]].apply(scores)
+        summary = summary[summary["answered"] > 0].astype({"answered": int})
+        print(f"\n{name}, in {len(windows)} windows\n{summary.round(3).to_string(na_rep='')}")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(*map(Path, sys.argv[1:3]))
