@@ -27,11 +27,16 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def load_blas() -> None:
+    """JAX imports SciPy's from the inside out, which deadlocks with a thread that imports SciPy."""
+    import scipy.linalg  # noqa: F401
+
+
 def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
     """For when every core has a fit of its own: BLAS's idle threads spin, and take their time."""
-    import scipy.linalg  # noqa: F401  (JAX's BLAS can be limited only once it is loaded)
     from threadpoolctl import threadpool_limits
 
+    load_blas()  # it can be limited only once it is loaded
     return threadpool_limits(1, "blas")
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.stages import Compiled, Wrapped
 
 from jaxfish.inference import cache
-from jaxfish.inference.devices import current_device, on_cpu
+from jaxfish.inference.devices import current_device, load_blas, on_cpu
 
 logger = logging.getLogger("jaxfish")
 COMPILING = "Preparing the model. This can take a minute, and later runs of this size will skip it."
@@ -71,6 +71,7 @@ class Call:
                 executable(self.signature, None)
 
         if self.signature.persistent and _slot(self.signature, None, device).compiled is None:
+            load_blas()
             thread = threading.Thread(target=make)
             thread.start()
             thread.join(_HEAD_START)
