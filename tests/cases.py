@@ -11,6 +11,7 @@ import pandas as pd
 from jax.scipy.stats import norm, poisson
 
 import jaxfish as jf
+from benchmarks import simulated_history
 from jaxfish.cli.stock_file import read_assessment
 
 REFERENCE = Path(__file__).parent / "reference"
@@ -117,3 +118,9 @@ def _reported(objective):
 def at_start(problem):
     """What a model reports at its starting values, and its terms: far quicker than a fit."""
     return jax.device_get(_reported(problem.objective))
+
+
+def history_data(case):
+    parts = simulated_history.tables(case)
+    lengths, index = jf.read_lengths(parts["lengths"], bins="midpoint"), parts["index"]
+    return jf.StockData(lengths, parts["catch"]["catch"], index["index"], index_se=index["se"])

@@ -26,6 +26,7 @@ LEAST_PROPORTION = 1e-30  # so that a fish of impossible size leaves the likelih
 _UNINFORMATIVE_SPR = 0.7  # an interval this wide spans both a healthy and an overfished stock
 _HIGH_F_OVER_M, _HIGH_S50 = 5, 0.85
 _MANY_ABOVE_LINF = 0.05
+_MARGIN = 1.25  # for a run of weak year classes, which leaves a stock old
 F_LIMITS = {
     "lower": Grave(
         "F is 0 there and SPR is 1, with no interval. If there was fishing, check that linf is "
@@ -57,9 +58,8 @@ def checked_lengths(model: str, data: Any, life: LifeHistory) -> tuple[Lengths, 
         )
     median, largest = (length_quantile(lengths, share) for share in (0.5, 0.99))
     require_one_unit(median, largest, largest_sex(life))
-    return lengths, _large_fish(lengths, largest_sex(life)) + _old_fish(
-        lengths, life
-    ) + _maturity_notes(life)
+    notes = _large_fish(lengths, largest_sex(life)) + _old_fish(lengths, life)
+    return lengths, notes + _maturity_notes(life)
 
 
 def largest_sex(life: LifeHistory) -> LifeHistory:
@@ -120,7 +120,7 @@ def _old_fish(lengths: Lengths, life: LifeHistory) -> list[str]:
     if (share := pooled @ above / pooled.sum()) <= _MANY_ABOVE_LINF:
         return []
     expected = unfished_above(edges[above][0]) / unfished_above(edges[longer][0])
-    if share < 0.5 and pooled @ above / (pooled @ longer) <= expected:
+    if share < 0.5 and pooled @ above / (pooled @ longer) <= _MARGIN * expected:
         return []
     return [
         Grave(

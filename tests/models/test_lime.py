@@ -42,6 +42,20 @@ def test_agrees_with_tmb(name, lime_fit):
     assert (np.diff(table[["lower", "estimate", "upper"]], prepend=0, append=1) > -1e-15).all()
 
 
+@pytest.mark.parametrize(
+    "name", ["medium_rich", pytest.param("medium_lengths_10y", marks=pytest.mark.slow)]
+)
+def test_the_recommended_variant_agrees_with_tmb(name):
+    case = cases.load("lime", name)
+    expected = cases.load("lime_variants", f"recommended_{name}")["expected"]
+    fit = jf.fit(jf.LIME.recommended(cases.lime_model(case).life), cases.lime_data(case))
+    assert fit.converged
+    assert fit.nll == pytest.approx(expected["nll"], abs=1e-3)
+    assert_allclose(fit.estimate["spr"], expected["spr"], atol=0.002)
+    assert_allclose(fit.se["spr"], expected["spr_se"], rtol=0.02)
+    assert_allclose(fit.estimate["depletion"], expected["depletion"], rtol=0.002)
+
+
 def test_every_quantity_of_a_rich_fit_has_an_interval(lime_fit):
     fit = lime_fit("medium_rich")
     assert fit.warnings == []

@@ -76,20 +76,25 @@ class LIME(Options, AbstractModel):
 
     @classmethod
     def recommended(cls, life: LifeHistory, **options: Any) -> Self:
-        """The variant that did best in simulation. Any option may be changed."""
+        """The variant that did best in simulation, which may improve between releases.
+
+        Any option may be changed.
+        """
         require_life(life)
         priors = {
-            "sigma_f": LogNormal(math.log(0.2), 0.3),
+            "sigma_f": LogNormal(math.log(0.33), 0.5),  # wide enough for F to step
             "theta": LogNormal(math.log(10), 2.0),
             "s95_minus_s50": LogNormal(math.log(0.1 * life.linf), 1.0),
         }
-        if options.get("composition") == "multinomial":
+        chosen: dict[str, Any] = {"rho": 0.4, "use_index_se": True}
+        if options.get("catch_history") != "complete":
+            chosen |= {"fishing": "integrated", "early_years": 10}
+        chosen |= options
+        if chosen.get("composition") == "multinomial":
             del priors["theta"]
-        if "sigma_f" in options or options.get("fishing") == "penalised":
+        if "sigma_f" in chosen or chosen.get("fishing") != "integrated":
             del priors["sigma_f"]
         priors |= require_table("priors", options.get("priors"), "{'m': LogNormal(-1, 0.3)}")
-        chosen: dict[str, Any] = {"fishing": "integrated", "early_years": 10, "rho": 0.4}
-        chosen |= options
         chosen["priors"] = priors
         return cls(life, **chosen)
 

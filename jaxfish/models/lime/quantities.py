@@ -174,12 +174,12 @@ def review(
     more = "catch" if not seen.catch.any else "an index" if not seen.indices.any else "more years"
     notes = shared.review(reported, options.life.linf, f"{more} would help", estimate, se)
     if options._from_unfished:
-        short = estimate["predicted_catch"] < (1 - _MISSED_CATCH) * seen.catch.values[0]
-        if short.any():
+        taken = estimate["predicted_catch"]  # of fewer years than the model has, in a peel
+        if (short := taken < (1 - _MISSED_CATCH) * seen.catch.values[0, : len(taken)]).any():
             notes.append(
                 Grave(
                     f"The fitted stock is too small to supply the catch of "
-                    f"{listed_years(seen.years[short])}. Check those catches and their unit."
+                    f"{listed_years(seen.years[: len(taken)][short])}. Check those catches and their unit."
                 )
             )
     recruits = estimate["recruitment"]
