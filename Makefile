@@ -1,10 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint benchmark agreement study recommended monkfish
+.PHONY: demo test test-slow lint benchmark agreement study recommended monkfish real-stocks calibrate
 
 demo: .venv/installed  ## assess the simulated example stock
-	$(BIN)/jaxfish assess examples/simulated/assess.toml --out results
+	$(BIN)/jaxfish assess examples/grouper/stock.toml --out results
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow"
@@ -30,9 +30,15 @@ study: .venv/installed  ## Table 5 of the LIME paper, beside the paper's figures
 	$(BIN)/jaxfish simulate examples/studies/table5.toml --out results/table5
 	$(BIN)/python -m benchmarks.paper results/table5
 
-recommended: .venv/installed  ## LIME.recommended beside the published model, and monthly steps
+recommended: .venv/installed  ## assess and LIME.recommended beside the published model, and monthly steps
 	for study in recommended untuned table7; do $(BIN)/jaxfish simulate examples/studies/$$study.toml; done
 	$(BIN)/python -m benchmarks.recommended results/recommended results/untuned
+
+real-stocks: .venv/installed-dev  ## every estimator against the full assessments in ASSESSED
+	$(BIN)/python -m benchmarks.real_stocks $(ASSESSED)
+
+calibrate: .venv/installed-dev  ## derive the constants that correct assess, from the same folder
+	$(BIN)/python -m benchmarks.calibrate $(ASSESSED)
 
 monkfish: .venv/installed  ## the monkfish thesis's tables beside ours, and the procedures' speed
 	$(BIN)/python -m benchmarks.monkfish

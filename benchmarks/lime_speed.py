@@ -1,5 +1,6 @@
 """LIME beside the tuned TMB template, on `medium_rich`. Run it on an idle machine."""
 
+import functools
 import os
 import statistics
 import sys
@@ -11,7 +12,7 @@ from pathlib import Path
 import jax
 
 import jaxfish as jf
-from benchmarks import measure, simulated, tmb_runner
+from benchmarks import measure, simulated, simulated_history, tmb_runner
 from tests import cases
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "simulated" / "stock.toml"  # the same data
@@ -60,6 +61,21 @@ def warm_fit(case: simulated.Case) -> None:
     )
 
 
+def long_assessment(case: simulated.Case) -> None:
+    """TMB fits `case`, which is far smaller."""
+    life = simulated_history.ROCKFISH
+    stocks = [cases.history_data(simulated_history.simulate(life, 130, seed)) for seed in range(5)]
+    calls = [
+        functools.partial(jf.assess, jf.LifeHistory(**life), data, catch_history="complete")
+        for data in stocks
+    ]
+    calls[0]()
+    seconds = [measure.median_seconds(call, repeats=3) for call in calls]
+    tmb_seconds = statistics.median(peer["seconds"] for peer in tmb_runner.fit([case] * 3))
+    note = f"the slowest of {len(stocks)} stocks: {max(seconds):.3g} s"
+    row("Warm assess, 130 years and 48 ages", statistics.median(seconds), tmb_seconds, note)
+
+
 def sensitivity(case: simulated.Case) -> None:
     """Here the peer is our own warm fit."""
     model, data = cases.lime_model(case), cases.lime_data(case)
@@ -94,6 +110,7 @@ def main() -> None:
         whole_processes(folder)
         warm_fit(case)
         batch(case)
+        long_assessment(case)
         sensitivity(case)
 
 

@@ -5,7 +5,9 @@ The files are other people's, and are not distributed. docs/validation.md says w
 
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jaxfish as jf
 
@@ -33,12 +35,22 @@ def nassau_with_index(folder: Path) -> jf.Fit:
 
 def snapper_by_gear(folder: Path) -> jf.Fit:
     """With no catch by gear, each one's share of the fish measured stands in for its share of F."""
-    files = {
-        gear: f"rose_snapper/rose_snapper_LF_{gear}.csv" for gear in ("bottomlongline", "gillnet")
-    }
-    lengths = {gear: jf.read_lengths(folder / file, bins="upper") for gear, file in files.items()}
+    lengths = _snapper_lengths(folder)
     shares = {gear: each.counts.sum() for gear, each in lengths.items()}
     return jf.fit(jf.LIME(SNAPPER, fleet_shares=shares), jf.StockData(lengths))
+
+
+def assessments(folder: Path) -> Iterator[tuple[str, jf.Assessment]]:
+    for file, life in STOCKS.items():
+        yield file, jf.assess(life, jf.StockData(folder / file))
+    yield "rose snapper", jf.assess(SNAPPER, jf.StockData(_snapper_lengths(folder)))
+
+
+def _snapper_lengths(folder: Path) -> dict[str, Any]:
+    return {
+        gear: jf.read_lengths(folder / f"rose_snapper/rose_snapper_LF_{gear}.csv", bins="upper")
+        for gear in ("bottomlongline", "gillnet")
+    }
 
 
 def main(folder: Path) -> None:
@@ -55,6 +67,8 @@ def main(folder: Path) -> None:
     recruits = nassau.table("recruitment").set_index("year")["estimate"]
     print(nassau.summary(), (recruits / recruits.mean()).round(2).to_dict(), sep="\n")
     print(snapper_by_gear(folder).summary())
+    for name, result in assessments(folder):
+        print(name, result.summary(), sep="\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The recommended LIME beside the published one, from the folders of finished studies."""
+"""The recommended LIME and `assess` beside the published LIME, from finished studies."""
 
 import sys
 
@@ -13,7 +13,11 @@ def show(folder: str) -> None:
     results = jf.load(folder)
     cells, fits = results.summary(), results.table()
     used = fits[fits["converged"]]
+    errors = (used["estimate"] - used["truth"]).abs()
+    widths = used["upper"] - used["lower"]
     pooled = {
+        "mean error": errors.groupby(used["estimator"]).mean(),
+        "median width": widths.groupby(used["estimator"]).median(),
         "mean MARE": cells.groupby("estimator")["mare"].mean(),
         "converged": fits.groupby("estimator")["converged"].mean(),
     }
@@ -25,6 +29,8 @@ def show(folder: str) -> None:
         (overfished["estimate"] > 0.4).groupby(used["estimator"]).mean()
     )
     print(results, pd.DataFrame(pooled).round(3).to_string(), sep="\n", end="\n\n")
+    by_stock = errors.groupby([used["operating_model"], used["estimator"]], sort=False).mean()
+    print("Mean error in SPR", by_stock.unstack().round(2).to_string(), sep="\n", end="\n\n")
     for factor in ("operating_model", "data"):
         means = cells.pivot_table(MEASURES, factor, "estimator", sort=False)
         print(means.round(2).to_string(), end="\n\n")

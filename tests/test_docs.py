@@ -70,7 +70,7 @@ def test_imports_point_down():
         "report",
         "simulation",
     ]
-    layers += ["fitting", "sampling", "storage", "cli"]
+    layers += ["fitting", "sampling", "assessment", "storage", "cli"]
     for path in (ROOT / "jaxfish").rglob("*.py"):
         own = path.relative_to(ROOT).parts[1].removesuffix(".py")
         imported = set(re.findall(r"from jaxfish\.(\w+)", path.read_text(encoding="utf-8")))

@@ -32,3 +32,12 @@ def test_rose_snapper_gillnets_take_larger_fish_than_longlines():
     assert (fit.converged, fit.warnings) == (True, [])
     longline, gillnet = fit.table("s50").itertuples()
     assert longline.upper < gillnet.lower
+
+
+def test_assess_answers_or_says_that_it_cannot():
+    for name, result in public_stocks.assessments(PUBLIC):
+        _, estimate, lower, upper = result.table("spr").iloc[-1]
+        assert result.converged, name
+        assert 0.01 < lower < estimate < upper < 0.995, name
+        undecided = 0.25 <= result.probability("spr", below=0.4) <= 0.75
+        assert result.verdict.startswith("These data cannot say") == undecided, name

@@ -56,6 +56,8 @@ class Belief(NamedTuple):
 
     def below(self, value: float) -> np.ndarray:
         """The probability of being below `value`."""
+        if value == 0:
+            return np.zeros_like(self.centre)
         with np.errstate(divide="ignore"):
             position = SCALES[self.name].to(min(value, 1.0) if self.name == "spr" else value)
         scores = (position - self.centre) / np.maximum(self.spread, _TINY)

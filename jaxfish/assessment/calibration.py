@@ -32,13 +32,11 @@ class Line(NamedTuple):
         # Beyond the answers that were seen, the correction grows no further.
         within = raw.centre.clip(self.lowest, self.highest)
         shift = self.intercept + (self.slope - 1) * within
-        # A year that the model knows better than the last, such as an unfished one, errs less.
-        weights = weight * np.ones_like(shift)
-        if raw.name == "depletion":
-            weights *= np.minimum(raw.spread / raw.spread[-1], 1)
-        excess = np.maximum(raw.spread**2 - (weights * self.usual_se) ** 2, 0)
-        spread = np.sqrt((weights * self.error) ** 2 + excess)
-        return Belief(raw.name, raw.centre + weights * shift, spread)
+        if raw.name == "depletion":  # the unfished start is assumed, so needs no correction
+            shift *= np.minimum(raw.spread / raw.spread[-1], 1)
+        excess = np.maximum(raw.spread**2 - (weight * self.usual_se) ** 2, 0)
+        spread = np.sqrt((weight * self.error) ** 2 + excess)
+        return Belief(raw.name, raw.centre + weight * shift, spread)
 
 
 class Calibration(NamedTuple):

@@ -27,6 +27,7 @@ _LIFE_SD = {"linf": 0.03, "m": 0.2, "cv_length": 0.2}  # of their logarithms
 TRAITS = ("linf", "k", "m", "l50", "cv_length")
 _LEAD = 20  # years modelled before the first sample, unless the catch is complete
 _LEAST_CATCHES = 5  # in the last ten years, for the catch to count as informative
+_SIGMA_F = {LENGTHS: 0.4, RECENT_CATCH: 0.6}  # a catch shows how F changed, so it may be freer
 _SETTINGS: dict[str, Any] = {
     "composition": "multinomial",
     "selects": "length",
@@ -66,7 +67,7 @@ def choose(
     females = dataclasses.replace(life, male=None, **usual)
     return Choice(
         _attempts(life, data, settings, catch_history == "complete", notes),
-        Request(LBSPR(females, smooth=True), StockData(data.lengths)),
+        Request(LBSPR(females), StockData(data.lengths)),
     )
 
 
@@ -84,11 +85,18 @@ def _attempts(
         yield Attempt(WHOLE_CATCH, _with_uncertain_catch(life, data, settings), [*notes, note])
         notes = [*notes, _failure("the whole catch history", "as if it were partial")]
     data, left_out = _recent(data)
-    model = LIME(life, early_years=_LEAD, sigma_f=0.3, **_WALK, **settings)
-    yield Attempt(_kind(data), Request(model, data), notes + left_out)
+    yield _from_recent_years(life, data, settings, notes + left_out)
     if data.catch is not None or data.index is not None:
         notes = [_failure("the catch or the index", "from the lengths alone"), *notes]
-        yield Attempt(LENGTHS, Request(model, StockData(data.lengths)), notes)
+        yield _from_recent_years(life, StockData(data.lengths), settings, notes)
+
+
+def _from_recent_years(
+    life: LifeHistory, data: StockData, settings: dict[str, Any], notes: list[str]
+) -> Attempt:
+    kind = _kind(data)
+    model = LIME(life, early_years=_LEAD, sigma_f=_SIGMA_F[kind], **_WALK, **settings)
+    return Attempt(kind, Request(model, data), notes)
 
 
 def _failure(part: str, instead: str) -> Grave:

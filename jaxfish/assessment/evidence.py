@@ -7,7 +7,6 @@ import numpy as np
 from jaxfish.assessment.belief import SCALES, Belief, expit, logit
 from jaxfish.assessment.choice import LBSPR_WEIGHT, USUAL_STATUS
 from jaxfish.assessment.members import Members
-from jaxfish.fitting import Fit
 from jaxfish.inference.priors import Prior
 
 _LBSPR_RANGE = (0.02, 0.95)  # it often runs to 1, where the logit has no end
@@ -28,20 +27,21 @@ def evidence_of(members: Members) -> Evidence:
     own, usual = (_precision(prior, recent) for prior in (lime.model.priors["spr"], USUAL_STATUS))
     of_data = max(recent.spread**-2.0 - own, 0)
     weight = float(np.minimum((of_data + usual) / (of_data + own), 1))
-    pull = weight * LBSPR_WEIGHT[members.kind] * _towards(members.lbspr, lime, beliefs["spr"])
+    pull = weight * LBSPR_WEIGHT[members.kind] * _towards_lbspr(members, beliefs["spr"])
     beliefs["spr"] = beliefs["spr"]._replace(centre=beliefs["spr"].centre + pull)
     return Evidence(beliefs, float(own / (of_data + own)), weight)
 
 
-def _towards(lbspr: Fit, lime: Fit, spr: Belief) -> np.ndarray:
+def _towards_lbspr(members: Members, spr: Belief) -> np.ndarray:
     """How far LB-SPR lies from LIME; less if it has few fish, as it has no prior to steady it."""
-    years, sampled = lime.table("spr")["year"].to_numpy(), lbspr.table("spr")["year"].to_numpy()
+    other = members.second_opinion
+    years, sampled = members.lime.table("spr")["year"].to_numpy(), other.index.to_numpy()
     rows = np.searchsorted(years, sampled)
-    gaps = logit(lbspr.estimate["spr_smoothed"].clip(*_LBSPR_RANGE)) - spr.centre[rows]
+    gaps = logit(other.to_numpy().clip(*_LBSPR_RANGE)) - spr.centre[rows]
     usable = np.isfinite(gaps) & (spr.median[rows] < UNFISHED)
     if not usable.any():
         return np.zeros(len(years))
-    sizes = lbspr.data.lengths.counts.sum(1)
+    sizes = members.lbspr.data.lengths.counts.sum(1)
     fish = sizes[sizes > 0][-_RECENT_SAMPLES:].sum()
     return fish / (fish + _HALF_WEIGHT_FISH) * np.interp(years, sampled[usable], gaps[usable])
 

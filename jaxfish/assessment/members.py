@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxfish.assessment.choice import TRAITS, Choice
 from jaxfish.errors import InputError
@@ -18,9 +19,11 @@ from jaxfish.inference.solver import (
     solve,
     steepest,
 )
+from jaxfish.models.lbspr.model import smoother
 
 # Light fishing of small fish and heavy fishing of large ones are often separate optima.
 _OTHER_START = {"log_f": 1.2, "log_r0": -0.7, "log_s50": 0.25}
+_SMOOTHING = 1.0  # as a ratio of variances; LB-SPR's own, of 0.1, lags far behind a step in F
 _NONE = np.zeros(0)  # of random effects
 _RESTLESS = "The search for the best fit came to no rest."
 
@@ -36,6 +39,12 @@ class Members(NamedTuple):
     def usable(self) -> bool:
         errors = [self.lime.se[name][-1] for name in ("spr", "depletion")]
         return self.lime.converged and bool(np.isfinite(errors).all())
+
+    @property
+    def second_opinion(self) -> pd.Series:
+        """LB-SPR's SPR in each sampled year, lightly smoothed."""
+        spr = self.lbspr.table("spr").set_index("year")["estimate"]
+        return pd.Series(smoother(spr.index.to_numpy(), _SMOOTHING) @ spr.to_numpy(), spr.index)
 
 
 def fit_members(choice: Choice) -> Members:

@@ -33,7 +33,7 @@ def models(result: "Assessment") -> Figure:
     lines = {
         "Assessment": result.table("spr"),
         "LIME": result.fits["lime"].table("spr"),
-        "LB-SPR, smoothed": result.fits["lbspr"].table("spr_smoothed"),
+        "LB-SPR": result.fits["lbspr"].table("spr"),
     }
     figure = overlay({"SPR": lines})
     figure.set_size_inches(7, 3.4)

@@ -122,12 +122,14 @@ def _what_would_help(members: Members) -> str:
     if years[-1] - lengths.years[lengths.counts.any(1)][-1] > _STALE_YEARS:
         return "A new sample of lengths would help most."
     if members.kind != WHOLE_CATCH:
+        catch, name, label = "The catch", "spr", "SPR"
+        if members.kind != LENGTHS:  # recent catch tells as much of SPR, but little of biomass
+            catch, name, label = "The earlier catch", "depletion", "relative biomass"
         lines = calibration().lines
-        now, then = (lines[kind]["spr"].mean_error for kind in (members.kind, WHOLE_CATCH))
-        catch = "The catch" if members.kind == LENGTHS else "The earlier catch"
+        now, then = (lines[kind][name].mean_error for kind in (members.kind, WHOLE_CATCH))
         return (
             f"{catch}, back to the start of fishing, would help most: on those stocks it cut the "
-            f"mean error in SPR from {now:.2f} to {then:.2f}."
+            f"mean error in {label} from {now:.2f} to {then:.2f}."
         )
     trait = max(members.explained, key=members.explained.__getitem__, default=None)
     if trait and members.explained[trait] > _LARGE_SHARE:
@@ -152,7 +154,7 @@ def _moved_traits(members: Members) -> Iterator[str]:
 
 def _disagreement(members: Members) -> tuple[int, float, float] | None:
     """The last year with lengths, and LIME's and LB-SPR's SPR in it, if those are far apart."""
-    year, other = members.lbspr.table("spr_smoothed").iloc[-1][["year", "estimate"]]
+    year, other = members.second_opinion.index[-1], members.second_opinion.iloc[-1]
     own = members.lime.estimate["spr"][np.searchsorted(_years(members), year)]
     return (int(year), own, other) if abs(own - other) > _DISAGREEMENT else None
 

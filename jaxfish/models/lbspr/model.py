@@ -68,7 +68,7 @@ class LBSPR(AbstractModel):
             edges=lengths.midpoints[0] + lengths.bin_width * (np.arange(bins + 1) - 0.5),
             ends=shared.end_bins(lengths),
             counts=pad(lengths.counts, (years, bins), 0),
-            smoother=pad(_smoother(lengths.years), (years, years), 0),
+            smoother=pad(smoother(lengths.years, _PROCESS_TO_OBSERVATION), (years, years), 0),
         )
         declared, year = self._parameters(lengths, years), {"year": lengths.years}
         quantities = shared.length_quantities(lengths, declared, year, year)
@@ -109,8 +109,8 @@ class LBSPR(AbstractModel):
         return {"log_f_over_m": f_over_m} | selectivity
 
 
-def _smoother(years: np.ndarray) -> np.ndarray:
+def smoother(years: np.ndarray, process_to_observation: float) -> np.ndarray:
     """The matrix that takes noisy observations of a random walk to its conditional mean."""
     steps = np.diff(np.eye(len(years)), axis=0)
-    precision = steps.T / (_PROCESS_TO_OBSERVATION * np.diff(years)) @ steps
+    precision = steps.T / (process_to_observation * np.diff(years)) @ steps
     return np.linalg.inv(np.eye(len(years)) + precision)

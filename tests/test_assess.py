@@ -1,0 +1,219 @@
+"""`assess`, on the simulated grouper, whose truth comes from a loop in NumPy."""
+
+import dataclasses
+import json
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxfish as jf
+from benchmarks import calibrate, simulated_history
+from jaxfish.assessment.belief import Belief, expit
+from jaxfish.cli.main import main
+from tests import cases
+
+CASE = cases.load("lime_variants", "catch_history")
+LIFE, DATA = jf.LifeHistory(**CASE["life_history"]), cases.history_data(CASE)
+EXAMPLE = Path(__file__).parents[1] / "examples" / "grouper" / "stock.toml"
+pytestmark = pytest.mark.xdist_group("assess")
+
+
+def complete(data=DATA, life=LIFE, **options):
+    return jf.assess(life, data, catch_history="complete", **options)
+
+
+def last(result, name="spr"):
+    return result.table(name).iloc[-1]
+
+
+@pytest.fixture(scope="module")
+def result():
+    return complete()
+
+
+@pytest.fixture(scope="module")
+def from_lengths():
+    return jf.assess(LIFE, jf.StockData(DATA.lengths))
+
+
+def test_it_finds_an_overfished_stock_and_says_so(result):
+    assert (result.converged, result.warnings) == (True, [])
+    for name in ("spr", "depletion"):
+        table = result.table(name)
+        assert list(table) == ["year", "estimate", "lower", "upper"]
+        assert table["year"].tolist() == CASE["years"]
+        assert last(result, name)["estimate"] == pytest.approx(CASE[f"true_{name}"][-1], abs=0.1)
+        assert pd.Series(CASE[f"true_{name}"]).between(table["lower"], table["upper"]).mean() > 0.9
+    assert "heavier than the target allows" in result.verdict
+    assert "the whole catch history" in result.verdict
+    assert result.summary().startswith(result.verdict[:60])
+
+
+def test_its_intervals_are_wider_than_the_model_would_give(result):
+    own, model = last(result), last(result.fits["lime"])
+    assert own["upper"] - own["lower"] > model["upper"] - model["lower"]
+
+
+@pytest.mark.parametrize("name", ["spr", "depletion"])
+def test_probabilities_agree_with_the_intervals(result, name):
+    row = result.table(name).set_index("year").loc[2015]
+    chances = [result.probability(name, below=x, year=2015) for x in row]
+    assert_allclose(chances, [0.5, 0.025, 0.975])
+    assert result.probability(name, below=0) == 0
+    with pytest.raises(jf.InputError, match=r"0\.4 for 40%"):
+        result.probability(name, below=40)
+
+
+def test_the_verdict_follows_the_target_and_the_limit(result):
+    lenient = complete(target=0.05, limit=0.02)
+    assert "light enough to meet the target" in lenient.verdict
+    assert f"target of 0.4 is {result.probability('spr', below=0.4):.0%}" in result.verdict
+    assert_allclose(lenient.estimate["spr"], result.estimate["spr"])
+
+
+def test_a_lightly_fished_stock_is_told_apart_with_nothing_compiled(result, compilations):
+    case = simulated_history.simulate(simulated_history.GROUPER, 45, seed=1, last_f_over_m=0.2)
+    with compilations() as events:
+        light = complete(cases.history_data(case))
+    assert events == []
+    assert last(light)["lower"] < case["true_spr"][-1] < last(light)["upper"]
+    assert light.probability("spr", below=0.4) < 0.25
+
+
+def test_the_unit_of_the_catch_does_not_matter(result):
+    tonnes = complete(dataclasses.replace(DATA, catch=DATA.catch / 1000))
+    assert_allclose(tonnes.table("spr"), result.table("spr"), atol=1e-4)
+
+
+def test_raised_counts_cannot_swamp_the_priors(result):
+    counts = simulated_history.tables(CASE)["lengths"] * 1e6
+    raised = complete(dataclasses.replace(DATA, lengths=jf.read_lengths(counts, bins="midpoint")))
+    assert_allclose(last(raised), last(result), atol=0.02)
+
+
+@pytest.mark.slow
+def test_a_single_year_of_lengths_is_enough(result):
+    counts = simulated_history.tables(CASE)["lengths"].tail(1)
+    one = complete(dataclasses.replace(DATA, lengths=jf.read_lengths(counts, bins="midpoint")))
+    assert last(one)["lower"] < CASE["true_spr"][-1] < last(one)["upper"]
+    assert "1 year of lengths" in one.verdict
+
+
+def test_a_prior_of_the_user_replaces_the_default_and_is_named_if_it_decides(result):
+    priors = {"m": jf.priors.LogNormal(math.log(0.3), 0.01)}
+    assert complete(priors=priors).fits["lime"].estimate["m"] == pytest.approx(0.3, rel=0.02)
+    sure = complete(priors={"spr": jf.priors.Beta(700, 300)})
+    assert last(sure)["estimate"] > 0.55
+    assert "The prior on SPR has more say" in sure.verdict
+
+
+def test_a_wrong_life_history_is_not_passed_in_silence():
+    small = dataclasses.replace(LIFE, linf=55, male={"linf": 50, "k": 0.2, "m": 0.23})
+    with pytest.warns(UserWarning, match="linf"):
+        assert "That is in doubt" in complete(life=small).verdict
+
+
+@pytest.mark.slow
+def test_a_loaded_one_forecasts_alike(result, tmp_path):
+    result.save(path := tmp_path / "grouper.jaxfish")
+    ahead = [jf.forecast(x, years=10, spr=0.4).table("catch") for x in (result, jf.load(path))]
+    assert_allclose(*ahead, rtol=1e-3)
+
+
+def test_it_is_saved_and_loaded_whole(result, tmp_path):
+    result.save(tmp_path / "grouper.jaxfish")
+    loaded = jf.load(tmp_path / "grouper.jaxfish")
+    assert loaded.summary() == result.summary()
+    pd.testing.assert_frame_equal(loaded.table("depletion"), result.table("depletion"))
+    assert loaded.probability("spr", below=0.3) == result.probability("spr", below=0.3)
+    assert loaded.fits["lime"].nll == result.fits["lime"].nll
+
+
+@pytest.mark.slow
+def test_a_forecast_starts_from_the_assessment_and_not_from_its_model(result):
+    steady = jf.forecast(result, years=10, f=float(result.fits["lime"].estimate["f"][-1]))
+    rebuilt = jf.forecast(result, years=10, spr=0.4)
+    assert rebuilt.table("depletion").iloc[-1, 1] > steady.table("depletion").iloc[-1, 1]
+    problem, drawn, _ = result._draw(np.random.default_rng(0), 1000)
+    spr = expit(jf.assessment.draws._logit_spr(problem.objective, drawn, 49))
+    assert_allclose(np.quantile(spr, [0.5, 0.025, 0.975]), last(result).iloc[1:], rtol=0.1)
+
+
+def test_the_command_writes_the_verdict_first(result, tmp_path, capsys):
+    assert main(["assess", str(EXAMPLE), "--out", str(tmp_path)]) == 0
+    assert (
+        capsys.readouterr().out.splitlines()[2].startswith(result.verdict[:60])
+    )  # after the title
+    stored = json.loads((tmp_path / "results.json").read_text(encoding="utf-8"))
+    assert stored["verdict"] == result.verdict
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.index(result.verdict[:40]) < page.index("<nav") < page.index("<h2 id=")
+    assert set(re.findall(r'href="#([\w-]+)"', page)) <= set(re.findall(r'id="([\w-]+)"', page))
+
+
+@pytest.mark.slow
+def test_lengths_alone_say_less_and_ask_for_the_catch(result, from_lengths):
+    row = last(from_lengths)
+    assert row["lower"] < CASE["true_spr"][-1] < row["upper"]
+    assert row["upper"] - row["lower"] > last(result)["upper"] - last(result)["lower"]
+    assert "The catch, back to the start of fishing, would help most" in from_lengths.verdict
+    with pytest.raises(jf.InputError, match="catch"):
+        jf.forecast(from_lengths, years=5, catch=100)
+
+
+@pytest.mark.slow
+def test_five_fish_cannot_say(from_lengths):
+    few = jf.read_lengths(pd.DataFrame({"year": 2020, "length": [41, 48, 52, 57, 66]}), bin_width=2)
+    verdict = jf.assess(LIFE, jf.StockData(few)).verdict
+    assert verdict.startswith("These data cannot say")
+    assert "Measuring more fish would help most" in verdict
+
+
+@pytest.mark.slow
+def test_it_is_an_estimator_in_a_study():
+    study = jf.Study(
+        operating_models={"steady": jf.OperatingModel("medium", fishing=0.3)},
+        data={"ten years": jf.Sampling(length_years=10)},
+        estimators={"assess": jf.assess},
+        replicates=4,
+    )
+    cell = study.run().summary().iloc[0]
+    assert (cell["convergence"], cell["coverage_95"]) == (1, 1)
+    assert cell["mare"] < 0.5
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (jf.StockData(catch=DATA.catch, index=DATA.index), {}, "fit jaxfish.SurplusProduction"),
+        (DATA.lengths, {}, "Give a jaxfish.StockData"),
+        (DATA, {"catch_history": "compete"}, "Did you mean 'complete'"),
+        (DATA, {"target": 40}, "between 0 and 1"),
+        (DATA, {"limit": 0.5}, "no higher than the target"),
+        (DATA, {"priors": {"M": jf.priors.LogNormal(-1, 0.1)}}, "Did you mean 'm'"),
+        (jf.StockData(DATA.lengths), {"catch_history": "complete"}, "no catch above 0"),
+    ],
+)
+def test_bad_input_is_explained(data, options, message):
+    with pytest.raises(jf.InputError, match=message):
+        jf.assess(LIFE, data, **options)
+
+
+def test_calibration_recovers_a_known_line_and_covers_what_it_left_out():
+    rng = np.random.default_rng(0)
+    raw = rng.normal(0, 1, 400)
+    references = expit(0.3 + 0.7 * raw + rng.normal(0, 0.6, 400))
+    stocks = [
+        calibrate.Case(str(i), Belief("spr", raw[i : i + 1], np.array([0.4])), references[i])
+        for i in range(400)
+    ]
+    line = calibrate.line_through(stocks)
+    assert_allclose([line.intercept, line.slope, line.error], [0.3, 0.7, 0.6], atol=0.07)
+    places = [x.below(y)[0] for x, y in zip(calibrate.left_out(stocks), references, strict=True)]
+    assert stats.kstest(places, "uniform").pvalue > 0.05
