@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from pathlib import Path
 
 import numpy as np
@@ -166,8 +167,11 @@ def test_files_by_fleet_and_sex_are_aligned():
     assert (lengths.fleets, lengths.sexes) == (("trawl", "survey"), ("female", "male"))
     assert_array_equal(lengths.tallies[0].sum((0, 1)), [[1, 2, 0, 0], [0, 0, 3, 4]])
     assert_array_equal(lengths.tallies[1].sum((1, 2, 3)), [0, 3])
-    with pytest.raises(jf.InputError, match="'b' do not line up"):
-        jf.StockData({"a": early, "b": late.set_axis([13, 15], axis=1)})
+    merged = jf.StockData({"a": early, "b": late.set_axis([13, 15], axis=1)}).lengths
+    assert (merged.midpoints.tolist(), merged.notes) == ([11, 13, 15], ())
+    assert_array_equal(merged.counts, [[3, 0, 0], [0, 3, 4]])
+    with pytest.raises(jf.InputError, match="in one unit"):
+        jf.StockData({"a": early, "b": late.set_axis([125, 135], axis=1)})
 
 
 def test_a_serial_number_is_not_a_count(read):
@@ -179,7 +183,7 @@ def test_a_serial_number_is_not_a_count(read):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("year,10-12,12-15,15-17\n2001,1,2,3\n", "differ in width"),
+        ("year,10-14,12-16,14-18\n2001,1,2,3\n", "overlap or leave gaps"),
         ("year,10-12,13,14-16\n2001,1,2,3\n", "mix ranges with single numbers"),
         ("year,11,12+,15,17\n2001,1,2,3,4\n", "overlaps other classes"),
         ("2001,2002\n0,0\n5,7\n3,0\n", "do not look like the lengths of single fish"),
@@ -206,14 +210,14 @@ def test_every_public_file_gives_the_fish_that_pandas_counts():
     def numbers(path, **options):
         return pd.read_csv(path, **options).select_dtypes("number")
 
-    paths = [
-        p for p in PUBLIC.rglob("*.csv") if not {"Catch", "Index", "hake"} & {*p.stem.split("_")}
-    ]
-    for path in (p for p in paths if "index" not in p.stem):
+    series = re.compile(r"(?i)catch|index|hake|cpue|^se$|series|sample_size")
+    for path in (p for p in PUBLIC.rglob("*.csv") if not series.search(p.stem)):
         header = None if path.stem.endswith("Yr") else 0
         table = numbers(path, header=header)
         if "nassau" in str(path):
             fish = (table.filter(regex="(?i)^length") > 0).sum(axis=None)
+        elif "plaice" in str(path):
+            fish = table["numbers"].sum()
         elif path.stem.startswith("LRaw"):
             fish = table.count().sum()
         else:
