@@ -71,7 +71,7 @@ def assess(
         )
     members = fit_members(choose(life, data, catch_history, catch_units, priors))
     result = Assessment(members, data, *levels)
-    warn(note for note in result.warnings if note not in data.lengths.notes)
+    warn(note for note in result.warnings if note not in (*data.lengths.notes, *data._doubts))
     return result
 
 

@@ -5,10 +5,9 @@ from typing import Any
 
 from jaxfish.cli.document import arguments, file_named, section
 from jaxfish.data.length_reader import read_lengths
-from jaxfish.data.series import read_series, series_in
-from jaxfish.data.sources import read_table
+from jaxfish.data.series import read_series, series_from
 from jaxfish.data.stock import SERIES, StockData
-from jaxfish.errors import InputError, require_list, require_table
+from jaxfish.errors import InputError, require_list
 
 _LENGTH_OPTIONS, _SERIES_OPTIONS = (arguments(f)[1:] for f in (read_lengths, read_series))
 KEYS = [
@@ -43,9 +42,7 @@ def read_data(path: Path, settings: dict[str, Any]) -> tuple[StockData, list[Pat
             by_year = by_year and not all(isinstance(x, str) for x in given.values())
             return given if by_year else {name: series(kind, x) for name, x in given.items()}
         option = {name: settings.get(f"{kind}_{name}") for name in _SERIES_OPTIONS}
-        table = read_table(file(kind, given), option["sheet"], option["columns"])
-        select = require_table(f"{kind}_select", option["select"], '{ fleet = "trawl" }')
-        found = series_in(table.selecting(select), option["column"], kind)
+        found = series_from(file(kind, given), kind, **option)
         if kind != "index_se" or not isinstance(option["column"], list):
             return found
         names = require_list("index_column", settings.get("index_column", ""))
@@ -56,7 +53,7 @@ def read_data(path: Path, settings: dict[str, Any]) -> tuple[StockData, list[Pat
         return found.set_axis(names, axis=1)
 
     if "index_se_column" in settings and "index_se" not in settings:
-        shared = ("", "_sheet", "_columns", "_select")
+        shared = ("", "_sheet", "_columns", "_select", "_encoding", "_decimal")
         settings = {f"index_se{key}": settings.get(f"index{key}") for key in shared} | settings
     parts = {kind: series(kind, settings[kind]) for kind in SERIES if kind in settings}
     if "lengths" in settings:

@@ -6,7 +6,8 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, TypeVar
 
-from jaxfish.data.files import decode, read_bytes
+from jaxfish.data.encodings import decode
+from jaxfish.data.files import read_bytes
 from jaxfish.errors import InputError, require_known
 
 T = TypeVar("T")
@@ -14,7 +15,7 @@ T = TypeVar("T")
 
 def read_document(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(decode(read_bytes(path)))
+        return tomllib.loads(decode(read_bytes(path)).text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"'{path}' is not valid TOML: {error}. Put text in straight quotes, write decimals "

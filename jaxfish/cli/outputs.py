@@ -4,7 +4,8 @@ import hashlib
 from pathlib import Path
 
 from jaxfish.cli.stock_file import StockFile
-from jaxfish.data.files import decode, read_bytes
+from jaxfish.data.encodings import decode
+from jaxfish.data.files import read_bytes
 from jaxfish.errors import InputError
 from jaxfish.report.results import earlier_tables, result_files
 from jaxfish.report.shown import Shown
@@ -41,5 +42,8 @@ def write_results(result: Shown, stock: StockFile, folder: Path, report: bool) -
 def _sources(stock: StockFile) -> dict[str, str]:
     toml, *data = dict.fromkeys(stock.inputs)
     digests = (f"{hashlib.sha256(read_bytes(path)).hexdigest()}  {path.name}" for path in data)
-    sources = {toml.name: decode(read_bytes(toml)), "Data files, by SHA-256": "\n".join(digests)}
+    sources = {
+        toml.name: decode(read_bytes(toml)).text,
+        "Data files, by SHA-256": "\n".join(digests),
+    }
     return {heading: text for heading, text in sources.items() if text}

@@ -20,7 +20,7 @@ class Binning(NamedTuple):
 
 def bin_classes(labels: np.ndarray, bins: str | None, width: float | None) -> Binning:
     """Bins for lengths that label classes. Classes with no label are filled in as empty."""
-    step = _spacing(labels, width)
+    step = spacing(labels, width)
     if step is None:
         distinct = np.unique(labels)
         if len(distinct) == 1:
@@ -55,9 +55,9 @@ def bin_fish(lengths: np.ndarray, bins: str | None, width: float | None) -> Binn
     """Bins for single fish. Lengths that were rounded coarsely are classes; others are exact."""
     usual = 10.0 ** np.ceil(np.log10(np.quantile(lengths, 0.99) / 200))  # 20 to 200 bins
     few = len(np.unique(lengths)) < 5  # so few lie on some grid by chance
-    step = _spacing(lengths, width or usual if few else width)
+    step = spacing(lengths, width or usual if few else width)
     if step is not None and step > (width or usual) / 9:
-        widen = step < usual and _spacing(lengths, usual) is not None
+        widen = step < usual and spacing(lengths, usual) is not None
         return bin_classes(lengths, bins, width or (usual if widen else step))
     width = width or usual
     if bins == "upper":
@@ -77,7 +77,7 @@ def _numbered(numbers: np.ndarray, origin: float, width: float, notes: list[str]
     return Binning(midpoints, float(width), (numbers - first).astype(int), notes)
 
 
-def _spacing(labels: np.ndarray, width: float | None) -> float | None:
+def spacing(labels: np.ndarray, width: float | None) -> float | None:
     """The width of the classes that `labels` name, if they lie on a grid that fits `width`."""
     distinct = np.unique(labels.round(9))
     if len(distinct) == 1:

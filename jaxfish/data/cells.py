@@ -1,6 +1,5 @@
-"""What one cell says: a number in any notation, a missing value, or a column's role."""
+"""What one cell says: a number in any notation, a missing value, or words."""
 
-import functools
 import math
 import numbers
 import re
@@ -14,40 +13,20 @@ import pandas as pd
 _MISSING = {
     *("na", "n/a", "n.a.", "nan", "#n/a", "#n/d", "<na>", "null", "none", "nd"),
     *("#na", "#n/v", "n.d.", "n/d", "s/d", "s.d.", "nil", "missing", "n.a", "na_real_"),
-    *("", "-", "--", ".", "?", "–", "—"),
+    *("", "-", "--", ".", "..", "...", "?", "–", "—"),
 }
-_ROLES = {
-    role: set(names.split())
-    for role, names in {
-        "year": "year years yr ano anio anos annee annees",
-        "date": "date fecha data",
-        "length": "length lengths len size bin bins midpoint meanlength lngt tl fl lt lf talla "
-        "tallas longitud taille tailles longueur comprimento comprimentos tamanho",
-        "count": "count counts n no num nb nfish number numbers freq frequency frecuencia numero "
-        "nombre effectif effectifs frequence frequencia individuos individus cantidad quantidade",
-        "fleet": "fleet gear metier flota arte flotte flottille engin frota",
-        "sex": "sex sexo sexe",
-        "month": "month mes mois",
-        "quarter": "quarter qtr trimestre",
-        "season": "season temporada estacion saison estacao epoca",
-        "total": "total totals totaux totales totais subtotal sum all suma somme soma todos tous",
-    }.items()
-}
-_FILLERS = {
-    *("cm", "mm", "in", "of", "de", "do", "du", "fish", "peces", "poissons", "peixes"),
-    *("class", "clase", "classe", "fork", "total", "totale", "grand", "sample", "mid"),
-}
-_SERIES_KINDS = {
-    "catch": {"catch", "catches", "landings", "captura", "capturas", "desembarques", "capture"}
-    | {"captures", "prises", "debarquements"},
-    "index": {"index", "cpue", "lpue", "indice"},
-}
+MERGED = "(merged with the cell above)"
+FOOTNOTE_MARKS = "*†‡"
 _EVIDENCE = 5000  # so many cells are enough to show a file's decimal mark, if any of them does
 
 
 def _notation(decimal: str, grouping: str) -> re.Pattern[str]:
-    whole = rf"\d*|[1-9]\d{{0,2}}(?:[{grouping} '’]\d{{3}})+"
-    return re.compile(rf"[+-]?(?=[.,]?\d)(?:{whole})(?:[{decimal}]\d*)?(?:[eE][+-]?\d+)?")
+    thousands = rf"[1-9]\d{{0,2}}(?:[{grouping} '’]\d{{3}})+"
+    lakhs = rf"[1-9]\d?(?:[{grouping}]\d\d)+[{grouping}]\d{{3}}"
+    fraction = rf"(?:[{decimal}]\d*)?(?:[eE][+-]?\d+)?"
+    return re.compile(
+        rf"[+-]?(?=[.,]?\d)(?:\d*|{thousands}|{lakhs}){fraction} ?[{FOOTNOTE_MARKS}]*"
+    )
 
 
 _NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}
@@ -70,7 +49,8 @@ def tidy(cell: Any) -> str | float:
         return cell.strip()
     if isinstance(cell, (float, int, numbers.Real)) and not isinstance(cell, bool):
         return "" if math.isnan(cell) else float(cell)
-    text = unicodedata.normalize("NFKC", "" if cell is None else str(cell))
+    text = re.sub(r"(?<=\d) ?[¹²³⁴⁵⁶⁷⁸⁹]+", "*", "" if cell is None else str(cell))  # a footnote
+    text = unicodedata.normalize("NFKC", text)
     return text.replace("−", "-").replace("\u200b", "").strip()
 
 
@@ -102,6 +82,11 @@ def plain_numbers(cells: np.ndarray, mark: str) -> np.ndarray:
     return np.where(np.isfinite(values) & (values >= 0), values, np.nan)
 
 
+def is_ambiguous(cell: str | float) -> bool:
+    """As `1.250` is, which may have decimals or thousands."""
+    return isinstance(cell, str) and bool(_EITHER.fullmatch(cell))
+
+
 def decimal_marks(cells: Iterable[str | float]) -> set[str]:
     """The decimal marks that some cell can be read with alone."""
     marks: set[str] = set()
@@ -109,35 +94,12 @@ def decimal_marks(cells: Iterable[str | float]) -> set[str]:
     for count, cell in enumerate(marked):
         if marks and count > _EVIDENCE:
             break
-        if not _EITHER.fullmatch(cell) and len(found := readings(cell)) == 1:
+        if not is_ambiguous(cell) and len(found := readings(cell)) == 1:
             marks.update(found)
     return marks
-
-
-def are_years(cells: np.ndarray) -> bool:
-    """Whether all are calendar years."""
-    return all(re.fullmatch(r"(19|20)\d\d([.,]0*)?", str(cell)) for cell in cells)
 
 
 def words(cell: str | float) -> list[str]:
     """Lower case, without accents or punctuation."""
     plain = unicodedata.normalize("NFKD", str(cell)).encode("ascii", "ignore").decode()
     return re.findall(r"[a-z]+|\d+", plain.lower())
-
-
-@functools.lru_cache(maxsize=4096)
-def role(cell: str | float) -> str | None:
-    """What a heading such as `Length (cm)` or `Año` names."""
-    found = words(cell)
-    found = [word for word in found if word not in _FILLERS] or found[-1:]
-    roles = {next((r for r, names in _ROLES.items() if word in names), None) for word in found}
-    return roles.pop() if len(roles) == 1 else None
-
-
-def is_total(cell: str | float) -> bool:
-    """As in `Total`, `Grand total` or `Total 2001`."""
-    return role(" ".join(word for word in words(cell) if not word.isdecimal())) == "total"
-
-
-def series_kind(heading: str) -> str | None:
-    return next((kind for kind, names in _SERIES_KINDS.items() if names & {*words(heading)}), None)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.data import cells
+from jaxfish.data.headings import label_in
 from jaxfish.data.table import Table
 
 _DIGITS = "0123456789.,"
@@ -22,24 +23,28 @@ _OPEN = (
     re.compile(rf"(?:<=?|≤)\s*{_NUMBER}{_UNIT}", re.I),
     re.compile(rf"(?:>=?|≥|\+)\s*{_NUMBER}{_UNIT}|{_NUMBER}{_UNIT}\+{_UNIT}", re.I),
 )
-_PREFIXED = re.compile(r"([^\W\d_]*)[ _.]*([\d<>≤≥+\[(\]].*?)[ _]*(?:cm|mm)?", re.I)
 
 
 class Classes(NamedTuple):
     labels: np.ndarray  # NaN where missing
     bins: str | None  # what they are, if that is known
     open_ends: tuple[bool, bool] = (False, False)
+    widths: np.ndarray | None = None  # if they differ; the labels are then lower edges
+
+    def at(self, index: np.ndarray) -> "Classes":
+        widths = None if self.widths is None else self.widths[index]
+        return self._replace(labels=self.labels[index], widths=widths)
 
 
-def label_in(heading: str | float) -> str | float | None:
-    """The year or the class that a heading such as `2001`, `Y2001` or `len_10-12` names."""
-    if isinstance(heading, float):
-        return heading
-    found = _PREFIXED.fullmatch(heading)
-    if found is None or not re.search(r"\d", heading):
-        return None
-    plain = found[1].lower() in ("", "x", "y", "l") or cells.role(found[1]) in ("year", "length")
-    return found[2] if plain else None
+def are_classes(column: np.ndarray, sparseness: float = 1.5) -> bool:
+    """Whether the cells are ranges, or distinct numbers that nearly fill an even grid."""
+    if len(column) < 3 or len(pd.unique(column)) < len(column) or len(column) > 5000:
+        return False
+    numbers = np.sort([min(found.values()) for found in map(cells.readings, column) if found])
+    if len(numbers) < 3:
+        return all(label_in(cell) == cell for cell in column)
+    steps = np.diff(numbers) / max(np.diff(numbers).min(), 1e-9)
+    return bool(np.allclose(steps, steps.round(), atol=1e-3) and steps.mean() < sparseness)
 
 
 def unmangled(labels: list[Any]) -> list[Any]:
@@ -52,7 +57,7 @@ def unmangled(labels: list[Any]) -> list[Any]:
 
 
 def read_classes(
-    table: Table, values: np.ndarray, bins: str | None, notes: list[str], in_body: bool = True
+    table: Table, values: np.ndarray, bins: str | None, in_body: bool = True
 ) -> Classes:
     worded = cells.each(lambda c: isinstance(c, str) and bool(c.strip(_DIGITS)), values, bool)
     codes, distinct = pd.factorize(values[worded])
@@ -73,7 +78,9 @@ def read_classes(
         )
     labels = low
     if "range" in kinds:
-        bins = _ranges_mean(table, (high - low)[closed], step, bins, notes)
+        if np.ptp((high - low)[closed]) > 1e-6 * step:
+            return _uneven(table, kinds, low, high)
+        bins = _ranges_mean(table, (high - low)[closed][0], step, bins)
         labels = {"lower": low, "midpoint": (low + high) / 2, "upper": high}[bins]
     for kind, sign in (("under", -1), ("over", 1)):
         outermost = (sign * labels[closed]).max()
@@ -99,20 +106,30 @@ def _parsed(cell: str) -> tuple[str, ...]:
     return "number", *[re.sub(rf"(?i)(?<=\d){_UNIT}$", "", cell)] * 2
 
 
-def _ranges_mean(
-    table: Table, widths: np.ndarray, step: float, bins: str | None, notes: list[str]
-) -> str:
+def _uneven(table: Table, kinds: np.ndarray, low: np.ndarray, high: np.ndarray) -> Classes:
+    """Where each range ends a little short of the next, as `10-14` does, it runs up to it."""
+    ranges = np.unique(np.c_[low, high][kinds == "range"], axis=0)
+    gaps = ranges[1:, 0] - ranges[:-1, 1]
+    slack = gaps[0] if len(gaps) and 0 < gaps[0] <= 1 and np.allclose(gaps, gaps[0]) else 0
+    if (high + slack <= low)[kinds == "range"].any():
+        raise table.error("a length range ends no higher than it starts. Correct it.")
+    widths = high + slack - low
+    narrowest = widths[kinds == "range"].min()
+    widths[kinds != "range"] = narrowest
+    low[kinds == "under"] = ranges[0, 0] - narrowest
+    low[kinds == "over"] = ranges[:, 1].max() + slack
+    return Classes(low, "lower", ("under" in kinds, "over" in kinds), widths)
+
+
+def _ranges_mean(table: Table, width: float, step: float, bins: str | None) -> str:
     """Which point of a range labels its class. `10-14, 15-19` leaves the rounding unsaid."""
-    gap = step - widths[0]
-    if np.ptp(widths) > 1e-6 * step or not -1e-6 < gap < 1 + 1e-6:
-        raise table.error(
-            "the length ranges differ in width, overlap or leave gaps. Give classes of one width."
-        )
+    if not -1e-6 < (gap := step - width) < 1 + 1e-6:
+        raise table.error("the length ranges overlap or leave gaps. Give classes that adjoin.")
     if gap < 0.02 * step:
         return "lower"
     if bins is None and gap > 0.5:
-        notes.append(
-            f"{table.name}: each length range is taken to run from its first number up to the "
-            'next range. If lengths were rounded to the nearest unit, give bins="midpoint".'
+        table.doubt(
+            "each length range is taken to run from its first number up to the next range. If "
+            'lengths were rounded to the nearest unit, give bins="midpoint".'
         )
     return bins or "lower"

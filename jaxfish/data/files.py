@@ -1,29 +1,22 @@
 """From a file, however it was saved, to rows of cells."""
 
-import codecs
 import contextlib
 import csv
 import io
 import os
 import re
-import sys
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from jaxfish.data import cells
-from jaxfish.errors import InputError, require_known
+from jaxfish.data.account import Account
+from jaxfish.data.encodings import decode
+from jaxfish.data.workbooks import XLS_MARK, ZIP_MARK, workbook_rows
+from jaxfish.errors import InputError
 
 MAX_BYTES, MAX_ROWS = 200_000_000, 5_000_000
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -50,45 +43,60 @@ def _require_at_most(path: Path, exceeded: bool, limit: str) -> None:
         )
 
 
-def decode(content: bytes) -> str:
-    """Text with Unix line ends. Code pages agree on digits, so a wrong guess alters no number."""
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and content[:200].count(0) > len(content[:200]) // 4:
-        encoding = (
-            "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
-        )
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        code_page = "mbcs" if sys.platform == "win32" else "cp1252"  # what Windows calls ANSI
-        text = content.decode(encoding or code_page, errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
-
-
-def read_rows(path: Path, sheet: str | None) -> tuple[Sequence[Sequence[Any]], str | None]:
-    """The file's rows, and its delimiter if it is text."""
+def read_rows(
+    path: Path, sheet: str | None, encoding: str | None, expected: Iterable[str], account: Account
+) -> tuple[Sequence[Sequence[Any]], str | None]:
+    """The file's rows, and its delimiter if it is text. `expected` names are sought in it."""
     content = read_bytes(path)
-    if content.startswith(_WORKBOOK_MARKS):
-        return _workbook_rows(path, content, sheet), None
+    if content.startswith((ZIP_MARK, XLS_MARK)):
+        _require_small_unpacked(path, content)
+        rows, name = workbook_rows(path, content, sheet)
+        account.source += f", sheet '{name}'"
+        return rows, None
     if sheet is not None:
         raise InputError(f"'{path}' is not a workbook, so has no sheet {sheet!r}. Leave sheet out.")
-    text = decode(content)
+    text, code_page, sure = decode(content, encoding, expected)
     _require_at_most(path, text.count("\n") > MAX_ROWS, f"{MAX_ROWS:,} rows")
     if "\0" in text[:10_000]:
         raise InputError(f"'{path}' is not a table of text. Save it as CSV or xlsx.")
+    if code_page:
+        account.taken.append(f"the encoding as {code_page}")
+    if not sure:
+        account.doubts.append(
+            f"'{path}' is not in UTF-8, and its encoding is guessed to be {code_page}. Its numbers "
+            "are safe; if its names look wrong, give encoding, or save it as UTF-8."
+        )
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's way to name the delimiter
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
         delimiter = _delimiter(text)
-    if delimiter == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text)
+    return _split(path, re.sub(r"(?m)^ +| +$", "", text) if delimiter == " " else text, delimiter)
+
+
+def _split(path: Path, text: str, delimiter: str) -> tuple[list[tuple[str, ...]], str]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        return list(map(tuple, reader)), delimiter  # the collector skips tuples of text
+        rows = list(map(tuple, reader))  # the collector skips tuples of text
     except csv.Error as error:
         raise InputError(
-            f"'{path}' is not a readable table ({error}). Save it as CSV or xlsx."
+            f"'{path}' is not a readable table ({error}). Look for a quotation mark that is never "
+            f"closed, before line {reader.line_num}; or save it as CSV or xlsx."
         ) from None
+    for number, row in enumerate(rows if reader.line_num > len(rows) else (), 1):
+        if any(_holds_rows(cell, delimiter, len(row)) for cell in row if "\n" in cell):
+            raise InputError(
+                f"'{path}', row {number}: a quotation mark is opened and not closed, so it takes "
+                "in the rows after it. Remove it, or close it."
+            )
+    return rows, delimiter
+
+
+def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
+    """A note may run over several lines, but they do not look like the table's."""
+    lines = [line.split(delimiter) for line in cell.split("\n")[1:]]
+    return any(
+        len(line) >= width and any(cells.readings(part.strip()) for part in line) for line in lines
+    )
 
 
 def _delimiter(text: str) -> str:
@@ -112,28 +120,7 @@ def _one_column_of_decimals(lines: list[str]) -> bool:
     return headed and len(set(wholes)) < len(wholes) == len(found) - first
 
 
-def _workbook_rows(path: Path, content: bytes, sheet: str | None) -> list[list[Any]]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
+def _require_small_unpacked(path: Path, content: bytes) -> None:
     with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(content)) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
         _require_at_most(path, unpacked > 5 * MAX_BYTES, f"{5 * MAX_BYTES // 10**6} MB, unpacked")
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = book.sheet_names if sheet is None else [sheet]
-        require_known(f"sheet of '{path}':", names, book.sheet_names)
-        sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
-    except CalamineError as error:
-        raise InputError(
-            f"'{path}' is not a readable workbook ({error}). Save it as xlsx or CSV."
-        ) from None
-    filled = [
-        name
-        for name, rows in sheets.items()
-        if any(cells.readings(cells.tidy(cell)) for row in rows for cell in row)  # not only notes
-    ]
-    if len(filled) > 1:
-        raise InputError(
-            f"'{path}' has several sheets: {', '.join(filled)}. Name the one to read with sheet."
-        )
-    return sheets[filled[0]] if filled else []

@@ -18,6 +18,7 @@ _MONTHS = (
     *("jul juil", "aug ago aou", "sep set", "oct out", "nov", "dec dic dez"),
 )
 SEASONS_A_YEAR = {"month": 12, "quarter": 4, "season": 1}  # at least
+GROUPS = ("fleet", "sex", *SEASONS_A_YEAR)
 
 
 def text_of(cell: Any) -> str:

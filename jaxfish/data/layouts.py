@@ -6,14 +6,24 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfish.data import cells
-from jaxfish.data.classes import Classes, label_in, read_classes, unmangled
-from jaxfish.data.groups import SEASONS_A_YEAR, SEXES, sex_named
-from jaxfish.data.headerless import are_classes, numbered_years, with_header
+from jaxfish.data import cells, dates, headings, rows
+from jaxfish.data.account import listed
+from jaxfish.data.classes import Classes, read_classes, unmangled
+from jaxfish.data.groups import GROUPS, SEASONS_A_YEAR, SEXES, season_numbered, sex_named
+from jaxfish.data.headerless import numbered_years, with_header
+from jaxfish.data.roles import TIMES, has_a_row_a_class
 from jaxfish.data.table import Table
 
 LAYOUTS = ("year by bin", "bin by year", "fish by year", "long")
-_GROUPS = ("fleet", "sex", *SEASONS_A_YEAR)
+_LEAST_CLASSES = 10  # that so many fish should all differ in length is past belief
+_HARMLESS = {
+    "id": "numbers for the rows",
+    "mean length": "a summary",
+    "species": "one species",
+    "unit": "one unit",
+    "date": "the year is used",
+    **dict.fromkeys(SEASONS_A_YEAR, "finer seasons are used"),
+}
 
 
 class Records(NamedTuple):
@@ -23,128 +33,118 @@ class Records(NamedTuple):
     counts: np.ndarray | None  # None for one fish a record
     groups: dict[str, np.ndarray]  # cells, by role
 
+    def at(self, index: np.ndarray) -> "Records":
+        counts = None if self.counts is None else self.counts[index]
+        groups = {role: values[index] for role, values in self.groups.items()}
+        return Records(self.layout, self.years[index], self.classes.at(index), counts, groups)
+
 
 @dataclasses.dataclass
 class Reading:
-    """The options of one reading, and the doubts that it raises."""
+    """The options of one reading."""
 
     layout: str | None
     bins: str | None
     first_year: int | None
-    notes: list[str] = dataclasses.field(default_factory=list)
 
     def records(self, table: Table) -> Records:
-        table = with_header(table, self.layout, self.first_year, self.notes)
-        assert table.header is not None
-        named = {i for role in ("year", "date", "length", *_GROUPS) for i in table.columns(role)}
-        labels = {i: label_in(h) for i, h in enumerate(table.header) if i not in named}
-        across = {i: label for i, label in labels.items() if label is not None}
-        dated = table.columns("year") or table.columns("date")
+        table = with_header(table, self.layout, self.first_year)
+        rows.require_one_kind(table)
+        across, dated = table.columns("label"), table.columns(*TIMES)
         if self.layout == "long" or (table.columns("length") and (dated or not across)):
             return self._long(table)
         if not across:
             raise table.error(
-                "the layout is not recognised. Give a header row with 'year' and then the length "
-                "bins; or 'length' and then the years; or columns named 'year' and 'length'. To "
-                "name other headings, use columns."
+                f"the layout is not recognised: the headings are {_all_headings(table)}. Give "
+                "'year' and then the length bins; or 'length' and then the years; or columns named "
+                "'year' and 'length'. To name other headings, use columns={'length': ...}."
             )
-        others = [i for i in labels if i not in across and not cells.is_total(table.header[i])]
-        down = [*dated, *table.columns("length"), *others, *table.columns("season")]
+        others = [
+            i for i, role in enumerate(table.roles) if role not in ("label", "total", *GROUPS)
+        ]
+        down = [*table.columns("year"), *dated, *table.columns("length"), *others]
+        down += table.columns("season")
         if self.layout == "fish by year" or not down:
             return self._fish_by_year(table, across)
         return self._wide(table, down[0], across)
 
     def _long(self, table: Table) -> Records:
         """A row for each fish, or for each length class."""
-        assert table.header is not None
         if (length := table.only_column("length")) is None:
-            raise table.error("there is no column of lengths. Name it with columns.")
-        classes = read_classes(table, table.body[:, length], self.bins, self.notes)
-        role, counted = self._count_columns(table, length)
+            raise table.error(
+                f"no column holds lengths: the headings are {_all_headings(table)}. Name it with "
+                "columns={'length': ...}."
+            )
+        table.use("the length", length)
+        classes = read_classes(table, table.body[:, length], self.bins)
+        table.only_column("count")
+        counted = table.columns("count", "sex count", "fleet count")
         measured = ~np.isnan(classes.labels) & ((classes.labels > 0) | bool(counted))
         if not measured.any():
             raise table.error("there are no fish: no row has a length. Check the length column.")
-        self._note_unused(table, {length, *counted})
         if not measured.all():
-            self.notes.append(
-                f"{table.name}: {(~measured).sum()} rows have no length and are left out; the "
-                f"first is row {table.rows[np.argmin(measured)]}."
+            table.doubt(
+                f"{(~measured).sum()} rows have no length and are left out; the first is row "
+                f"{table.rows[np.argmin(measured)]}."
             )
-            table, classes = table.keeping(measured), _indexed(classes, measured)
+            table, classes = table.leaving_out(~measured, "no length"), classes.at(measured)
         years, groups = table.years(), _groups(table)
         if years is None:
-            years = np.full(
-                len(table.body), numbered_years(table, 1, self.first_year, self.notes)[0]
-            )
+            years = np.full(len(table.body), numbered_years(table, 1, self.first_year)[0])
+        fish = Records("one fish a row", years, classes, None, groups)
         if not counted:
-            return Records("one fish a row", years, classes, None, groups)
-        rows = np.arange(len(years)).repeat(len(counted))
-        groups = {name: values[rows] for name, values in groups.items()}
-        if role:
-            assert table.header is not None
-            groups[role] = np.tile(table.header[counted], len(years))
-        counts = self._counts(table, table.body[:, counted], 0).ravel()
-        return Records("one class a row", years[rows], _indexed(classes, rows), counts, groups)
+            _require_single_fish(table, fish)
+            _close(table)
+            return fish
+        counts = self._counts(table, counted, 0)
+        _doubt_numbering(table, counted[0])
+        _close(table, counts)
+        found = fish.at(np.arange(len(years)).repeat(len(counted)))
+        if group := str(table.role(counted[0])).removesuffix("count").strip():
+            found.groups[group] = np.tile([table.heading(i) for i in counted], len(years))
+        return found._replace(layout="one class a row", counts=counts.ravel())
 
-    def _count_columns(self, table: Table, length: int) -> tuple[str | None, list[int]]:
-        """The columns that hold numbers of fish, and what tells them apart."""
-        assert table.header is not None
-        if (count := table.only_column("count")) is not None:
-            steps = np.diff(cells.plain_numbers(table.body[:, count], "."))
-            serial = len(steps) > 9 and (steps == 1).mean() > 0.8 and "count" not in table.named
-            return None, [] if serial else [count]  # `No.` may number the fish
-        free = {
-            i: heading
-            for i, heading in enumerate(table.header)
-            if table.role(i) is None and any(map(cells.readings, table.body[:50, i]))
-        }
-        if sum(sex_named(heading) in SEXES for heading in free.values()) == 2:
-            others = ("unsexed", "indeterminate", "indet", "unknown")
-            sexed = (i for i, h in free.items() if sex_named(h).lower() in (*SEXES, *others))
-            return "sex", list(sexed)
-        fleets = [i for i, h in free.items() if cells.role("".join(cells.words(h)[:1])) == "fleet"]
-        if not fleets and are_classes(table.body[:, length]) and table.years() is None:
-            fleets = list(free)
-        return "fleet" if len(fleets) > 1 else None, fleets
-
-    def _wide(self, table: Table, down: int, across: dict[int, str | float]) -> Records:
-        headings = np.array(unmangled(list(across.values())), object)
-        side, body = table.body[:, down], table.body[:, list(across)]
-        layout = self.layout or self._orientation(table, down, headings, body)
-        self._note_unused(table, {down, *across})
-        groups = _groups(table, without=down)
-        rows, columns = (index.ravel() for index in np.indices(body.shape))
+    def _wide(self, table: Table, down: int, across: list[int]) -> Records:
+        labels, by_column = _across(table, across)
+        side, body = table.body[:, down], table.body[:, across]
+        layout = self.layout or self._orientation(table, down, labels, body)
+        row, column = (index.ravel() for index in np.indices(body.shape))
         if layout == "year by bin":
             years = table.years()
-            years = (table.labels("year", side) if years is None else years)[rows]
-            classes = _indexed(read_classes(table, headings, self.bins, self.notes, False), columns)
+            years = (table.labels("year", side) if years is None else years)[row]
+            classes = read_classes(table, labels, self.bins, in_body=False).at(column)
         else:
-            years = table.labels("year", headings, in_body=False)[columns]
-            classes = _indexed(read_classes(table, side, self.bins, self.notes), rows)
+            years = table.labels("year", labels, in_body=False)[column]
+            classes = read_classes(table, side, self.bins).at(row)
+        if down in table.unused():
+            table.use("the year" if layout == "year by bin" else "the length", down)
         if np.isnan(classes.labels).any():
-            row = rows[np.argmax(np.isnan(classes.labels))]
-            raise table.error("there is no length. Give one, or remove the row.", row)
-        groups = {role: values[rows] for role, values in groups.items()}
-        counts = self._counts(table, body, int(layout == "year by bin")).ravel()
+            first = row[np.argmax(np.isnan(classes.labels))]
+            raise table.error("there is no length. Give one, or remove the row.", first)
+        groups = {role: values[row] for role, values in _groups(table, without=down).items()}
+        groups |= {role: values[column] for role, values in by_column.items()}
+        counts = self._counts(table, across, int(layout == "year by bin"))
+        _close(table, counts)
         repeated = pd.DataFrame({"year": years, "length": classes.labels, **groups}).duplicated()
-        if repeated.any() and not table.columns("date"):
+        dated = table.columns("date") or dates.is_date(table.heading(across[0]))
+        if repeated.any() and not dated:
             first = int(np.argmax(repeated))
-            self.notes.append(
-                f"{table.name}, row {table.rows[rows[first]]}: length {classes.labels[first]:g} in "
-                f"{years[first]:g} appears more than once. All repeats are added together: remove "
-                "any that are copies."
+            table.doubt(
+                f"length {classes.labels[first]:g} in {years[first]:g} appears more than once. All "
+                "repeats are added together: remove any that are copies.",
+                row[first],
             )
-        return Records(layout, years, classes, counts, groups)
+        return Records(layout, years, classes, counts.ravel(), groups)
 
-    def _orientation(self, table: Table, down: int, headings: np.ndarray, body: np.ndarray) -> str:
+    def _orientation(self, table: Table, down: int, across: np.ndarray, body: np.ndarray) -> str:
         """Calendar years settle it; then the heading; then that years are whole and not empty."""
-        sides = table.body[:, down], headings
+        sides = table.body[:, down], across
         clues = [
-            [cells.are_years(labels) for labels in sides],
+            [dates.are_years(labels) for labels in sides],
             [table.role(down) in ("year", "date"), table.role(down) == "length"],
             [all(str(c).removesuffix(".0").isdecimal() for c in labels) for labels in sides],
         ]
-        layout = next((LAYOUTS[across] for down, across in clues if down != across), None)
+        layout = next((LAYOUTS[top] for side, top in clues if side != top), None)
         filled = np.nan_to_num(table.numbers("count", body)) > 0
         counted = [cells.readings(c).get(".") for c in sides[0]] == [*range(1, len(body) + 1)]
         if layout == "bin by year" and not table.role(down) and counted and len(body) > 20:
@@ -153,8 +153,8 @@ class Reading:
             used = [filled.any(axis) for axis in (1, 0)]
             if any(years.all() and not bins[-3:].any() for years, bins in (used, used[::-1])):
                 layout = LAYOUTS[int(used[1].all())]
-                self.notes.append(
-                    f"{table.name} does not say which are years and which lengths, and is taken as "
+                table.doubt(
+                    f"it does not say which are years and which lengths, and is taken as "
                     f"{layout}, as then the last bins are empty. Confirm it with layout."
                 )
         if layout is None:
@@ -164,9 +164,10 @@ class Reading:
             )
         return layout
 
-    def _fish_by_year(self, table: Table, across: dict[int, str | float]) -> Records:
-        years = table.labels("year", np.array(list(across.values()), object), in_body=False)
-        lengths = table.numbers("length", table.body[:, list(across)])
+    def _fish_by_year(self, table: Table, across: list[int]) -> Records:
+        labels, by_column = _across(table, across)
+        years = table.labels("year", labels, in_body=False)
+        lengths = table.numbers("length", table.body[:, across])
         rows, columns = np.nonzero(lengths > 0)
         medians = pd.Series(lengths[rows, columns]).groupby(columns).median()
         unlike = not rows.size or medians.max() > 4 * medians.min() or (lengths == 0).any()
@@ -178,47 +179,130 @@ class Reading:
                 'layout="fish by year".'
             )
         groups = {role: values[rows] for role, values in _groups(table).items()}
+        groups |= {role: values[columns] for role, values in by_column.items()}
+        table.use("the lengths of a year's fish", *across)
+        _close(table)
         classes = Classes(lengths[rows, columns], self.bins)
         return Records("a column of fish for each year", years[columns], classes, None, groups)
 
-    def _counts(self, table: Table, values: np.ndarray, sample_axis: int) -> np.ndarray:
+    def _counts(self, table: Table, columns: list[int], sample_axis: int) -> np.ndarray:
         """A blank is no fish. So is NA, but that is doubtful unless the whole sample is missing."""
+        table.use("numbers of fish", *columns)
+        values = table.body[:, columns]
         counts = table.numbers("count", values)
         unknown = np.isnan(counts) & (values != "") & (counts > 0).any(sample_axis, keepdims=True)
         if unknown.any():
-            self.notes.append(
-                f"{table.name}: {unknown.sum()} counts are missing, the first in row "
+            table.doubt(
+                f"{unknown.sum()} counts are missing, the first in row "
                 f"{table.rows[np.argwhere(unknown)[0, 0]]}, and are taken as 0. Enter 0 if that "
                 "is right."
             )
         return np.nan_to_num(counts)
 
-    def _note_unused(self, table: Table, used: set[int]) -> None:
-        """Another column may hold counts, or mark rows that should not be used."""
-        assert table.header is not None
-        others = [
-            f"'{heading}'"
-            for i, heading in enumerate(table.header)
-            if i not in used | table.selected and heading != ""
-            if table.role(i) not in ("year", "date", "total", *_GROUPS)
-            if (table.body[:, i] != table.body[0, i]).any() or cells.readings(table.body[0, i])
-        ]
-        if others:
-            self.notes.append(
-                f"{table.name}: nothing is read from {', '.join(others)}, and all rows are pooled "
-                "by year. Use columns if one holds numbers of fish or the fleet, and select to "
-                "keep only some rows."
-            )
+
+def _across(table: Table, columns: list[int]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """A wide table's years or classes; and any month, sex or fleet that its headings add."""
+    assert table.header is not None
+    header = table.header[columns]
+    if any(map(dates.is_date, header)):
+        found = table.dated(header, in_body=False)
+        return found.years.astype(object), {} if found.months is None else {"month": found.months}
+    split = [headings.year_and_group(each) for each in header]
+    labels = [x[0] if x else headings.label_in(h) for x, h in zip(split, header, strict=True)]
+    names = np.array([each[1] if each else "" for each in split], object)
+    if not names.any():
+        return np.array(unmangled(labels), object), {}
+    if any(sex_named(name) in SEXES for name in names):
+        role = "sex"
+    elif all(season_numbered(name) for name in names):
+        role = "quarter" if all(name[-1].isdecimal() for name in names) else "month"
+        role = "fleet" if role == "quarter" and names[0][0] not in "QqTt" else role
+    else:
+        role = "fleet"
+    return np.array(labels, object), {role: names}
 
 
 def _groups(table: Table, without: int | None = None) -> dict[str, np.ndarray]:
     """Of the seasonal columns, only the finest."""
-    found = {role: table.only_column(role) for role in _GROUPS}
-    groups = {role: table.body[:, i] for role, i in found.items() if i not in (None, without)}
-    for role in [role for role in SEASONS_A_YEAR if role in groups][1:]:
-        del groups[role]
+    found = {role: i for role in GROUPS if (i := table.only_column(role)) not in (None, without)}
+    seasonal = [role for role in SEASONS_A_YEAR if role in found]
+    groups = {}
+    for role, column in found.items():
+        if role not in seasonal[1:] and column is not None:
+            table.use(f"the {role}", column)
+            groups[role] = table.body[:, column]
+    if not seasonal and (months := table.months()) is not None:
+        groups["month"] = months
     return groups
 
 
-def _indexed(classes: Classes, index: np.ndarray) -> Classes:
-    return classes._replace(labels=classes.labels[index])
+def _require_single_fish(table: Table, fish: Records) -> None:
+    """A table of classes whose counts went unrecognised would give each class one fish."""
+    if len(np.unique(fish.years)) == len(fish.years) > 2:
+        table.doubt("each year has one fish. If those are means, give them as mean_length.")
+    if "count" in table.named or len(fish.years) < _LEAST_CLASSES:
+        return
+    numeric = [i for i in table.unused() if table.role(i) in (None, "catch", "label", "total")]
+    for i in (i for i in numeric if any(map(cells.readings, table.body[:50, i]))):
+        lengths = pd.Series(fish.classes.labels).groupby(fish.years).agg(["nunique", "size"])
+        full = lengths["nunique"].mean() > 0.6 * len(np.unique(fish.classes.labels))
+        if full and lengths["size"].max() >= _LEAST_CLASSES and has_a_row_a_class(table, i):
+            raise table.error(
+                f"each length class has one row, but no column is headed as numbers of fish: the "
+                f"headings are {_all_headings(table)}. Name it, as in columns={{'count': "
+                f"'{table.heading(i)}'}}; or, if a row is one fish, columns={{'count': False}}."
+            )
+
+
+def _doubt_numbering(table: Table, column: int) -> None:
+    heading = table.heading(column)
+    if "count" not in table.named and headings.may_number_rows(heading):
+        of_samples = "sample" in heading.casefold()
+        if of_samples or not has_a_row_a_class(table, column):
+            table.doubt(
+                f"'{heading}' is taken as numbers of fish, but could number the fish or the "
+                f"samples. Confirm it with columns={{'count': '{heading}'}}; or, if a row is one "
+                "fish, give columns={'count': False}."
+            )
+
+
+def _close(table: Table, counts: np.ndarray | None = None) -> None:
+    """Any other column may hold counts, or mark rows that should not be used."""
+    doubted = []
+    for i in sorted(set(table.unused()) - table.selected):
+        role, values = table.role(i), table.body[:, i]
+        if role in _HARMLESS:
+            table.account.left_out[table.title(i)] = _HARMLESS[role]
+        elif role in ("total", "count") and counts is not None:
+            _check_total(table, i, counts)
+        elif (values != values[0]).any() or cells.readings(values[0]):
+            doubted.append(table.title(i))
+    table.close("not recognised")
+    if doubted:
+        table.doubt(
+            f"nothing is read from {', '.join(doubted)}, and all rows are pooled by year. Use "
+            "columns if one holds numbers of fish or the fleet, and select to keep only some rows."
+        )
+
+
+def _check_total(table: Table, column: int, counts: np.ndarray) -> None:
+    table.account.left_out[table.title(column)] = "a total"
+    given, sums = table.rough_numbers(table.body[:, column]), counts.sum(1)
+    split = headings.year_and_group(table.heading(column))
+    if (
+        (wrong := np.abs(given - sums) > 1 + 0.01 * sums).any()
+        and counts.shape[1] > 1
+        and not split
+    ):
+        row = int(np.argmax(wrong))
+        table.doubt(
+            f"{table.title(column)} is {given[row]:g}, but the counts beside it add up to "
+            f"{sums[row]:g}. Look for a column that is missing; or, if it is the number of fish "
+            "really measured, give it as sample_size.",
+            row,
+        )
+
+
+def _all_headings(table: Table) -> str:
+    titles = [table.title(i) for i in range(table.body.shape[1])]
+    return ", ".join(titles) if len(titles) < 30 else listed(titles)

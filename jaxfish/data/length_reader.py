@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfish.data import groups
-from jaxfish.data.binning import OFFSETS, bin_classes, bin_fish
+from jaxfish.data import groups, neighbours, uneven
+from jaxfish.data.binning import MAX_BINS, OFFSETS, bin_classes, bin_fish
+from jaxfish.data.classes import Classes
+from jaxfish.data.headings import is_total
 from jaxfish.data.layouts import LAYOUTS, Reading, Records
 from jaxfish.data.lengths import Lengths, Raised
 from jaxfish.data.sources import Source, read_table
@@ -35,10 +37,12 @@ def read_lengths(
     bin_width: float | None = None,
     sample_size: Any = None,
     sheet: str | None = None,
-    columns: Mapping[str, str | int] | None = None,
+    columns: Mapping[str, str | int | None] | None = None,
     select: Mapping[str, Any] | None = None,
     layout: str | None = None,
     first_year: int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
 ) -> Lengths:
     """Read lengths from a CSV file, a workbook or a DataFrame, in any usual layout.
 
@@ -49,10 +53,12 @@ def read_lengths(
             One number, one for each year in order, or a dict by year; or a dict of those by fleet.
         sheet: the sheet of a workbook.
         columns: the heading, or the number, of any of year, date, length, count, fleet, sex,
-            month, quarter and season, as in {"length": "LT"}.
+            month, quarter and season, as in {"length": "LT"}. False says that there is none.
         select: the rows to keep, as in {"sex": "female", "port": ["Vigo", "Marín"]}.
         layout: "year by bin", "bin by year", "fish by year" or "long", if it is not clear.
         first_year: for a file that names no years.
+        encoding: of a text file that is not in Unicode, such as "cp1251", if it is guessed wrong.
+        decimal: "." or ",", where a number such as 1.250 leaves it open.
     """
     for name, value, known in (("bins", bins, OFFSETS), ("layout", layout, LAYOUTS)):
         if value is not None:
@@ -63,24 +69,36 @@ def read_lengths(
         first_year = require_count("first_year", first_year, 0)
     select = dict(require_table("select", select, "{'sex': 'female'}"))
     chosen = {role: select.pop(role) for role in _NAMES if role in select}
-    table = read_table(source, sheet, columns).selecting(select)
-    reading = Reading(layout, bins, first_year)
-    records = _selected(table, reading.records(table), chosen)
-    lengths = _binned(table, records, bin_width, reading.notes)
+    options = {"sheet": sheet, "columns": columns, "encoding": encoding, "decimal": decimal}
+    expected = [each for values in chosen.values() for each in require_list("select", values)]
+    table = read_table(source, **options, select=select | _totals_among(chosen), expected=expected)
+    records = _selected(table, Reading(layout, bins, first_year).records(table), chosen)
+    lengths, account = _binned(table, _evened(table, records, bin_width), bin_width), table.account
+    counts = lengths["tallies"].sum((0, 1, 2))
+    for doubt in (
+        *neighbours.in_lengths(lengths["years"], lengths["midpoints"], counts),
+        *neighbours.alike_names(lengths["fleets"]),
+    ):
+        table.doubt(doubt)
     if sample_size is not None:
         lengths["tallies"] = _rescaled(lengths, sample_size)
     elif records.counts is not None:
-        most = lengths["tallies"].sum((0, 1, 2, 4)).max()
+        most = counts.sum(1).max()
         if (records.counts % 1).any() or most > _RAISED:
-            reading.notes.append(
+            account.doubts.append(
                 Raised(
                     f"The counts look raised or are not whole (up to {max(most, 1):,.0f} fish "
                     "a year), but are taken as numbers measured, which sets the weight of the "
                     "lengths. Give the number of fish really measured as sample_size."
                 )
             )
-    warn(reading.notes)
-    return Lengths(**lengths, layout=records.layout, notes=tuple(reading.notes))
+    warn(account.doubts)
+    return Lengths(**lengths, layout=records.layout, notes=(*account.doubts,), accounts=(account,))
+
+
+def _totals_among(chosen: Mapping[str, Any]) -> dict[str, Any]:
+    """A sex called `all` has to be chosen before the rows of totals are left out."""
+    return {role: x for role, x in chosen.items() if isinstance(x, str) and is_total(x)}
 
 
 def _selected(table: Table, records: Records, chosen: Mapping[str, Any]) -> Records:
@@ -94,33 +112,68 @@ def _selected(table: Table, records: Records, chosen: Mapping[str, Any]) -> Reco
         wanted = [_NAMES[role](value).casefold() for value in require_list(role, values)]
         require_known(f"{role} in {table.name}:", wanted, known)
         keep &= np.isin(known, wanted)[codes]
+        if others := [name for name in names if name.casefold() not in wanted]:
+            table.account.left_out[f"the {role} {', '.join(others)}"] = "not selected"
     if not keep.any():
         raise table.error("no row meets all of select. Check its values.")
-    return Records(
-        records.layout,
-        records.years[keep],
-        records.classes._replace(labels=records.classes.labels[keep]),
-        None if records.counts is None else records.counts[keep],
-        {role: values[keep] for role, values in records.groups.items()},
+    return records.at(keep)
+
+
+def _evened(table: Table, records: Records, width: float | None) -> Records:
+    """Where classes differ in width, each one's fish are shared among the bins that it covers."""
+    labels, bins, open_ends, widths = records.classes
+    edges = None if widths is None else np.array([labels, labels + widths])
+    if edges is None and records.counts is not None:
+        fleets = pd.factorize(records.groups["fleet"])[0] if "fleet" in records.groups else 0
+        edges = uneven.widening(labels, records.counts, bins)
+        for samples in (0 * records.years + fleets, records.years):
+            if edges is None:
+                edges = uneven.by_sample(labels, records.counts, bins, samples)
+        if edges is None and uneven.skips_many(labels, records.counts):
+            table.doubt(
+                "the length classes skip many bins, which are taken as empty. Look for a mistyped "
+                "label; or, if the classes differ in width, write them as ranges such as 40-45."
+            )
+    if edges is None:
+        return records
+    classes, codes = np.unique(edges, axis=1, return_inverse=True)
+    widths = classes[1] - classes[0]
+    width = width or float(widths.min().round(9))
+    if np.ptp(classes) > MAX_BINS * width:
+        raise table.error(f"bins of {width:g} would be too many. Give a larger bin_width.")
+    origin = classes[0, np.argmin(np.abs(widths - width))]
+    grid = uneven.edges_over(*classes, origin if np.isclose(widths, width).any() else 0, width)
+    shares = uneven.overlaps(*classes, grid)
+    table.account.taken.append(f"classes {widths.min():g} to {widths.max():g} wide")
+    if (shares.max(1) < 1).any():
+        table.doubt(
+            f"the length classes are uneven, from {widths.min():g} to {widths.max():g} wide. The "
+            f"fish of each are spread evenly over bins of {width:g}. To merge the narrow classes "
+            f"instead, give bin_width={widths.max():g}."
+        )
+    record, place = np.nonzero((shares > 0)[codes.ravel()])
+    counts = shares[codes.ravel()[record], place] * (
+        1 if records.counts is None else records.counts[record]
+    )
+    return records.at(record)._replace(
+        classes=Classes(grid[place], "lower", open_ends), counts=counts
     )
 
 
-def _binned(
-    table: Table, records: Records, width: float | None, notes: list[str]
-) -> dict[str, Any]:
-    labels, bins, open_ends = records.classes
+def _binned(table: Table, records: Records, width: float | None) -> dict[str, Any]:
+    labels, bins, open_ends, _ = records.classes
     try:
         binner = bin_fish if records.counts is None and not any(open_ends) else bin_classes
         binning = binner(labels, bins, width)
     except InputError as error:
         raise table.error(str(error)) from None
-    notes += binning.notes
+    table.account.doubts += binning.notes
     years, year_of = np.unique(records.years.astype(int), return_inverse=True)
     (fleet_of, fleets), (sex_of, sexes) = (
         groups.coded(records.groups[role], name) if role in records.groups else (0 * year_of, [""])
         for role, name in _NAMES.items()
     )
-    season_of, seasons = _seasons(table, records, notes)
+    season_of, seasons = _seasons(table, records)
     shape = len(fleets), len(sexes), seasons, len(years), len(binning.midpoints)
     if math.prod(shape) > _MAX_TALLIES:
         raise table.error(
@@ -140,15 +193,15 @@ def _binned(
     }
 
 
-def _seasons(table: Table, records: Records, notes: list[str]) -> tuple[np.ndarray, int]:
+def _seasons(table: Table, records: Records) -> tuple[np.ndarray, int]:
     """Each record's season, from 0, and how many a year has."""
     for role, least in groups.SEASONS_A_YEAR.items():
         if role in records.groups:
             codes, numbers = groups.coded(records.groups[role], groups.season_numbered)
             if min(numbers) > 0 and (role == "season" or max(numbers) <= least):
                 return np.array(numbers)[codes] - 1, max(least, *numbers)
-            notes.append(
-                f"{table.name}: not every {role} is a number within the year, so the seasons are "
+            table.doubt(
+                f"not every {role} is a number within the year, so the seasons are "
                 "pooled. That matters only to a model with seasonal steps."
             )
     return np.zeros(len(records.years), int), 1

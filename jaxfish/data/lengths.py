@@ -7,9 +7,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxfish.data import uneven
+from jaxfish.data.account import Account
 from jaxfish.data.binning import MAX_BINS
 from jaxfish.data.groups import SEXES, sex_named
-from jaxfish.errors import InputError
+from jaxfish.errors import InputError, warn
+
+_OTHER_UNIT = 6  # no gear takes fish so many times the length that another does
 
 
 class Raised(str):
@@ -24,6 +28,7 @@ class Lengths:
         tallies: by fleet, sex, season, year and bin. What the file does not tell apart has size 1.
         counts: their sum, by year and bin.
         ends: the midpoints of classes such as `<10` and `60+`, which hold all fish beyond them.
+        accounts: for each file, what became of its columns and rows.
     """
 
     years: np.ndarray
@@ -35,6 +40,7 @@ class Lengths:
     ends: tuple[float, float] = (-math.inf, math.inf)
     layout: str = ""
     notes: tuple[str, ...] = ()
+    accounts: tuple[Account, ...] = dataclasses.field(default=(), compare=False)
 
     @functools.cached_property
     def counts(self) -> np.ndarray:
@@ -46,7 +52,8 @@ class Lengths:
 
     def __repr__(self) -> str:
         sizes = self.counts.sum(1)[self.counts.any(1)]
-        fish = f"{sizes.min():,.0f} to {sizes.max():,.0f} fish a year" if sizes.size else "no fish"
+        ends = dict.fromkeys(f"{size:,.0f}" for size in np.sort(sizes)[[0, -1][: sizes.size]])
+        fish = f"{' to '.join(ends)} fish a year" if ends else "no fish"
         details = {
             "the first holds all smaller fish": math.isfinite(self.ends[0]),
             "the last holds all larger fish": math.isfinite(self.ends[1]),
@@ -80,6 +87,7 @@ class Lengths:
 
 def combined(parts: Mapping[str, Lengths]) -> Lengths:
     """Samples from separate files. Their names are those of the sexes, or else of fleets."""
+    parts = _on_one_grid(parts)
     first, by_sex = next(iter(parts.values())), all(sex_named(name) in SEXES for name in parts)
     lowest = min(part.midpoints[0] for part in parts.values())
     bins = round((max(part.midpoints[-1] for part in parts.values()) - lowest) / first.bin_width)
@@ -88,11 +96,10 @@ def combined(parts: Mapping[str, Lengths]) -> Lengths:
     samples: dict[tuple[str, str], np.ndarray] = {}
     for name, part in parts.items():
         below = (part.midpoints[0] - lowest) / first.bin_width
-        aligned = np.allclose([part.bin_width / first.bin_width, below], [1, round(below)], 0, 1e-3)
-        if not aligned or part.ends != first.ends or bins >= MAX_BINS:
+        if part.ends != first.ends or bins >= MAX_BINS:
             raise InputError(
                 f"The length classes of '{name}' do not line up with the others'. Give all the "
-                "same bins and bin_width, in the same unit."
+                "same open classes, in the same unit."
             )
         part = part._placed(years, round(below), bins + 1 - round(below) - len(part.midpoints))
         for i, j in np.ndindex(part.tallies.shape[:2]):
@@ -107,4 +114,45 @@ def combined(parts: Mapping[str, Lengths]) -> Lengths:
         sexes=sexes,
         layout=" and ".join(dict.fromkeys(each.layout for each in parts.values())),
         notes=tuple(dict.fromkeys(note for each in parts.values() for note in each.notes)),
+        accounts=tuple(account for each in parts.values() for account in each.accounts),
+    )
+
+
+def _on_one_grid(parts: Mapping[str, Lengths]) -> dict[str, Lengths]:
+    """That of the widest bins, into which narrower ones often merge exactly."""
+    usual = {
+        name: np.average(x.midpoints, weights=x.counts.sum(0))
+        for name, x in parts.items()
+        if x.counts.any()
+    }
+    if usual and max(usual.values()) > _OTHER_UNIT * min(usual.values()):
+        means = ", ".join(f"{length:.3g} in '{name}'" for name, length in usual.items())
+        raise InputError(f"The mean length is {means}. Give all the lengths in one unit.")
+    widest = max(parts.values(), key=lambda part: part.bin_width)
+    width, origin = widest.bin_width, widest.midpoints[0] - widest.bin_width / 2
+    return {name: _regridded(name, part, origin, width) for name, part in parts.items()}
+
+
+def _regridded(name: str, part: Lengths, origin: float, width: float) -> Lengths:
+    lower, upper = part.midpoints - part.bin_width / 2, part.midpoints + part.bin_width / 2
+    offset = (lower[0] - origin) / width
+    if np.allclose([part.bin_width / width, offset], [1, round(offset)], 0, 1e-3):
+        return part
+    edges = uneven.edges_over(lower, upper, origin, width)
+    shares, midpoints = uneven.overlaps(lower, upper, edges), (edges[1:] - width / 2).round(10)
+    account = Account(f"'{name}'", taken=[f"the bins of '{name}' as merged to {width:g} wide"])
+    if (shares.max(1) < 1).any():
+        account.doubts.append(
+            f"The length classes of '{name}' do not line up with the others', so their fish are "
+            f"shared among bins of {width:g} by overlap. Check bins and bin_width for each."
+        )
+    warn(account.doubts)
+    return dataclasses.replace(
+        part,
+        midpoints=midpoints,
+        bin_width=width,
+        tallies=part.tallies @ shares,
+        ends=tuple(np.where(np.isfinite(part.ends), midpoints[[0, -1]], part.ends).tolist()),
+        notes=(*part.notes, *account.doubts),
+        accounts=(*part.accounts, account),
     )

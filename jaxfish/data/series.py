@@ -1,19 +1,18 @@
 """Yearly series: catch and abundance indices."""
 
 import dataclasses
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxfish.data import cells, groups
+from jaxfish.data import cells, dates, groups, measures, neighbours, rows
+from jaxfish.data.account import attach
+from jaxfish.data.roles import TIMES, with_roles
 from jaxfish.data.sources import Source, read_table
 from jaxfish.data.table import Table
-from jaxfish.errors import require_table
-
-_UNCERTAINTY = re.compile(r"se|sd|cv|ci|std|var|lo|low|lower|hi|high|upper|lwr|upr|lci|uci|q")
+from jaxfish.errors import require_list, warn
 
 
 def read_series(
@@ -21,8 +20,10 @@ def read_series(
     *,
     column: str | Sequence[str] | None = None,
     sheet: str | None = None,
-    columns: Mapping[str, str | int] | None = None,
+    columns: Mapping[str, str | int | None] | None = None,
     select: Mapping[str, Any] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
 ) -> Any:
     """Read years and values into a Series indexed by year. Empty values become NaN.
 
@@ -30,33 +31,49 @@ def read_series(
 
     Args:
         column: the heading of the values, where there are several.
-        sheet, columns, select: as for `read_lengths`.
+        sheet, columns, select, encoding, decimal: as for `read_lengths`.
     """
-    select = require_table("select", select, "{'fleet': 'trawl'}")
-    return series_in(read_table(source, sheet, columns).selecting(select), column)
+    options = {"sheet": sheet, "columns": columns, "select": select}
+    return series_from(source, measures.ANY, column, **options, encoding=encoding, decimal=decimal)
 
 
-def series_in(table: Table, column: Any, usual_name: str = "value") -> Any:
-    """`usual_name` is the column to take, if none is named and there are several."""
-    table = _years_down(table)
+def series_from(source: Source, kind: str, column: Any = None, **options: Any) -> Any:
+    """`kind` is the part of `StockData` that it is for, which can tell what column is meant."""
+    wanted = [] if column is None else require_list("column", column)
+    table = _years_down(read_table(source, **options, expected=wanted))
     if isinstance(column, list | tuple):
-        return pd.DataFrame({str(each): series_in(table, each, usual_name) for each in column})
-    years, fleet = table.years(), table.only_column("fleet")
-    keys = {*table.columns("year"), *table.columns("date"), *([0] * (years is None))}
-    if column is None:
-        chosen = _column_of_values(table, keys | {fleet}, usual_name)
+        parts = {str(each): series_in(table, kind, each) for each in wanted}
+        if any(isinstance(part, pd.DataFrame) for part in parts.values()):
+            raise table.error("there are fleets, and several columns too. Choose one with select.")
+        found: Any = pd.DataFrame(parts)
     else:
-        chosen = table.column_headed(column)
-    name = usual_name if table.header is None else str(table.header[chosen]) or usual_name
+        found = series_in(table, kind, column)
+    table.close("not asked for")
+    table.account.suspect = suspect_values(found)
+    attach(found, [table.account])
+    warn(table.account.warnings)
+    return found
+
+
+def series_in(table: Table, kind: str, column: Any = None) -> pd.Series | pd.DataFrame:
+    rows.require_one_kind(table)
+    years, fleet = table.years(), table.only_column("fleet")
+    keys = {*table.columns(*TIMES), *([0] * (years is None))}
+    chosen = _values(table, keys | {fleet}, kind) if column is None else table.column_headed(column)
+    name = kind if table.header is None else str(table.header[chosen]) or kind
     values = table.numbers(name, table.body[:, chosen])
+    table.use("the values" if kind == measures.ANY else f"the {kind}", chosen)
     if years is None:
-        if cells.are_years(table.body[:, chosen]) and not cells.are_years(table.body[:, 0]):
-            raise table.error("the years seem to be in the second column. Head that column 'year'.")
-        years = table.labels("year", table.body[:, 0])
+        years = _years_in_first_column(table, chosen)
+    if (months := table.months()) is not None:
+        table.account.month = int(np.median(months))
 
     codes, fleets = np.zeros(len(years), int), [name]
-    if fleet not in (None, chosen, *keys):
+    if fleet is not None and fleet not in (chosen, *keys):
         codes, fleets = groups.coded(table.body[:, fleet], groups.fleet_named)
+        table.use("the fleet", fleet)
+        for doubt in neighbours.alike_names(fleets):
+            table.doubt(doubt)
     index = pd.MultiIndex.from_arrays([years.astype(int), codes], names=["year", None])
     if (repeated := index.duplicated()).any():
         raise table.error(
@@ -68,46 +85,67 @@ def series_in(table: Table, column: Any, usual_name: str = "value") -> Any:
     return frame if len(fleets) > 1 else frame.iloc[:, 0].rename(name)
 
 
+def suspect_values(found: pd.Series | pd.DataFrame) -> list[str]:
+    if isinstance(found, pd.Series):
+        return list(neighbours.in_series(found))
+    return [f"in '{name}', {x}" for name, each in found.items() for x in neighbours.in_series(each)]
+
+
+def _years_in_first_column(table: Table, chosen: int) -> np.ndarray:
+    if dates.are_years(table.body[:, chosen]) and not dates.are_years(table.body[:, 0]):
+        raise table.error("the years seem to be in the second column. Head that column 'year'.")
+    if table.role(0) in ("id", "numbering", "cohort", "month", "quarter"):
+        table.doubt(
+            f"no column is headed as years, so {table.title(0)} is taken for them. If that is "
+            "wrong, name the right one with columns={'year': ...}."
+        )
+    table.use("the year", 0)
+    return table.labels("year", table.body[:, 0])
+
+
 def _years_down(table: Table) -> Table:
-    """A table with its years along the top is turned over."""
+    """A table with its years along the top is turned over. Its other columns name its rows."""
     whole = table if table.header is None else table.without_header()
-    top = whole.body[0]
-    labelled = not cells.readings(top[0])
-    if len(top) - labelled < 2 or len(whole.body) < 2 or not cells.are_years(top[labelled:]):
+    top, body = whole.body[0], whole.body[1:]
+    across = np.array([dates.are_years(top[i : i + 1]) for i in range(len(top))])
+    if across.sum() < 2 or not len(body) or dates.are_years(body[:, 0]):
         return table
-    if not (np.diff(cells.plain_numbers(top[labelled:], ".")) > 0).all():
+    if any(cells.readings(cell) for cell in top[~across]):
         return table
-    if cells.are_years(whole.body[1:, 0]):
+    steps = np.diff(table.rough_numbers(np.array([*map(dates.first_year_of, top[across])], object)))
+    if table.header is None and not ((steps > 0).all() or (steps < 0).all()):
         return table
-    header = whole.body[:, 0] if labelled else [f"row {row}" for row in whole.rows]
-    body = whole.body[:, int(labelled) :].T
-    rows = np.full(len(body), whole.rows[1])
-    return dataclasses.replace(
-        whole, header=np.array(["year", *header[1:]], object), body=body, rows=rows, named={}
+    naming = [i for i in np.flatnonzero(~across) if table.header is None or i < across.argmax()]
+    naming = [i for i in naming if len(set(body[:, i])) > 1] or naming[-1:]
+    names = [
+        " ".join(map(groups.text_of, row[naming])) or f"row {number}"
+        for row, number in zip(body, whole.rows[1:], strict=True)
+    ]
+    for i in np.flatnonzero(~across & ~np.isin(range(len(top)), naming)):
+        table.account.left_out[table.title(i)] = "not a year"
+    table.account.taken.append("the years as running across")
+    turned = dataclasses.replace(
+        table,
+        header=np.array(["year", *names], object),
+        body=whole.body[:, across].T,
+        rows=np.full(across.sum(), whole.rows[1]),
+        named={},
+        selected=frozenset(),
     )
+    return with_roles(turned)
 
 
-def _column_of_values(table: Table, keys: set[int | None], usual_name: str) -> int:
-    header = [""] * table.body.shape[1] if table.header is None else list(map(str, table.header))
+def _values(table: Table, keys: set[int | None], kind: str) -> int:
+    header = [] if table.header is None else list(map(str, table.header))
     if any(map(cells.readings, header)) and not table.columns("year"):
         raise table.error(
             f"the first row ({', '.join(header)}) is neither headings nor numbers. Correct it, "
             "or head the column of years 'year'."
         )
-    others = [i for i in range(len(header)) if i not in keys]
+    others = [i for i in range(table.body.shape[1]) if i not in keys | table.selected]
     numeric = [i for i in others if any(map(cells.readings, table.body[:, i]))]
-    plain = [i for i in numeric if not any(map(_UNCERTAINTY.fullmatch, cells.words(header[i])))]
-    candidates = (
-        [i for i in others if cells.words(header[i]) == cells.words(usual_name)]
-        or [i for i in plain if cells.series_kind(header[i]) == usual_name]
-        or (plain if len(plain) == 1 and not usual_name.endswith("_se") else numeric)
-    )
-    if not candidates:
+    # An empty column of this very name is still the one that is meant.
+    numeric += [i for i in others if i not in numeric and table.heading(i).casefold() == kind]
+    if not numeric:
         raise table.error("there are no values. Give a year and a number on each row.")
-    if len(candidates) > 1:
-        headings = ", ".join(header[i] or "one with no heading" for i in candidates)
-        raise table.error(
-            f"several columns hold numbers: {headings}. Name the one to read with column (in a "
-            "TOML file, catch_column or index_column)."
-        )
-    return candidates[0]
+    return measures.one_column(table, numeric, kind)

@@ -2,18 +2,16 @@
 
 import copy
 import dataclasses
-import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxfish.data import cells
+from jaxfish.data.account import Account, accounts_of
 from jaxfish.data.length_reader import read_lengths
 from jaxfish.data.lengths import Lengths, combined
-from jaxfish.data.series import series_in
-from jaxfish.data.sources import read_table
+from jaxfish.data.parts import checked_part
 from jaxfish.data.table import MAX_YEARS
 from jaxfish.errors import InputError, require_list
 
@@ -30,6 +28,9 @@ class StockData:
     `index_se` has the same form as `index`, and holds standard errors of its logarithm.
     Lengths from several files are a dict by fleet or by sex. `mean_length` is for LIME, and
     `male_share`, of the number landed, is for `CatchAtLength`.
+
+    Attributes:
+        accounts: by part, how each of its sources was read. Printing the data shows them.
     """
 
     lengths: Any = None
@@ -38,13 +39,19 @@ class StockData:
     index_se: Any = None
     mean_length: Any = None
     male_share: Any = None
+    accounts: Mapping[str, list[Account]] = dataclasses.field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     def __post_init__(self) -> None:
         if self.lengths is not None:
             object.__setattr__(self, "lengths", _as_lengths(self.lengths))
         for name in SERIES:
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, _one_or_several(name, getattr(self, name)))
+                object.__setattr__(self, name, checked_part(name, getattr(self, name)))
+        accounts = {n: accounts_of(x) for n in SERIES if (x := getattr(self, n)) is not None}
+        accounts["lengths"] = [] if self.lengths is None else list(self.lengths.accounts)
+        object.__setattr__(self, "accounts", {name: x for name, x in accounts.items() if x})
         for name, index in self._named("index").items():
             if (index == 0).any():
                 raise InputError(
@@ -63,16 +70,28 @@ class StockData:
             )
 
     def __str__(self) -> str:
-        lines = [] if self.lengths is None else [repr(self.lengths)]
+        lines = [] if self.lengths is None else [repr(self.lengths), *self._account("lengths")]
         for kind in SERIES:
             for name, series in self._named(kind).items():
                 known = series.dropna() if series.count() else series
-                title = _title(kind, name).replace(kind, kind.capitalize().replace("_", " "), 1)
+                title = _title(kind.removesuffix("_se"), name).replace("_", " ", kind != "index_se")
+                title = (
+                    f"Errors of the {title}" if kind == "index_se" else title[0].upper() + title[1:]
+                )
                 lines.append(
                     f"{title} for {series.count()} of the years {known.index[0]} to "
                     f"{known.index[-1]}, from {series.min():,.6g} to {series.max():,.6g}"
                 )
+            lines += self._account(kind)
         return "\n".join(lines)
+
+    @property
+    def _doubts(self) -> list[str]:
+        """About the series. Those about the lengths depend on the model, which passes them on."""
+        return [x for kind in SERIES for each in self.accounts.get(kind, ()) for x in each.warnings]
+
+    def _account(self, kind: str) -> list[str]:
+        return [f"  {line}" for each in self.accounts.get(kind, ()) for line in each.lines()]
 
     @property
     def years(self) -> np.ndarray:
@@ -169,47 +188,3 @@ def _as_lengths(given: Any) -> Lengths:
 
 def _title(kind: str, name: str) -> str:
     return kind if name == kind else f"{kind} '{name}'"
-
-
-def _one_or_several(kind: str, given: Any) -> pd.Series | pd.DataFrame:
-    if isinstance(given, pd.DataFrame):
-        indexed = not given.index.equals(pd.RangeIndex(len(given))) and given.index.nlevels == 1
-        lacks = not any(cells.role(str(c)) == "year" or str(c).lower() == kind for c in given)
-        lacks = lacks and not cells.are_years(given.columns.to_numpy())
-        several = indexed and lacks and given.shape[1] > 1
-    else:
-        several = isinstance(given, Mapping) and any(map(np.iterable, given.values()))
-        several = several and not any(cells.readings(str(name)) for name in given)
-    if not several and isinstance(given := _checked(kind, given), pd.Series):
-        return given
-    columns = {str(name): _checked(kind, series) for name, series in given.items()}
-    if not all(isinstance(series, pd.Series) for series in columns.values()):
-        raise InputError(f"A named {kind} has several fleets of its own. Choose one with select.")
-    frame = pd.DataFrame(columns).sort_index()
-    if len(columns) < len(list(given)):
-        raise InputError(f"Two series of the {kind} have one name. Give each its own.")
-    for name in frame if kind == "catch" and len(columns) > 2 else ():
-        if np.allclose(2 * frame[name].fillna(0), frame.sum(axis=1), rtol=1e-3):
-            raise InputError(
-                f"The catch '{name}' is the sum of the other fleets', and would count twice. "
-                "Leave it out."
-            )
-    return frame
-
-
-def _checked(name: str, series: Any) -> Any:
-    """A sorted copy, after the checks that a file gets."""
-    if isinstance(series, str | os.PathLike | pd.DataFrame):
-        return series_in(read_table(series), None, name)
-    if isinstance(series, Mapping):
-        series = pd.Series(series)
-    if not isinstance(series, pd.Series):
-        raise InputError(
-            f"{name} is a {type(series).__name__}, which has no years. Give a pandas Series "
-            f"indexed by year, as in pd.Series({name}, index=years)."
-        )
-    years = getattr(series.index, "year", series.index)
-    if len(years) == 0:
-        raise InputError(f"{name} is empty. Give at least one year, or leave {name} out.")
-    table = read_table(pd.DataFrame({"year": years, name: series.to_numpy()}))
-    return series_in(dataclasses.replace(table, name=f"The {name} series"), name)

@@ -3,19 +3,18 @@
 import dataclasses
 import functools
 import itertools
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxfish.data import cells
+from jaxfish.data import cells, dates
+from jaxfish.data.account import Account
 from jaxfish.data.groups import text_of
-from jaxfish.errors import InputError, require_list, suggestion
+from jaxfish.errors import InputError, suggestion
 
 MAX_YEARS = 200
-_YEAR_IN_DATE = re.compile(r"^((?:19|20)\d\d)(?:\D|\d{4}(?:\.0)?$|$)|\D((?:19|20)\d\d)(?:\D|$)")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,23 +23,47 @@ class Table:
     header: np.ndarray | None
     body: np.ndarray  # tidied cells
     rows: np.ndarray  # each body row's number in the source
-    delimiter: str | None
-    named: Mapping[str, int] = dataclasses.field(default_factory=dict)  # columns, by role
+    account: Account  # shared by every table that is made from this one
+    delimiter: str | None = None
+    decimal: str | None = None  # as the user gave it
+    named: Mapping[str, int | None] = dataclasses.field(default_factory=dict)  # by the user
+    roles: tuple[str | None, ...] = ()  # from `roles.with_roles`
     selected: frozenset[int] = frozenset()  # the columns by which rows were chosen
 
     def error(self, message: str, row: int | None = None) -> InputError:
         """`row` counts within the body."""
-        place = self.name if row is None else f"{self.name}, row {self.rows[row]}"
-        return InputError(f"{place}: {message}")
+        return InputError(self._placed(message, row))
+
+    def doubt(self, message: str, row: int | None = None) -> None:
+        if (text := self._placed(message, row)) not in self.account.doubts:
+            self.account.doubts.append(text)
+
+    def use(self, what: str, *columns: int) -> None:
+        self.account.columns |= dict.fromkeys(map(self.title, columns), what)
+
+    def unused(self) -> list[int]:
+        settled = self.account.columns | self.account.left_out
+        return [i for i in range(self.body.shape[1]) if self.title(i) not in settled]
+
+    def close(self, why: str) -> None:
+        """Account for every column that is still without a use."""
+        self.use("the means to select rows", *(i for i in self.unused() if i in self.selected))
+        self.account.left_out |= dict.fromkeys(map(self.title, self.unused()), why)
+
+    def heading(self, column: int) -> str:
+        given = "" if self.header is None else text_of(self.header[column])
+        return given or f"column {column + 1}"
+
+    def title(self, column: int) -> str:
+        """The heading as a sentence has it."""
+        headed = self.header is not None and self.header[column] != ""
+        return f"'{self.heading(column)}'" if headed else self.heading(column)
 
     def role(self, column: int) -> str | None:
-        """What the user says that a column holds, or else what its heading says."""
-        usual = None if self.header is None else cells.role(self.header[column])
-        given = (role for role, named in self.named.items() if named == column)
-        return next(given, None if usual in self.named else usual)
+        return self.roles[column]
 
-    def columns(self, role: str) -> list[int]:
-        return [i for i in range(self.body.shape[1]) if self.role(i) == role]
+    def columns(self, *roles: str) -> list[int]:
+        return [i for i, role in enumerate(self.roles) if role in roles]
 
     def only_column(self, role: str) -> int | None:
         found = self.columns(role)
@@ -54,31 +77,35 @@ class Table:
     def column_headed(self, heading: Any) -> int:
         """By its heading, in any letter case; or else by its number, from 1."""
         headings = [] if self.header is None else [text_of(each) for each in self.header]
-        for form in (str.strip, cells.words):
-            if form(str(heading)) and form(str(heading)) in (forms := list(map(form, headings))):
-                return forms.index(form(str(heading)))
+        text = text_of(cells.tidy(heading))
+        for form in (str.strip, str.casefold, cells.words):
+            if (
+                form(text)
+                and len(found := [i for i, x in enumerate(headings) if form(x) == form(text)]) > 1
+            ):
+                numbers = " or ".join(str(i + 1) for i in found)
+                raise self.error(
+                    f"several columns are headed '{heading}'. Give a number: {numbers}."
+                )
+            if form(text) and found:
+                return found[0]
         if type(heading) is int and 1 <= heading <= self.body.shape[1]:
             return heading - 1
         remedy = suggestion(heading, headings) if headings else "Give its number, from 1."
+        if any(text.startswith("the encoding") for text in self.account.taken):
+            remedy += " If those look wrong, give encoding, or save the file as UTF-8."
         raise self.error(f"there is no column '{heading}'. {remedy}")
+
+    def column_for(self, name: Any) -> int:
+        """By its role, or else its heading."""
+        return found[0] if len(found := self.columns(name)) == 1 else self.column_headed(name)
 
     def keeping(self, rows: np.ndarray) -> "Table":
         return dataclasses.replace(self, body=self.body[rows], rows=self.rows[rows])
 
-    def selecting(self, select: Mapping[str, Any]) -> "Table":
-        """The rows that have one of the given values in each given column."""
-        table = self
-        for heading, values in select.items():
-            column = [*self.columns(heading), None][0]
-            column = self.column_headed(heading) if column is None else column
-            codes, distinct = pd.factorize(table.body[:, column])
-            found = [text_of(cell).casefold() for cell in distinct]
-            wanted = [text_of(value).casefold() for value in require_list("select", values)]
-            if not (keep := np.isin(found, wanted)[codes]).any():
-                choices = suggestion(wanted[0], found[:20])
-                raise self.error(f"no row has '{wanted[0]}' under '{heading}'. {choices}")
-            table = dataclasses.replace(table.keeping(keep), selected=table.selected | {column})
-        return table
+    def leaving_out(self, rows: np.ndarray, why: str) -> "Table":
+        self.account.leave_out_rows(self.rows[rows], why)
+        return self.keeping(~rows) if rows.any() else self
 
     def without_header(self) -> "Table":
         assert self.header is not None
@@ -88,18 +115,37 @@ class Table:
     def years(self) -> np.ndarray | None:
         """From the column of years or of dates, if there is one."""
         if (year := self.only_column("year")) is not None:
+            self.use("the year", year)
             return self.labels("year", self.body[:, year])
         if (date := self.only_column("date")) is None:
             return None
-        # A four-digit year is plain whichever of day and month comes first.
-        codes, dates = pd.factorize(self.body[:, date])
-        found = [_YEAR_IN_DATE.search(str(each)) for each in dates]
-        years = np.array([match[match.lastindex or 1] if match else "" for match in found], object)
-        if (undated := (years == "")[codes]).any():
+        self.use("the date", date)
+        return self.labels("year", self.dated(self.body[:, date]).years)
+
+    def months(self) -> np.ndarray | None:
+        """From a column of dates, unless a column of years says otherwise than they do."""
+        if len(columns := self.columns("date")) != 1:
+            return None
+        found = dates.read_dates(self.body[:, columns[0]])
+        if found.months is None or not np.array_equal(found.years, self.years()):
+            return None
+        self.use("the date", *columns)
+        return found.months
+
+    def dated(self, values: np.ndarray, *, in_body: bool = True) -> dates.Dates:
+        found = dates.read_dates(values)
+        if (undated := np.isnan(found.years)).any():
             row = int(np.argmax(undated))
-            message = f"the date '{dates[codes[row]]}' has no four-digit year. Add a year column."
-            raise self.error(message, row)
-        return self.labels("year", years[codes])
+            message = (
+                f"the date '{text_of(values[row])}' has no four-digit year. Add a year column."
+            )
+            raise self.error(message, row if in_body else None)
+        self.account.taken += found.remarks
+        return found
+
+    def rough_numbers(self, values: np.ndarray) -> np.ndarray:
+        """To judge a column by. Whatever is not a plain number is NaN."""
+        return cells.plain_numbers(values, self._decimal_mark)
 
     def numbers(self, what: str, values: np.ndarray, *, in_body: bool = True) -> np.ndarray:
         """Cells as numbers of 0 or more, NaN where missing. The first axis follows the body."""
@@ -114,11 +160,15 @@ class Table:
                 row = np.unravel_index(rest[np.argmax(codes == code)], values.shape)[0]
                 raise self.error(str(error), int(row) if in_body else None) from None
         numbers[rest] = parsed[codes]
+        if not self._decimal_marks and what not in ("year", "length"):
+            self._require_one_reading(what, values.ravel(), numbers)
         return numbers.reshape(values.shape)
 
     def labels(self, what: str, values: np.ndarray, *, in_body: bool = True) -> np.ndarray:
         """As `numbers`, where none may be missing, and years must be whole and near each other."""
-        numbers = self.numbers(what, values, in_body=in_body)
+        numbers = self.numbers(
+            what, self._years(values) if what == "year" else values, in_body=in_body
+        )
         bad, remedy = np.isnan(numbers), f"a {what}"
         if what == "year":
             bad, remedy = bad | (numbers % 1 != 0) | (numbers > 9999), "a whole year, such as 2015"
@@ -129,7 +179,40 @@ class Table:
             first = int(np.argmax(bad))
             message = f"the {what} is '{text_of(values[first])}'. Give {remedy}, or remove it."
             raise self.error(message, first if in_body else None)
+        if what == "year" and (whole := dates.with_centuries(numbers)) is not None:
+            self.doubt(
+                f"the years seem to have two digits, and are taken as {whole.min():g} to "
+                f"{whole.max():g}. Write them in full to confirm that."
+            )
+            return whole
         return numbers
+
+    def _placed(self, message: str, row: int | None) -> str:
+        return f"{self.name}{'' if row is None else f', row {self.rows[row]}'}: {message}"
+
+    def _years(self, values: np.ndarray) -> np.ndarray:
+        """With fishing years and whole dates as plain years."""
+        values = values.astype(object)
+        if all(map(dates.is_date, pd.unique(values))):
+            return self.dated(values).years.astype(object)
+        years = cells.each(dates.first_year_of, values, object)
+        if (changed := np.flatnonzero(years != values)).size:
+            self.account.taken.append(f"the year {values[changed[0]]} as {years[changed[0]]}")
+        return years
+
+    def _require_one_reading(self, what: str, values: np.ndarray, numbers: np.ndarray) -> None:
+        """Where only the delimiter made `1.250` a decimal, its neighbours must agree."""
+        either = (numbers % 1 != 0) & (numbers > 0)
+        either[either] = cells.each(cells.is_ambiguous, values[either], bool)
+        if not either.any() or not (others := numbers[~either & (numbers > 0)]).size:
+            return
+        if np.median(others) > np.sqrt(1000) * np.median(numbers[either]):
+            cell, value = values[either][0], numbers[either][0]
+            raise self.error(
+                f"the {what} '{cell}' could be {value:g} or, like its neighbours, "
+                f"{1000 * value:g}. Save the file without thousands separators; or give "
+                'decimal="." or ",".'
+            )
 
     def _number(self, what: str, cell: str | float) -> float:
         if cells.is_missing(cell):
@@ -148,7 +231,7 @@ class Table:
         else:
             raise InputError(
                 f"the {what} '{cell}' could be {readings['.']:g} or {readings[',']:g}. Save the "
-                "file without thousands separators, or as a workbook."
+                'file without thousands separators; or give decimal="." or ",".'
             )
         if value < 0:
             raise InputError(
@@ -159,6 +242,8 @@ class Table:
 
     @functools.cached_property
     def _decimal_marks(self) -> set[str]:
+        if self.decimal:
+            return {self.decimal}
         header = () if self.header is None else self.header
         return cells.decimal_marks(itertools.chain(header, self.body.flat))
 

@@ -39,6 +39,8 @@ class Request(NamedTuple):
             )
         require_double_precision()
         problem = model._problem(data)
+        if doubts := getattr(data, "_doubts", None):  # issued when the data were read
+            problem = dataclasses.replace(problem, earlier_notes=[*problem.earlier_notes, *doubts])
         if not problem.functions.built_in and problem.as_given:
             data = problem.as_given(problem.data)  # a copy, which the user cannot change
         held, starts = problem._given("fix", fix), problem._given("start", start)

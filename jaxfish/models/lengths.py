@@ -211,7 +211,7 @@ def with_counts(lengths: Lengths, padded: np.ndarray) -> Lengths:
     """`padded` has the trailing axes of `lengths.tallies`, or all of them."""
     shape = lengths.tallies.shape
     tallies = padded[corner(shape[-padded.ndim :])].reshape(shape)
-    return dataclasses.replace(lengths, tallies=tallies, notes=())
+    return dataclasses.replace(lengths, tallies=tallies, notes=(), accounts=())
 
 
 def composition(counts: np.ndarray, axes: Axes) -> Quantity:

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.biology.life_history import LifeHistory
+from jaxfish.data.account import Account
 from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError
@@ -29,7 +30,8 @@ _CONTENTS = "contents.json"
 _PRIORS = ("Normal", "LogNormal", "Gamma", "InverseGamma", "Beta", "Uniform", "OfExp", "OfLog")
 # These names, and their fields' names, are part of the format. A new field needs a default.
 _CLASSES: dict[str, Any] = {
-    each.__name__: each for each in (LifeHistory, Lengths, StockData, Quantity, *MODELS.values())
+    each.__name__: each
+    for each in (LifeHistory, Account, Lengths, StockData, Quantity, *MODELS.values())
 } | {name: getattr(priors, name) for name in _PRIORS}
 
 

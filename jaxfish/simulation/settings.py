@@ -87,7 +87,7 @@ def _attributes(value: Any) -> dict[str, Any]:
     if not dataclasses.is_dataclass(value):
         return getattr(value, "__dict__", {}) if _is_ours_or_users(type(value)) else {}
     given = {field: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return {f.name: x for f, x in given.items() if repr(x) != repr(f.default)}
+    return {f.name: x for f, x in given.items() if f.compare and repr(x) != repr(f.default)}
 
 
 def _workings(function: types.FunctionType) -> dict[str, Any]:

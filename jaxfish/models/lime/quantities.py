@@ -179,7 +179,8 @@ def review(
             notes.append(
                 Grave(
                     f"The fitted stock is too small to supply the catch of "
-                    f"{listed_years(seen.years[: len(taken)][short])}. Check those catches and their unit."
+                    f"{listed_years(seen.years[: len(taken)][short])}. Check those catches and "
+                    "their unit."
                 )
             )
     recruits = estimate["recruitment"]

@@ -1,0 +1,68 @@
+"""What a reader decided about one file or table."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+
+import pandas as pd
+
+_KEY = "jaxfish"
+_MOST_LISTED = 6
+
+
+@dataclasses.dataclass
+class Account:
+    """How a source was read.
+
+    Attributes:
+        source: the file's name, or what else was read.
+        columns: by heading, what each column that was read became.
+        left_out: by column or rows, why they were not read.
+        taken: whatever else was decided, such as the encoding.
+        doubts: warnings about those decisions.
+        suspect: warnings about the values, which are checked anew whenever they are passed on.
+        month: the usual month of a dated series.
+    """
+
+    source: str
+    columns: dict[str, str] = dataclasses.field(default_factory=dict)
+    left_out: dict[str, str] = dataclasses.field(default_factory=dict)
+    taken: list[str] = dataclasses.field(default_factory=list)
+    doubts: list[str] = dataclasses.field(default_factory=list)
+    suspect: list[str] = dataclasses.field(default_factory=list)
+    month: int | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.doubts + [f"{self.source}: {text}" for text in self.suspect]
+
+    def lines(self) -> list[str]:
+        by_role: dict[str, list[str]] = {}
+        for heading, role in self.columns.items():
+            by_role.setdefault(role, []).append(heading)
+        parts = {
+            f"From {self.source}": [f"{listed(names)} as {r}" for r, names in by_role.items()],
+            "Left out": [f"{what} ({why})" for what, why in self.left_out.items()],
+            "Taken": list(dict.fromkeys(self.taken)),
+        }
+        return [f"{opening}: {'; '.join(items)}" for opening, items in parts.items() if items]
+
+    def leave_out_rows(self, numbers: Sequence[int], why: str) -> None:
+        if len(numbers):
+            label = "row" if len(numbers) == 1 else f"{len(numbers):,} rows:"
+            self.left_out[f"{label} {listed(numbers)}"] = why
+
+
+def listed(items: Sequence[object]) -> str:
+    shown = items if len(items) <= _MOST_LISTED else [*items[:3], "…", items[-1]]
+    return ", ".join(map(str, shown))
+
+
+def accounts_of(series: pd.Series | pd.DataFrame) -> list[Account]:
+    return [Account(**each) for each in series.attrs.get(_KEY, ())]
+
+
+def attach(series: pd.Series | pd.DataFrame, accounts: Iterable[Account]) -> None:
+    """As plain data, since pandas writes `attrs` into files as JSON."""
+    plain = [dataclasses.asdict(each) for each in accounts]
+    distinct = [each for i, each in enumerate(plain) if each not in plain[:i]]
+    series.attrs = {_KEY: distinct} if distinct else {}

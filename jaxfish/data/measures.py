@@ -1,0 +1,117 @@
+"""Which of a table's columns of numbers are the series that is wanted."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.data import headings, neighbours
+from jaxfish.data.account import listed
+from jaxfish.data.table import Table
+
+ANY = "value"  # the kind of a series whose use is not yet known
+_NEVER = ("error", "bound", "id", "numbering", "cohort")
+_OTHER_THINGS = {
+    "catch": (*_NEVER, "effort", "money", "advice", "index"),
+    "index": (*_NEVER, "effort", "money", "advice", "catch", "discards"),
+    "index_se": ("bound", "id", "numbering", "effort", "index"),
+}
+_WHAT = {
+    "error": "standard errors",
+    "bound": "the ends of an interval",
+    "id": "numbers for the rows",
+    "numbering": "numbers for the rows",
+    "cohort": "cohorts",
+    "effort": "effort",
+    "money": "money",
+    "advice": "advice or a quota",
+    "index": "an index",
+    "catch": "catch",
+    "discards": "discards",
+}
+
+
+def one_column(table: Table, numeric: Sequence[int], kind: str) -> int:
+    """A rival gives way only to a column that is named as what is wanted, and never silently."""
+    unfit = [i for i in numeric if table.role(i) in _OTHER_THINGS.get(kind, _NEVER)]
+    rivals = [i for i in numeric if i not in unfit]
+    if len(numeric) == 1:
+        if (
+            unfit
+            and kind in ("catch", "index")
+            and table.role(numeric[0]) not in ("catch", "index")
+        ):
+            raise table.error(
+                f"{table.title(numeric[0])} seems to hold {_WHAT[str(table.role(numeric[0]))]}, "
+                f"and not the {kind}. If it is right, name it with {_option(kind)}."
+            )
+        return numeric[0]
+    named = [i for i in rivals if headings.is_only(table.heading(i), kind)]
+    named = [i for i in named if table.heading(i).casefold() == kind] or named
+    if len(candidates := named or rivals) != 1:
+        raise table.error(
+            f"several columns hold numbers: {', '.join(map(table.heading, numeric))}. Name the one "
+            f"to read with {_option(kind)}; or give a list there, for several fleets or indices."
+        )
+    (chosen,) = candidates
+    others = [i for i in rivals if i != chosen]
+    for i in unfit:
+        table.account.left_out[table.title(i)] = _WHAT[str(table.role(i))]
+    frame = pd.DataFrame(table.rough_numbers(table.body[:, [chosen, *others]]))
+    parts = neighbours.parts_of("0", frame.rename(columns=str))
+    for place, i in enumerate(others, 1):
+        why = f"part of {table.title(chosen)}" if str(place) in parts else "another series"
+        table.account.left_out[table.title(i)] = why
+    recognised = table.role(chosen) or named or headings.is_estimate(table.heading(chosen))
+    passed_over = [i for place, i in enumerate(others, 1) if str(place) not in parts]
+    if passed_over := passed_over + ([] if recognised else unfit):
+        table.doubt(
+            f"{table.title(chosen)} is read, and {listed([*map(table.title, passed_over)])} left "
+            f"out. Confirm that with {_option(kind)}; or give a list there, to read several."
+        )
+    return chosen
+
+
+def fleets_or_indices(table: Table, frame: pd.DataFrame, kind: str) -> pd.DataFrame:
+    """`frame`, which `table` holds after its years, without the columns that are something else."""
+    roles = dict(zip(frame, table.roles[1:], strict=True))
+    unfit = [name for name in frame if roles[name] in _OTHER_THINGS.get(kind, ())]
+    if kind == "index_se" or len(unfit) == len(roles):  # the errors bear their indices' names
+        unfit = []
+    for name in unfit:
+        what = _WHAT[str(roles[name])]
+        table.account.left_out[f"'{name}'"] = what
+        use = " Give them as index_se." if (kind, roles[name]) == ("index", "error") else ""
+        table.doubt(
+            f"'{name}' is left out, as it seems to hold {what}.{use} If it is really one more "
+            f"{'fleet' if kind == 'catch' else 'series'}, rename it."
+        )
+    frame = frame.drop(columns=unfit)
+    for name in frame if kind == "catch" and frame.shape[1] > 1 else ():
+        _require_no_total(table, frame, str(name))
+    return frame
+
+
+def misnamed(series: pd.Series, kind: str) -> str | None:
+    """The doubt about a series whose own name says that it is something else."""
+    role = headings.measure(str(series.name))
+    if kind in ("catch", "index") and role in _OTHER_THINGS[kind]:
+        return f"it is named '{series.name}', which suggests {_WHAT[role]}, and not the {kind}."
+    return None
+
+
+def _require_no_total(table: Table, frame: pd.DataFrame, name: str) -> None:
+    if parts := neighbours.parts_of(name, frame):
+        others = "the other fleets'" if len(parts) == frame.shape[1] - 1 else listed(parts)
+        raise table.error(f"'{name}' is the sum of {others}, and would count twice. Leave it out.")
+    largest = np.all(frame[name].fillna(np.inf) >= frame.max(axis=1).fillna(0))
+    if largest and (headings.is_total(name) or "total" in name.casefold()):
+        raise table.error(
+            f"'{name}' seems to be a total, which would count the other fleets twice. Give either "
+            "it or them; or rename it, if it is a fleet."
+        )
+
+
+def _option(kind: str) -> str:
+    key = "catch_column or index_column" if kind == ANY else f"{kind}_column"
+    return f"read_series's column (in a TOML file, {key})"

@@ -1,0 +1,218 @@
+"""The one step that gives each column a role, or none, from both its heading and its values.
+
+The roles are those of `headings.plain_role` and `headings.measure`, and these:
+
+    label                a length class or a year, as the heading of a wide table
+    sex count            numbers of fish of the sex that the heading names; likewise fleet count
+    id, numbering        they number the rows; the second has a heading that could mean a count
+    species, unit        they must be the same in every row that is read
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.data import cells, dates, headings
+from jaxfish.data.classes import are_classes
+from jaxfish.data.groups import GROUPS, SEXES, sex_named
+from jaxfish.data.table import Table
+
+Roles = list[str | None]
+
+TIMES = ("year", "date")
+_SAMPLE = 200  # distinct cells are enough to tell what kind a column holds
+_LEAST_SERIAL = 10  # rows; fewer counts can run 1, 2, 3 by chance
+_UNSEXED = ("unsexed", "indeterminate", "indet", "unknown")
+
+
+def with_roles(table: Table) -> Table:
+    given = {column: role for role, column in table.named.items() if column is not None}
+    roles: Roles = [given.get(i) for i in range(table.body.shape[1])]
+    if table.header is not None:
+        columns = _Columns(table, table.header, roles)
+        for step in (_plain, _times, _lengths, _marks, _counts, _measures):
+            step(columns)
+    return dataclasses.replace(table, roles=tuple(roles))
+
+
+@dataclasses.dataclass
+class _Columns:
+    table: Table
+    header: np.ndarray
+    roles: Roles
+
+    def having(self, *roles: str | None) -> list[int]:
+        return [i for i, role in enumerate(self.roles) if role in roles]
+
+    def lacks(self, *roles: str) -> bool:
+        """Whether no column has any of the roles, and the user has not said that none does."""
+        return not self.having(*roles) and self.table.named.keys().isdisjoint(roles)
+
+    def give(self, role: str | None, columns: list[int]) -> None:
+        for column in columns:
+            self.roles[column] = role
+
+    def claiming(self, role: str, test: Callable[[Any], Any]) -> list[int]:
+        """The free columns whose headings loosely claim the role, and whose values bear it out."""
+        loose = [i for i in self.having(None) if role in headings.loose_roles(self.header[i])]
+        return [i for i in loose if self.share(i, test) > 0.5]
+
+    def share(self, column: int, test: Callable[[Any], Any]) -> float:
+        """Of its distinct cells, but for blanks and the word `Total`."""
+        distinct = pd.unique(self.table.body[: 50 * _SAMPLE, column])[:_SAMPLE]
+        known = [x for x in distinct if not cells.is_missing(x) and not headings.is_total(x)]
+        return sum(bool(test(cell)) for cell in known) / max(len(known), 1)
+
+    def numbers(self, column: int) -> np.ndarray:
+        return self.table.rough_numbers(self.table.body[:, column])
+
+
+def _plain(columns: _Columns) -> None:
+    for i in columns.having(None):
+        heading = columns.header[i]
+        role, split = headings.plain_role(heading), headings.year_and_group(heading)
+        if split and headings.is_total(split[1]):
+            role = "total"
+        elif role is None and (split or dates.is_date(heading) or _is_label(heading)):
+            role = "label"
+        elif cells.words(heading) == ["data"] and columns.share(i, dates.may_be_date) <= 0.5:
+            role = None  # a date in Portuguese, but not in English
+        columns.roles[i] = None if role in columns.table.named else role
+
+
+def _times(columns: _Columns) -> None:
+    def is_year(cell: Any) -> bool:
+        return dates.are_years(np.array([cell], object))
+
+    if columns.lacks(*TIMES):
+        seasons = [i for i in columns.having("season") if columns.share(i, is_year) > 0.5]
+        columns.give("year", columns.claiming("year", is_year) + seasons)
+    dated = columns.claiming("date", dates.may_be_date)
+    if columns.lacks("date") and (columns.lacks("year") or len(dated) == 1):
+        columns.give("date", dated)
+    for role, test in (("date", dates.is_date), ("year", is_year)):
+        free = [i for i in columns.having(None) if not headings.measure(columns.header[i])]
+        found = [i for i in free if columns.share(i, test) == 1]
+        if columns.lacks(*TIMES) and len(found) == 1 and len(columns.roles) > 1:
+            columns.give(role, found)
+            if found != [0] and role == "year":
+                name = columns.header[found[0]]
+                columns.table.doubt(
+                    f"'{name}' is taken for the year, from its values alone. Confirm it with "
+                    f"columns={{'year': '{name}'}}."
+                )
+
+
+def _lengths(columns: _Columns) -> None:
+    if columns.lacks("length") and not _is_year_by_bin(columns):
+        columns.give(
+            "length", columns.having("mean length") or columns.claiming("length", _is_label)
+        )
+
+
+def _marks(columns: _Columns) -> None:
+    for role, test in (("species", _is_word), ("unit", _is_word), ("id", lambda cell: True)):
+        columns.give(role, columns.claiming(role, test))
+    # Species may be coded by number, but a wide table of catches may have `Species A` too.
+    coded = columns.claiming("species", lambda cell: True)
+    columns.give("species", coded if len(coded) == 1 and columns.having("length") else [])
+
+
+def _counts(columns: _Columns) -> None:
+    named = columns.table.named.get("count")
+    for i in columns.having("count", None):
+        heading, claimed = columns.header[i], columns.roles[i] == "count"
+        if i != named and (claimed or headings.may_number_rows(heading)) and _is_serial(columns, i):
+            columns.roles[i] = "numbering" if claimed else "id"
+    if len(columns.having("length")) != 1 or not columns.lacks("count"):
+        return
+    if columns.having("label") and not columns.having(*TIMES):
+        return  # its years run across
+    free = [i for i in columns.having(None) if columns.share(i, cells.readings)]
+    sexes = {i: sex_named(columns.header[i]).lower() for i in free}
+    fleets = [i for i in free if _first_word_is_fleet(columns.header[i])]
+    totals = [i for i in columns.having("total") if headings.is_total(columns.header[i])]
+    totals = [i for i in totals if "size" not in cells.words(columns.header[i])]
+    loose = columns.claiming("count", cells.readings) or totals
+    (length,) = columns.having("length")
+    if sum(sex in SEXES for sex in sexes.values()) == 2:
+        columns.give("sex count", [i for i in free if sexes[i] in (*SEXES, *_UNSEXED)])
+    elif not fleets and loose and has_a_row_a_class(_so_far(columns), loose[0]):
+        columns.give("count", loose)
+    elif fleets or (are_classes(columns.table.body[:, length]) and not columns.having(*TIMES)):
+        columns.give("fleet count" if len(fleets or free) > 1 else "count", fleets or free)
+
+
+def _measures(columns: _Columns) -> None:
+    numeric = [i for i in columns.having(None) if columns.share(i, cells.readings)]
+    for i in numeric:
+        columns.roles[i] = headings.measure(columns.header[i])
+    regional = any(map(headings.is_compass_point, columns.header))
+    estimates = [columns.numbers(i) for i in columns.having(None, "catch", "index") if i in numeric]
+    for i in columns.having("error", "bound"):
+        words, own = cells.words(columns.header[i]), columns.numbers(i)
+        if columns.roles[i] == "bound":  # `Upper` may be a part of a lake
+            fits = any(not (own < x).any() or not (own > x).any() for x in estimates)
+        else:  # and `SE` the south-east
+            fits = "se" not in words or not regional
+        columns.roles[i] = columns.roles[i] if fits else None
+
+
+def has_a_row_a_class(table: Table, counts: int) -> bool:
+    """Whether the lengths are classes, each once in a sample. `counts` is not part of its name."""
+    (length,) = table.columns("length")
+    frame = pd.DataFrame(table.body).drop(columns=counts)
+    # A serial number or a weight would set every row apart, though it names no sample.
+    keys = table.columns("length", *TIMES, *GROUPS)
+    naming = [i for i in frame if i in keys or frame[i].nunique() <= len(frame) / 3]
+    distinct = pd.unique(table.body[:, length])
+    distinct = np.array([cell for cell in distinct if _is_label(cell)], object)
+    return (len(distinct) < 3 or are_classes(distinct, 3)) and not frame[naming].duplicated().any()
+
+
+def _is_serial(columns: _Columns, column: int) -> bool:
+    values, heading = columns.numbers(column), columns.header[column]
+    values = values[~np.isnan(values)]
+    rising, lengths = (
+        (np.diff(values) == 1).sum() / max(len(values) - 1, 1),
+        columns.having("length"),
+    )
+    if not lengths and headings.may_number_rows(heading):
+        return bool(rising == 1 and values[0] == 1)
+    if len(values) <= _LEAST_SERIAL or (values % 1).any():
+        return False
+    distinct = len(np.unique(values))
+    if rising > 0.8 or distinct == len(values) == np.ptp(values) + 1:
+        return True
+    if not headings.may_number_rows(heading) or len(lengths) != 1:
+        return False
+    if len(cells.words(heading)) == 1 and has_a_row_a_class(_so_far(columns), column):
+        return False
+    in_blocks = (np.diff(values) != 0).mean() < 0.5 and np.isin(
+        np.diff(values), [0, 1]
+    ).mean() > 0.9
+    unique = distinct == len(values) and not has_a_row_a_class(_so_far(columns), column)
+    return bool(rising > 0.6 or unique or (in_blocks and np.median(values) > values.min()))
+
+
+def _so_far(columns: _Columns) -> Table:
+    return dataclasses.replace(columns.table, roles=tuple(columns.roles))
+
+
+def _is_year_by_bin(columns: _Columns) -> bool:
+    return bool(columns.having(*TIMES)) and len(columns.having("label")) > 1
+
+
+def _first_word_is_fleet(heading: str | float) -> bool:
+    return headings.plain_role("".join(cells.words(heading)[:1])) == "fleet"
+
+
+def _is_label(cell: str | float) -> bool:
+    return headings.label_in(cell) is not None
+
+
+def _is_word(cell: str | float) -> bool:
+    return not cells.readings(cell)
