@@ -1,7 +1,9 @@
 """The look that all figures share. They use no pyplot state, so they need no screen."""
 
+import io
 import math
 import textwrap
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,12 +15,20 @@ COLOURS = (ESTIMATE, TARGET, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#00000
 _DASHES = ("-", "--", "-.", ":")  # for print in black and white
 
 
+class _Shown(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook draws a plain figure only once pyplot has been used."""
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
 def grid(
     count: int, columns: int, size: tuple[float, float], share: bool = False
 ) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained")
+    figure = _Shown(figsize=(size[0] * columns, size[1] * rows + 0.4), layout="constrained")
     panels = list(figure.subplots(rows, columns, squeeze=False, sharex=share, sharey=share).flat)
     for spare in panels[count:]:
         spare.remove()
@@ -38,7 +48,7 @@ def label_axes(panel: Axes, x: str, y: str, whole: bool = True) -> None:
     panel.set_ylabel(textwrap.fill(y, 30), parse_math=False)
 
 
-def line_style(number: int) -> dict[str, str]:
+def line_style(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+_MANY, _ENDLESS = 10**6, 10**8
 _quiet = contextvars.ContextVar("quiet", default=False)
 
 
@@ -84,6 +85,16 @@ def require_count(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
     return int(value)
+
+
+def require_repeats(name: str, value: Any, least: int) -> int:
+    """A count that the time taken grows with."""
+    count = require_count(name, value, least)
+    if count >= _ENDLESS:
+        raise InputError(f"{name} is {count:,}, which would never finish. Look for an extra 0.")
+    if count > _MANY:
+        warn([f"{name} is {count:,}, which may take days. Time a few first."])
+    return count
 
 
 def require_positive(name: str, value: Any) -> float:

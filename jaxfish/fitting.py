@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Scalar
 
 from jaxfish.analysis.profiles import Profile, profile
-from jaxfish.errors import InputError, require_count, require_known, warn
+from jaxfish.errors import InputError, require_known, require_repeats, warn
 from jaxfish.inference import laplace
 from jaxfish.inference.batches import Fits, fit_batch
 from jaxfish.inference.estimates import Estimates
@@ -43,7 +43,9 @@ class Fit(Estimates, Shown):
 
         Give the result to `fit_many` for a parametric bootstrap.
         """
-        return simulate_from(self, stream(seed), range(require_count("replicates", replicates, 1)))
+        return simulate_from(
+            self, stream(seed), range(require_repeats("replicates", replicates, 1))
+        )
 
 
 def fit(

@@ -1,6 +1,7 @@
 """Progress of a long job: a bar on a screen, and an occasional line in a log."""
 
 import contextlib
+import datetime
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -26,13 +27,17 @@ def progress(what: str, total: int, done: int, shown: bool) -> Iterator[Callable
             yield lambda count: bar.advance(task, count)
         return
 
-    began, written = time.monotonic(), -float("inf")
+    first, began, written = done, time.monotonic(), -float("inf")
 
     def advance(count: int) -> None:
         nonlocal done, written
         done, now = done + count, time.monotonic()
         if now - written > _SECONDS_BETWEEN_LINES or done == total:
-            print(f"{what}: {done} of {total}, {now - began:.0f} s", file=sys.stderr, flush=True)
+            line = f"{what}: {done} of {total}, {now - began:.0f} s"
+            if first < done < total:
+                left = round((now - began) * (total - done) / (done - first))
+                line += f"; about {datetime.timedelta(seconds=left)} to go"
+            print(line, file=sys.stderr, flush=True)
             written = now
 
     advance(0)

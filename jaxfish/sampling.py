@@ -3,7 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxfish.errors import InputError, require_count, require_flag, require_number, warn
+from jaxfish.errors import (
+    InputError,
+    require_count,
+    require_flag,
+    require_number,
+    require_repeats,
+    warn,
+)
 from jaxfish.inference import tasks
 from jaxfish.inference.estimates import Estimates
 from jaxfish.inference.problem import AbstractModel, Request
@@ -45,9 +52,9 @@ def sample(
     problem = Request(model, data, fix, start).pose()
     target_accept = problem.target_accept if target_accept is None else target_accept
     settings = Settings(
-        require_count("draws", draws, 10),
-        require_count("chains", chains, 1),
-        require_count("warmup", warmup, 10),
+        require_repeats("draws", draws, 10),
+        require_repeats("chains", chains, 1),
+        require_repeats("warmup", warmup, 10),
         require_count("seed", seed, 0),
         require_number("target_accept", target_accept),
         require_flag("laplace", laplace),

@@ -11,7 +11,7 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array
 
-from jaxfish.errors import InputError, require_count, warn
+from jaxfish.errors import InputError, require_count, require_repeats, warn
 from jaxfish.inference.estimates import Estimates
 from jaxfish.inference.kernels import Call
 from jaxfish.inference.laplace import Point, inner_factor
@@ -43,7 +43,7 @@ def importance_sampling(fit: Estimates, *, draws: int = 10_000, seed: int = 0) -
     Draws come in antithetic pairs from the approximating normal distribution.
     """
     objective, point = fit._live.problem.objective, fit._live.solution.point
-    pairs, seed = require_count("draws", draws, 4) // 2, require_count("seed", seed, 0)
+    pairs, seed = require_repeats("draws", draws, 4) // 2, require_count("seed", seed, 0)
     calls = (
         Call(_log_weights, objective, point, seed, i) for i in range(-(-pairs // _PAIRS_A_CALL))
     )
@@ -83,7 +83,7 @@ def score_test(fit: Estimates, *, simulations: int = 200, seed: int = 0) -> Scor
     if not active.any():
         raise InputError("This fit has no free fixed effect, so no score. Hold fewer parameters.")
     seed, scores = require_count("seed", seed, 0), []
-    for number in range(require_count("simulations", simulations, int(active.sum()) + 2)):
+    for number in range(require_repeats("simulations", simulations, int(active.sum()) + 2)):
         data = Call(_simulate, objective, point.fixed, point.mode, seed, number).run()
         replicate = dataclasses.replace(problem, data=data).objective
         there = run(evaluate_at(replicate, point.fixed, point.mode))

@@ -21,6 +21,7 @@ from jaxfish.errors import (
     require_list,
     require_non_negative,
     require_positive,
+    require_repeats,
     warn,
 )
 from jaxfish.inference.estimates import Estimates, require_fit
@@ -114,7 +115,7 @@ def forecast(
         raise InputError(f"years is {years}. Give how many to forecast, up to {MAX_YEARS}.")
     target, aim = _aim({"f": f, "harvest": harvest, "catch": catch, "spr": spr}, names, years)
     noise = np.random.default_rng(require_count("seed", seed, 0))
-    count = round_up(require_count("draws", draws, 2), _AT_ONCE)
+    count = round_up(require_repeats("draws", draws, 2), _AT_ONCE)
     problem, parameters, notes = result._draw(noise, count)
     shocks = noise.normal(size=(len(aim.values), count)).T
     chunks = (

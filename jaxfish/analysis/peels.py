@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -26,7 +27,8 @@ class Retrospective(Tabled):
     Attributes:
         peels: the fits without the last year, without the last two, and so on.
         mohns_rho: by name, the mean of (peel − full fit) / full fit in each peel's last year.
-        failed: the numbers, from 1, of the peels that are left out of it.
+        failed: the numbers, from 1, of the peels that are left out of it: those that did not
+            converge, lost no observation, or had none left.
     """
 
     fit: Estimates
@@ -97,8 +99,13 @@ def retrospective(
     else:
         problems = [request._replace(data=peel(request.data, k)).attempt() for k in numbers]
     fits = fit_batch(type(fit), problems, like=problem)
-    failed = [k for k in numbers if not fits[k - 1].converged]
-    notes = [f"Peel {k} is left out of Mohn's rho. {fits[k - 1].warnings[0]}" for k in failed]
+    reasons = {k: _why_useless(problem, fits[k - 1], problems[k - 1]) for k in numbers}
+    failed = [k for k in numbers if reasons[k]]
+    notes = []
+    for reason in dict.fromkeys(reasons[k] for k in failed):
+        alike = [str(k) for k in failed if reasons[k] == reason]
+        which = f"Peels {', '.join(alike)} are" if len(alike) > 1 else f"Peel {alike[0]} is"
+        notes.append(f"{which} left out of Mohn's rho. {reason}")
 
     rho: dict[str, Any] = ByName()
     for name, quantity in problem.quantities.items():
@@ -150,6 +157,29 @@ def hindcast(fit: Estimates, peels: int = 5) -> Hindcast:
     mean = errors.groupby(table["source"], sort=False).mean()
     warn(notes)
     return Hindcast(table, (mean["predicted"] / mean["naive"]).to_dict(), notes)
+
+
+def _why_useless(whole: Problem, fit: Estimates, peel: Problem | InputError) -> str | None:
+    """A peel that is the full fit again would pass any test, and one with no data would fail it."""
+    if isinstance(peel, InputError):
+        return fit.warnings[0]
+    before, after = _observations(whole), _observations(peel)
+    if whole.functions.built_in:
+        unchanged = before == after
+    else:
+        pairs = zip(jax.tree.leaves(whole.data), jax.tree.leaves(peel.data), strict=False)
+        unchanged = all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
+    if unchanged:
+        return "No observation is lost, so the fit is the same. Peel further back."
+    if before and not after.keys() - {"catch"}:
+        return "No index or sample is left to fit. Give fewer peels."
+    return None if fit.converged else fit.warnings[0]
+
+
+def _observations(problem: Problem) -> dict[str, int]:
+    """How many each term has, of those that have any."""
+    observed = {name: np.asarray(term.observed) > 0 for name, term in problem.data_terms.items()}
+    return {name: int(seen.sum()) for name, seen in observed.items() if seen.any()}
 
 
 def _last_year(problem: Problem, peels: int) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfish.errors import InputError, require_count, require_positive, warn
+from jaxfish.errors import InputError, require_count, require_positive, require_repeats, warn
 from jaxfish.inference.batches import F, Fits, fit_batch
 from jaxfish.inference.optimiser import step_units
 from jaxfish.inference.parameters import corner
@@ -33,7 +33,7 @@ def jitter(fit: F, *, starts: int = 20, sd: float = 0.5, seed: int = 0) -> Fits[
             {n: values[n][corner(x.shape)] for n, x in fit.fixed_effects.items()}
         )
 
-    fits = fit_batch(type(fit), (perturbed() for _ in range(require_count("starts", starts, 1))))
+    fits = fit_batch(type(fit), (perturbed() for _ in range(require_repeats("starts", starts, 1))))
     better = [i for i, x in enumerate(fits) if x.converged and x.nll < fit.nll - BETTER_OPTIMUM]
     if better:
         best = min(better, key=lambda i: fits[i].nll)
@@ -64,7 +64,7 @@ def bootstrap(fit: F, *, replicates: int = 1000, seed: int = 0) -> Fits[F]:
         lengths = dataclasses.replace(data.lengths, tallies=drawn)
         return problem.request._replace(data=data._with(lengths=lengths)).attempt()
 
-    problems = (resampled() for _ in range(require_count("replicates", replicates, 1)))
+    problems = (resampled() for _ in range(require_repeats("replicates", replicates, 1)))
     fits = fit_batch(type(fit), problems, like=problem)
     warn(fits._failures("bootstrap fits"))
     return fits

@@ -17,7 +17,8 @@ from jaxfish.models.lbspr import LBSPR
 from jaxfish.models.lengths import pooling_notes
 from jaxfish.models.lime import LIME
 from jaxfish.models.lime.observations import is_short_lived
-from jaxfish.models.series import typical
+from jaxfish.models.lime.options import prior_notes
+from jaxfish.models.priors import typical
 
 LENGTHS, RECENT_CATCH, WHOLE_CATCH = "lengths", "recent catch", "complete catch"
 LBSPR_WEIGHT = {LENGTHS: 1 / 2, RECENT_CATCH: 1 / 3, WHOLE_CATCH: 0.0}
@@ -58,7 +59,7 @@ def choose(
     _require_lengths(data)
     require_known("value of catch_history:", [catch_history], ["partial", "complete"])
     priors = _priors(life, priors)
-    notes = pooling_notes(data.lengths)
+    notes = prior_notes(life, priors) + pooling_notes(data.lengths)
     data = data._with(lengths=dataclasses.replace(data.lengths._pooled(), sexes=_sex(data)))
     settings: dict[str, Any] = _SETTINGS | {"priors": priors, "catch_units": catch_units}
     settings["sampled"] = "throughout" if is_short_lived(life) else "midway"

@@ -15,8 +15,9 @@ from typing import Annotated
 import cyclopts
 import pandas as pd
 
+from jaxfish.cli.check import check_stock
 from jaxfish.cli.mse_file import read_mse
-from jaxfish.cli.outputs import write_results
+from jaxfish.cli.outputs import require_own, write_results
 from jaxfish.cli.stock_file import StockFile, read_assessment
 from jaxfish.cli.study_file import read_study
 from jaxfish.errors import InputError, require_known
@@ -85,6 +86,19 @@ def assess(stock: Path, /, *, options: Assessing | None = None) -> int:
     """
     with hurried():
         return _assess(stock, options or Assessing(), StockFile.assess)
+
+
+@app.command
+def check(stock: Path, /, *, out: Path = Path("results"), variant: str | None = None) -> int:
+    """Show how a stock's files are read, and draw them. Nothing is fitted.
+
+    Args:
+        stock: A TOML file, such as `jaxfish init` writes.
+        out: The folder for the figure, check.png.
+        variant: One of the file's [variants.NAME], to use in place of its base case.
+    """
+    check_stock(stock, variant, out)
+    return DONE
 
 
 @app.command
@@ -193,7 +207,7 @@ def _first_of_its_kind() -> Callable[[logging.LogRecord], bool]:
 
 def _assess(path: Path, options: Assessing, method: Callable[[StockFile], Shown]) -> int:
     stock = read_assessment(path, options.variant, choosing=method is StockFile.assess)
-    require_writable(options.out)
+    require_own(options.out, report=not options.no_report)
     result = method(stock)
     print(f"{stock.title}\n\n{result._text()}\n\n{stock.data}", flush=True)
     for note in write_results(result, stock, options.out, report=not options.no_report):

@@ -16,6 +16,7 @@ Maker = Callable[..., Any]  # of a model; or `assess`
 _PRIORS: dict[str, Callable[..., Any]] = {
     "normal": priors.Normal,
     "lognormal": priors.LogNormal,
+    "lognormal_median": priors.LogNormal.from_median,
     "inverse_gamma": priors.InverseGamma,
     "uniform": priors.Uniform,
     "beta": priors.Beta,

@@ -7,11 +7,12 @@ from jaxfish.cli.stock_file import StockFile
 from jaxfish.data.encodings import decode
 from jaxfish.data.files import read_bytes
 from jaxfish.errors import InputError
-from jaxfish.report.results import earlier_tables, result_files
+from jaxfish.report.results import SAVED, earlier_tables, result_files
 from jaxfish.report.shown import Shown
-from jaxfish.report.writing import replace_all
+from jaxfish.report.writing import replace_all, require_writable
+from jaxfish.simulation.folder import MANIFEST
 
-_PAGE = "report.html"
+_PAGE, _RESULTS = "report.html", "results.json"
 
 
 def write_results(result: Shown, stock: StockFile, folder: Path, report: bool) -> list[str]:
@@ -28,15 +29,45 @@ def write_results(result: Shown, stock: StockFile, folder: Path, report: bool) -
         else:
             sections = [section_of(each) for each in asked]
     tables = {name: table for section in sections for name, table in section.files.items()}
-    files, earlier = page | result_files(result, tables), earlier_tables(folder)
+    files = page | result_files(result, tables)
     inputs = {path.resolve() for path in stock.inputs}
-    for name in files.keys() | earlier:
+    for name in files.keys() | _own_files(folder):
         if (folder / name).resolve() in inputs:
             raise InputError(
                 f"Results would replace the input '{folder / name}'. Give another --out."
             )
-    replace_all(folder, files, earlier | {_PAGE} if earlier else set())
+    own = _own_files(folder)
+    _require_free(folder, files.keys() - own)
+    replace_all(folder, files, own)
     return stock.notes + notes + [note for each in asked for note in getattr(each, "warnings", ())]
+
+
+def require_own(folder: Path, report: bool) -> None:
+    """Checked before the fit, as far as its files are known by then."""
+    require_writable(folder)
+    if (folder / MANIFEST).exists():
+        raise InputError(
+            f"'{folder}' holds a study, whose results would be hidden. Give another --out."
+        )
+    _require_free(folder, {_RESULTS, SAVED, *[_PAGE] * report} - _own_files(folder))
+
+
+def _own_files(folder: Path) -> set[str]:
+    """Those that an earlier run wrote."""
+    if (tables := earlier_tables(folder)) is None:
+        return set()
+    page = folder / _PAGE
+    is_report = page.is_file() and b"Fitted by jaxfish" in page.read_bytes()
+    return {*tables, _RESULTS, SAVED, *[_PAGE] * is_report}
+
+
+def _require_free(folder: Path, names: set[str]) -> None:
+    for name in sorted(names):
+        if (folder / name).is_file():
+            raise InputError(
+                f"'{folder / name}' was not written by an earlier run, and would be replaced. Move "
+                "it, or give another --out."
+            )
 
 
 def _sources(stock: StockFile) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """What a reader decided about one file or table."""
 
+import copy
 import dataclasses
 from collections.abc import Iterable, Sequence
 
@@ -58,7 +59,7 @@ def listed(items: Sequence[object]) -> str:
 
 
 def accounts_of(series: pd.Series | pd.DataFrame) -> list[Account]:
-    return [Account(**each) for each in series.attrs.get(_KEY, ())]
+    return [Account(**copy.deepcopy(each)) for each in series.attrs.get(_KEY, ())]
 
 
 def attach(series: pd.Series | pd.DataFrame, accounts: Iterable[Account]) -> None:

@@ -69,7 +69,12 @@ def read_lengths(
         first_year = require_count("first_year", first_year, 0)
     select = dict(require_table("select", select, "{'sex': 'female'}"))
     chosen = {role: select.pop(role) for role in _NAMES if role in select}
-    options = {"sheet": sheet, "columns": columns, "encoding": encoding, "decimal": decimal}
+    options: dict[str, Any] = {
+        "sheet": sheet,
+        "columns": columns,
+        "encoding": encoding,
+        "decimal": decimal,
+    }
     expected = [each for values in chosen.values() for each in require_list("select", values)]
     table = read_table(source, **options, select=select | _totals_among(chosen), expected=expected)
     records = _selected(table, Reading(layout, bins, first_year).records(table), chosen)
@@ -136,14 +141,14 @@ def _evened(table: Table, records: Records, width: float | None) -> Records:
             )
     if edges is None:
         return records
-    classes, codes = np.unique(edges, axis=1, return_inverse=True)
-    widths = classes[1] - classes[0]
+    (lower, upper), codes = np.unique(edges, axis=1, return_inverse=True)
+    widths = upper - lower
     width = width or float(widths.min().round(9))
-    if np.ptp(classes) > MAX_BINS * width:
+    if np.ptp(edges) > MAX_BINS * width:
         raise table.error(f"bins of {width:g} would be too many. Give a larger bin_width.")
-    origin = classes[0, np.argmin(np.abs(widths - width))]
-    grid = uneven.edges_over(*classes, origin if np.isclose(widths, width).any() else 0, width)
-    shares = uneven.overlaps(*classes, grid)
+    origin = lower[np.argmin(np.abs(widths - width))]
+    grid = uneven.edges_over(lower, upper, origin if np.isclose(widths, width).any() else 0, width)
+    shares = uneven.overlaps(lower, upper, grid)
     table.account.taken.append(f"classes {widths.min():g} to {widths.max():g} wide")
     if (shares.max(1) < 1).any():
         table.doubt(

@@ -59,7 +59,7 @@ def alike_names(names: Sequence[str]) -> Iterator[str]:
 
 def parts_of(total: str, frame: pd.DataFrame) -> list[str]:
     """The columns that add up to this one, to rounding: all the others, or a run of them."""
-    others = [name for name in frame if name != total]
+    others = [str(name) for name in frame if name != total]
     runs = (others[a:b] for a, b in itertools.combinations(range(len(others) + 1), 2) if b - a > 1)
     whole, values = frame[total].fillna(0), frame.to_numpy(float)
     known = values[values > 0]
@@ -81,7 +81,7 @@ def _jumps(series: pd.Series) -> Iterator[str]:
     calm = np.pad((ratios < _STEADY) | thousandfold, 1, constant_values=True)
     odd = thousandfold & calm[:-2] & calm[2:]
     if len(values) > 2 and values.max() > _SPIKE * np.sort(values)[-2]:
-        odd[max(values.argmax() - 1, 0)] = True
+        odd[max(int(values.argmax()) - 1, 0)] = True
     for i in np.flatnonzero(odd)[:1]:
         yield (
             f"the value jumps from {values[i]:,.6g} in {years[i]} to {values[i + 1]:,.6g} in "

@@ -98,7 +98,7 @@ def selected(table: Table, select: Mapping[str, Any]) -> Table:
 def without_totals(table: Table) -> Table:
     """A row called `All` is a total if it has no year or length, or has others to add up."""
     keys = table.columns(*_KEYS) or [0]
-    marked = _matching(table.body[:, keys], headings.is_total).any(1)
+    marked = _matching(table.body[:, keys], headings.is_total).sum(1) > 0
     table = table.leaving_out(marked, "a total")
     for column in range(table.body.shape[1]):
         if column not in (*keys, *table.selected) and table.role(column) != "label":

@@ -121,7 +121,7 @@ def _years_down(table: Table) -> Table:
         " ".join(map(groups.text_of, row[naming])) or f"row {number}"
         for row, number in zip(body, whole.rows[1:], strict=True)
     ]
-    for i in np.flatnonzero(~across & ~np.isin(range(len(top)), naming)):
+    for i in np.flatnonzero(~across & ~np.isin(range(len(top)), naming)).tolist():
         table.account.left_out[table.title(i)] = "not a year"
     table.account.taken.append("the years as running across")
     turned = dataclasses.replace(

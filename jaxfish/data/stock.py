@@ -28,9 +28,6 @@ class StockData:
     `index_se` has the same form as `index`, and holds standard errors of its logarithm.
     Lengths from several files are a dict by fleet or by sex. `mean_length` is for LIME, and
     `male_share`, of the number landed, is for `CatchAtLength`.
-
-    Attributes:
-        accounts: by part, how each of its sources was read. Printing the data shows them.
     """
 
     lengths: Any = None
@@ -39,9 +36,6 @@ class StockData:
     index_se: Any = None
     mean_length: Any = None
     male_share: Any = None
-    accounts: Mapping[str, list[Account]] = dataclasses.field(
-        default_factory=dict, init=False, repr=False, compare=False
-    )
 
     def __post_init__(self) -> None:
         if self.lengths is not None:
@@ -49,9 +43,6 @@ class StockData:
         for name in SERIES:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, checked_part(name, getattr(self, name)))
-        accounts = {n: accounts_of(x) for n in SERIES if (x := getattr(self, n)) is not None}
-        accounts["lengths"] = [] if self.lengths is None else list(self.lengths.accounts)
-        object.__setattr__(self, "accounts", {name: x for name, x in accounts.items() if x})
         for name, index in self._named("index").items():
             if (index == 0).any():
                 raise InputError(
@@ -86,9 +77,16 @@ class StockData:
         return "\n".join(lines)
 
     @property
+    def accounts(self) -> dict[str, list[Account]]:
+        """By part, how each of its sources was read. Printing the data shows them."""
+        found = {} if self.lengths is None else {"lengths": list(self.lengths.accounts)}
+        return found | {n: accounts_of(x) for n in SERIES if (x := getattr(self, n)) is not None}
+
+    @property
     def _doubts(self) -> list[str]:
         """About the series. Those about the lengths depend on the model, which passes them on."""
-        return [x for kind in SERIES for each in self.accounts.get(kind, ()) for x in each.warnings]
+        series = [accounts for kind, accounts in self.accounts.items() if kind in SERIES]
+        return [text for accounts in series for each in accounts for text in each.warnings]
 
     def _account(self, kind: str) -> list[str]:
         return [f"  {line}" for each in self.accounts.get(kind, ()) for line in each.lines()]

@@ -127,7 +127,7 @@ class Table:
         if len(columns := self.columns("date")) != 1:
             return None
         found = dates.read_dates(self.body[:, columns[0]])
-        if found.months is None or not np.array_equal(found.years, self.years()):
+        if found.months is None or (found.years != self.years()).any():
             return None
         self.use("the date", *columns)
         return found.months

@@ -56,7 +56,7 @@ def by_sample(
     widths = records["sample"].map(own).to_numpy(float)
     if len(np.unique(widths[~np.isnan(widths)].round(6))) < 2:
         return None
-    widths = np.nan_to_num(widths, nan=np.nanmin(widths))
+    widths = np.nan_to_num(widths, nan=float(np.nanmin(widths)))
     lower = labels + (OFFSETS[bins or "midpoint"] - 0.5) * widths
     return np.array([lower, lower + widths])
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.stages import Compiled, Wrapped
+from jax.stages import Compiled, Lowered, Wrapped
 
 from jaxfish.inference import cache
 from jaxfish.inference.devices import current_device, load_blas, on_cpu
@@ -32,6 +32,11 @@ _NO_TRACEBACKS = {  # they are a seventh of a stored kernel, and serve only a pr
     "jax_include_full_tracebacks_in_locations": False,
     "jax_traceback_in_locations_limit": 0,
 }
+_COMPILED_IN = (
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_default_matmul_precision",
+)
 _hurried = threading.Event()
 
 
@@ -58,7 +63,8 @@ class Call:
 
     def run(self) -> Any:
         compiled, start = executable(self.signature, None), time.perf_counter()
-        result = jax.device_get(compiled(self.leaves))
+        with jax.enable_x64(True):
+            result = jax.device_get(compiled(self.leaves))
         _slot(self.signature, None, current_device()).seconds += time.perf_counter() - start
         return result
 
@@ -101,7 +107,7 @@ def jitted(signature: Signature, batch: int | None) -> tuple[Wrapped, list[jax.S
 def executable(signature: Signature, batch: int | None) -> Compiled:
     """For this thread's device. Threads that want the same one wait for the first to make it."""
     slot = _slot(signature, batch, current_device())
-    with slot.lock:
+    with slot.lock, jax.enable_x64(True):  # a caller's own context does not reach other threads
         if slot.compiled is None:
             slot.compiled, slot.rough = _obtain(signature, batch, _hurried.is_set() and on_cpu())
         elif slot.rough and (slot.seconds > _PATIENCE or not _hurried.is_set()):
@@ -130,7 +136,8 @@ def _remembered_slot(*key: Any) -> _Slot:
 def _obtain(signature: Signature, batch: int | None, rough: bool) -> tuple[Compiled, bool]:
     """From the disk, where a fast one is always preferred; or else from the compiler."""
     name = f"{signature.kernel.__module__}.{signature.kernel.__qualname__}"
-    description = repr((name, signature.structure, signature.leaves, batch))
+    settings = [jax.config.values.get(setting) for setting in _COMPILED_IN]
+    description = repr((name, signature.structure, signature.leaves, batch, settings))
     for kind in dict.fromkeys([False, rough]) if signature.persistent else ():
         if stored := cache.load(f"{description} {kind}"):
             return stored, kind
@@ -141,13 +148,21 @@ def _obtain(signature: Signature, batch: int | None, rough: bool) -> tuple[Compi
         lowered = function.lower(leaves)
     options = _CPU_OPTIONS | (_SMALL_ARRAYS if signature.persistent else {})
     options |= _ROUGH if rough else {}
-    try:
-        compiled = lowered.compile(options if on_cpu() else None)
-    except jax.errors.JaxRuntimeError:  # an XLA that has dropped an option
-        compiled = lowered.compile()
+    compiled = _compile(lowered, options if on_cpu() else {})
     if signature.persistent:
         cache.store(f"{description} {rough}", compiled)
     return compiled, rough
+
+
+def _compile(lowered: Lowered, options: dict[str, Any]) -> Compiled:
+    """With those of the options that this XLA still has."""
+    try:
+        return lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if known == options:
+            raise
+    return _compile(lowered, known)
 
 
 @contextlib.contextmanager

@@ -1,9 +1,8 @@
 """A model of one's own: a plain JAX function of named parameters."""
 
+import contextlib
 import dataclasses
 import functools
-import hashlib
-import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -11,10 +10,11 @@ import jax
 import numpy as np
 
 from jaxfish.errors import InputError, require_known
+from jaxfish.inference import programs
 from jaxfish.inference.objective import Functions
 from jaxfish.inference.parameters import Parameter, as_shape
 from jaxfish.inference.priors import Prior
-from jaxfish.inference.problem import AbstractModel, Problem
+from jaxfish.inference.problem import AbstractModel, Arrays, Problem
 from jaxfish.inference.quantities import Quantity
 
 
@@ -68,7 +68,7 @@ class Model(AbstractModel):
     def _problem(self, data: Any) -> Problem:
         data = _as_arrays(data)
         outline = jax.eval_shape(lambda: data)
-        fingerprint, shapes = self._trace(outline)
+        fingerprint, shapes, indexes = self._trace(outline)
         setup = functools.partial(self._setup, outline, fingerprint)
         quantities = {
             name: Quantity.numbered(name, np.shape(p.start), bounds=_range(p))
@@ -78,11 +78,14 @@ class Model(AbstractModel):
         shown = [
             n for n in quantities if n not in self._parameters or not self._parameters[n].random
         ]
+        functions = Functions(
+            key, self._nll, self._derived, setup, self._simulator and self._simulate
+        )
         return Problem(
             name="model",
-            functions=Functions(
-                key, self._nll, self._derived, setup, self._simulator and self._simulate
-            ),
+            functions=functions,
+            notes=programs.index_notes(functions, self._start, data) if indexes else [],
+            review=functools.partial(_undefined, list(shapes)),
             data=data,
             parameters=self._parameters,
             quantities=quantities,
@@ -90,6 +93,10 @@ class Model(AbstractModel):
             as_given=_restore_text,
             figures=[name for name, quantity in quantities.items() if len(quantity.axes) == 1],
         )
+
+    @property
+    def _start(self) -> dict[str, Any]:
+        return {name: parameter.start for name, parameter in self._parameters.items()}
 
     def _setup(self, outline: Any, fingerprint: str, data: Any) -> Any:
         # A profile, say, compiles long after its fit, and must not get a different model.
@@ -112,8 +119,8 @@ class Model(AbstractModel):
         changed = {n: value for n, value in new.items() if n in data and not isinstance(value, str)}
         return {**data, **changed}, {n: value for n, value in new.items() if n not in data}
 
-    def _trace(self, data: Any) -> tuple[str, dict[str, tuple[int, ...]]]:
-        """Check what the functions return; give their digest and the derived shapes.
+    def _trace(self, data: Any) -> tuple[str, dict[str, tuple[int, ...]], bool]:
+        """Check what the functions return; give their digest, derived shapes, and if they index.
 
         Tracing anew costs little beside compiling, and notices when a variable that a function
         reads from outside has changed, which `jax.jit` would not.
@@ -129,7 +136,10 @@ class Model(AbstractModel):
             arrays = {name: jax.numpy.asarray(value) for name, value in derived.items()}
             return self._nll(p, data), arrays
 
-        start = {name: parameter.start for name, parameter in self._parameters.items()}
+        def total(p: dict[str, Any], data: Any) -> Any:
+            return sum(jax.numpy.sum(term) for term in jax.tree.leaves(both(p, data)))
+
+        start = self._start
         try:
             jaxpr, (value, derived) = jax.make_jaxpr(both, return_shape=True)(start, data)
         except jax.errors.JAXTypeError as error:
@@ -145,14 +155,20 @@ class Model(AbstractModel):
             )
         if clash := sorted(set(derived) & set(start)):
             raise InputError(f"'{clash[0]}' is both a parameter and derived. Rename one of them.")
-        digest = hashlib.sha256(re.sub(r"0x[0-9a-fA-F]+", "", str(jaxpr)).encode())  # no addresses
-        for constant in jaxpr.consts:
-            if not isinstance(constant, jax.core.Tracer):
-                is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-                digest.update(
-                    np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
-                )
-        return digest.hexdigest(), {name: array.shape for name, array in derived.items()}
+        digest = programs.digest(jaxpr)
+        if programs.uses(jaxpr, "custom_"):  # a rule for a derivative shows only in the derivative
+            with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+                digest += programs.digest(jax.make_jaxpr(jax.grad(total))(start, data))
+        return digest, {name: x.shape for name, x in derived.items()}, programs.indexes(jaxpr)
+
+
+def _undefined(derived: list[str], estimate: Arrays, se: Arrays) -> list[str]:
+    return [
+        f"The derived quantity '{name}' is not finite at the estimates. Look in derived for the "
+        "logarithm or root of a negative number, or a division by 0."
+        for name in derived
+        if not np.isfinite(estimate[name]).all()
+    ]
 
 
 def _parameter(

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jaxtyping import Array
 
 from jaxfish.errors import InputError, require_number, require_positive
 from jaxfish.inference.densities import log_normal_logpdf, normal_logpdf
+
+_LARGEST_LOG = 80
 
 
 class Prior(eqx.Module):
@@ -69,6 +71,22 @@ class LogNormal(Prior):
     meanlog: float
     sdlog: float
     _signed = ("meanlog",)
+
+    def __check_init__(self) -> None:
+        if abs(require_number("meanlog of the LogNormal prior", self.meanlog)) > _LARGEST_LOG:
+            raise InputError(
+                f"A LogNormal prior has a meanlog of {self.meanlog:g}, but that is the logarithm "
+                "of the median. To give the median itself, use LogNormal.from_median(median, "
+                "cv=...), or lognormal_median in TOML."
+            )
+
+    @classmethod
+    def from_median(cls, median: float, cv: float) -> Self:
+        """With this median and coefficient of variation, as in `from_median(600, cv=0.5)`."""
+        spread = math.sqrt(math.log1p(require_positive("cv", cv) ** 2))
+        if cv > 10:
+            raise InputError(f"cv is {cv:g}. Give it as a fraction: 0.3 for 30%.")
+        return cls(math.log(require_positive("median", median)), spread)
 
     @property
     def _typical(self) -> float:

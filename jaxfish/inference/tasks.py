@@ -48,7 +48,7 @@ def run_many(tasks: Iterable[Task[T]], chunk_size: int) -> list[T]:
     pool, device = ThreadPoolExecutor(usable_cores()), current_device()
 
     def run_here(task: Task[T]) -> T:
-        with jax.default_device(device):
+        with jax.default_device(device), jax.enable_x64(True):
             return run(task)
 
     try:
@@ -97,7 +97,8 @@ def _chunks(calls: dict[int, Call], size: int) -> Iterator[tuple[Signature, list
 def _run_chunk(compiled: Compiled, calls: list[Call], size: int) -> list[Any]:
     filled = itertools.islice(itertools.cycle(calls), size)  # one size, so one compilation
     stacked = [np.stack(leaves) for leaves in zip(*(call.leaves for call in filled), strict=True)]
-    leaves, structure = jax.tree.flatten(jax.device_get(compiled(stacked)))
+    with jax.enable_x64(True):
+        leaves, structure = jax.tree.flatten(jax.device_get(compiled(stacked)))
     return [
         jax.tree.unflatten(structure, [np.array(x[i]) for x in leaves]) for i in range(len(calls))
     ]

@@ -14,16 +14,11 @@ from jaxfish.errors import (
     InputError,
     require_count,
     require_known,
-    require_number,
-    require_positive,
 )
-from jaxfish.inference.inputs import Input, Move
 from jaxfish.inference.parameters import Parameter
-from jaxfish.inference.priors import LogJacobian, OfExp, Prior
 from jaxfish.inference.problem import Arrays
 from jaxfish.inference.quantities import Quantity
-
-PriorOrValue = Prior | float | None  # a number holds the parameter; None is flat in its logarithm
+from jaxfish.models.priors import PriorOrValue
 
 LEAST_STEEPNESS, NO_FISHING = 0.2001, math.log(1e-12)
 _HEAVY_HARVEST = 0.8
@@ -43,6 +38,10 @@ class Series(NamedTuple):
     def by_source(self) -> dict[str, np.ndarray]:
         """The axis of what each index has one of. A lone index has none."""
         return {"source": np.array(self.sources)} if len(self.sources) > 1 else {}
+
+    @property
+    def plausible_k(self) -> tuple[float, float]:
+        return np.nanmax(self.catch), 1e4 * np.nanmax(self.catch)
 
     def squeezed(self, rows: Any) -> np.ndarray:
         return np.asarray(rows) if self.by_source else np.asarray(rows)[0]
@@ -141,75 +140,6 @@ def with_indices(data: StockData, series: Series, log_index: np.ndarray) -> Stoc
         return data
     lone = isinstance(data.index, pd.Series)
     return dataclasses.replace(data, index=frame.iloc[:, 0] if lone else frame)
-
-
-def checked_priors(priors: Any, known: list[str]) -> dict[str, PriorOrValue]:
-    if not isinstance(priors, Mapping):
-        raise InputError(f"priors is {priors!r}. Give a dict, such as {{'K': LogNormal(5, 1)}}.")
-    require_known("key of priors:", priors, known)
-
-    def checked(name: str, prior: Any) -> PriorOrValue:
-        if prior is None or isinstance(prior, Prior):
-            if prior is not None and prior.support[1] <= 0 and not name.startswith("log_"):
-                raise InputError(
-                    f"The prior on {name} allows no value above 0. "
-                    f"Give it for {name} itself, not its logarithm."
-                )
-            return prior
-        check = require_number if name.startswith("log_") else require_positive
-        return check(f"priors['{name}'], which is not one of jaxfish.priors,", prior)
-
-    return {name: checked(name, prior) for name, prior in priors.items()}
-
-
-def positive(prior: PriorOrValue, start: Any, highest: float = math.inf) -> Parameter:
-    """The logarithm of a positive parameter, whose prior is stated for the parameter itself."""
-    if isinstance(prior, float):
-        return Parameter(np.full(np.shape(start), math.log(prior)), held=True)
-    if prior is None:
-        return Parameter(np.log(start), upper=math.log(highest))
-    return Parameter(
-        np.log(within(prior, start)),
-        upper=math.log(highest),
-        prior=OfExp(prior),
-        sampling_prior=LogJacobian(),
-    )
-
-
-def within(prior: Prior, start: Any) -> Any:
-    low, high = prior.support
-    return np.where((low < start) & (start < high), start, prior._typical)
-
-
-def typical(prior: PriorOrValue, otherwise: float) -> float:
-    value = prior._typical if isinstance(prior, Prior) else prior
-    return value if value is not None and value > 0 else otherwise
-
-
-def described(priors: Mapping[str, PriorOrValue]) -> dict[str, Any]:
-    """For a report's list of assumptions."""
-
-    def text(prior: PriorOrValue) -> str:
-        if not isinstance(prior, Prior):
-            return "flat in its logarithm" if prior is None else f"held at {prior:g}"
-        return f"{type(prior).__name__}({', '.join(f'{x:.4g}' for x in vars(prior).values())})"
-
-    return {f"prior on {name}": text(prior) for name, prior in priors.items()}
-
-
-def held_inputs(priors: Mapping[str, PriorOrValue]) -> dict[str, Input]:
-    """The parameters that have a number in place of a prior."""
-    return {
-        name: (
-            Input(value, (Move(f"held.{name}"),), ("model", "priors", name))
-            if name.startswith("log_")
-            else Input(
-                value, (Move(f"held.log_{name}", rate=1 / value),), ("model", "priors", name)
-            )
-        )
-        for name, value in priors.items()
-        if isinstance(value, float)
-    }
 
 
 def shared_quantities(series: Series, parameters: Mapping[str, Parameter]) -> dict[str, Quantity]:

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.biology.life_history import LifeHistory
-from jaxfish.data.account import Account
+from jaxfish.data.account import Account, accounts_of, attach
 from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError
@@ -89,9 +89,9 @@ def _encoded(value: Any, archive: zipfile.ZipFile) -> Any:
                 np.save(file, array.astype(str) if array.dtype == object else array, False)
             return {"array": name}
         case pd.Series():
-            return {"series": each([value.to_numpy(), value.index, value.index.name, value.name])}
+            return {"series": each([*_labelled(value), value.name, accounts_of(value)])}
         case pd.DataFrame():
-            return {"frame": each([value.to_numpy(), value.index, value.index.name, value.columns])}
+            return {"frame": each([*_labelled(value), value.columns, accounts_of(value)])}
         case Mapping():
             return {"dict": [each(pair) for pair in value.items()]}
         case list():
@@ -107,6 +107,10 @@ def _encoded(value: Any, archive: zipfile.ZipFile) -> Any:
     return _encoded(fields or repr(value), archive)  # a user's own container
 
 
+def _labelled(value: pd.Series | pd.DataFrame) -> list[Any]:
+    return [value.to_numpy(), value.index, value.index.name]
+
+
 def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
     if isinstance(value, list):
         return [_decoded(item, archive) for item in value]
@@ -119,10 +123,16 @@ def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
     match kind:
         case "array":
             return np.load(io.BytesIO(archive.read(parts)), allow_pickle=False)
-        case "series":
-            return pd.Series(parts[0], pd.Index(parts[1], name=parts[2]), name=parts[3])
-        case "frame":
-            return pd.DataFrame(parts[0], pd.Index(parts[1], name=parts[2]), parts[3])
+        case "series" | "frame":
+            values, index, label, names, *accounts = parts  # older files have no accounts
+            index = pd.Index(index, name=label)
+            made: Any = (
+                pd.Series(values, index, name=names)
+                if kind == "series"
+                else pd.DataFrame(values, index, names)
+            )
+            attach(made, accounts[0] if accounts else ())
+            return made
     makers: dict[str, Any] = {"float": float, "dict": dict, "tuple": tuple}
     return makers[kind](parts)
 
@@ -132,6 +142,7 @@ def _rebuilt(kind: Any, values: dict[str, Any]) -> Any:
     made = object.__new__(kind)
     for field in dataclasses.fields(kind):
         default = field.default_factory() if callable(field.default_factory) else field.default
+        default = field.metadata.get("formerly", default)  # what it was before it could be chosen
         if (value := values.get(field.name, default)) is dataclasses.MISSING:
             raise KeyError(field.name)
         object.__setattr__(made, field.name, value)

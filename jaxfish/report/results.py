@@ -34,13 +34,14 @@ def result_files(fit: Reported, more: dict[str, pd.DataFrame]) -> dict[str, byte
     return files | {SAVED: packed(fit._stored()), "results.json": results.encode()}
 
 
-def earlier_tables(folder: Path) -> set[str]:
-    """The tables that the last run in `folder` says it wrote."""
+def earlier_tables(folder: Path) -> set[str] | None:
+    """The tables that the last run in `folder` says it wrote; None if there was no run."""
     try:
-        names = json.loads((folder / "results.json").read_text(encoding="utf-8"))["tables"]
+        results = json.loads((folder / "results.json").read_text(encoding="utf-8"))
+        names, _ = results["tables"], results["jaxfish"]
         return {path.name for path in folder.glob("*.csv") if path.name in names}
     except (OSError, ValueError, KeyError, TypeError):
-        return set()
+        return None
 
 
 def _results(fit: Reported) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A study on disk: its settings in `study.json`, and a file for each finished chunk."""
 
 import abc
+import contextlib
 import json
 import os
 import re
@@ -14,6 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import filelock
 import numpy as np
 import pandas as pd
 
@@ -24,7 +26,9 @@ from jaxfish.version import __version__
 
 FORMAT = 1
 OUTPUTS = ("summary.csv", "replicates.csv", "report.html")
-_MANIFEST = "study.json"
+MANIFEST = "study.json"
+_OF_A_FIT = ("results.json", "result.jaxfish")
+_LOCK, _CLAIM_SECONDS = ".running", 2  # another run writes its settings within that time
 
 Columns = dict[str, np.ndarray]  # a row for each replicate
 
@@ -46,32 +50,37 @@ class Folder:
     def open(cls, path: str | os.PathLike[str]) -> "Folder":
         path = Path(path).expanduser()
         try:
-            manifest = json.loads((path / _MANIFEST).read_bytes())
+            manifest = json.loads((path / MANIFEST).read_bytes())
             newer = manifest["format"] > FORMAT
         except (OSError, ValueError, LookupError, TypeError):
             raise InputError(
-                f"'{path}' has no readable {_MANIFEST}, so holds no study. Give another folder."
+                f"'{path}' has no readable {MANIFEST}, so holds no study. Give another folder."
             ) from None
         if newer:
             raise InputError(f"A later jaxfish wrote '{path}'. Upgrade jaxfish to open it.")
         return cls(path, manifest)
 
     @classmethod
-    def claim(cls, path: str | os.PathLike[str] | None, manifest: dict[str, Any]) -> "Folder":
+    @contextlib.contextmanager
+    def claim(
+        cls, path: str | os.PathLike[str] | None, manifest: dict[str, Any]
+    ) -> Iterator["Folder"]:
         """A new folder, or one left by the same study. With no path, a temporary one."""
         manifest = json.loads(json.dumps({"format": FORMAT, "jaxfish": __version__} | manifest))
         folder = cls(Path(tempfile.mkdtemp() if path is None else path).expanduser(), manifest)
         if path is None:
             weakref.finalize(folder, shutil.rmtree, folder.path, ignore_errors=True)
         require_writable(folder.path)
-        if (folder.path / _MANIFEST).exists():
-            folder._require_same(cls.open(folder.path))
-        elif taken := [name for name in ("chunks", *OUTPUTS) if (folder.path / name).exists()]:
+        foreign = [n for n in ("chunks", *OUTPUTS, *_OF_A_FIT) if (folder.path / n).exists()]
+        if foreign and not (folder.path / MANIFEST).exists():
             raise InputError(
-                f"'{folder.path}' holds a {taken[0]} that is no study's. Give another folder."
+                f"'{folder.path}' holds a {foreign[0]} that is no study's. Give another folder."
             )
-        write_text(folder.path / _MANIFEST, json.dumps(folder.manifest, indent=1) + "\n")
-        return folder
+        with _locked(folder.path) as alone:
+            if (folder.path / MANIFEST).exists() or not alone:
+                folder._require_same(cls.open(folder.path), is_running=not alone)
+            write_text(folder.path / MANIFEST, json.dumps(folder.manifest, indent=1) + "\n")
+            yield folder
 
     def missing(self, chunk_size: int) -> Iterator[Chunk]:
         """What is yet to be run, however earlier runs cut up their work."""
@@ -113,8 +122,8 @@ class Folder:
         for name in OUTPUTS:
             remove(self.path / name)
 
-    def _require_same(self, old: "Folder") -> None:
-        if not old._finished():
+    def _require_same(self, old: "Folder", is_running: bool) -> None:
+        if not is_running and not old._finished():
             return
         before, now = (
             {k: f.manifest[k] for k in ("kind", "settings", "cells")} for f in (old, self)
@@ -182,6 +191,22 @@ class Results(abc.ABC):
     @abc.abstractmethod
     def _tables(self) -> Iterator[pd.DataFrame]:
         """One cell at a time, so that a huge study need not fit in memory."""
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[bool]:
+    """Whether no other run is at work there. The system frees the lock of a run that is killed."""
+    lock, alone = filelock.FileLock(folder / _LOCK), True
+    try:
+        lock.acquire(_CLAIM_SECONDS)
+    except filelock.Timeout:
+        alone = False
+    except (OSError, NotImplementedError):  # some network drives have no locks
+        alone = not (folder / MANIFEST).exists()
+    try:
+        yield alone
+    finally:
+        lock.release()
 
 
 def _is_whole(path: Path) -> bool:

@@ -21,6 +21,7 @@ from jaxfish.errors import (
     require_non_negative,
     require_number,
     require_positive,
+    require_repeats,
 )
 from jaxfish.inference.parameters import round_up
 from jaxfish.inference.problem import require_double_precision
@@ -93,7 +94,7 @@ class OperatingModel:
         self, replicates: int = 1, sampling: Sampling | None = None, *, seed: int = 0
     ) -> Simulated:
         """A `StockData` for each replicate, and `.truth`."""
-        numbers = range(require_count("replicates", replicates, 1))
+        numbers = range(require_repeats("replicates", replicates, 1))
         return self._simulate(stream(seed), numbers, Sampling() if sampling is None else sampling)
 
     def _simulate(self, words: np.ndarray, replicates: range, sampling: Sampling) -> Simulated:

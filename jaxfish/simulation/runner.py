@@ -2,15 +2,19 @@
 
 import abc
 import contextlib
+import functools
 import itertools
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from concurrent import futures
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
+
+import jax
 
 from jaxfish.errors import InputError, require_count, warn
 from jaxfish.inference.devices import on_least_busy_device, one_blas_thread, parallel_jobs
 from jaxfish.progress import progress
+from jaxfish.simulation.cluster import Workers, on_cluster
 from jaxfish.simulation.folder import Chunk, Columns, Folder, Results
 from jaxfish.simulation.settings import describe
 from jaxfish.version import __version__
@@ -76,11 +80,6 @@ def named(what: str, items: Any) -> dict[str, Any]:
     return dict(items)
 
 
-class _Workers(NamedTuple):
-    submit: Callable[[Chunk], futures.Future[Columns]]
-    size: Callable[[], int]  # a cluster may grow and shrink
-
-
 def _run(
     plan: Plan[Any],
     out: str | os.PathLike[str] | None,
@@ -97,8 +96,9 @@ def _run(
     manifest = {"kind": plan._kind, "title": plan.title, "replicates": plan.replicates}
     manifest |= {"settings": describe(plan._settings()), "cells": plan._labels()}
     manifest["context"] = plan._context()
-    with _threads(plan, threads) if client is None else _cluster(plan, client) as pool:
-        folder = Folder.claim(out, manifest)
+    work = functools.partial(_work, version=__version__)
+    running = _threads(plan, threads) if client is None else on_cluster(client, work, plan)
+    with running as pool, Folder.claim(out, manifest) as folder:
         folder.discard_outputs()
         total = plan.replicates * len(plan._labels())
         left = sum(len(chunk.replicates) for chunk in folder.missing(plan.replicates))
@@ -109,7 +109,7 @@ def _run(
     return folder
 
 
-def _as_finished(pool: _Workers, chunks: Iterator[Chunk]) -> Iterator[tuple[Chunk, Columns]]:
+def _as_finished(pool: Workers, chunks: Iterator[Chunk]) -> Iterator[tuple[Chunk, Columns]]:
     running: dict[futures.Future[Columns], Chunk] = {}
     while True:
         room = max(2 * max(pool.size(), 1) - len(running), 0)
@@ -117,7 +117,8 @@ def _as_finished(pool: _Workers, chunks: Iterator[Chunk]) -> Iterator[tuple[Chun
         if not running:
             return
         finished, _ = futures.wait(running, timeout=5, return_when=futures.FIRST_COMPLETED)
-        for future in sorted(finished, key=lambda future: future.exception() is not None):
+        # Those that succeeded come first, so that they are kept.
+        for future in sorted(finished, key=lambda x: x.cancelled() or x.exception() is not None):
             yield running.pop(future), future.result()
 
 
@@ -127,52 +128,16 @@ def _work(plan: Plan[Any], chunk: Chunk, version: str) -> Columns:
             f"A worker has jaxfish {__version__}, and the study was started with {version}. "
             "Install the same version on every machine."
         )
-    with on_least_busy_device():
+    with on_least_busy_device(), jax.enable_x64(True):
         return plan._run_chunk(chunk)
 
 
 @contextlib.contextmanager
-def _threads(plan: Plan[Any], count: int) -> Iterator[_Workers]:
+def _threads(plan: Plan[Any], count: int) -> Iterator[Workers]:
     """Compiled code releases the interpreter's lock, so threads can share one compilation."""
     pool = futures.ThreadPoolExecutor(count)
     try:
         with one_blas_thread():
-            yield _Workers(
-                lambda chunk: pool.submit(_work, plan, chunk, __version__), lambda: count
-            )
+            yield Workers(lambda chunk: pool.submit(_work, plan, chunk, __version__), lambda: count)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-@contextlib.contextmanager
-def _cluster(plan: Plan[Any], client: Any) -> Iterator[_Workers]:
-    """Results come back here to be written, so the machines need share no disk."""
-    try:
-        from distributed import Client, KilledWorker
-    except ImportError:
-        raise InputError("A cluster needs Dask. Run: pip install 'jaxfish[dask]'") from None
-    with contextlib.ExitStack() as stack:
-        if isinstance(client, str):
-            try:
-                client = stack.enter_context(Client(client, set_as_default=False))
-            except (OSError, ValueError) as error:
-                raise InputError(
-                    f"No Dask scheduler answers at '{client}' ({error}). Check the address, as in "
-                    "tcp://HOST:8786, and that the scheduler is running."
-                ) from None
-        if not isinstance(client, Client):
-            raise InputError(f"client is {client!r}. Give a dask Client, or a scheduler's address.")
-        # A task's result, unlike scattered data, is made anew if the worker that held it dies.
-        shared = client.submit(lambda: plan, pure=False)
-        pool = client.get_executor(pure=False)
-        stack.callback(pool.shutdown, wait=False)
-        try:
-            yield _Workers(
-                lambda chunk: pool.submit(_work, shared, chunk, __version__),
-                lambda: sum(client.nthreads().values()),
-            )
-        except KilledWorker as error:
-            raise InputError(
-                "Several workers died on one chunk, perhaps for want of memory. Give them more, "
-                "and run again: finished chunks are kept."
-            ) from error

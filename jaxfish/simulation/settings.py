@@ -1,9 +1,11 @@
 """A study's settings as plain JSON, by which a folder knows whether it is the same study."""
 
+import argparse
 import dataclasses
 import functools
 import hashlib
 import inspect
+import sys
 import sysconfig
 import types
 from collections.abc import Mapping
@@ -18,6 +20,7 @@ from jaxfish.inference.estimates import Estimates
 from jaxfish.inference.sampling.draws import Draws
 
 _LISTED = 20  # longer arrays are given by a digest
+_NOT_IN_OLDER_FOLDERS = ("state", "of_modules", "programs", "prior_scale")
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
 
@@ -68,7 +71,8 @@ def first_difference(old: Any, new: Any, place: str = "") -> str | None:
     if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         return next(filter(None, map(first_difference, old, new, [place] * len(old))), None)
     if isinstance(old, dict) and isinstance(new, dict):
-        inside = (first_difference(old.get(k), new.get(k), f"{place}.{k}") for k in old | new)
+        keys = [key for key in old | new if key in old or key not in _NOT_IN_OLDER_FOLDERS]
+        inside = (first_difference(old.get(k), new.get(k), f"{place}.{k}") for k in keys)
         return next(filter(None, inside), None)
     return None if old == new else place.removeprefix(".")
 
@@ -85,9 +89,20 @@ def _array(value: Any) -> Any:
 
 def _attributes(value: Any) -> dict[str, Any]:
     if not dataclasses.is_dataclass(value):
-        return getattr(value, "__dict__", {}) if _is_ours_or_users(type(value)) else {}
+        own = _is_ours_or_users(type(value))
+        return getattr(value, "__dict__", {}) if own else {"state": _state(value)}
     given = {field: getattr(value, field.name) for field in dataclasses.fields(value)}
     return {f.name: x for f, x in given.items() if f.compare and repr(x) != repr(f.default)}
+
+
+def _state(value: Any) -> dict[str, Any]:
+    """Of a library's object: all that a namespace holds, but only the numbers of anything else."""
+    if isinstance(value, types.SimpleNamespace | argparse.Namespace):
+        return vars(value)
+    slots = [name for kind in type(value).__mro__ for name in getattr(kind, "__slots__", ())]
+    held = getattr(value, "__dict__", {}) | {name: getattr(value, name, None) for name in slots}
+    numeric = float | np.ndarray | np.generic | jax.Array  # whole numbers are often counters
+    return {name: x for name, x in held.items() if isinstance(x, numeric)}
 
 
 def _workings(function: types.FunctionType) -> dict[str, Any]:
@@ -100,20 +115,33 @@ def _workings(function: types.FunctionType) -> dict[str, Any]:
     literals = [[c for c in code.co_consts if not isinstance(c, types.CodeType)] for code in codes]
     text = repr([(code.co_code, code.co_names) for code in codes]) + repr(describe(literals))
     names = {name for code in codes for name in code.co_names}
+    reads = {name: x for name, x in function.__globals__.items() if name in names}
+    reads |= inspect.getclosurevars(function).nonlocals
     return {
         "code": _digest(text),
         "defaults": [function.__defaults__, function.__kwdefaults__],
-        "reads": {name: x for name, x in function.__globals__.items() if name in names}
-        | dict(inspect.getclosurevars(function).nonlocals),
+        "reads": reads,
+        "of_modules": {
+            f"{name}.{key}": x
+            for name, holder in reads.items()
+            if isinstance(holder, type | types.ModuleType) and _is_users(holder)
+            for key, x in vars(holder).items()
+            if key in names
+        },
     }
 
 
 def _is_ours_or_users(definition: Any) -> bool:
     """As opposed to a library's, whose insides vary from run to run."""
     module = inspect.getmodule(definition)
-    path = getattr(module, "__file__", None) or ""
-    ours = (definition.__module__ or "").startswith("jaxfish.")
-    return ours or not ("-packages" in path or path.startswith(_STANDARD_LIBRARY))
+    name, path = getattr(module, "__name__", ""), getattr(module, "__file__", None) or ""
+    standard = name in sys.builtin_module_names or path.startswith(_STANDARD_LIBRARY)
+    return name.startswith("jaxfish") or not (standard or "-packages" in path)
+
+
+def _is_users(definition: Any) -> bool:
+    name = getattr(inspect.getmodule(definition), "__name__", "")
+    return _is_ours_or_users(definition) and not name.startswith("jaxfish")
 
 
 def _digest(text: str) -> str:

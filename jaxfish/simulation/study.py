@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfish.errors import InputError, require_count, require_known, require_list, require_positive
+from jaxfish.errors import (
+    InputError,
+    require_count,
+    require_known,
+    require_list,
+    require_positive,
+    require_repeats,
+)
 from jaxfish.inference import tasks
 from jaxfish.inference.batches import ACCELERATOR_CHUNK
 from jaxfish.inference.devices import on_cpu
@@ -184,7 +191,7 @@ class Study(runner.Plan[StudyResults]):
             "quantities": list(
                 dict.fromkeys(map(str, require_list("quantities", self.quantities)))
             ),
-            "replicates": require_count("replicates", self.replicates, 1),
+            "replicates": require_repeats("replicates", self.replicates, 1),
             "seed": require_count("seed", self.seed, 0),
             "title": str(self.title),
         }

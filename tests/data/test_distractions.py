@@ -1,4 +1,4 @@
-"""Files with columns and rows that mislead are read right, or get a message that names the cause."""
+"""Files with misleading columns and rows are read right, or get a message that names the cause."""
 
 import datetime
 
@@ -326,8 +326,14 @@ def test_fleets_with_different_bins_in_one_table(attempt):
 
 @pytest.mark.parametrize(
     ("encoding", "name"),
-    [("cp1251", "Длина"), ("cp1256", "الطول"), ("gbk", "体长"), ("shift_jis", "体長"), ("cp1250", "Długość")],
-)  # fmt: skip
+    [
+        ("cp1251", "Длина"),
+        ("cp1256", "الطول"),
+        ("gbk", "体长"),
+        ("shift_jis", "体長"),
+        ("cp1250", "Długość"),
+    ],
+)
 def test_other_code_pages(encoding, name, attempt):
     content = text(fish().rename(columns={"Length": name}))
     lengths, said = attempt(jf.read_lengths, content, encoding, columns={"length": name})

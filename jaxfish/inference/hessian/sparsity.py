@@ -214,7 +214,7 @@ class _Analysis:
     def _scan(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value] | None:
         """Analyse the body once, then apply its pattern to all the steps together."""
         body, steps = equation.params["jaxpr"], equation.params["length"]
-        constants, carries = equation.params["num_consts"], equation.params["num_carry"]
+        constants, carries = _constants_and_carries(equation.params)
         if steps == 0:
             return None
         edges = np.cumsum([0, *(aval.size for aval in body.in_avals)])
@@ -254,6 +254,14 @@ class _Analysis:
             else loop.stacked(result)
             for i, result in enumerate(results)
         ]  # fmt: skip
+
+
+def _constants_and_carries(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of each a scan has. From JAX 0.11, its operands are described by a tree."""
+    if "ft_in" not in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carries, _ = params["ft_in"].unpack()
+    return len(constants), len(carries)
 
 
 def _evaluate_lazily(equation: JaxprEqn, inputs: list[Value]) -> list[Known]:

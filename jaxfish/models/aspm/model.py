@@ -26,7 +26,17 @@ from jaxfish.inference.quantities import Quantity
 from jaxfish.models import series as shared
 from jaxfish.models.aspm import equations
 from jaxfish.models.life import life_inputs, one_sex_notes
-from jaxfish.models.series import PriorOrValue, Series, positive
+from jaxfish.models.priors import (
+    SCALES,
+    PriorOrValue,
+    checked_priors,
+    described,
+    held_inputs,
+    positive,
+    say_notes,
+    scale_notes,
+)
+from jaxfish.models.series import Series
 
 _FUNCTIONS = Functions(
     "aspm",
@@ -66,6 +76,8 @@ class ASPM(AbstractModel):
         sigma_r: recruitment's standard deviation; or a dict of them by each period's first year.
         first_year: when the stock was at its unfished equilibrium; by default, the first catch's.
         deviations: recruitment's are "penalised" fixed effects, or are "integrated" out.
+        prior_scale: `fit` seeks a lognormal prior's peak on the "log" scale, which is its median;
+            or on the "natural" one.
     """
 
     life: LifeHistory
@@ -81,11 +93,13 @@ class ASPM(AbstractModel):
     sigma_r: Any = 0.4
     first_year: int | None = None
     deviations: str = "penalised"
+    prior_scale: str = dataclasses.field(default="log", metadata={"formerly": "natural"})
 
     _later_catch = 0.0
 
     def __post_init__(self) -> None:
         require_life(self.life)
+        require_known("value of prior_scale:", [self.prior_scale], SCALES)
         require_known("value of deviations:", [self.deviations], ["penalised", "integrated"])
         given = [
             name
@@ -95,7 +109,7 @@ class ASPM(AbstractModel):
         checked: dict[str, Any] = {name: self._checked_by_age(name) for name in given}
         periods = self.sigma_r if isinstance(self.sigma_r, Mapping) else {0: self.sigma_r}
         checked |= {
-            "priors": shared.checked_priors(self.priors, ["K", "m", "steepness"]),
+            "priors": checked_priors(self.priors, ["K", "m", "steepness"]),
             "surveys": tuple(map(str, require_list("surveys", self.surveys)))
             if self.surveys
             else (),
@@ -132,8 +146,10 @@ class ASPM(AbstractModel):
             "steepness": self.life.steepness,
         }
         priors |= self.priors
+        plausible = {"K": series.plausible_k, "steepness": (0.2, 1)}
+        notes = scale_notes(priors, plausible | {"m": (self.life.m / 2.5, 2.5 * self.life.m)})
         declared = self._parameters(series, priors)
-        notes = series.notes + data._unused("The ASPM", "catch", "index")
+        notes += series.notes + data._unused("The ASPM", "catch", "index")
         notes += one_sex_notes("The ASPM", self.life)
         if priors["steepness"] == 1:
             notes.append(
@@ -150,10 +166,10 @@ class ASPM(AbstractModel):
             quantities=_quantities(series, declared),
             headline=shared.at_steepness(priors["steepness"], _HEADLINE),
             figures=_FIGURES,
-            assumptions=life | options | shared.described(priors),
+            assumptions=life | options | described(priors),
             notes=notes,
             known_dense=True,
-            review=functools.partial(_review, series),
+            review=functools.partial(_review, series, priors),
             as_given=lambda new: shared.with_indices(data, series, new.log_index),
             target_accept=0.95,  # the posterior narrows where the stock is most depleted
             series=series,
@@ -166,7 +182,7 @@ class ASPM(AbstractModel):
     ) -> dict[str, Input]:
         traits = ["linf", "k", "t0", "weight_a", "weight_b", "fecundity_b"]
         traits += ["l50", "l95", "cv_length"] if self.maturity is None else []
-        assumed = life_inputs(self.life, traits) | shared.held_inputs(priors)
+        assumed = life_inputs(self.life, traits) | held_inputs(priors)
 
         def add(name: str, key: int | None, *moves: Move, label: bool = True) -> None:
             place = ("model", name) if key is None else ("model", name, key)
@@ -231,12 +247,14 @@ class ASPM(AbstractModel):
         if self.survey_q is not None:  # its prior is too steep to start far from
             surveyed = series.indices[np.isin(series.sources, self.surveys)]
             k = max(k, np.nanmean(surveyed) / np.mean(self.survey_q))
-        steepness = positive(priors["steepness"], min(self.life.steepness, 0.9), highest=1)
+        steepness = positive(
+            priors["steepness"], min(self.life.steepness, 0.9), self.prior_scale, highest=1
+        )
         vague_k = Parameter(np.log(k), sampling_prior=Normal(np.log(k), 2.0))
         first = np.arange(len(series.years)) == 0
         return {
-            "log_K": positive(priors["K"], k) if "K" in self.priors else vague_k,
-            "log_m": positive(priors["m"], self.life.m),
+            "log_K": positive(priors["K"], k, self.prior_scale) if "K" in self.priors else vague_k,
+            "log_m": positive(priors["m"], self.life.m, self.prior_scale),
             "log_steepness": dataclasses.replace(steepness, lower=np.log(shared.LEAST_STEEPNESS)),
             "recruitment_deviation": Parameter(
                 0.0 * first, self.deviations == "integrated", held=first
@@ -278,8 +296,10 @@ def _quantities(series: Series, declared: Mapping[str, Parameter]) -> dict[str, 
     }
 
 
-def _review(series: Series, estimate: Arrays, se: Arrays) -> list[str]:
-    notes = shared.heavy_harvest(series.years, estimate)
+def _review(
+    series: Series, priors: Mapping[str, PriorOrValue], estimate: Arrays, se: Arrays
+) -> list[str]:
+    notes = shared.heavy_harvest(series.years, estimate) + say_notes(priors, estimate, se)
     if np.isnan(estimate["msy"]):
         notes.append(
             "MSY and what rests on it cannot be given: yield still rises when nearly all selected "

@@ -19,7 +19,7 @@ from jaxfish.models.lime.observations import Observations, observations_of, read
 from jaxfish.models.lime.options import Options
 from jaxfish.models.lime.parameters import parameters
 from jaxfish.models.lime.simulation import simulate
-from jaxfish.models.series import described
+from jaxfish.models.priors import described
 
 _FUNCTIONS = Functions(
     "lime",

@@ -12,8 +12,9 @@ from jaxfish.data.lengths import Lengths, Raised
 from jaxfish.data.stock import StockData
 from jaxfish.errors import Grave, InputError, require_known
 from jaxfish.models import lengths as shared
-from jaxfish.models.lime.options import Options
-from jaxfish.models.series import listed_years, total_catch, typical
+from jaxfish.models.lime.options import Options, prior_notes
+from jaxfish.models.priors import typical
+from jaxfish.models.series import listed_years, total_catch
 
 _LONG_GAP = 30
 _COHORTS_SEEN = 30  # the most years before the first sample whose recruits it can show
@@ -65,7 +66,7 @@ class Observations(NamedTuple):
 
 def observations_of(options: Options, data: Any) -> Observations:
     given, notes = _given_lengths(options, data)
-    notes += _unused_notes(options, data)
+    notes += prior_notes(options.life, options.priors) + _unused_notes(options, data)
     if options.life.male and (sex := given.sexes[0]) in SEXES and len(given.sexes) == 1:
         notes.append(
             Grave(

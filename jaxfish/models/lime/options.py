@@ -21,7 +21,7 @@ from jaxfish.errors import (
     require_year,
 )
 from jaxfish.inference.priors import LogNormal, Prior
-from jaxfish.models.series import checked_priors
+from jaxfish.models.priors import checked_priors, scale_notes
 
 BIOLOGY = ("k", "l50", "linf", "m")  # in the order in which JAX keeps a dict
 ESTIMABLE = ("cv_length", "sigma_f", "sigma_catch", "sigma_index", "dome_sd", "rho")
@@ -234,6 +234,16 @@ class Options:
         names = ("fleet_shares", "by_fleet", "steps", "fishing", "early_years")
         changed = [name for name in names if getattr(self, name) != getattr(Options, name)]
         return changed + sorted(self._estimated & {"sigma_f", "sigma_catch"})
+
+
+def prior_notes(life: LifeHistory, priors: Mapping[str, Any] | None) -> list[str]:
+    """Of priors whose medians are far from the life history's values, or from any usual ones."""
+    plausible = {
+        n: (getattr(life, n) / 2.5, 2.5 * getattr(life, n)) for n in (*BIOLOGY, "cv_length")
+    }
+    plausible |= dict.fromkeys(["s50", "s95_minus_s50"], (life.linf / 1000, 1.5 * life.linf))
+    plausible |= dict.fromkeys(["sigma_f", "sigma_catch", "sigma_index", "spr"], (0.001, 1))
+    return scale_notes(priors or {}, plausible | {"sigma_r": (0.001, 1.3)})
 
 
 def _by_name(option: str, values: Mapping[Any, Any], check: Any) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from jaxfish.models.lengths import LARGEST, MAX_F, largest_sex
 from jaxfish.models.lime.dynamics import IDLE_F, Inputs
 from jaxfish.models.lime.observations import Observations, usual_linf
 from jaxfish.models.lime.options import BIOLOGY, Options
-from jaxfish.models.series import typical, within
+from jaxfish.models.priors import typical, within
 
 _SIGMA_R, _MAX_SIGMA_R = LogNormal(math.log(0.737), 0.3), 2.0
 _S50_QUANTILE, _SPREAD = 0.15, 0.3  # starts: S50 among the lengths, and (S95 − S50) / S50

@@ -16,7 +16,19 @@ from jaxfish.inference.priors import InverseGamma, LogNormal, Prior
 from jaxfish.inference.problem import AbstractModel, Problem
 from jaxfish.inference.quantities import Quantity
 from jaxfish.models import series as shared
-from jaxfish.models.series import PriorOrValue, Series, positive, typical
+from jaxfish.models.priors import (
+    SCALES,
+    PriorOrValue,
+    checked_priors,
+    described,
+    held_inputs,
+    positive,
+    say_notes,
+    scale_notes,
+    typical,
+    within,
+)
+from jaxfish.models.series import Series
 from jaxfish.models.surplus import equations
 
 _FUNCTIONS = Functions(
@@ -32,6 +44,8 @@ _SHAPES: dict[str, PriorOrValue] = {
     "pella-tomlinson": LogNormal(math.log(2), 0.5),
 }
 _PRIORS = ["K", "r", "phi", "log_q", "sigma_squared", "tau_squared", "shape"]
+_PLAUSIBLE = {"r": (0.005, 1), "phi": (0.02, 1.05), "shape": (0.1, 3)}
+_PLAUSIBLE |= dict.fromkeys(["sigma_squared", "tau_squared"], (1e-9, 1))
 _HEADLINE = ("b_over_bmsy", "h_over_hmsy", "depletion", "biomass_ratio", "msy", "K", "r")
 _FIGURES = ("b_over_bmsy", "h_over_hmsy", "biomass", "predicted_index")
 _WHY_IT_MATTERS = {
@@ -55,6 +69,8 @@ class SurplusProduction(AbstractModel):
         ratio_penalty: keeps tau² / sigma² between about half and twice this value.
         discards: by fleet, the ratio of all fish killed to those landed.
         biomass_ratio: two years, as in (2012, 2000), to report the one's biomass over the other's.
+        prior_scale: `fit` seeks a lognormal prior's peak on the "log" scale, which is its median;
+            or on the "natural" one.
     """
 
     priors: Mapping[str, Any] = dataclasses.field(default_factory=dict)
@@ -64,13 +80,15 @@ class SurplusProduction(AbstractModel):
     ratio_penalty: float | None = None
     discards: Mapping[str, float] = dataclasses.field(default_factory=dict)
     biomass_ratio: Sequence[int] | None = None
+    prior_scale: str = dataclasses.field(default="log", metadata={"formerly": "natural"})
 
     _later_catch = 0.0
 
     def __post_init__(self) -> None:
+        require_known("value of prior_scale:", [self.prior_scale], SCALES)
         require_known("production", [self.production], _SHAPES)
         require_known("value of errors:", [self.errors], ["both", "observation", "process"])
-        object.__setattr__(self, "priors", shared.checked_priors(self.priors, _PRIORS))
+        object.__setattr__(self, "priors", checked_priors(self.priors, _PRIORS))
         ratios = [n for n in ("variance_ratio", "ratio_penalty") if getattr(self, n) is not None]
         for name in ratios:
             object.__setattr__(self, name, require_positive(name, getattr(self, name)))
@@ -102,6 +120,7 @@ class SurplusProduction(AbstractModel):
         notes += data._unused("The surplus production model", "catch", "index", "index_se")
         notes += [note for name, note in _WHY_IT_MATTERS.items() if name not in self.priors]
         priors = self._priors(series)
+        notes += scale_notes(priors, _PLAUSIBLE | {"K": series.plausible_k})
         declared = self._parameters(series, seen, priors)
         quantities = self._quantities(series, declared)
         inputs = equations.Inputs(
@@ -125,10 +144,12 @@ class SurplusProduction(AbstractModel):
             quantities=quantities,
             headline=[name for name in _HEADLINE if name in quantities],
             figures=[name for name in _FIGURES if name in quantities],
-            assumptions=options | shared.described(priors),
+            assumptions=options | described(priors),
             notes=notes,
             known_dense=True,  # the search for its band would take longer than any fit
-            review=lambda estimate, se: shared.heavy_harvest(series.years, estimate),
+            review=lambda estimate, se: (
+                shared.heavy_harvest(series.years, estimate) + say_notes(priors, estimate, se)
+            ),
             as_given=lambda new: shared.with_indices(data, series, new.log_index),
             series=series,
             inputs=self._assumed(data, series, priors),
@@ -139,7 +160,7 @@ class SurplusProduction(AbstractModel):
         self, data: StockData, series: Series, priors: Mapping[str, PriorOrValue]
     ) -> dict[str, Input]:
         ratios = [n for n in ("variance_ratio", "ratio_penalty") if getattr(self, n) is not None]
-        inputs = shared.held_inputs(priors) | option_inputs(self, *ratios)
+        inputs = held_inputs(priors) | option_inputs(self, *ratios)
         for fleet, ratio in self.discards.items():
             landed = np.nan_to_num(data._named("catch")[fleet].reindex(series.years))
             place = ("model", "discards", fleet)
@@ -174,7 +195,11 @@ class SurplusProduction(AbstractModel):
         k = max(typical(priors["K"], 0), 4 * np.nanmax(series.catch) / min(r, 1) / min(2 * phi, 1))
         starts = {"K": k, "r": r, "phi": phi, "shape": 2.0, "sigma_squared": 0.01}
         starts["tau_squared"] = series.squeezed(np.full(len(seen), 0.04))
-        declared = {f"log_{n}": positive(priors[n], x) for n, x in starts.items() if n in priors}
+        declared = {
+            f"log_{n}": positive(priors[n], x, self.prior_scale)
+            for n, x in starts.items()
+            if n in priors
+        }
 
         log_p = np.full(len(series.years) + 1, math.log(0.7 * phi))
         log_index = np.log(np.where(seen, series.indices, 1)).sum(1) / seen.sum(1).clip(min=1)
@@ -183,7 +208,7 @@ class SurplusProduction(AbstractModel):
             priors["log_q"],
         )
         if isinstance(prior, Prior):
-            declared["log_q"] = Parameter(shared.within(prior, log_q), prior=prior)
+            declared["log_q"] = Parameter(within(prior, log_q), prior=prior)
         else:
             held = series.squeezed(~seen.any(1)) | (prior is not None)
             declared["log_q"] = Parameter(log_q if prior is None else 0 * log_q + prior, held=held)

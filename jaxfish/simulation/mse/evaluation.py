@@ -5,6 +5,7 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxfish.data.table import MAX_YEARS
@@ -13,14 +14,15 @@ from jaxfish.errors import (
     require_count,
     require_non_negative,
     require_positive,
+    require_repeats,
     require_year,
 )
 from jaxfish.inference.parameters import pad
 from jaxfish.inference.sampling.draws import Draws
 from jaxfish.simulation import runner
 from jaxfish.simulation.folder import Chunk, Columns
-from jaxfish.simulation.mse.loop import Setting, closed_loop
-from jaxfish.simulation.mse.procedures import History, Procedure, Rule, UsersRule
+from jaxfish.simulation.mse.loop import Setting, closed_loop, in_python
+from jaxfish.simulation.mse.procedures import History, Procedure, Rule, TracedRule
 from jaxfish.simulation.mse.results import MSEResults
 from jaxfish.simulation.simulated import in_batches, stream
 
@@ -91,12 +93,12 @@ class MSE(runner.Plan[MSEResults]):
             )
         for name, least in {
             "years": 1,
-            "replicates": 1,
             "cpue_lag": 1,
             "survey_lag": 0,
             "seed": 0,
         }.items():
             object.__setattr__(self, name, require_count(name, getattr(self, name), least))
+        object.__setattr__(self, "replicates", require_repeats("replicates", self.replicates, 1))
         if self.years > MAX_YEARS:
             raise InputError(f"years is {self.years}. Give how many to project, up to {MAX_YEARS}.")
         if require_positive("limit", self.limit) >= 1:
@@ -111,7 +113,10 @@ class MSE(runner.Plan[MSEResults]):
         return MSEResults, 10 * _WIDTH
 
     def _settings(self) -> dict[str, Any]:
-        return {n: x for n, x in vars(self).items() if n not in ("title", "replicates", "limit")}
+        trial = next(iter(self.operating_models.values()))
+        rules = {name: self._compiled(trial, each) for name, each in self.procedures.items()}
+        given = {n: x for n, x in vars(self).items() if n not in ("title", "replicates", "limit")}
+        return given | {"programs": {n: getattr(x, "program", None) for n, x in rules.items()}}
 
     def _labels(self) -> list[dict[str, Any]]:
         return [
@@ -136,11 +141,11 @@ class MSE(runner.Plan[MSEResults]):
         setting, posterior = self._setting(trial, procedure), trial.posterior
         count = posterior._statistics["energy"].size
         problem, draws, _ = posterior._draw(np.random.default_rng(self.seed), count)
-        rule = procedure.rule if isinstance(procedure.rule, Rule) else UsersRule(procedure.rule)
-        arguments = problem.objective, draws, setting, rule
-        columns = in_batches(
-            closed_loop, stream(self.seed), chunk.replicates, *arguments, width=_WIDTH
-        )
+        common = stream(self.seed), chunk.replicates, problem.objective, draws, setting
+        if (rule := self._compiled(trial, procedure)) is None:
+            columns = in_python(procedure.rule, *common, width=_WIDTH)
+        else:
+            columns = in_batches(closed_loop, *common, rule, width=_WIDTH)
         every = functools.partial(np.full, len(chunk.replicates))
         return columns | {
             "first_year": every(setting.years[-self.years]),
@@ -176,18 +181,28 @@ class MSE(runner.Plan[MSEResults]):
             limits=procedure._limits(),
         )
 
+    def _first_history(self, trial: Trial, procedure: Procedure) -> History:
+        setting = self._setting(trial, procedure)
+        indices = {source: setting.indices[row] for source, row in setting.rows.items()}
+        first, tac = setting.years[-self.years], np.float64(setting.tac)
+        return History(first, setting.years, setting.catch, indices, tac)
+
+    def _compiled(self, trial: Trial, procedure: Procedure) -> Rule | None:
+        """The procedure's rule as compiled code can hold it, if it can."""
+        if isinstance(procedure.rule, Rule):
+            return procedure.rule
+        return TracedRule.of(procedure.rule, self._first_history(trial, procedure))
+
     def _try_rules(self) -> None:
         """Once in plain Python, where a mistake in a user's function shows clearly."""
         trial = next(iter(self.operating_models.values()))
         for name, procedure in self.procedures.items():
             if isinstance(procedure.rule, Rule):
                 continue
-            setting = self._setting(trial, procedure)
-            indices = {source: setting.indices[row] for source, row in setting.rows.items()}
-            history = History(
-                int(setting.years[-self.years]), setting.years, setting.catch, indices, setting.tac
-            )
-            tac = UsersRule(procedure.rule)._once(history)
+            history = self._first_history(trial, procedure)
+            if self._compiled(trial, procedure) is not None:
+                history = jax.tree.map(jax.numpy.asarray, history)
+            tac = procedure.rule(history)
             if tac is None or np.size(tac) != 1:
                 raise InputError(
                     f"The procedure '{name}' returned {tac!r}. Make it return one TAC."

@@ -1,12 +1,16 @@
 """The closed loop: observe, decide, fish, recruit. Scanned over years, and vmapped over draws."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
+from jaxfish.inference.kernels import Call
 from jaxfish.inference.objective import Objective
 from jaxfish.models.projection import Projection
 from jaxfish.simulation.mse.procedures import History, Rule
@@ -31,6 +35,23 @@ class Year(NamedTuple):
     failed: Scalar  # whether the rule gave no TAC, so that the last one stood
 
 
+class _Script(Rule):
+    """Sets the TACs that it is given, and remembers what was known in one year."""
+
+    tacs: Float[Array, " future"]
+    watched: Array  # a place among them
+
+    def _begin(self, history: History) -> History:
+        return history
+
+    def _decide(self, history: History, memory: History) -> tuple[Scalar, History]:
+        place = history.year - history.years[-len(self.tacs)]
+        kept = jax.tree.map(
+            lambda new, old: jnp.where(place == self.watched, new, old), history, memory
+        )
+        return self.tacs[place], kept
+
+
 def closed_loop(
     words: Array,
     numbers: Array,
@@ -40,21 +61,76 @@ def closed_loop(
     rule: Rule,
 ) -> dict[str, Array]:
     """A replicate's random numbers depend on neither the rule nor what becomes of the stock."""
-    objective, past = objective.set_up(), len(setting.years) - len(setting.survival)
+    replicate = functools.partial(_replicate, objective.set_up(), draws, setting, rule)
+    return jax.vmap(replicate)(replicate_keys(words, numbers), numbers)[0]
+
+
+def in_python(
+    function: Callable[[History], Any],
+    words: np.ndarray,
+    replicates: range,
+    *given: Any,
+    width: int,
+) -> dict[str, np.ndarray]:
+    """`closed_loop` for a rule that cannot be compiled. `given` are the arguments between.
+
+    Called back from compiled code, a rule that uses JAX would wait for the threads that wait for
+    it. So the loop is run once for each year, with the TACs so far, to learn what is then known.
+    """
+    first, future = replicates.start - replicates.start % width, len(given[-1].survival)
+    parts = []
+    for start in range(first, replicates.stop, width):
+        numbers, tacs = np.arange(start, start + width), np.full((width, future), np.nan)
+        wanted = np.flatnonzero(np.isin(numbers, replicates))
+        for year in range(future + 1):
+            columns, known = Call(scripted_loop, words, numbers, *given, tacs, year).run()
+            for row in wanted if year < future else ():
+                history = jax.tree.map(lambda x, row=row: np.array(x[row])[()], known)
+                tacs[row, year] = np.asarray(function(history), float).reshape(())
+        parts.append({name: column[wanted] for name, column in columns.items()})
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+
+
+def scripted_loop(
+    words: Array,
+    numbers: Array,
+    objective: Objective,
+    draws: dict[str, Array],
+    setting: Setting,
+    tacs: Float[Array, "replicate future"],
+    watched: Array,
+) -> tuple[dict[str, Array], History]:
+    objective = objective.set_up()
+
+    def replicate(tacs: Array, key: Array, number: Array) -> tuple[dict[str, Array], History]:
+        return _replicate(objective, draws, setting, _Script(tacs, watched), key, number)
+
+    return jax.vmap(replicate)(tacs, replicate_keys(words, numbers), numbers)
+
+
+def _replicate(
+    objective: Objective,
+    draws: dict[str, Array],
+    setting: Setting,
+    rule: Rule,
+    key: Array,
+    number: Array,
+) -> tuple[dict[str, Array], Any]:
+    """Its results, and what the rule remembers at the end."""
+    assert objective.functions.project is not None
+    past = len(setting.years) - len(setting.survival)
     memory = rule._begin(_history(setting, past, setting.catch, setting.indices, setting.tac))
-
-    def replicate(key: Array, number: Array) -> dict[str, Array]:
-        assert objective.functions.project is not None
-        p = jax.tree.map(lambda x: x[number % len(x)], draws)
-        stock = objective.functions.project(p, objective.data)
-        years = _project(key, stock, setting, rule, memory)
-        fixed = {"unfished": stock.unfished, "bmsy": stock.bmsy, "last_biomass": stock.last_biomass}
-        return years._asdict() | fixed
-
-    return jax.vmap(replicate)(replicate_keys(words, numbers), numbers)
+    stock = objective.functions.project(
+        jax.tree.map(lambda x: x[number % len(x)], draws), objective.data
+    )
+    years, memory = _project(key, stock, setting, rule, memory)
+    fixed = {"unfished": stock.unfished, "bmsy": stock.bmsy, "last_biomass": stock.last_biomass}
+    return years._asdict() | fixed, memory
 
 
-def _project(key: Array, stock: Projection, setting: Setting, rule: Rule, memory: Any) -> Year:
+def _project(
+    key: Array, stock: Projection, setting: Setting, rule: Rule, memory: Any
+) -> tuple[Year, Any]:
     future, position = len(setting.survival), jnp.arange(len(setting.years))
     past, (process, observation) = len(position) - future, jax.random.split(key)
     errors = stock.index_sd[None] * jax.random.normal(
@@ -82,7 +158,10 @@ def _project(key: Array, stock: Projection, setting: Setting, rule: Rule, memory
     late = observed(setting.indices, jnp.asarray(past - 1), stock.last_log_index)
     indices = jnp.where(jnp.isnan(setting.indices), late, setting.indices)
     inputs = position[past:], jax.random.normal(process, (future,)), setting.survival
-    return lax.scan(advance, (stock.state, setting.catch, indices, setting.tac, memory), inputs)[1]
+    end, years = lax.scan(
+        advance, (stock.state, setting.catch, indices, setting.tac, memory), inputs
+    )
+    return years, end[-1]
 
 
 def _history(setting: Setting, now: Any, catch: Array, indices: Array, tac: Any) -> History:

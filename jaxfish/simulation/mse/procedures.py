@@ -18,7 +18,7 @@ from jaxfish.errors import (
     require_non_negative,
     require_number,
 )
-from jaxfish.simulation.settings import describe
+from jaxfish.inference import programs
 
 
 class History(NamedTuple):
@@ -88,41 +88,24 @@ class IndexTrend(Rule):
         return history.tac * (1 + self.gain * trend), memory
 
 
-class UsersRule(Rule):
-    """Compiled if JAX can trace it, and otherwise called in Python with NumPy arrays."""
+class TracedRule(Rule):
+    """A user's function that JAX can compile."""
 
     function: Callable[[History], Any] = eqx.field(static=True)
-    reads: str = eqx.field(static=True)  # so that a changed outer variable compiles anew
+    program: str = eqx.field(static=True)  # so that a changed outer variable compiles anew
     built_in = False
 
-    def __init__(self, function: Callable[[History], Any]) -> None:
-        self.function, self.reads = function, repr(describe(function))
+    @classmethod
+    def of(cls, function: Callable[[History], Any], history: History) -> "TracedRule | None":
+        try:  # JAX remembers what it traced by the function, so each time gets a new one
+            program = jax.make_jaxpr(lambda history: function(history))(history)
+        except Exception:  # a real mistake shows again in Python
+            return None
+        calls_python = programs.uses(program, "pure_callback", "io_callback")
+        return None if calls_python else cls(function, programs.digest(program))
 
     def _decide(self, history: History, memory: Any) -> tuple[Scalar, Any]:
-        if self._traceable(history):
-            return jnp.asarray(self.function(history), float).reshape(()), memory
-
-        def call(history: History) -> np.ndarray:
-            return np.asarray(self._in_python(history), float).reshape(())
-
-        result = jax.ShapeDtypeStruct((), float)
-        return jax.pure_callback(call, result, history, vmap_method="sequential"), memory
-
-    def _once(self, history: History) -> Any:
-        """Its result, outside compiled code."""
-        if self._traceable(history):
-            return jax.jit(lambda history: self.function(history))(history)
-        return self._in_python(history)
-
-    def _in_python(self, history: History) -> Any:
-        return self.function(jax.tree.map(lambda x: np.array(x)[()], history))
-
-    def _traceable(self, history: History) -> bool:
-        try:
-            jax.eval_shape(lambda history: self.function(history), history)
-        except Exception:  # a real mistake shows again in Python
-            return False
-        return True
+        return jnp.asarray(self.function(history), float).reshape(()), memory
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,57 @@
+"""`jaxfish check`: how a stock's files are read, with nothing fitted."""
+
+import io
+from pathlib import Path
+
+from jaxfish.assessment.choice import choose
+from jaxfish.cli import data_section
+from jaxfish.cli.document import read_document, section
+from jaxfish.cli.stock_file import StockFile, read_assessment
+from jaxfish.data.stock import StockData
+from jaxfish.errors import InputError, ranked
+from jaxfish.inference.problem import Request
+from jaxfish.report.writing import replacing
+
+FIGURE, _SIGNATURE = "check.png", "jaxfish check"
+
+
+def check_stock(path: Path, variant: str | None, out: Path) -> None:
+    """The data are shown first, so that they can be seen even if the model refuses them."""
+    document, stock = read_document(path), None
+    if list(document) == ["data"] and variant is None:
+        given = section(path, "data", document["data"], data_section.KEYS)
+        data, _ = data_section.read_data(path, given)
+    else:
+        choosing = str(document.get("model", "assess")).lower() == "assess"
+        data = (stock := read_assessment(path, variant, choosing)).data
+    if not data.years.size:
+        raise InputError(f"'{path}' names no data. Give lengths, catch or an index under [data].")
+    print(data)
+    _draw(data, out / FIGURE)
+    print(f"\nThe data are drawn in {out / FIGURE}")
+    doubts = [*(data.lengths.notes if data.lengths else ()), *data._doubts]
+    try:
+        doubts += _doubts_of_model(stock) if stock else []
+    finally:
+        for warning in ranked(doubts)[0]:
+            print(f"Warning: {warning}")
+
+
+def _doubts_of_model(stock: StockFile) -> list[str]:
+    if not callable(stock.model):
+        return list(Request(stock.model, stock.data, stock.fix, stock.start).pose().notes)
+    options: dict[str, Any] = {"catch_history": "partial", "catch_units": "weight", "priors": None}
+    options |= {name: x for name, x in stock.model.keywords.items() if name in options}
+    attempt = next(choose(stock.model.args[0], stock.data, **options).lime)
+    return [*attempt.notes, *attempt.request.pose().notes]
+
+
+def _draw(data: StockData, path: Path) -> None:
+    from jaxfish.report.inputs import data_as_read  # Matplotlib is slow to import
+
+    if path.exists() and (not path.is_file() or _SIGNATURE.encode() not in path.read_bytes()):
+        raise InputError(f"'{path}' is not jaxfish's, and would be replaced. Give another --out.")
+    image = io.BytesIO()
+    data_as_read(data).savefig(image, format="png", dpi=130, metadata={"Software": _SIGNATURE})
+    with replacing(path) as file:
+        file.write(image.getvalue())
