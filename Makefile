@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint benchmark agreement study recommended monkfish real-stocks calibrate
+.PHONY: demo test test-slow test-newest test-oldest lint benchmark agreement study recommended monkfish real-stocks calibrate
 
 demo: .venv/installed  ## assess the simulated example stock
 	$(BIN)/jaxfish assess examples/grouper/stock.toml --out results
@@ -11,6 +11,15 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-dev  ## the tests that would take `make test` past 15 minutes
 	$(BIN)/pytest -n 2 --dist loadgroup -m slow
+
+test-newest:  ## the engine and one fit, on the newest Python that is here and the newest libraries
+	.ci/newest
+
+test-oldest: .venv/installed-dev  ## `make test` on the lower bounds in pyproject.toml
+	$(BIN)/python .ci/oldest.py > .venv/oldest.txt
+	$(PYTHON) -m venv --clear .venv-oldest
+	.venv-oldest/bin/pip install --quiet --constraint .venv/oldest.txt --editable '.[dev]'
+	.venv-oldest/bin/pytest -n 2 --dist loadgroup -m "not slow" -W ignore::DeprecationWarning $(TESTS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

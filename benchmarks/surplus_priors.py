@@ -48,7 +48,7 @@ def main() -> None:
     rows = {}
     with quietly():
         for name, harvest in HARVESTS.items():
-            for surveyed in (8, 30):
+            for surveyed in (8, 15, 30):
                 stocks = [simulated(harvest, surveyed, seed) for seed in range(REPLICATES)]
                 for scale in ("natural", "log"):
                     model = jf.SurplusProduction(priors=PRIORS, prior_scale=scale)

@@ -86,6 +86,7 @@ def test_a_posterior_of_format_1_opens(tmp_path):
     assert posterior.draws["depletion"].shape[:2] == (2, 20)
     assert posterior.summary().loc["K", "median"] == posterior.estimate["K"]
     assert posterior.model.priors["r"] == jf.priors.LogNormal(-1.2, 0.5)
+    assert posterior.model.prior_scale == "natural"  # as it was, before there was a choice
     assert posterior.to_arviz().posterior["msy"].shape == (2, 20)
     assert jf.forecast(posterior, 2, draws=100).draws["catch"].min() > 0
     posterior.report(tmp_path / "report.html")

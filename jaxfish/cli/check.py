@@ -2,6 +2,7 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
 from jaxfish.assessment.choice import choose
 from jaxfish.cli import data_section

@@ -16,7 +16,8 @@ PriorOrValue = Prior | float | None  # a number holds the parameter; None is fla
 
 SCALES = ("log", "natural")
 _ABSURD = 1000  # times beyond what is plausible
-_DECIDING, _CONFLICT = 0.5, 3.0  # a prior's share of the precision; its standard deviations
+_SWAYS_K, _DECIDES_R = 0.1, 0.5  # the prior's share of the precision
+_CONFLICT = 3.0  # of the prior's standard deviations
 
 
 def scale_notes(
@@ -42,7 +43,7 @@ def scale_notes(
 def say_notes(priors: Mapping[str, PriorOrValue], estimate: Arrays, se: Arrays) -> list[str]:
     """Where the prior on K or r decides its estimate, or is at odds with the data."""
     notes: list[str] = []
-    for name, rests in (("K", "MSY, biomass and the harvest rate"), ("r", "Hmsy")):
+    for name in ("K", "r"):
         if not isinstance(prior := priors.get(name), LogNormal):
             continue
         share = min(float(se[f"log_{name}"] / prior.sdlog) ** 2, 1.0)
@@ -51,13 +52,14 @@ def say_notes(priors: Mapping[str, PriorOrValue], estimate: Arrays, se: Arrays) 
                 f"The data pull {name} to {float(estimate[name]):.3g}, far from its prior's median "
                 f"of {prior._typical:.3g}. Check that prior, and the unit of the catch."
             )
-        elif share > _DECIDING:  # which is usual for r, and is why it is given a prior
+        elif name == "K" and share > _SWAYS_K:
             notes.append(
-                (str if name == "K" else Note)(
-                    f"The prior on {name}, more than the data, decides its estimate, and so {rests}"
-                    f": it supplies {share:.0%} of the information. Try other credible priors."
-                )
+                "The prior on K decides much of this result: were its median ten times as high, K "
+                f"would be about {10**share:.2g} times as high, and MSY and the harvest rate would "
+                "follow. Try other credible priors, and compare with jaxfish.sample."
             )
+        elif name == "r" and share > _DECIDES_R:  # which is usual, and is why r is given a prior
+            notes.append(Note("The prior on r, more than the data, decides r and Hmsy."))
     return notes
 
 

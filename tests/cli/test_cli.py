@@ -178,3 +178,43 @@ def test_rose_snapper(tmp_path):
     assert run(stock) == 0
     assert results(stock)["nll"] == pytest.approx(1375.310, abs=1e-3)
     assert results(stock)["quantities"]["spr"]["estimate"][-1] == pytest.approx(0.205, abs=5e-4)
+
+
+@pytest.mark.parametrize("name", ["parameters.csv", "results.json", "report.html", "study.json"])
+def test_results_replace_no_file_that_they_did_not_write(name, stock, capsys):
+    (out := stock.parent / "out").mkdir()
+    (out / name).write_text("my own work")
+    assert run(stock, *["--no-report"] * (name != "report.html")) == 2
+    assert "another --out" in capsys.readouterr().err
+    assert [(path.name, path.read_text()) for path in out.iterdir()] == [(name, "my own work")]
+
+
+def test_check_shows_what_was_read_and_fits_nothing(stock, capsys, compilations):
+    catch = pd.read_csv(stock.parent / "catch.csv").assign(discards=1)
+    catch.to_csv(stock.parent / "catch.csv", index=False)
+    command = ["check", str(stock), "--out", str(stock.parent)]
+    with compilations() as events:
+        assert main(command) == main(command) == 0
+    assert events == []
+    out = capsys.readouterr().out
+    assert "From 'catch.csv': 'year' as the year; 'catch' as the catch" in out
+    assert re.search("Warning: .*'catch' is read, and 'discards' left out", out)
+    assert (stock.parent / "check.png").read_bytes().startswith(b"\x89PNG")
+    (stock.parent / "check.png").write_text("mine")
+    assert main(command) == 2
+
+
+def test_a_readers_doubt_reaches_the_results_and_the_report(stock):
+    catch = pd.read_csv(stock.parent / "catch.csv").assign(discards=1)
+    catch.to_csv(stock.parent / "catch.csv", index=False)
+    assert run(stock, "--no-report") == 0
+    assert "'discards' left out" in results(stock)["warnings"][0]
+    jf.load(stock.parent / "out").report(page := stock.parent / "page.html", diagnostics=False)
+    assert "(another series)" in page.read_text(encoding="utf-8")
+
+
+def test_exit_handlers_run():
+    code = "import atexit, runpy, sys; atexit.register(print, 'ran'); sys.argv[1:] = ['fit', 'no']"
+    code += "; runpy.run_module('jaxfish', run_name='__main__')"
+    process = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (process.returncode, process.stdout) == (2, "ran\n")

@@ -115,3 +115,21 @@ def test_a_hurried_kernel_gives_way_to_a_fast_one(folder, compilations, monkeypa
         monkeypatch.setattr(kernels, "_PATIENCE", 0)
         assert call.run().tolist() == call.run().tolist() == [0, 1, 4]
         assert len(events) == len(list(folder.iterdir())) == 2
+
+
+def test_only_an_option_that_xla_lacks_is_dropped():
+    accepted, lowered = [], jax.jit(lambda x: -x).lower(1.0)
+
+    class Watched:
+        def compile(self, options):
+            compiled = lowered.compile(options)
+            accepted.append(options)
+            return compiled
+
+    assert kernels._compile(Watched(), {"xla_of_old": True} | kernels._ROUGH)(2.0) == -2
+    assert accepted == [kernels._ROUGH]
+
+
+def test_a_thread_in_32_bits_still_compiles_in_64(folder):
+    with jax.enable_x64(False):
+        assert Call(jax.numpy.log1p, np.array([1e-300])).run().tolist() == [1e-300]

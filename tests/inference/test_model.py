@@ -156,3 +156,52 @@ def test_bad_input_is_explained(attempt, message):
 def test_single_precision_is_refused():
     with jax.enable_x64(False), pytest.raises(jf.InputError, match="64-bit"):
         jf.fit(means(), Y)
+
+
+def test_nor_is_a_constant_inside_an_inner_jit_or_a_rule_for_a_derivative():
+    def inner(y):
+        return jax.jit(lambda mean: ((y - mean) ** 2).sum() / 2)
+
+    def with_rule(y):
+        misfit = jax.custom_jvp(lambda mean: ((np.arange(5.0) + 100 - mean) ** 2).sum() / 2)
+        misfit.defjvp(lambda x, dx: (misfit(*x), (x[0] - y).sum() * dx[0]))
+        return misfit
+
+    model = jf.Model(lambda p, _: misfit(p["mean"]), {"mean": 0.0})
+    for make in (inner, with_rule):
+        for shift in (0, 100):
+            misfit = make(np.arange(5.0) + shift)
+            fit = jf.fit(model)
+        assert fit.estimate["mean"] == pytest.approx(102)
+
+
+@pytest.mark.parametrize(
+    "effects",
+    [
+        lambda u, group: u[group],
+        lambda u, group: u @ jnp.zeros((3, 6)).at[group, np.arange(6)].set(1),
+    ],
+)
+def test_indices_that_count_from_one_are_named(effects):
+    def nll(p, data):
+        return ((data["y"] - effects(p["u"], data["group"])) ** 2).sum() + (p["u"] ** 2).sum()
+
+    model, group = jf.Model(nll, {"u": np.zeros(3)}), np.arange(6) // 2
+    right, wrong = jf.fit_many(model, [{"y": np.arange(6.0), "group": group + k} for k in (0, 1)])
+    assert_allclose(right.estimate["u"], np.array([1, 5, 9]) / 3)
+    assert right.warnings == []
+    assert any("index that is out of range" in warning for warning in wrong.warnings)
+
+
+def test_a_derived_quantity_that_is_not_finite_is_named():
+    def derived(p, _):
+        return {"twice": 2 * p["x"], "root": jnp.sqrt(-p["x"])}
+
+    fit = jf.fit(jf.Model(lambda p, _: (p["x"] - 1) ** 2, {"x": 0.0}, derived=derived))
+    assert [("'root'" in text, "twice" in text) for text in fit.warnings] == [(True, False)]
+
+
+def test_a_lognormal_from_its_median_and_cv():
+    prior = jf.priors.LogNormal.from_median(600, cv=0.5)
+    peer = stats.lognorm(prior.sdlog, scale=np.exp(prior.meanlog))
+    assert_allclose([peer.median(), peer.std() / peer.mean()], [600, 0.5])

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxfish as jf
+from benchmarks import surplus_priors
 from benchmarks.sampling_speed import SIMULATED, model_and_data
 from jaxfish.biology import leslie, production
 from jaxfish.cli.main import main
@@ -210,3 +211,44 @@ def test_sample_and_mse_from_the_command_line(tmp_path, capsys):
     first = results.trajectories().query("year == 2024")["depletion"].median()
     assert first == pytest.approx(written["quantities"]["depletion_next"]["estimate"], rel=0.06)
     assert results.summary()["final_b_over_bmsy"][0] == pytest.approx(2, rel=0.03)
+
+
+def light_fishing(scale="log", surveyed=8, **priors):
+    model = jf.SurplusProduction(priors=surplus_priors.PRIORS | priors, prior_scale=scale)
+    harvest = surplus_priors.HARVESTS["light"]
+    return model, [surplus_priors.simulated(harvest, surveyed, seed) for seed in range(100, 112)]
+
+
+def test_a_lightly_fished_stock_is_not_pulled_to_a_small_k_and_the_prior_is_named():
+    found = surplus_priors.scores(*light_fishing(), truth=0.3)
+    assert found["H/Hmsy over truth"] == pytest.approx(1, abs=0.5)
+    assert found["warned of K"] > 0.5
+    assert surplus_priors.scores(*light_fishing("natural"), truth=0.3)["H/Hmsy over truth"] > 1.8
+
+
+@pytest.mark.parametrize(("name", "median"), [("phi", 0.9), ("r", 0.3), ("tau_squared", 0.04)])
+def test_a_median_typed_for_its_logarithm_is_doubted(name, median):
+    model, stocks = light_fishing(surveyed=30, **{name: jf.priors.LogNormal(median, 0.25)})
+    (note,) = Request(model, stocks[0]).pose().notes
+    assert f"The prior on {name} has a median" in note
+
+
+@pytest.mark.parametrize("median", [60, 600, 200_000])
+def test_or_is_refused(median):
+    def fit():
+        model, stocks = light_fishing(K=jf.priors.LogNormal(median, 1))
+        jf.fit(model, stocks[0])
+
+    with pytest.raises(jf.InputError, match="from_median"):
+        fit()
+
+
+def test_peels_that_lose_nothing_or_everything_stay_out_of_mohns_rho():
+    model, (data, *_) = light_fishing(surveyed=30)
+    fit = jf.fit(model, jf.StockData(catch=data.catch, index=data.index.loc[2015:2018]))
+    with pytest.warns(UserWarning, match="Peels 1, 2 .*No observation is lost|Peel 6 .*No index"):
+        found = jf.retrospective(fit, peels=6)
+    assert found.failed == [1, 2, 6]
+    full = fit.estimate["b_over_bmsy"]
+    errors = [found.peels[k - 1].estimate["b_over_bmsy"][-1] / full[-1 - k] - 1 for k in (3, 4, 5)]
+    assert found.mohns_rho["b_over_bmsy"] == pytest.approx(np.mean(errors))

@@ -34,3 +34,8 @@ def test_units_reach_the_axes_and_a_notebook_shows_the_status(lime_fit):
     figure = with_units(fit.plot(), {"length": "cm", "catch": "t"})
     assert "Length (cm)" in [panel.get_xlabel() for panel in figure.axes]
     assert re.search(r"(?s)SPR \[2020\]</th>.*log_f\[2001 to 2002\] ran to", fit._repr_html_())
+
+
+def test_a_figure_draws_itself_in_a_notebook():
+    fit = jf.fit(jf.Model(lambda p, _: ((p["x"] - 1) ** 2).sum(), {"x": np.zeros(3)}))
+    assert fit.plot()._repr_png_().startswith(b"\x89PNG")

@@ -1,5 +1,6 @@
 import dataclasses
 import shutil
+import types
 
 import jax.numpy as jnp
 import numpy as np
@@ -145,3 +146,27 @@ def test_bad_settings_are_refused(evaluation, monkfish_posterior):
         evaluation({"f": lambda history: history.catch}).run()
     with pytest.raises(jf.InputError, match="Did you mean 'cpue'"):
         evaluation({"f": IndexTrend("cpu")}).run()
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_rule_follows_a_setting_that_it_reads_from_outside(compiled, evaluation, tmp_path):
+    settings = types.SimpleNamespace(tac=1000.0)
+
+    def rule(history):
+        return settings.tac if compiled or history.tac > 0 else 0
+
+    plan = evaluation({"p": rule}, years=3)
+    assert plan.run(tmp_path).summary()["average_catch"][0] == pytest.approx(1000)
+    settings.tac = 3000.0
+    assert plan.run().summary()["average_catch"][0] == pytest.approx(3000)
+    with pytest.raises(jf.InputError, match="other settings"):
+        plan.run(tmp_path)
+
+
+def test_a_rule_in_python_may_call_a_built_in_one_on_every_thread(evaluation):
+    def in_python(history):
+        return float(IndexTrend()(history))
+
+    plan = evaluation({"compiled": IndexTrend(), "python": in_python}, years=3, replicates=130)
+    ours, theirs = np.split(plan.run(chunk_size=17).trajectories()["tac"].to_numpy(), 2)
+    assert_allclose(ours, theirs)

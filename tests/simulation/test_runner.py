@@ -11,12 +11,14 @@ import tracemalloc
 from pathlib import Path
 
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxfish as jf
 from jaxfish.simulation import runner
+from jaxfish.simulation.folder import Folder
 from tests import cases
 from tests.simulation import toy
 
@@ -154,3 +156,47 @@ def test_a_cluster_survives_the_death_of_a_worker(tmp_path, expected):
         assert victim not in client.run(os.getpid).values()
         assert_frame_equal(results.table(), expected, check_exact=True)
         assert_frame_equal(toy.study().run(client=client).table(), expected, check_exact=True)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_cluster_with_no_workers_or_no_scheduler_is_named(tmp_path, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    monkeypatch.setattr("jaxfish.simulation.cluster._PATIENCE", 0.1)
+    settings = {"host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=0, **settings) as cluster, Client(cluster) as client:
+        with pytest.raises(jf.InputError, match="no workers"):
+            toy.study().run(tmp_path, client=client)
+        client.close()
+        with pytest.raises(jf.InputError, match="scheduler was lost"):
+            toy.study().run(tmp_path, client=client)
+
+
+def test_a_study_cannot_join_another_that_has_no_results_yet(tmp_path):
+    other = {"kind": "study", "replicates": 1, "settings": {"seed": "9"}, "cells": []}
+    with Folder.claim(tmp_path, other), pytest.raises(jf.InputError, match="other settings"):
+        toy.study().run(tmp_path)
+    assert len(toy.study().run(tmp_path).table()) == 60  # the other ended with nothing to lose
+
+
+def test_settings_inside_a_librarys_object_or_a_module_count(tmp_path, monkeypatch):
+    def study(curve):
+        def stock(key):
+            return {"y": curve(1.0) + toy.SE * jnp.arange(3)}, {"mean": 0.0}
+
+        return toy.study(operating_models={"a": stock}, replicates=2)
+
+    study(np.poly1d([1.0, 2])).run(tmp_path)
+    study(np.poly1d([1.0, 2])).run(tmp_path)
+    with pytest.raises(jf.InputError, match="curve"):
+        study(np.poly1d([1.0, 3])).run(tmp_path)
+    monkeypatch.setattr(toy, "SE", 1.0)
+    with pytest.raises(jf.InputError, match=r"toy\.SE"):
+        study(np.poly1d([1.0, 2])).run(tmp_path)
+
+
+def test_endless_replicates_are_refused_and_very_many_are_warned_of():
+    with pytest.raises(jf.InputError, match="replicates is 1,000,000,000"):
+        toy.study(replicates=10**9)
+    with pytest.warns(UserWarning, match="may take days"):
+        toy.study(replicates=10**7)

@@ -46,6 +46,7 @@ _SHAPES: dict[str, PriorOrValue] = {
 _PRIORS = ["K", "r", "phi", "log_q", "sigma_squared", "tau_squared", "shape"]
 _PLAUSIBLE = {"r": (0.005, 1), "phi": (0.02, 1.05), "shape": (0.1, 3)}
 _PLAUSIBLE |= dict.fromkeys(["sigma_squared", "tau_squared"], (1e-9, 1))
+_SHORT_INDEX = 10  # years
 _HEADLINE = ("b_over_bmsy", "h_over_hmsy", "depletion", "biomass_ratio", "msy", "K", "r")
 _FIGURES = ("b_over_bmsy", "h_over_hmsy", "biomass", "predicted_index")
 _WHY_IT_MATTERS = {
@@ -262,6 +263,12 @@ class SurplusProduction(AbstractModel):
             )
         if not seen.any():
             return ["There is no index, so the results only restate the priors. Add one."]
+        if 3 <= (span := np.ptp(series.years[seen.any(0)]) + 1) < _SHORT_INDEX:
+            return [
+                f"The index spans only {span} years, so the priors decide much of the result. In "
+                "simulation, such fits often missed heavy fishing, and their intervals were too "
+                "narrow. Add earlier years if there are any."
+            ]
         return [
             f"The index '{name}' has fewer than 3 values, so says almost nothing. Add years."
             for name, count in zip(series.sources, seen.sum(1), strict=True)
