@@ -18,11 +18,14 @@ def run_code_of(page):
     return names
 
 
-@pytest.mark.xdist_group("recommended")
-def test_readme(monkeypatch):
+@pytest.mark.xdist_group("assess")
+@pytest.mark.parametrize("page", ["README.md", "docs/assess.md"])
+def test_the_first_example(page, monkeypatch):
     monkeypatch.chdir(ROOT)
-    last = run_code_of("README.md")["spr"].iloc[-1]
-    assert last["lower"] < 0.450 < last["upper"]  # the simulated truth
+    result = run_code_of(page)["result"]
+    last = result.table("spr").iloc[-1]
+    assert result.warnings == []
+    assert last["lower"] < 0.169 < last["upper"]  # the simulated truth
 
 
 @pytest.mark.xdist_group("study")

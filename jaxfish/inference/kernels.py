@@ -22,7 +22,7 @@ _lock = threading.Lock()
 _tracing = threading.RLock()  # tracing holds the interpreter, so in turns one can compile sooner
 
 # XLA's older CPU code generator compiles these kernels in 60% of the time, and they run as fast.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
 # A built-in model's arrays are too small to share between threads, and cores take whole fits.
 _SMALL_ARRAYS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _ROUGH = {"xla_backend_optimization_level": 0}  # compiles in a third of the time; runs at a third
@@ -146,7 +146,7 @@ def _obtain(signature: Signature, batch: int | None, rough: bool) -> tuple[Compi
     function, leaves = jitted(signature, batch)
     with _tracing, _configured(_NO_TRACEBACKS if signature.persistent else {}):
         lowered = function.lower(leaves)
-    options = _CPU_OPTIONS | (_SMALL_ARRAYS if signature.persistent else {})
+    options: dict[str, Any] = _CPU_OPTIONS | (_SMALL_ARRAYS if signature.persistent else {})
     options |= _ROUGH if rough else {}
     compiled = _compile(lowered, options if on_cpu() else {})
     if signature.persistent:
