@@ -52,6 +52,16 @@ def is_date(cell: str | float) -> bool:
     return worded and _date(str(cell)).year > 0
 
 
+def head_samples(header: np.ndarray) -> bool:
+    """Whether a wide table's headings are dates, or months such as `2018-03`."""
+    months = all(re.fullmatch(rf"{_YEAR}[-/](0\d|1[012])", str(cell)) for cell in header)
+    return (
+        any(map(is_date, header))
+        or all(map(_is_serial, header))
+        or (months and not are_years(header))
+    )
+
+
 def may_be_date(cell: str | float) -> bool:
     text = text_of(cell)
     return _date(text).year > 0 or bool(_SHAPE.fullmatch(text))

@@ -37,6 +37,9 @@ def decode(content: bytes, encoding: str | None = None, names: Iterable[str] = (
     try:
         return Decoded(_plain(content.decode("utf-8")), None, True)
     except UnicodeDecodeError:
+        text = content.decode("utf-8", errors="replace")
+        if len(re.findall(r"[^\0-\x7f\ufffd]", text)) > 3 * text.count("\ufffd"):  # a stray byte
+            return Decoded(_plain(text), None, True)
         page, sure = _code_page(content, [name for name in names if not name.isascii()])
     return Decoded(_plain(content.decode(page, errors="replace")), page, sure)
 

@@ -32,8 +32,7 @@ _ROLES = _sets(
 _MEASURES = _sets(
     money="usd eur gbp dollar dollars euro euros price revenue precio prix preco",
     error="se sd cv stderr stdev sterr sem error var variance logse logsd selog sdlog",
-    effort="effort esfuerzo esforco trips trip hauls haul tows tow hooks days hours vessels boats "
-    "sets stations lances viajes",
+    effort="effort esfuerzo esforco trips hauls tows hooks days hours sets stations lances viajes",
     advice="tac quota advice cuota",
     discards="discard discards discarded descartes rejets rejeicoes",
     catch="catch catches landings landed captura capturas desembarques capture captures prises "
@@ -55,9 +54,12 @@ _WORDS = _sets(
     bound="lo low lower hi high upper lwr upr lci uci lcl ucl ci q limit bound min max",
     estimate="value median mean estimate est x",
     cohort="cohort cohorte coorte yearclass birth",
-    species="species spp sp especie especies espece especes taxon taxa scientific",
+    species="species spp sp especie especies espece especes taxon taxa scientific common",
     unit_column="unit units unidad unidades unite unites unidade",
     serial="id serial row record",
+    not_caught="target bait prey predator",
+    fleet_or_effort="vessels boats",
+    of_error="log ln std standard",
     compass="sw ne nw north south east west",
     place_too="sum suma somme soma",
 )
@@ -95,12 +97,12 @@ def loose_roles(heading: str | float) -> set[str]:
     words, ends = set(found), {*found[:1], *found[-1:]}
     of_counts = _ROLES["count"] | _WORDS["filler"] | _WORDS["counted"]
     claims = {
-        "year": ends & _ROLES["year"] and not _is_rate(heading),
+        "year": ends & _ROLES["year"] and not _has(heading, "rate") and "/" not in str(heading),
         "date": words & {"date", "fecha", "datetime"} or found[:1] == ["data"],
         "count": words & _ROLES["count"] and words <= of_counts,
         "length": words & (_ROLES["length"] - {"size", "bin", "bins"} | _WORDS["short_length"])
         and not words & (_WORDS["not_of_fish"] | _ROLES["count"]),
-        "species": words & _WORDS["species"],
+        "species": words & _WORDS["species"] and not words & _WORDS["not_caught"],
         "unit": ends & _WORDS["unit_column"] and not _is_rate(heading),
         "id": ends & _WORDS["serial"],
     }
@@ -118,11 +120,17 @@ def measure(heading: str | float) -> str | None:
         return "bound"
     if re.fullmatch(r"(?i)q_?0?\.\d+|q\d\d+(\.\d+)?|[\d.]+ ?%", str(heading)):
         return "bound"
-    if _words(heading)[-1:] == ["std"] or "error" in named:
+    if _is_error(heading, words - subject - _WORDS["estimate"] - _WORDS["of_error"]):
         return "error"
-    if "money" not in named and ("index" in named or (_is_rate(heading) and "year" not in words)):
+    of_fish = "catch" in named or not words.isdisjoint({"kg", "t", "fish"})
+    if "money" not in named and (
+        "index" in named or _is_rate(heading) or (of_fish and words & {"tow", "haul"})
+    ):
         return "index"
-    return named[0] if named else None
+    if words & _WORDS["fleet_or_effort"] and words & _ROLES["count"]:
+        return "effort"
+    order = ("money", "advice", "discards", "catch", "effort")
+    return next((name for name in order if name in named), None)
 
 
 def is_only(heading: str | float, kind: str) -> bool:
@@ -141,7 +149,14 @@ def is_compass_point(heading: str | float) -> bool:
 
 def may_number_rows(heading: str | float) -> bool:
     """`No.` may count fish, or number them."""
-    return bool(_WORDS["numbering"] & {*_words(heading)[-1:]}) or heading in ("#", "N°")
+    words = _words(heading)
+    if words[:1] == ["total"]:
+        return False
+    return (
+        bool(_WORDS["numbering"] & {*words[-1:]})
+        or words == ["sample", "n"]
+        or heading in ("#", "N°")
+    )
 
 
 def is_unit(cell: str | float) -> bool:
@@ -179,5 +194,15 @@ def year_and_group(heading: str | float) -> tuple[str, str] | None:
     return year, "" if unnamed or plain_role(group) in ("year", "length", "count") else group
 
 
+def _is_error(heading: str | float, own_words: set[str]) -> bool:
+    """`SE` is one only alone, or as an ending such as `north_se`: it may be the south-east."""
+    unmistakable = own_words & (_MEASURES["error"] - {"se", "var"})
+    ending = re.search(r"[_. ](se|var|std)$|(?i:cpue std|^std$)", str(heading))
+    return bool(unmistakable or ending or (own_words and own_words <= _MEASURES["error"]))
+
+
 def _is_rate(heading: str | float) -> bool:
-    return _has(heading, "rate") or bool(re.search(r"(?i)\b(kg|t|n|no|g|fish) ?/", str(heading)))
+    """Other than by year."""
+    divided = re.search(r"(?i)\b(kg|t|n|no|g|fish|catch) ?/", str(heading))
+    by_year = _ROLES["year"] & {*_words(heading)}
+    return (_has(heading, "rate") or bool(divided)) and not by_year

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxfish.data import cells, dates, headings, rows
 from jaxfish.data.account import listed
-from jaxfish.data.classes import Classes, read_classes, unmangled
+from jaxfish.data.classes import Classes, are_classes, read_classes, unmangled
 from jaxfish.data.groups import GROUPS, SEASONS_A_YEAR, SEXES, season_numbered, sex_named
 from jaxfish.data.headerless import numbered_years, with_header
 from jaxfish.data.roles import TIMES, has_a_row_a_class
@@ -126,7 +126,9 @@ class Reading:
         counts = self._counts(table, across, int(layout == "year by bin"))
         _close(table, counts)
         repeated = pd.DataFrame({"year": years, "length": classes.labels, **groups}).duplicated()
-        dated = table.columns("date") or dates.is_date(table.heading(across[0]))
+        dated = (
+            table.columns("date") or "month" in by_column or dates.is_date(table.heading(across[0]))
+        )
         if repeated.any() and not dated:
             first = int(np.argmax(repeated))
             table.doubt(
@@ -204,7 +206,7 @@ def _across(table: Table, columns: list[int]) -> tuple[np.ndarray, dict[str, np.
     """A wide table's years or classes; and any month, sex or fleet that its headings add."""
     assert table.header is not None
     header = table.header[columns]
-    if any(map(dates.is_date, header)):
+    if dates.head_samples(header):
         found = table.dated(header, in_body=False)
         return found.years.astype(object), {} if found.months is None else {"month": found.months}
     split = [headings.year_and_group(each) for each in header]
@@ -242,16 +244,23 @@ def _require_single_fish(table: Table, fish: Records) -> None:
         table.doubt("each year has one fish. If those are means, give them as mean_length.")
     if "count" in table.named or len(fish.years) < _LEAST_CLASSES:
         return
-    numeric = [i for i in table.unused() if table.role(i) in (None, "catch", "label", "total")]
-    for i in (i for i in numeric if any(map(cells.readings, table.body[:50, i]))):
-        lengths = pd.Series(fish.classes.labels).groupby(fish.years).agg(["nunique", "size"])
-        full = lengths["nunique"].mean() > 0.6 * len(np.unique(fish.classes.labels))
-        if full and lengths["size"].max() >= _LEAST_CLASSES and has_a_row_a_class(table, i):
-            raise table.error(
-                f"each length class has one row, but no column is headed as numbers of fish: the "
-                f"headings are {_all_headings(table)}. Name it, as in columns={{'count': "
-                f"'{table.heading(i)}'}}; or, if a row is one fish, columns={{'count': False}}."
-            )
+    samples = pd.DataFrame(table.body[:, table.columns(*TIMES, *GROUPS)]).assign(all=0)
+    lengths = pd.Series(fish.classes.labels).groupby([samples[name] for name in samples])
+    sizes, classes = lengths.size(), len(np.unique(fish.classes.labels))
+    if sizes.max() < _LEAST_CLASSES or sizes.mean() < 0.6 * classes:
+        return
+    if (lengths.nunique() < sizes).any() or not are_classes(np.unique(fish.classes.labels), 3):
+        return
+    unknown = [i for i in table.unused() if table.role(i) in (None, "catch", "label", "total")]
+    numeric = [table.heading(i) for i in unknown if any(map(cells.readings, table.body[:50, i]))]
+    message = (
+        f"each length class has one row, but no column is headed as numbers of fish: the headings "
+        f"are {_all_headings(table)}. Name it, as in columns={{'count': '{[*numeric, 'N'][0]}'}}; "
+        "or, if a row is one fish, give columns={'count': False}."
+    )
+    if numeric:
+        raise table.error(message)
+    table.doubt(message)
 
 
 def _doubt_numbering(table: Table, column: int) -> None:

@@ -10,7 +10,7 @@ from jaxfish.data.account import listed
 from jaxfish.data.table import Table
 
 ANY = "value"  # the kind of a series whose use is not yet known
-_NEVER = ("error", "bound", "id", "numbering", "cohort")
+_NEVER = ("error", "bound", "id", "numbering", "cohort", "month", "quarter")
 _OTHER_THINGS = {
     "catch": (*_NEVER, "effort", "money", "advice", "index"),
     "index": (*_NEVER, "effort", "money", "advice", "catch", "discards"),
@@ -22,6 +22,8 @@ _WHAT = {
     "id": "numbers for the rows",
     "numbering": "numbers for the rows",
     "cohort": "cohorts",
+    "month": "months",
+    "quarter": "quarters",
     "effort": "effort",
     "money": "money",
     "advice": "advice or a quota",
@@ -36,14 +38,14 @@ def one_column(table: Table, numeric: Sequence[int], kind: str) -> int:
     unfit = [i for i in numeric if table.role(i) in _OTHER_THINGS.get(kind, _NEVER)]
     rivals = [i for i in numeric if i not in unfit]
     if len(numeric) == 1:
-        if (
-            unfit
-            and kind in ("catch", "index")
-            and table.role(numeric[0]) not in ("catch", "index")
-        ):
+        role = str(table.role(numeric[0]))
+        plainly = role in ("effort", "error", "advice") and headings.is_only(
+            table.heading(numeric[0]), role
+        )
+        if plainly and kind in ("catch", "index"):
             raise table.error(
-                f"{table.title(numeric[0])} seems to hold {_WHAT[str(table.role(numeric[0]))]}, "
-                f"and not the {kind}. If it is right, name it with {_option(kind)}."
+                f"{table.title(numeric[0])} seems to hold {_WHAT[role]}, and not the {kind}. If it "
+                f"is right, name it with {_option(kind)}."
             )
         return numeric[0]
     named = [i for i in rivals if headings.is_only(table.heading(i), kind)]
@@ -62,7 +64,11 @@ def one_column(table: Table, numeric: Sequence[int], kind: str) -> int:
     for place, i in enumerate(others, 1):
         why = f"part of {table.title(chosen)}" if str(place) in parts else "another series"
         table.account.left_out[table.title(i)] = why
-    recognised = table.role(chosen) or named or headings.is_estimate(table.heading(chosen))
+    recognised = (
+        table.role(chosen) in ("catch", "index", "error")
+        or named
+        or headings.is_estimate(table.heading(chosen))
+    )
     passed_over = [i for place, i in enumerate(others, 1) if str(place) not in parts]
     if passed_over := passed_over + ([] if recognised else unfit):
         table.doubt(

@@ -107,6 +107,9 @@ def _times(columns: _Columns) -> None:
 
 
 def _lengths(columns: _Columns) -> None:
+    bins = np.array([headings.label_in(x) for x in columns.header[columns.having("label")]], object)
+    if _is_year_by_bin(columns) and "length" not in columns.table.named and _are_bins(bins):
+        columns.give("mean length", columns.having("length"))
     if columns.lacks("length") and not _is_year_by_bin(columns):
         columns.give(
             "length", columns.having("mean length") or columns.claiming("length", _is_label)
@@ -114,7 +117,11 @@ def _lengths(columns: _Columns) -> None:
 
 
 def _marks(columns: _Columns) -> None:
-    for role, test in (("species", _is_word), ("unit", _is_word), ("id", lambda cell: True)):
+    for role, test in (
+        ("species", _is_word),
+        ("unit", headings.is_unit),
+        ("id", lambda cell: True),
+    ):
         columns.give(role, columns.claiming(role, test))
     # Species may be coded by number, but a wide table of catches may have `Species A` too.
     coded = columns.claiming("species", lambda cell: True)
@@ -127,6 +134,8 @@ def _counts(columns: _Columns) -> None:
         heading, claimed = columns.header[i], columns.roles[i] == "count"
         if i != named and (claimed or headings.may_number_rows(heading)) and _is_serial(columns, i):
             columns.roles[i] = "numbering" if claimed else "id"
+        elif i != named and claimed and _repeats_sample_size(columns, i):
+            columns.roles[i] = "numbering"
     if len(columns.having("length")) != 1 or not columns.lacks("count"):
         return
     if columns.having("label") and not columns.having(*TIMES):
@@ -162,7 +171,7 @@ def _measures(columns: _Columns) -> None:
 
 
 def has_a_row_a_class(table: Table, counts: int) -> bool:
-    """Whether the lengths are classes, each once in a sample. `counts` is not part of its name."""
+    """Whether the lengths are classes, each once in a sample. `counts` names no sample."""
     (length,) = table.columns("length")
     frame = pd.DataFrame(table.body).drop(columns=counts)
     # A serial number or a weight would set every row apart, though it names no sample.
@@ -189,13 +198,22 @@ def _is_serial(columns: _Columns, column: int) -> bool:
         return True
     if not headings.may_number_rows(heading) or len(lengths) != 1:
         return False
-    if len(cells.words(heading)) == 1 and has_a_row_a_class(_so_far(columns), column):
+    by_class, steps = has_a_row_a_class(_so_far(columns), column), np.diff(values)
+    if len(cells.words(heading)) > 1:  # as in `Fish No`, which seldom counts
+        return not by_class or bool(np.isin(steps, [0, 1]).mean() > 0.9 and distinct > 2)
+    in_blocks = (steps != 0).mean() < 0.5 and np.isin(steps, [0, 1]).mean() > 0.9
+    in_blocks = in_blocks and np.median(values) > values.min()
+    return not by_class and bool(rising > 0.6 or distinct == len(values) or in_blocks)
+
+
+def _repeats_sample_size(columns: _Columns, column: int) -> bool:
+    """Beside each single fish may stand the number of fish in its sample."""
+    values, body = pd.Series(columns.numbers(column)), columns.table.body
+    if len(columns.having("length")) != 1 or len(values) <= _LEAST_SERIAL or values.min() < 2:
         return False
-    in_blocks = (np.diff(values) != 0).mean() < 0.5 and np.isin(
-        np.diff(values), [0, 1]
-    ).mean() > 0.9
-    unique = distinct == len(values) and not has_a_row_a_class(_so_far(columns), column)
-    return bool(rising > 0.6 or unique or (in_blocks and np.median(values) > values.min()))
+    keys = [body[:, i] for i in columns.having(*TIMES, *GROUPS)] or [0 * values]
+    by_sample = values.groupby(keys)
+    return bool((by_sample.size() == by_sample.min()).all() and (by_sample.nunique() == 1).all())
 
 
 def _so_far(columns: _Columns) -> Table:
@@ -204,6 +222,16 @@ def _so_far(columns: _Columns) -> Table:
 
 def _is_year_by_bin(columns: _Columns) -> bool:
     return bool(columns.having(*TIMES)) and len(columns.having("label")) > 1
+
+
+def _are_bins(labels: np.ndarray) -> bool:
+    """As opposed to numbered quarters or fleets."""
+    return (
+        all(labels)
+        and len(labels) > 2
+        and are_classes(labels)
+        and str(labels[0]) not in ("1", "1.0")
+    )
 
 
 def _first_word_is_fleet(heading: str | float) -> bool:

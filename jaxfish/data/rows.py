@@ -27,7 +27,7 @@ def without_footnotes(table: Table) -> Table:
             return False
         if row[0] == known[0] and _FOOTNOTE.match(known[0]) and len(known) <= 2:
             return True
-        return not any(map(_is_datum, known)) and bool(re.search(r"[^\W\d_]{3}", known[0]))
+        return not any(map(_is_datum, known)) and bool(re.search(r"[^\W\d_]{3}|[-=`]{3}", known[0]))
 
     end = len(table.body)
     while end > 1 and is_footnote(table.body[end - 1]):
@@ -42,7 +42,9 @@ def with_whole_header(table: Table) -> Table:
     second, first = table.body[0], np.arange(len(table.body)) == 0
     filled = np.array([not cells.is_missing(x) and x != cells.MERGED for x in second])
     over_data = [any(map(_is_datum, column)) for column in table.body[1:50, filled].T]
-    if not filled.any() or any(map(_is_datum, second)) or np.mean(over_data) <= 0.5:
+    if not filled.any():  # such as dashes, for no unit
+        return table.leaving_out(first & (second[0] == ""), "empty")
+    if any(map(_is_datum, second)) or np.mean(over_data) <= 0.5:
         return table
     if all(map(headings.is_unit, second[filled])):
         return table.leaving_out(first, f"units: {listed(second[filled])}")
@@ -119,6 +121,9 @@ def require_one_kind(table: Table) -> None:
         if len({_SAME_UNIT.get(form, form) for form in forms}) < 2:
             continue
         heading = table.heading(column)
+        of_length = not {"cm", "mm"}.isdisjoint(map(str.casefold, distinct))
+        if table.role(column) == "unit" and table.columns("length") and not of_length:
+            continue
         if table.role(column) == "unit":
             raise table.error(
                 f"the unit changes under '{heading}': {listed(distinct)}. Convert all values to "

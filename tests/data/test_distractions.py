@@ -241,6 +241,7 @@ def test_nor_in_an_old_workbook(attempt):
         "Year,2019,2018\nCatch,980500,1250\n",
         "Country,Species,Unit,[2018],S,[2019],S\nPeru,Hake,t,1250,E,980500,\n",
         "Year,Catch\n,(t)\n2018,1250\n2019,980500\n",
+        "Year,Catch\n,-\n2018,1250\n2019,980500\n",
         "Year,Catch\n2018,1250¹\n2019*,980500*\n* provisional\nSource: FAO, 2021\n",
         'Year,Catch\n2018,"1,250"\n2019,"9,80,500"\n',
         "No,Fishing year,Catch\n1,2018,1250\n2,2019,980500\n",
@@ -292,7 +293,9 @@ def test_a_decimal_mark_can_be_given(attempt):
     assert attempt(jf.read_series, content, decimal=",").value.tolist() == [980, 1250]
 
 
-@pytest.mark.parametrize("names", [["SE", "SW"], ["Upper", "Lower"], ["LL1", "LL2"]])
+@pytest.mark.parametrize(
+    "names", [["SE", "SW"], ["Upper", "Lower"], ["LL1", "LL2"], ["Boats", "SE trawl"]]
+)
 def test_fleets_whose_names_only_sound_like_something_else_stay(names, attempt):
     catch, said = attempt(catch_of, pd.DataFrame(dict(zip(names, [CATCH, CATCH / 9], strict=True))))
     assert (list(catch), said) == (names, "")
@@ -357,3 +360,36 @@ def test_what_was_decided_is_shown_kept_and_warned_of_once(attempt, tmp_path):
     assert data.accounts["catch"][0].left_out["'Effort'"] == "not asked for"
     mended = data.catch.replace(1.2, 1200)
     assert attempt(lambda catch: jf.StockData(catch=catch)._doubts, mended) == ([], "")
+
+
+@pytest.mark.parametrize(
+    ("heading", "values"),
+    [
+        ("Sample N", lambda t: t.index // 9 + 1),
+        ("Fish No", lambda t: t.index * 37 % 11 + 1),
+        ("N", lambda t: t.groupby("Year")["Length"].transform("size")),
+        ("Target species", lambda t: np.resize(["Hake", "Ling"], len(t))),
+        ("Management unit", lambda t: np.resize(["N1", "S2"], len(t))),
+        ("Weight unit", lambda t: np.resize(["g", "kg"], len(t))),
+    ],
+)
+def test_a_column_beside_single_fish_that_only_sounds_as_if_it_matters(heading, values, attempt):
+    assert is_right(attempt(jf.read_lengths, text(fish().assign(**{heading: values}))).value)
+
+
+@pytest.mark.parametrize(
+    ("reader", "heading"),
+    [
+        *((catch_of, x) for x in ("Catch by vessels", "Haul seine", "Boats", "Catch (kg/yr)")),
+        *((index_of, x) for x in ("Catch/effort", "Mean kg tow", "Fish/1000 hooks", "Std CPUE")),
+    ],
+)
+def test_a_lone_series_under_any_fair_heading(reader, heading, attempt):
+    series, said = attempt(reader, CATCH.rename(heading).to_csv())
+    assert (series.tolist(), said) == (CATCH.tolist(), "")
+
+
+def test_one_stray_byte_does_not_garble_a_file_in_utf_8(tmp_path):
+    content = text(fish().assign(Gear="línea", Notes="ok")).encode().replace(b"ok", b"\xb0", 1)
+    (tmp_path / "lengths.csv").write_bytes(content)
+    assert jf.read_lengths(tmp_path / "lengths.csv").fleets == ("línea",)
