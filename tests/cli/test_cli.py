@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import jaxfish as jf
 from jaxfish.cli.main import main
 from jaxfish.cli.stock_file import read_assessment
+from jaxfish.inference.kernels import COMPILING
 from tests import cases
 
 ROOT = Path(__file__).parents[2]
@@ -70,7 +71,7 @@ def test_a_second_process_loads_the_compiled_model(stock):
     command = [sys.executable, "-m", "jaxfish", "fit", stock, "--out", stock.parent / "out"]
     process = subprocess.run([*command, "--no-report"], capture_output=True, text=True)
     assert process.returncode == 0
-    assert "Compiling" not in process.stderr
+    assert COMPILING not in process.stderr
     elsewhere = results(stock)["nll"]
     run(stock, "--no-report")
     assert elsewhere == pytest.approx(results(stock)["nll"], abs=1e-9)
@@ -157,7 +158,7 @@ def test_init_writes_a_file_whose_every_key_works(stock, monkeypatch):
     path.write_text(everything, encoding="utf-16")  # as Notepad can save it
     assert main(["init", "lime"]) == 2
     assert run(path) == 0
-    assert "<h2>Uncertain inputs" in (path.parent / "out" / "report.html").read_text(
+    assert ">Uncertain inputs</h2>" in (path.parent / "out" / "report.html").read_text(
         encoding="utf-8"
     )
     assert results(path)["assumptions"]["l95"] == 37

@@ -34,11 +34,12 @@ def test_agrees_with_tmb(name, lime_fit):
     assert_allclose(fit.estimate["spr"], expected["spr"], atol=0.002)
     assert_allclose(fit.estimate["depletion"], expected["depletion"], rtol=0.002)
     assert fit.estimate["sigma_r"] == pytest.approx(expected["sigma_r"], rel=0.002)
-    assert np.isfinite(fit.se["spr"]).all()
+    inside = np.array(expected["f"]) > 1e-4  # F at its limit gives no interval
+    assert (np.isfinite(fit.se["spr"]) == inside).all()
     if expected["spr_se"]:
-        assert_allclose(fit.se["spr"], expected["spr_se"], rtol=0.02)
-    assert any("log_theta ran to" in w for w in fit.warnings) == expected["theta_at_limit"]
-    table = fit.table("spr")
+        assert_allclose(fit.se["spr"][inside], np.array(expected["spr_se"])[inside], rtol=0.02)
+    assert any("log_theta ran to" in note for note in fit.notes) == expected["theta_at_limit"]
+    table = fit.table("spr")[inside]
     assert (np.diff(table[["lower", "estimate", "upper"]], prepend=0, append=1) > -1e-15).all()
 
 
