@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxfish.cli.document import arguments, file_named, section
 from jaxfish.data.length_reader import read_lengths
 from jaxfish.data.series import read_series, series_from
@@ -35,6 +37,11 @@ def read_data(path: Path, settings: dict[str, Any]) -> tuple[StockData, list[Pat
         options = {key: x for key, x in (settings | own).items() if key in _LENGTH_OPTIONS}
         return read_lengths(file("lengths", own["file"]), **options)
 
+    def headings_read(name: Any) -> list[str]:
+        kinds = [kind for kind in SERIES if settings.get(kind) == name]
+        chosen = (settings.get(f"{kind}_column", kind) for kind in kinds)
+        return [str(x).casefold() for each in chosen for x in np.ravel(each)]
+
     def series(kind: str, given: Any) -> Any:
         """A file's name; or a table of values by year, or of either by name."""
         if isinstance(given, dict):
@@ -42,7 +49,7 @@ def read_data(path: Path, settings: dict[str, Any]) -> tuple[StockData, list[Pat
             by_year = by_year and not all(isinstance(x, str) for x in given.values())
             return given if by_year else {name: series(kind, x) for name, x in given.items()}
         option = {name: settings.get(f"{kind}_{name}") for name in _SERIES_OPTIONS}
-        found = series_from(file(kind, given), kind, **option)
+        found = series_from(file(kind, given), kind, used=headings_read(given), **option)
         if kind != "index_se" or not isinstance(option["column"], list):
             return found
         names = require_list("index_column", settings.get("index_column", ""))

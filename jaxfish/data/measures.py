@@ -70,7 +70,8 @@ def one_column(table: Table, numeric: Sequence[int], kind: str) -> int:
         or headings.is_estimate(table.heading(chosen))
     )
     passed_over = [i for place, i in enumerate(others, 1) if str(place) not in parts]
-    if passed_over := passed_over + ([] if recognised else unfit):
+    passed_over += [] if recognised else unfit
+    if passed_over := [i for i in passed_over if i not in table.used_elsewhere]:
         table.doubt(
             f"{table.title(chosen)} is read, and {listed([*map(table.title, passed_over)])} left "
             f"out. Confirm that with {_option(kind)}; or give a list there, to read several."

@@ -1,7 +1,7 @@
 """Yearly series: catch and abundance indices."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,10 +37,17 @@ def read_series(
     return series_from(source, measures.ANY, column, **options, encoding=encoding, decimal=decimal)
 
 
-def series_from(source: Source, kind: str, column: Any = None, **options: Any) -> Any:
-    """`kind` is the part of `StockData` that it is for, which can tell what column is meant."""
+def series_from(
+    source: Source, kind: str, column: Any = None, *, used: Collection[str] = (), **options: Any
+) -> Any:
+    """`kind` is the part of `StockData` that it is for, which can tell what column is meant.
+
+    `used` has the headings that other parts read from the same source: no doubt hangs over those.
+    """
     wanted = [] if column is None else require_list("column", column)
     table = _years_down(read_table(source, **options, expected=wanted))
+    elsewhere = [i for i in range(table.body.shape[1]) if table.heading(i).casefold() in used]
+    table = dataclasses.replace(table, used_elsewhere=frozenset(elsewhere))
     if isinstance(column, list | tuple):
         parts = {str(each): series_in(table, kind, each) for each in wanted}
         if any(isinstance(part, pd.DataFrame) for part in parts.values()):

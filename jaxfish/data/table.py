@@ -29,6 +29,7 @@ class Table:
     named: Mapping[str, int | None] = dataclasses.field(default_factory=dict)  # by the user
     roles: tuple[str | None, ...] = ()  # from `roles.with_roles`
     selected: frozenset[int] = frozenset()  # the columns by which rows were chosen
+    used_elsewhere: frozenset[int] = frozenset()  # those that other parts of the data read
 
     def error(self, message: str, row: int | None = None) -> InputError:
         """`row` counts within the body."""

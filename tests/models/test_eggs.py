@@ -128,7 +128,7 @@ def test_the_example_runs_from_its_file(tmp_path, sampled):
     )
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Not done" not in page
-    assert "<h2>Divergence surface" in page
+    assert ">Divergence surface</h2>" in page
     assert pd.read_csv(tmp_path / "bootstrap.csv").shape == (29, 5)
 
 
