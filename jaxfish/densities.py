@@ -1,10 +1,15 @@
 """Densities that mixed models need, and that JAX lacks or differentiates slowly."""
 
-from jaxfish.inference.densities import dirichlet_multinomial_logpmf, negative_binomial_logpmf
-from jaxfish.inference.fields import AR1, RandomWalk, Separable, SparsePrecision
+from jaxfish.inference.distributions.densities import (
+    dirichlet_multinomial_logpmf,
+    negative_binomial_logpmf,
+)
+from jaxfish.inference.distributions.fields import AR1, RandomWalk, Separable, SparsePrecision
+from jaxfish.models.stock.parts import LogNormalError
 
 __all__ = [
     "AR1",
+    "LogNormalError",
     "RandomWalk",
     "Separable",
     "SparsePrecision",

@@ -10,21 +10,21 @@ from jaxtyping import Scalar
 
 from jaxfish.analysis.profiles import Profile, profile
 from jaxfish.errors import InputError, require_known, require_repeats, warn
-from jaxfish.inference import laplace
-from jaxfish.inference.batches import Fits, fit_batch
-from jaxfish.inference.estimates import Estimates
-from jaxfish.inference.external import external_descent
-from jaxfish.inference.parameters import corner
-from jaxfish.inference.problem import AbstractModel, Request
-from jaxfish.inference.solver import solve_alone
-from jaxfish.report.shown import Shown
+from jaxfish.inference.laplace.marginal import marginal
+from jaxfish.inference.model.parameters import corner
+from jaxfish.inference.model.problem import AbstractModel, Request
+from jaxfish.inference.optimise.external import external_descent
+from jaxfish.inference.optimise.solver import solve_alone
+from jaxfish.inference.results.batches import Fits, fit_batch
+from jaxfish.inference.results.estimates import Estimates
+from jaxfish.report.outputs import ResultOutputs
 from jaxfish.simulation.self_test import simulate_from
 from jaxfish.simulation.simulated import Simulated, stream
 
 Values = Mapping[str, Any]
 
 
-class Fit(Estimates, Shown):
+class Fit(Estimates, ResultOutputs):
     __doc__ = Estimates.__doc__
 
     def profile(
@@ -65,7 +65,7 @@ def fit(
         bias_correct: also give each quantity's mean over the random effects, in `bias_corrected`.
         optimizer: an optax optimiser or a jaxopt solver, to use in place of the built-in one.
     """
-    problem = Request(model, data, fix, start).pose()
+    problem = Request(model, data, fix, start).build_problem()
     warn(problem.notes)
     descent = (
         problem.descent if optimizer is None else external_descent(optimizer, problem.objective)
@@ -109,7 +109,7 @@ def marginal_nll(
     no mode. Held elements keep their held values, so may be left out; a shared group takes its
     first element's value.
     """
-    problem = Request(model, data, fix).pose()
+    problem = Request(model, data, fix).build_problem()
     warn(problem.notes)
     objective = problem.objective
     block = objective.fixed
@@ -129,6 +129,6 @@ def marginal_nll(
             elif free[name].any():
                 raise InputError(f"No value is given for '{name}'. Give one, or hold it with fix.")
             pieces.append(piece.ravel())
-        return laplace.marginal(objective.set_up(), jnp.concatenate(pieces))
+        return marginal(objective.set_up(), jnp.concatenate(pieces))
 
     return nll

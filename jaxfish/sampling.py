@@ -11,18 +11,18 @@ from jaxfish.errors import (
     require_repeats,
     warn,
 )
-from jaxfish.inference import tasks
-from jaxfish.inference.estimates import Estimates
-from jaxfish.inference.problem import AbstractModel, Request
-from jaxfish.inference.sampling.chains import Settings, run_chains
-from jaxfish.inference.sampling.draws import Draws
-from jaxfish.inference.sampling.frame import frame_of
-from jaxfish.inference.solver import solve_alone
+from jaxfish.inference.mcmc.chains import Settings, run_chains
+from jaxfish.inference.mcmc.draws import Draws
+from jaxfish.inference.mcmc.frame import frame_of
+from jaxfish.inference.model.problem import AbstractModel, Request
+from jaxfish.inference.optimise.solver import solve_alone
+from jaxfish.inference.results.estimates import Estimates
+from jaxfish.inference.runtime import tasks
 from jaxfish.progress import progress as progress_of
-from jaxfish.report.shown import Shown
+from jaxfish.report.outputs import ResultOutputs
 
 
-class Posterior(Draws, Shown):
+class Posterior(Draws, ResultOutputs):
     __doc__ = Draws.__doc__
 
 
@@ -49,7 +49,7 @@ def sample(
         laplace: move the fixed effects only, with the random effects integrated out.
         fix, start: as for `fit`.
     """
-    problem = Request(model, data, fix, start).pose()
+    problem = Request(model, data, fix, start).build_problem()
     target_accept = problem.target_accept if target_accept is None else target_accept
     settings = Settings(
         require_repeats("draws", draws, 10),

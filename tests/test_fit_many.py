@@ -8,8 +8,10 @@ from jax.scipy.stats import norm, poisson
 from numpy.testing import assert_allclose
 
 import jaxfish as jf
-from jaxfish.inference import kernels, optimiser, uncertainty
-from jaxfish.inference.problem import Request
+from jaxfish.inference.laplace import uncertainty
+from jaxfish.inference.model.problem import Request
+from jaxfish.inference.optimise import optimiser
+from jaxfish.inference.runtime import kernels
 from tests import cases
 
 
@@ -85,7 +87,7 @@ def test_a_batch_of_lime_fits_matches_single_fits(lime_fit):
 
 def test_batched_lime_kernels_lower_for_cuda_and_never_batch_lapack():
     case = cases.load("lime", "medium_rich")
-    objective = Request(cases.lime_model(case), cases.lime_data(case)).pose().objective
+    objective = Request(cases.lime_model(case), cases.lime_data(case)).build_problem().objective
     search = optimiser.begin(objective.fixed.start, objective.random.start)
     for call in (
         kernels.Call(optimiser.minimise, objective, search, 20),

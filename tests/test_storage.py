@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfish as jf
-from jaxfish.report.writing import replace_all
+from jaxfish.storage.writing import replace_all
 from tests import cases
 
 FORMAT_1 = cases.REFERENCE / "saved_format_1"

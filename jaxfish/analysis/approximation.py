@@ -12,13 +12,13 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxfish.errors import InputError, require_count, require_repeats, warn
-from jaxfish.inference.estimates import Estimates
-from jaxfish.inference.kernels import Call
-from jaxfish.inference.laplace import Point, inner_factor
-from jaxfish.inference.limits import evaluate_at
-from jaxfish.inference.objective import Fixed, Objective, Random
-from jaxfish.inference.problem import name_slots
-from jaxfish.inference.tasks import run
+from jaxfish.inference.laplace.marginal import Point, inner_factor
+from jaxfish.inference.model.objective import Fixed, Objective, Random
+from jaxfish.inference.model.problem import name_slots
+from jaxfish.inference.optimise.limits import evaluate_at
+from jaxfish.inference.results.estimates import Estimates
+from jaxfish.inference.runtime.kernels import Call
+from jaxfish.inference.runtime.tasks import run
 
 _PAIRS_A_CALL, _PAIRS_AT_ONCE = 256, 16
 _FEW_DRAWS = 100
@@ -30,11 +30,19 @@ class ImportanceSample(NamedTuple):
     laplace_nll: float
     effective_draws: float
 
+    def to_frame(self) -> pd.DataFrame:
+        """One row."""
+        return pd.DataFrame([self._asdict()])
+
 
 class ScoreTest(NamedTuple):
     p_value: float  # small if the mean score is not 0
     table: pd.DataFrame  # by `parameter`: `mean_score`, its `se`, and the implied `bias`
     failed: int  # simulations in which the inner problem had no solution
+
+    def to_frame(self) -> pd.DataFrame:
+        """A copy of `table`."""
+        return self.table.copy()
 
 
 def importance_sampling(fit: Estimates, *, draws: int = 10_000, seed: int = 0) -> ImportanceSample:

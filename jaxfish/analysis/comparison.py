@@ -8,16 +8,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxfish.analysis.tabled import Tabled, main_series
+from jaxfish.analysis.result import AnalysisResult, main_series
 from jaxfish.errors import InputError, warn
-from jaxfish.inference.reported import Reported
+from jaxfish.inference.results.reported import Reported
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Comparison(Tabled):
+class Comparison(AnalysisResult):
     """Fits or posteriors, by name.
 
     Attributes:
@@ -29,8 +29,12 @@ class Comparison(Tabled):
     table: pd.DataFrame
     warnings: list[str]
 
+    def to_frame(self) -> pd.DataFrame:
+        """`table`, with the names as its column `result`."""
+        return self.table.reset_index(names="result")
+
     def plot(self) -> "Figure":
-        from jaxfish.analysis.figures import overlay  # Matplotlib is slow to import
+        from jaxfish.plots.analyses import overlay  # Matplotlib is slow to import
 
         labels = {n: x for each in self.results.values() for n, x in main_series(each).items()}
         if not labels:
@@ -70,10 +74,11 @@ def compare(results: Mapping[str, Reported] | Iterable[Reported]) -> Comparison:
     notes = [
         f"'{key}' did not converge. {x.warnings[0]}" for key, x in named.items() if not x.converged
     ]
-    notes += [
-        "AIC cannot rank these results, as they differ in their data, kind of model, priors or "
-        "random effects. Compare their residuals and hindcasts instead."
-    ] * (not comparable)
+    if not comparable:
+        notes.append(
+            "AIC cannot rank these results, as they differ in their data, kind of model, priors or "
+            "random effects. Compare their residuals and hindcasts instead."
+        )
     warn(notes)
     return Comparison(named, table, notes)
 

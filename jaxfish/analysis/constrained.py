@@ -16,16 +16,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Scalar
 
-from jaxfish.inference import laplace
-from jaxfish.inference.mode import Newton, damped_solve, derivatives, descend
-from jaxfish.inference.objective import Fixed, Objective, Random
-from jaxfish.inference.optimiser import Search, continue_search
-from jaxfish.inference.quantities import to_scale
+from jaxfish.inference.laplace.marginal import Point, evaluate, inner_factor
+from jaxfish.inference.laplace.mode import Newton, damped_solve, derivatives, descend
+from jaxfish.inference.model.objective import Fixed, Objective, Random
+from jaxfish.inference.model.quantities import to_scale
+from jaxfish.inference.optimise.optimiser import Search, continue_search
 
 
 class Pull(eqx.Module):
     """A spring on one element of a quantity. Wherever that settles is a point of the profile."""
 
+    cacheable = True
     name: str = eqx.field(static=True)
     scale: str = eqx.field(static=True)
     element: Any
@@ -46,7 +47,7 @@ def minimise_pulled(objective: Objective, search: Search, budget: Scalar, pull: 
     return continue_search(evaluate, objective.fixed, search, budget)
 
 
-def _evaluate(objective: Objective, pull: Pull, fixed: Fixed, guess: Random) -> laplace.Point:
+def _evaluate(objective: Objective, pull: Pull, fixed: Fixed, guess: Random) -> Point:
     structure, joint = objective.structure, partial(objective.joint, fixed)
     position = jax.value_and_grad(partial(pull.position, objective), argnums=(0, 1))
 
@@ -64,10 +65,10 @@ def _evaluate(objective: Objective, pull: Pull, fixed: Fixed, guess: Random) -> 
         spring = pull.energy(pull.position(objective, fixed, pulled))
         return objective.joint(fixed, pulled) - objective.joint(fixed, free.mode) + spring
 
-    free, pulled = laplace.evaluate(objective, fixed, guess), descend(newton, guess)
+    free, pulled = evaluate(objective, fixed, guess), descend(newton, guess)
     value, gradient = jax.value_and_grad(excess)(fixed)
     _, (by_fixed, by_random) = position(fixed, pulled)
-    factor = laplace.inner_factor(objective, free)
+    factor = inner_factor(objective, free)
     give = pull.slack**2 + by_random @ factor.solve(by_random[:, None])[:, 0]
     slope = by_fixed + free.mode_slope @ by_random
     return free._replace(

@@ -11,7 +11,7 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from jaxfish.analysis.tabled import Tabled
+from jaxfish.analysis.result import AnalysisResult
 from jaxfish.biology.equilibrium import falling_root
 from jaxfish.data.table import MAX_YEARS
 from jaxfish.errors import (
@@ -24,14 +24,15 @@ from jaxfish.errors import (
     require_repeats,
     warn,
 )
-from jaxfish.inference.estimates import Estimates, require_fit
-from jaxfish.inference.kernels import Call
-from jaxfish.inference.laplace import Point
-from jaxfish.inference.objective import Objective
-from jaxfish.inference.parameters import round_up
-from jaxfish.inference.problem import Problem
-from jaxfish.inference.reported import ByName, Reported
-from jaxfish.inference.tasks import run_calls
+from jaxfish.inference.laplace.marginal import Point
+from jaxfish.inference.model.objective import Objective
+from jaxfish.inference.model.parameters import round_up
+from jaxfish.inference.model.problem import Problem
+from jaxfish.inference.results.estimates import Estimates, require_fit
+from jaxfish.inference.results.reported import ByName, Reported, stacked
+from jaxfish.inference.runtime.kernels import Call
+from jaxfish.inference.runtime.tasks import run_calls
+from jaxfish.models.common.problem import as_stock, series_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +42,7 @@ _HIGHEST = {"f": 10.0, "harvest": 0.95, "spr": 1.0, "catch": np.inf}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Forecast(Tabled):
+class Forecast(AnalysisResult):
     """The years after the data.
 
     Attributes:
@@ -65,11 +66,15 @@ class Forecast(Tabled):
         }
         return pd.DataFrame({"year": self.years} | columns)
 
+    def to_frame(self) -> pd.DataFrame:
+        """Every `table`, with its `name`."""
+        return stacked({name: self.table(name) for name in self.draws})
+
     def plot(self) -> "Figure":
-        from jaxfish.analysis.figures import overlay  # Matplotlib is slow to import
+        from jaxfish.plots.analyses import overlay  # Matplotlib is slow to import
 
         quantities, tables = self.result._problem.quantities, {}
-        described = self.result._posed.quantities
+        described = self.result._compilable_problem.quantities
         for name in self.draws:
             past = "predicted_catch" if name == "catch" else name
             lines = {"Estimate": self.result.table(past)} if past in quantities else {}
@@ -85,6 +90,7 @@ class Forecast(Tabled):
 
 
 class _Aim(eqx.Module):
+    cacheable = True
     kind: str = eqx.field(static=True)  # "rate", "catch" or "spr"
     values: Float[Any, " year"]  # NaN for the last year's rate
 
@@ -110,7 +116,7 @@ def forecast(
     """
     if not isinstance(result, Reported):
         raise InputError(f"A forecast needs a fit or a posterior, not a {type(result).__name__}.")
-    names = _names(result._posed)
+    names = _names(result._compilable_problem)
     if require_count("years", years, 1) > MAX_YEARS:
         raise InputError(f"years is {years}. Give how many to forecast, up to {MAX_YEARS}.")
     target, aim = _aim({"f": f, "harvest": harvest, "catch": catch, "spr": spr}, names, years)
@@ -128,15 +134,15 @@ def forecast(
     finite = np.isfinite(sum(found[key] for key in names)).all(1)
     if not finite.any():
         raise InputError("No draw gives a finite forecast. See the result's warnings.")
-    notes += [f"{(~finite).sum()} draws gave no finite forecast, and are left out."] * (
-        not finite.all()
-    )
+    if not finite.all():
+        notes.append(f"{(~finite).sum()} draws gave no finite forecast, and are left out.")
     if aim.kind != "rate":
         missed = ~np.isclose(found[aim.kind], aim.values[:years], 0.01, 1e-9).all(1)
-        notes += [
-            f"In {missed.mean():.1%} of the draws, no fishing reaches this {target} in some year. "
-            "They are fished as hard as the model allows."
-        ] * bool(missed.any())
+        if missed.any():
+            notes.append(
+                f"In {missed.mean():.1%} of the draws, no fishing reaches this {target} in some "
+                "year. They are fished as hard as the model allows."
+            )
     warn(notes)
     first = 1 + problem.quantities["depletion"].axes["year"][-1]
     kept = ByName({name: found[key][finite] for key, name in names.items()})
@@ -151,9 +157,9 @@ def per_recruit(fit: Estimates, *, f: Any = None, s50: Any = None) -> pd.DataFra
         s50: sizes at first capture, where selectivity is by length; by default, the last year's.
     """
     problem, solution = require_fit(fit, "A per-recruit curve")._live
-    if problem.functions.per_recruit is None:
+    if as_stock(problem.functions).spr_and_yield is None:
         raise InputError("This model has no recruits. Use one that has ages or lengths.")
-    rate = "f" if "f" in fit.estimate else "harvest"
+    rate = "f" if series_in(problem) is None else "harvest"
     if f is None:
         top = max(1.5 * np.nan_to_num(fit.estimate[rate][-1]), 3 * fit.estimate.get("m", 0.3))
         f = np.linspace(0, min(top, _HIGHEST[rate]), 61)
@@ -176,7 +182,10 @@ def run_on(
     objective: Objective, aim: _Aim, parameters: dict[str, Array], shocks: Float[Array, "draw year"]
 ) -> dict[str, Array]:
     objective = objective.set_up()
-    project, settle = objective.functions.project, objective.functions.per_recruit
+    project, settle = (
+        as_stock(objective.functions).projection,
+        as_stock(objective.functions).spr_and_yield,
+    )
     assert project is not None
 
     def one_draw(p: dict[str, Array], shocks: Array) -> dict[str, Array]:
@@ -204,7 +213,7 @@ def run_on(
 
 
 def equilibria(objective: Objective, point: Point, rows: Float[Array, "row column"]) -> Any:
-    objective, settle = objective.set_up(), objective.functions.per_recruit
+    objective, settle = objective.set_up(), as_stock(objective.functions).spr_and_yield
     assert settle is not None
     p = objective.parameters(point.fixed, point.mode)
     return lax.map(lambda row: settle(p, objective.data, *[*row, None][:2]), rows)
@@ -220,16 +229,16 @@ def _reaching(excess: Any, highest: float) -> Scalar:
 def _names(problem: Problem) -> dict[str, str]:
     """What the kernel's results are called in this model, if it has them."""
     reported = problem.quantities
-    if problem.functions.project is None:
+    if as_stock(problem.functions).projection is None:
         raise InputError(
             "This model does not carry a stock from year to year, so cannot forecast. Use LIME, "
-            "CatchAtLength, the ASPM or SurplusProduction; or see jaxfish.per_recruit."
+            "CatchAtLength, the ASPM, SurplusProduction or a StockModel; or see per_recruit."
         )
-    if problem.series is not None and np.isnan(problem.series.catch[-1]):
-        raise InputError(f"A forecast needs the catch of {problem.series.years[-1]}. Add it.")
-    names = {"depletion": "depletion", "rate": "f" if "f" in reported else "harvest"}
-    names |= {"spr": "spr"} if problem.functions.per_recruit else {}
-    if "msy" in reported:
+    if (series := series_in(problem)) is not None and np.isnan(series.catch[-1]):
+        raise InputError(f"A forecast needs the catch of {series.years[-1]}. Add it.")
+    names = {"depletion": "depletion", "rate": "f" if series is None else "harvest"}
+    names |= {"spr": "spr"} if as_stock(problem.functions).spr_and_yield else {}
+    if "msy" in reported or series is not None:
         names |= {"biomass": "biomass" if "biomass" in reported else "spawning_biomass"}
         names |= {"catch": "catch"}
     return names
@@ -239,7 +248,7 @@ def _aim(targets: dict[str, Any], names: dict[str, str], years: int) -> tuple[st
     given = [name for name, value in targets.items() if value is not None]
     possible = [name for name in targets if name in names.values()]
     if len(given) > 1 or not set(given) <= set(possible):
-        scale = " A catch needs a fit to catch data." * ("catch" not in possible)
+        scale = "" if "catch" in possible else " A catch needs a fit to catch data."
         raise InputError(f"Give this model one target, of: {', '.join(possible)}.{scale}")
     name = given[0] if given else names["rate"]
     values = _targets(name, targets[name]) if given else [np.nan]

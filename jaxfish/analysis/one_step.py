@@ -15,10 +15,10 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxfish.errors import InputError, require_count, require_known, warn
-from jaxfish.inference import laplace
-from jaxfish.inference.estimates import Estimates
-from jaxfish.inference.kernels import Call
-from jaxfish.inference.objective import Functions, Objective
+from jaxfish.inference.laplace.marginal import value_and_mode
+from jaxfish.inference.model.objective import Functions, Objective
+from jaxfish.inference.results.estimates import Estimates
+from jaxfish.inference.runtime.kernels import Call
 
 _TAIL = 16  # a density this far down, in logs, is left out
 _MAX_NODES = 150  # on each side of an observation
@@ -59,7 +59,7 @@ def one_step_residuals(
             np.arange(values.size).reshape(values.shape) < included,
         )
         result, found = Call(
-            laplace.value_and_mode, dataclasses.replace(masked, data=data), point.fixed, mode
+            value_and_mode, dataclasses.replace(masked, data=data), point.fixed, mode
         ).run()
         mode = found if np.isfinite(result) else mode
         return float(result)
@@ -130,7 +130,7 @@ def _masking(objective: Objective, name: str) -> Objective:
         terms = functions.nll(p, functions.setup(data[0]) if functions.setup else data[0])
         return {**terms, name: jnp.where(data[1], terms[name], 0)}
 
-    return dataclasses.replace(objective, functions=Functions((functions.key, name), nll))
+    return dataclasses.replace(objective, functions=Functions((functions.cache_id, name), nll))
 
 
 def _trace(

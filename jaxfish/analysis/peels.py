@@ -9,19 +9,20 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.analysis.residuals import observed_series
-from jaxfish.analysis.tabled import Tabled, main_series
+from jaxfish.analysis.result import AnalysisResult, main_series
 from jaxfish.errors import InputError, require_count, require_known, warn
-from jaxfish.inference.batches import Fits, fit_batch
-from jaxfish.inference.estimates import Estimates, require_fit
-from jaxfish.inference.problem import Problem
-from jaxfish.inference.reported import ByName
+from jaxfish.inference.model.problem import Problem
+from jaxfish.inference.results.batches import Fits, fit_batch
+from jaxfish.inference.results.estimates import Estimates, require_fit
+from jaxfish.inference.results.reported import ByName, stacked
+from jaxfish.models.common.problem import StockProblem, as_stock
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Retrospective(Tabled):
+class Retrospective(AnalysisResult):
     """How the last year's estimates were revised as more years came in.
 
     Attributes:
@@ -42,8 +43,12 @@ class Retrospective(Tabled):
         require_known("quantity", [name], self.fit.estimate)
         return Fits([self.fit, *self.peels]).table(name).rename(columns={"dataset": "peel"})
 
+    def to_frame(self) -> pd.DataFrame:
+        """The `table` of each series that has a Mohn's rho, with its `name`."""
+        return stacked({name: self.table(name) for name in self.mohns_rho})
+
     def plot(self) -> "Figure":
-        from jaxfish.analysis.figures import overlay  # Matplotlib is slow to import
+        from jaxfish.plots.analyses import overlay  # Matplotlib is slow to import
 
         fits = {"All years": self.fit} | {
             f"Less {k}": peel for k, peel in enumerate(self.peels, 1) if k not in self.failed
@@ -61,7 +66,7 @@ class Retrospective(Tabled):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Hindcast(Tabled):
+class Hindcast(AnalysisResult):
     """How well the model predicts data that it has not seen, a year ahead.
 
     Attributes:
@@ -73,8 +78,12 @@ class Hindcast(Tabled):
     mase: dict[Any, float]
     warnings: list[str]
 
+    def to_frame(self) -> pd.DataFrame:
+        """A copy of `table`."""
+        return self.table.copy()
+
     def plot(self) -> "Figure":
-        from jaxfish.analysis.figures import hindcast  # Matplotlib is slow to import
+        from jaxfish.plots.analyses import hindcast  # Matplotlib is slow to import
 
         return hindcast(self.table)
 
@@ -120,7 +129,8 @@ def retrospective(
             f"Peel {k} is left out of Mohn's rho: {last - k} has no estimate." for k in absent
         ]
         failed = sorted(failed + absent)
-    notes += ["The full fit did not converge, so Mohn's rho means little."] * (not fit.converged)
+    if not fit.converged:
+        notes.append("The full fit did not converge, so Mohn's rho means little.")
     warn(notes)
     return Retrospective(fit, fits, rho, failed, notes)
 
@@ -131,10 +141,10 @@ def hindcast(fit: Estimates, peels: int = 5) -> Hindcast:
     The year's own catch is taken as known. A MASE below 1 beats assuming no change.
     """
     problem = require_fit(fit, "A hindcast")._live.problem
-    if problem.functions.project is None:
+    if as_stock(problem.functions).projection is None:
         raise InputError(
             "This model does not carry a stock from year to year, so predicts nothing. Hindcasts "
-            "are for LIME, CatchAtLength, the ASPM and SurplusProduction."
+            "are for LIME, CatchAtLength, the ASPM, SurplusProduction and any other StockModel."
         )
     last = _last_year(problem, require_count("peels", peels, 1))
     years = range(last - peels + 1, last + 1)
@@ -164,7 +174,7 @@ def _why_useless(whole: Problem, fit: Estimates, peel: Problem | InputError) -> 
     if isinstance(peel, InputError):
         return fit.warnings[0]
     before, after = _observations(whole), _observations(peel)
-    if whole.functions.built_in:
+    if isinstance(whole, StockProblem):
         unchanged = before == after
     else:
         pairs = zip(jax.tree.leaves(whole.data), jax.tree.leaves(peel.data), strict=False)
@@ -183,7 +193,7 @@ def _observations(problem: Problem) -> dict[str, int]:
 
 
 def _last_year(problem: Problem, peels: int) -> int:
-    if not problem.functions.built_in:
+    if not isinstance(problem, StockProblem):
         raise InputError(
             "A model of your own has no years to leave out. Give retrospective a function "
             "peel(data, k), which masks the last k times of the data."
@@ -199,8 +209,9 @@ def _last_year(problem: Problem, peels: int) -> int:
 
 def _masked(problem: Problem, observed: int, caught: int) -> Problem | InputError:
     """The later years stay in the model, without data, so nothing has to be compiled."""
-    model, data, fix, start = problem.request
-    data = data._until(observed, None)._until(caught, model._later_catch)
+    assert isinstance(problem, StockProblem)
+    _, data, fix, start = problem.request
+    data = data._until(observed, None)._until(caught, problem.later_catch)
     whole = problem.request._replace(data=data, fix=None, start=None).attempt()
     if isinstance(whole, InputError):
         return whole

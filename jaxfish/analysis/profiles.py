@@ -11,10 +11,10 @@ import pandas as pd
 
 from jaxfish.analysis.refits import Element, Refit, element_of, refit_at, refit_holding
 from jaxfish.errors import InputError, require_number, warn
-from jaxfish.inference.estimates import Estimates
-from jaxfish.inference.parameters import as_shape
-from jaxfish.inference.quantities import from_scale, to_scale
-from jaxfish.inference.solver import BETTER_OPTIMUM
+from jaxfish.inference.model.parameters import as_shape
+from jaxfish.inference.model.quantities import from_scale, to_scale
+from jaxfish.inference.optimise.solver import BETTER_OPTIMUM
+from jaxfish.inference.results.estimates import Estimates
 
 _MAX_STEPS, _MAX_FAILURES = 30, 3
 _LOGIT_EDGE = 9.0  # a proportion this near 0 or 1 is as good as there, and hard to impose
@@ -35,6 +35,10 @@ class Profile:
     upper: float
     table: pd.DataFrame
     warnings: list[str]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A copy of `table`."""
+        return self.table.copy()
 
     def __repr__(self) -> str:
         head = f"{self.name}: {self.estimate:.4g}, profile interval "

@@ -9,14 +9,14 @@ import numpy as np
 
 from jaxfish.analysis.constrained import Pull, minimise_pulled
 from jaxfish.errors import InputError
-from jaxfish.inference.estimates import Estimates
-from jaxfish.inference.kernels import Call
-from jaxfish.inference.laplace import Point
-from jaxfish.inference.objective import Fixed, Objective, Random
-from jaxfish.inference.optimiser import minimise
-from jaxfish.inference.quantities import locate, to_scale
-from jaxfish.inference.solver import GRADIENT_TOLERANCE, descend, steepest
-from jaxfish.inference.tasks import run
+from jaxfish.inference.laplace.marginal import Point
+from jaxfish.inference.model.objective import Fixed, Objective, Random
+from jaxfish.inference.model.quantities import locate, to_scale
+from jaxfish.inference.optimise.optimiser import minimise
+from jaxfish.inference.optimise.solver import GRADIENT_TOLERANCE, descend, steepest
+from jaxfish.inference.results.estimates import Estimates
+from jaxfish.inference.runtime.kernels import Call
+from jaxfish.inference.runtime.tasks import run
 
 _SLACK = 0.1  # of a standard error: stiff enough to land near the aim, soft enough to optimise
 _CORRECTIONS = 12

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.errors import InputError, require_count, require_positive, require_repeats, warn
-from jaxfish.inference.batches import F, Fits, fit_batch
-from jaxfish.inference.optimiser import step_units
-from jaxfish.inference.parameters import corner
-from jaxfish.inference.problem import Problem
-from jaxfish.inference.solver import BETTER_OPTIMUM
+from jaxfish.inference.model.parameters import corner
+from jaxfish.inference.model.problem import Problem
+from jaxfish.inference.optimise.optimiser import step_units
+from jaxfish.inference.optimise.solver import BETTER_OPTIMUM
+from jaxfish.inference.results.batches import F, Fits, fit_batch
 
 
 def jitter(fit: F, *, starts: int = 20, sd: float = 0.5, seed: int = 0) -> Fits[F]:

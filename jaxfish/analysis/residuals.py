@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxfish.analysis.tabled import Tabled
+from jaxfish.analysis.result import AnalysisResult
 from jaxfish.errors import InputError
-from jaxfish.inference.quantities import Quantity
-from jaxfish.inference.reported import Reported
+from jaxfish.inference.model.quantities import Quantity
+from jaxfish.inference.results.reported import Reported
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Residuals(Tabled):
+class Residuals(AnalysisResult):
     """Where the model misses its data.
 
     Attributes:
@@ -30,9 +30,15 @@ class Residuals(Tabled):
     series: pd.DataFrame
     runs: pd.DataFrame
     compositions: pd.DataFrame
+    warnings: list[str] = dataclasses.field(default_factory=list)
+
+    def to_frame(self) -> pd.DataFrame:
+        """`series`, and then any `compositions`."""
+        parts = [part for part in (self.series, self.compositions) if len(part)]
+        return pd.concat(parts, ignore_index=True)
 
     def plot(self) -> "Figure":
-        from jaxfish.analysis.figures import residuals  # Matplotlib is slow to import
+        from jaxfish.plots.analyses import residuals  # Matplotlib is slow to import
 
         return residuals(self.series, self.compositions)
 

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxfish.analysis.result import AnalysisResult
 from jaxfish.analysis.sensitivity import matching, percentage
-from jaxfish.analysis.tabled import Tabled
 from jaxfish.errors import InputError, require_list, require_number, require_table, warn
-from jaxfish.inference.batches import Fits, fit_batch
-from jaxfish.inference.estimates import Estimates, require_fit
-from jaxfish.inference.inputs import Input, replaced
-from jaxfish.inference.problem import Problem, Request
-from jaxfish.inference.quantities import locate
+from jaxfish.inference.model.assumptions import Assumption, replaced
+from jaxfish.inference.model.problem import Problem, Request
+from jaxfish.inference.model.quantities import locate
+from jaxfish.inference.results.batches import Fits, fit_batch
+from jaxfish.inference.results.estimates import Estimates, require_fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,7 +25,7 @@ _MOST_SCENARIOS = 10_000
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Scenarios(Tabled):
+class Scenarios(AnalysisResult):
     """Refits under other inputs.
 
     Attributes:
@@ -38,8 +38,12 @@ class Scenarios(Tabled):
     fits: Fits[Any]
     warnings: list[str]
 
+    def to_frame(self) -> pd.DataFrame:
+        """A copy of `table`."""
+        return self.table.copy()
+
     def plot(self) -> "Figure":
-        from jaxfish.analysis.figures import scenarios  # Matplotlib is slow to import
+        from jaxfish.plots.analyses import scenarios  # Matplotlib is slow to import
 
         return scenarios(self.table)
 
@@ -75,7 +79,7 @@ def scenarios(
         fit, problem.headline if of is None else require_list("of", of), of is None
     )
     inputs = problem.all_inputs([str(name).partition("[")[0] for name in names])
-    fits = fit_batch(type(fit), [_posed(problem, inputs, row) for row in rows], like=problem)
+    fits = fit_batch(type(fit), [_problem_with(problem, inputs, row) for row in rows], like=problem)
 
     def estimate(other: Estimates, label: str) -> float:
         try:
@@ -107,19 +111,21 @@ def _elements(fit: Estimates, labels: Iterable[str], lenient: bool) -> list[str]
     return list(dict.fromkeys(require_list("of", found)))
 
 
-def _posed(problem: Problem, inputs: Mapping[str, Input], changes: Mapping[str, Any]) -> Problem:
+def _problem_with(
+    problem: Problem, inputs: Mapping[str, Assumption], changes: Mapping[str, Any]
+) -> Problem:
     """A value that the model refuses is a mistake in the grid, so is not left as a failed fit."""
     request = problem.request
     try:
         for name, value in changes.items():
             request = _changed(request, inputs, name, value)
-        return request.pose()
+        return request.build_problem()
     except InputError as error:
         place = ", ".join(f"{name} = {value}" for name, value in changes.items())
         raise InputError(f"In the scenario ({place}): {error}") from None
 
 
-def _changed(request: Request, inputs: Mapping[str, Input], name: str, value: Any) -> Request:
+def _changed(request: Request, inputs: Mapping[str, Assumption], name: str, value: Any) -> Request:
     model, share = request.model, percentage(value)
     options = vars(model) if dataclasses.is_dataclass(model) else {}
     numeric = share is not None or isinstance(value, int | float | np.number)

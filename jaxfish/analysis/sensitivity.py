@@ -15,12 +15,12 @@ from jaxfish.errors import (
     require_table,
     warn,
 )
-from jaxfish.inference.estimates import Estimates, require_fit
-from jaxfish.inference.inputs import Input
-from jaxfish.inference.parameters import corner
-from jaxfish.inference.problem import name_slots
-from jaxfish.inference.quantities import Quantity, locate
-from jaxfish.inference.response import responses
+from jaxfish.inference.model.assumptions import Assumption
+from jaxfish.inference.model.parameters import corner
+from jaxfish.inference.model.problem import name_slots
+from jaxfish.inference.model.quantities import Quantity, locate
+from jaxfish.inference.results.estimates import Estimates, require_fit
+from jaxfish.inference.results.input_derivatives import responses
 
 _MOST_ELEMENTS = 5000
 
@@ -34,7 +34,7 @@ class Response(NamedTuple):
     estimate: np.ndarray
     se: np.ndarray
     by_leaf: dict[str, np.ndarray]
-    inputs: dict[str, Input]
+    inputs: dict[str, Assumption]
 
     def by_input(self, name: str) -> np.ndarray:
         parts = (self.by_leaf[m.leaf][:, *m.where] for m in self.inputs[name].moves)
@@ -160,7 +160,7 @@ def response_of(fit: Estimates, of: str | None, asked: list[str]) -> Response:
     padded = solution.estimate[name]
     elements = np.ravel(np.arange(padded.size).reshape(padded.shape)[corner(quantity.shape)])
     inputs = problem.all_inputs([each.partition("[")[0] for each in asked])
-    if asked and not problem.functions.built_in:  # others may have no derivative
+    if asked and problem.takes_any_data:  # others may have no derivative
         inputs = {name: inputs[name] for each in asked for name in matching(each, inputs)}
     leaves = (move.leaf for each in inputs.values() for move in each.moves)
     try:
@@ -188,17 +188,20 @@ def caveats(fit: Estimates) -> list[str]:
     limits = name_slots(
         problem.slots((solution.limit_side != 0) | solution.covariance.unidentified())
     )
+    if not limits:
+        return []
     return [
         f"The fit has {limits} at a limit, and the derivatives keep it there. A real change of an "
         "input may release it, and do more than they show: check with jaxfish.scenarios."
-    ] * bool(limits)
+    ]
 
 
 def matching(name: str, inputs: Iterable[str]) -> list[str]:
     """`cv_length` means both `cv_length[female]` and `cv_length[male]`."""
     inputs = list(inputs)
     found = [name] if name in inputs else [n for n in inputs if n.partition("[")[0] == name]
-    require_known("input", [name] * (not found), inputs[:100])
+    if not found:
+        require_known("input", [name], inputs[:100])
     return found
 
 
@@ -208,7 +211,7 @@ def percentage(value: Any) -> float | None:
     return float(found[1]) / 100 if found else None
 
 
-def covariance_from(sd: Any, inputs: Mapping[str, Input]) -> pd.DataFrame:
+def covariance_from(sd: Any, inputs: Mapping[str, Assumption]) -> pd.DataFrame:
     errors = {}
     for given in require_list("sd", list(require_table("sd", sd, "{'m': '20%'}"))):
         for name in matching(str(given), inputs):

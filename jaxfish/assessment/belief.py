@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxfish.inference.quantities import from_scale, to_scale
+from jaxfish.inference.model.quantities import from_scale, to_scale
 
 
 class Scale(NamedTuple):

@@ -11,14 +11,14 @@ import pandas as pd
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.stock import StockData
 from jaxfish.errors import Grave, InputError, Note, require_known, require_table
-from jaxfish.inference.priors import Beta, LogNormal, Prior
-from jaxfish.inference.problem import Request
+from jaxfish.inference.distributions.priors import Beta, LogNormal, Prior
+from jaxfish.inference.model.problem import Request
+from jaxfish.models.common.lengths import pooling_notes
+from jaxfish.models.common.priors import typical
 from jaxfish.models.lbspr import LBSPR
-from jaxfish.models.lengths import pooling_notes
 from jaxfish.models.lime import LIME
-from jaxfish.models.lime.observations import is_short_lived
+from jaxfish.models.lime.data import is_short_lived
 from jaxfish.models.lime.options import prior_notes
-from jaxfish.models.priors import typical
 
 LENGTHS, RECENT_CATCH, WHOLE_CATCH = "lengths", "recent catch", "complete catch"
 LBSPR_WEIGHT = {LENGTHS: 1 / 2, RECENT_CATCH: 1 / 3, WHOLE_CATCH: 0.0}

@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 from jaxfish.assessment.belief import Belief
 from jaxfish.assessment.evidence import UNFISHED
 from jaxfish.fitting import Fit
-from jaxfish.inference.kernels import Call
-from jaxfish.inference.objective import Objective
-from jaxfish.inference.problem import Problem
-from jaxfish.inference.tasks import run_calls
+from jaxfish.inference.model.objective import Objective
+from jaxfish.inference.model.problem import Problem
+from jaxfish.inference.runtime.kernels import Call
+from jaxfish.inference.runtime.tasks import run_calls
 
 Parameters = dict[str, np.ndarray]
 

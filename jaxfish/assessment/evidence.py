@@ -7,7 +7,7 @@ import numpy as np
 from jaxfish.assessment.belief import SCALES, Belief, expit, logit
 from jaxfish.assessment.choice import LBSPR_WEIGHT, USUAL_STATUS
 from jaxfish.assessment.members import Members
-from jaxfish.inference.priors import Prior
+from jaxfish.inference.distributions.priors import Prior
 
 _LBSPR_RANGE = (0.02, 0.95)  # it often runs to 1, where the logit has no end
 _HALF_WEIGHT_FISH, _RECENT_SAMPLES = 30, 5

@@ -8,17 +8,17 @@ import pandas as pd
 from jaxfish.assessment.choice import TRAITS, Choice
 from jaxfish.errors import InputError
 from jaxfish.fitting import Fit
-from jaxfish.inference import tasks
-from jaxfish.inference.laplace import Point
-from jaxfish.inference.parameters import corner
-from jaxfish.inference.problem import Problem
-from jaxfish.inference.solver import (
+from jaxfish.inference.laplace.marginal import Point
+from jaxfish.inference.model.parameters import corner
+from jaxfish.inference.model.problem import Problem
+from jaxfish.inference.optimise.solver import (
     GRADIENT_TOLERANCE,
     Solution,
     prepare_expansion,
     solve,
     steepest,
 )
+from jaxfish.inference.runtime import tasks
 from jaxfish.models.lbspr.model import smoother
 
 # Light fishing of small fish and heavy fishing of large ones are often separate optima.
@@ -50,17 +50,17 @@ class Members(NamedTuple):
 def fit_members(choice: Choice) -> Members:
     lbspr = None
     for kind, request, notes in choice.lime:
-        problem = request.pose()
+        problem = request.build_problem()
         prepare_expansion(problem.objective)
         jobs: list[Any] = [problem.descent(problem.objective, x, _NONE) for x in _starts(problem)]
-        jobs += [] if lbspr else [Fit._fitting(choice.lbspr.pose())]
+        jobs += [] if lbspr else [Fit._fitting(choice.lbspr.build_problem())]
         found = tasks.run_many(jobs, 1)
         lbspr = lbspr or found.pop()
         best = _best(problem, found)
         members = Members(kind, Fit(problem, InputError(_RESTLESS)), lbspr, {}, notes)
         if best is not None:
             # So that the fit starts at its optimum, now and when it is loaded.
-            problem = request._replace(start=_values(problem, best)).pose()
+            problem = request._replace(start=_values(problem, best)).build_problem()
             solution = tasks.run(solve(problem.objective, problem.descent))
             explained = _explained(problem, solution)
             members = members._replace(lime=Fit(problem, solution), explained=explained)

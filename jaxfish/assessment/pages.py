@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxfish.analysis.figures import overlay
 from jaxfish.assessment.verdict import TRAITS
-from jaxfish.drawing import TARGET
-from jaxfish.report import figures
+from jaxfish.plots import estimates
+from jaxfish.plots.analyses import overlay
+from jaxfish.plots.biology import lengths_and_biology
+from jaxfish.plots.drawing import TARGET
 from jaxfish.report import sections as shared
-from jaxfish.report.biology import lengths_and_biology
 from jaxfish.report.page import Section
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def status(result: "Assessment") -> Figure:
-    figure = figures.overview(result)
+    figure = estimates.overview(result)
     panel = figure.axes[0]
     panel.axhline(result.limit, color=TARGET, linewidth=1)
     for label, level in (("target", result.target), ("limit", result.limit)):
@@ -41,11 +41,11 @@ def models(result: "Assessment") -> Figure:
     return figure
 
 
-PICTURES: dict[str, Callable[..., Figure]] = {
+KINDS: dict[str, Callable[..., Figure]] = {
     "overview": status,
     "models": models,
     "biology": lambda result: lengths_and_biology(result.fits["lime"]),
-    "lengths": lambda result: figures.composition(result.fits["lime"]),
+    "lengths": lambda result: estimates.composition(result.fits["lime"]),
 }
 
 

@@ -29,10 +29,10 @@ from jaxfish.errors import (
     warn,
 )
 from jaxfish.fitting import Fit
-from jaxfish.inference.problem import STORED, Problem, Request
-from jaxfish.inference.quantities import locate
-from jaxfish.inference.reported import ByName
-from jaxfish.report.shown import Shown
+from jaxfish.inference.model.problem import STORED, Problem, Request
+from jaxfish.inference.model.quantities import locate
+from jaxfish.inference.results.reported import ByName
+from jaxfish.report.outputs import ResultOutputs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,7 +75,7 @@ def assess(
     return result
 
 
-class Assessment(Shown):
+class Assessment(ResultOutputs):
     """What `assess` concludes, of "spr" and "depletion".
 
     Attributes:
@@ -87,7 +87,15 @@ class Assessment(Shown):
         target, limit, data: as they were given.
     """
 
-    _saved = (*Shown._saved, "verdict", "target", "limit", "_kind", "_explained", "_normals")
+    _saved = (
+        *ResultOutputs._saved,
+        "verdict",
+        "target",
+        "limit",
+        "_kind",
+        "_explained",
+        "_normals",
+    )
 
     def __init__(self, members: Members, data: StockData, target: float, limit: float) -> None:
         self.fits = {"lime": members.lime, "lbspr": members.lbspr}
@@ -137,10 +145,10 @@ class Assessment(Shown):
             kind: "overview", the status by year; "models", each model's SPR; "biology", the
                 lengths under growth, maturity and selectivity; or "lengths", LIME's fit to them.
         """
-        from jaxfish.assessment.pages import PICTURES  # Matplotlib is slow to import
+        from jaxfish.assessment.pages import KINDS  # Matplotlib is slow to import
 
-        require_known("figure", [kind], PICTURES)
-        return PICTURES[kind](self, **options)
+        require_known("figure", [kind], KINDS)
+        return KINDS[kind](self, **options)
 
     def _sections(self, diagnostics: bool) -> list["Section"]:
         from jaxfish.assessment.pages import sections
@@ -187,8 +195,8 @@ class Assessment(Shown):
         return levels | chances
 
     @functools.cached_property
-    def _posed(self) -> Problem:
-        return self.fits["lime"]._posed
+    def _compilable_problem(self) -> Problem:
+        return self.fits["lime"]._compilable_problem
 
     def _draw(
         self, noise: np.random.Generator, count: int

@@ -11,8 +11,8 @@ from jaxfish.assessment.choice import LENGTHS, WHOLE_CATCH
 from jaxfish.assessment.evidence import UNFISHED, Evidence
 from jaxfish.assessment.members import Members
 from jaxfish.errors import Grave, Note
-from jaxfish.inference.priors import LogNormal
-from jaxfish.models.lengths import Vague
+from jaxfish.inference.distributions.priors import LogNormal
+from jaxfish.models.common.lengths import Vague
 
 TRAITS = {
     "m": "natural mortality",
@@ -101,7 +101,8 @@ def _grounds(members: Members, evidence: Evidence) -> Iterator[str]:
     data = members.lime.data
     sampled = int(data.lengths.counts.any(1).sum())
     used = [f"{sampled} {'year' if sampled == 1 else 'years'} of lengths"]
-    used += ["an index"] * (data.index is not None)
+    if data.index is not None:
+        used.append("an index")
     if data.catch is not None:
         used.append("the whole catch history" if members.kind == WHOLE_CATCH else "recent catch")
     yield (

@@ -1,1 +1,25 @@
-"""Population biology as small pure JAX functions."""
+"""Population biology as small pure JAX functions, for writing a `StockModel`."""
+
+from jaxfish.biology import pope, production
+from jaxfish.biology.ages import schedule
+from jaxfish.biology.cohorts import grow_older
+from jaxfish.biology.equilibrium import Schedule, numbers_per_recruit
+from jaxfish.biology.growth import length_at_age, weight_at_length
+from jaxfish.biology.ogives import logistic
+from jaxfish.biology.pope import Fished
+from jaxfish.biology.recruitment import beverton_holt, equilibrium_recruitment
+
+__all__ = [
+    "Fished",
+    "Schedule",
+    "beverton_holt",
+    "equilibrium_recruitment",
+    "grow_older",
+    "length_at_age",
+    "logistic",
+    "numbers_per_recruit",
+    "pope",
+    "production",
+    "schedule",
+    "weight_at_length",
+]

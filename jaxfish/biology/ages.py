@@ -7,14 +7,42 @@ from jaxtyping import Array, Float
 
 from jaxfish.biology.equilibrium import Schedule
 from jaxfish.biology.growth import age_length_key, eggs_at_length, length_at_age, weight_at_length
-from jaxfish.biology.life_history import Traits
+from jaxfish.biology.life_history import LifeHistory, Traits
 from jaxfish.biology.ogives import mean_logistic
 
 
 class AtAge(NamedTuple):
-    key: Float[Array, "age bin"]
+    age_length_key: Float[Array, "age bin"]
     weight: Float[Array, " age"]
     schedule: Schedule
+
+
+def schedule(life: LifeHistory, maturity: Float[Array, " age"] | None = None) -> Schedule:
+    """A life history by age, for one sex and a yearly step.
+
+    Args:
+        life: its ages run from 0 to the plus group. Fish of age 0 do not spawn.
+        maturity: the share that is mature at each age; by default, from `l50` and `l95`.
+
+    Returns:
+        The rates, with `fecundity` at the start of the year and `landed_weight` at mid-year.
+
+    Example:
+        >>> len(jf.biology.schedule(life).ages)
+        12
+    """
+    traits = life.traits()
+    ages = jnp.arange(traits.max_age + 1)
+    length = length_at_age(traits, ages)
+    if maturity is None:
+        maturity = mean_logistic(length, life.cv_length * length, life.l50, traits.maturity_spread)
+    return Schedule(
+        natural_mortality=jnp.full_like(length, life.m),
+        fecundity=(ages > 0) * eggs_at_length(traits, length) * maturity,
+        landed_weight=weight_at_length(traits, length_at_age(traits, ages + 0.5)),
+        steepness=jnp.asarray(life.steepness),
+        oldest=ages[-1],
+    )
 
 
 def at_age(
@@ -24,14 +52,14 @@ def at_age(
     length = length_at_age(life, ages / steps_a_year)
     sd, weight = life.cv_length * length, weight_at_length(life, length)
     mature = mean_logistic(length, sd, life.l50, life.maturity_spread)
-    schedule = Schedule(
+    rates = Schedule(
         natural_mortality=jnp.full_like(length, life.m / steps_a_year),
         fecundity=eggs_at_length(life, length) * mature,
         landed_weight=weight,
         steepness=life.steepness,
         oldest=life.max_age * steps_a_year,
     )
-    return AtAge(age_length_key(length, sd, edges), weight, schedule)
+    return AtAge(age_length_key(length, sd, edges), weight, rates)
 
 
 def sampled_lengths(

@@ -20,7 +20,9 @@ def survivorship(
     return jnp.exp(-(mortality @ ((since > 0) & (since <= exposure))))
 
 
-def per_recruit(mortality: Float[Array, "... age"], oldest: ArrayLike) -> Float[Array, "... age"]:
+def equilibrium_numbers(
+    mortality: Float[Array, "... age"], oldest: ArrayLike
+) -> Float[Array, "... age"]:
     """Equilibrium numbers at age from one recruit a step."""
     ages, survivors = _ages_of(mortality), survivorship(mortality)
     plus_group = jnp.where(ages == oldest, -1 / jnp.expm1(-mortality), 0)
@@ -64,7 +66,7 @@ def numbers_at_age(
     return jnp.where(ages[None] < oldest, numbers, jnp.outer(plus_group, is_oldest))
 
 
-def project(
+def run_cohorts(
     first: Float[Array, "... age"],
     mortality: Float[Array, "step ... age"],
     recruits: Callable[[Float[Array, "... age"], Array], Array],

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
-from jaxfish.biology.cohorts import fraction_caught, per_recruit, project
+from jaxfish.biology.cohorts import equilibrium_numbers, fraction_caught, run_cohorts
 from jaxfish.biology.recruitment import beverton_holt, equilibrium_recruitment
 
 HIGHEST_F = 10.0  # reference points are sought up to here
@@ -27,9 +27,31 @@ class Schedule(NamedTuple):
     steepness: Scalar
     oldest: Scalar
 
+    @property
+    def ages(self) -> Array:
+        return jnp.arange(self.fecundity.shape[-1])
+
+
+def numbers_per_recruit(stock: Schedule, fishing: ArrayLike = 0.0) -> Float[Array, "*sex age"]:
+    """Equilibrium numbers at age from one recruit a year.
+
+    Args:
+        stock: as from `schedule`.
+        fishing: the fishing mortality, per year: one value, or one for each age.
+
+    Returns:
+        The numbers at the start of a year. The last age is a plus group.
+
+    Example:
+        >>> numbers = jf.biology.numbers_per_recruit(jf.biology.schedule(life))
+        >>> bool(np.isclose(numbers[1], np.exp(-life.m)))
+        True
+    """
+    return equilibrium_numbers(stock.natural_mortality + fishing, stock.oldest)
+
 
 def spawners_per_recruit(stock: Schedule, fishing: Float[Array, "*sex age"]) -> Scalar:
-    return jnp.vdot(per_recruit(stock.natural_mortality + fishing, stock.oldest), stock.fecundity)
+    return jnp.vdot(numbers_per_recruit(stock, fishing), stock.fecundity)
 
 
 def spawning_potential_ratio(stock: Schedule, fishing: Float[Array, "*sex age"]) -> Scalar:
@@ -40,7 +62,7 @@ def equilibrium(stock: Schedule, fishing: Float[Array, "*sex age"]) -> tuple[Sca
     """Yield and spawning biomass after long fishing at this rate, per unfished recruit."""
     mortality = stock.natural_mortality + fishing
     recruits = equilibrium_recruitment(spawning_potential_ratio(stock, fishing), stock.steepness)
-    numbers = recruits * per_recruit(mortality, stock.oldest)
+    numbers = recruits * equilibrium_numbers(mortality, stock.oldest)
     caught = numbers * fraction_caught(fishing, mortality)
     return jnp.vdot(caught, stock.landed_weight), jnp.vdot(numbers, stock.fecundity)
 
@@ -59,8 +81,8 @@ def under_shocks(
         expected = beverton_holt(numbers @ stock.fecundity / unfished, stock.steepness)
         return expected * jnp.roll(shocks, -1)[step]
 
-    start = first * shocks[0] * per_recruit(mortality[0], stock.oldest)
-    return project(start, mortality, recruits, stock.oldest)
+    start = first * shocks[0] * equilibrium_numbers(mortality[0], stock.oldest)
+    return run_cohorts(start, mortality, recruits, stock.oldest)
 
 
 def f_at_spr(stock: Schedule, selectivity: Float[Array, "*sex age"], target: Scalar) -> Scalar:

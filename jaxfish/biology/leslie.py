@@ -14,7 +14,7 @@ from jaxfish.errors import (
     require_number,
     require_positive,
 )
-from jaxfish.inference.priors import LogNormal
+from jaxfish.inference.distributions.priors import LogNormal
 
 _DRAWS = 20_000
 

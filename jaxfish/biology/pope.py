@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from jaxfish.biology import equilibrium
-from jaxfish.biology.cohorts import per_recruit
+from jaxfish.biology.cohorts import equilibrium_numbers
 from jaxfish.biology.equilibrium import Schedule
 from jaxfish.biology.recruitment import equilibrium_recruitment
 
@@ -46,13 +46,8 @@ def sustained(
     """Yield, spawning biomass and exploitable biomass at equilibrium, per unfished recruit."""
     fishing = -jnp.log1p(-selectivity * harvest)
     spr = equilibrium.spawning_potential_ratio(stock, fishing)
-    numbers = per_recruit(stock.natural_mortality + fishing, stock.oldest)
+    numbers = equilibrium_numbers(stock.natural_mortality + fishing, stock.oldest)
     numbers *= equilibrium_recruitment(spr, stock.steepness)
     available = numbers * jnp.exp(-stock.natural_mortality / 2) * selectivity * stock.landed_weight
     exploitable = available @ (1 - selectivity * harvest / 2)
     return harvest * available.sum(), numbers @ stock.fecundity, exploitable
-
-
-def harvest_at_msy(stock: Schedule, selectivity: Array) -> Scalar:
-    """NaN if yield is still rising at `HIGHEST_HARVEST`."""
-    return equilibrium.peak(lambda h: sustained(stock, selectivity, h)[0], HIGHEST_HARVEST)

@@ -10,8 +10,8 @@ from jaxfish.cli.document import read_document, section
 from jaxfish.cli.stock_file import StockFile, read_assessment
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError, ranked
-from jaxfish.inference.problem import Request
-from jaxfish.report.writing import replacing
+from jaxfish.inference.model.problem import Request
+from jaxfish.storage.writing import replacing
 
 FIGURE, _SIGNATURE = "check.png", "jaxfish check"
 
@@ -40,15 +40,15 @@ def check_stock(path: Path, variant: str | None, out: Path) -> None:
 
 def _doubts_of_model(stock: StockFile) -> list[str]:
     if not callable(stock.model):
-        return list(Request(stock.model, stock.data, stock.fix, stock.start).pose().notes)
+        return list(Request(stock.model, stock.data, stock.fix, stock.start).build_problem().notes)
     options: dict[str, Any] = {"catch_history": "partial", "catch_units": "weight", "priors": None}
     options |= {name: x for name, x in stock.model.keywords.items() if name in options}
     attempt = next(choose(stock.model.args[0], stock.data, **options).lime)
-    return [*attempt.notes, *attempt.request.pose().notes]
+    return [*attempt.notes, *attempt.request.build_problem().notes]
 
 
 def _draw(data: StockData, path: Path) -> None:
-    from jaxfish.report.inputs import data_as_read  # Matplotlib is slow to import
+    from jaxfish.plots.data import data_as_read  # Matplotlib is slow to import
 
     if path.exists() and (not path.is_file() or _SIGNATURE.encode() not in path.read_bytes()):
         raise InputError(f"'{path}' is not jaxfish's, and would be replaced. Give another --out.")

@@ -21,12 +21,12 @@ from jaxfish.cli.outputs import require_own, write_results
 from jaxfish.cli.stock_file import StockFile, read_assessment
 from jaxfish.cli.study_file import read_study
 from jaxfish.errors import InputError, require_known
-from jaxfish.inference.kernels import hurried
+from jaxfish.inference.runtime.kernels import quick_compilation
 from jaxfish.models.registry import MODELS
-from jaxfish.report.shown import Shown
-from jaxfish.report.writing import require_writable, write_text
+from jaxfish.report.outputs import ResultOutputs
 from jaxfish.simulation.mse.evaluation import MSE
 from jaxfish.simulation.study import Study
+from jaxfish.storage.writing import require_writable, write_text
 from jaxfish.version import __version__
 
 DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -84,7 +84,7 @@ def assess(stock: Path, /, *, options: Assessing | None = None) -> int:
     Args:
         stock: A TOML file, such as `jaxfish init assess` writes.
     """
-    with hurried():
+    with quick_compilation():
         return _assess(stock, options or Assessing(), StockFile.assess)
 
 
@@ -108,7 +108,7 @@ def fit(stock: Path, /, *, options: Assessing | None = None) -> int:
     Args:
         stock: A TOML file, such as `jaxfish init` writes.
     """
-    with hurried():
+    with quick_compilation():
         return _assess(stock, options or Assessing(), StockFile.fit)
 
 
@@ -142,10 +142,10 @@ def simulate(study: Path, /, *, options: Running | None = None) -> int:
     Args:
         study: A TOML file, such as `jaxfish init study` writes.
     """
-    from jaxfish.report.study import readable  # Matplotlib is slow to import
+    from jaxfish.report.studies import study_table  # Matplotlib is slow to import
 
     def brief(summary: pd.DataFrame) -> pd.DataFrame:
-        return readable(summary.drop(columns=["used", "convergence", "coverage_50"]))
+        return study_table(summary.drop(columns=["used", "convergence", "coverage_50"]))
 
     return _run(study, options or Running(), read_study, brief)
 
@@ -157,9 +157,9 @@ def mse(evaluation: Path, /, *, options: Running | None = None) -> int:
     Args:
         evaluation: A TOML file, such as `jaxfish init mse` writes.
     """
-    from jaxfish.report.mse import readable
+    from jaxfish.report.studies import mse_table
 
-    return _run(evaluation, options or Running(), read_mse, readable)
+    return _run(evaluation, options or Running(), read_mse, mse_table)
 
 
 @app.command
@@ -205,7 +205,7 @@ def _first_of_its_kind() -> Callable[[logging.LogRecord], bool]:
     return lambda record: next(counts[record.getMessage()]) == 0
 
 
-def _assess(path: Path, options: Assessing, method: Callable[[StockFile], Shown]) -> int:
+def _assess(path: Path, options: Assessing, method: Callable[[StockFile], ResultOutputs]) -> int:
     stock = read_assessment(path, options.variant, choosing=method is StockFile.assess)
     require_own(options.out, report=not options.no_report)
     result = method(stock)

@@ -8,6 +8,7 @@ from typing import Any
 from jaxfish import priors
 from jaxfish.assessment import assess
 from jaxfish.cli.document import arguments, build, require_given, section
+from jaxfish.cli.own_model import own_model
 from jaxfish.errors import InputError, require_known
 from jaxfish.models.registry import MODELS
 
@@ -28,6 +29,8 @@ _PRIORS: dict[str, Callable[..., Any]] = {
 def model_named(path: Path, document: dict[str, Any], place: str = "its first line") -> Maker:
     if "model" not in document:
         raise InputError(f"'{path}' names no model. Put in {place}: model = \"lime\"")
+    if ":" in str(document["model"]):
+        return own_model(path, str(document["model"]))
     name = str(document["model"]).lower()
     makers = MODELS | {"assess": assess}
     require_known(f"model in '{path}':", [name], makers)
@@ -39,7 +42,7 @@ def takes_life(make: Maker) -> bool:
 
 
 def option_names(make: Maker) -> list[str]:
-    presets = ["preset"] * hasattr(make, "recommended")
+    presets = ["preset"] if hasattr(make, "recommended") else []
     return [name for name in arguments(make) if name not in ("life", "data")] + presets
 
 

@@ -7,15 +7,15 @@ from jaxfish.cli.stock_file import StockFile
 from jaxfish.data.encodings import decode
 from jaxfish.data.files import read_bytes
 from jaxfish.errors import InputError
-from jaxfish.report.results import SAVED, earlier_tables, result_files
-from jaxfish.report.shown import Shown
-from jaxfish.report.writing import replace_all, require_writable
-from jaxfish.simulation.folder import MANIFEST
+from jaxfish.report.outputs import ResultOutputs
+from jaxfish.storage.folder import MANIFEST
+from jaxfish.storage.results import SAVED, earlier_tables, result_files
+from jaxfish.storage.writing import replace_all, require_writable
 
 _PAGE, _RESULTS = "report.html", "results.json"
 
 
-def write_results(result: Shown, stock: StockFile, folder: Path, report: bool) -> list[str]:
+def write_results(result: ResultOutputs, stock: StockFile, folder: Path, report: bool) -> list[str]:
     """Replace the last run's files, all or none, and no other. Returns any further warnings."""
     asked, notes = stock.analyses(result)
     sections, page = [], {}
@@ -49,7 +49,7 @@ def require_own(folder: Path, report: bool) -> None:
         raise InputError(
             f"'{folder}' holds a study, whose results would be hidden. Give another --out."
         )
-    _require_free(folder, {_RESULTS, SAVED, *[_PAGE] * report} - _own_files(folder))
+    _require_free(folder, {_RESULTS, SAVED, *([_PAGE] if report else [])} - _own_files(folder))
 
 
 def _own_files(folder: Path) -> set[str]:
@@ -58,7 +58,7 @@ def _own_files(folder: Path) -> set[str]:
         return set()
     page = folder / _PAGE
     is_report = page.is_file() and b"Fitted by jaxfish" in page.read_bytes()
-    return {*tables, _RESULTS, SAVED, *[_PAGE] * is_report}
+    return {*tables, _RESULTS, SAVED, *([_PAGE] if is_report else [])}
 
 
 def _require_free(folder: Path, names: set[str]) -> None:

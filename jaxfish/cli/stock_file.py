@@ -17,7 +17,7 @@ from jaxfish.cli.model_section import Maker, model_named, option_names, takes_li
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError, require_known
 from jaxfish.fitting import Fit, fit
-from jaxfish.inference.sampling.chains import Settings
+from jaxfish.inference.mcmc.chains import Settings
 from jaxfish.sampling import Posterior, sample
 
 _ANALYSES = ("forecast", "scenarios", "input_sd", "bootstrap")
@@ -93,7 +93,7 @@ def read_assessment(path: Path, variant: str | None = None, choosing: bool = Fal
     model = with_options(path, "options", make, document.get("options", {}))
     if takes_life(make):
         life = build(path, "life_history", LifeHistory, document.get("life_history", {}))
-        model = functools.partial(model, life) if choosing else model(life)
+        model = functools.partial(model, life) if choosing else model(life=life)
     data, files = data_section.read_data(path, document.get("data", {}))
     return StockFile(
         title,
@@ -133,7 +133,7 @@ def _for_assess(path: Path, document: dict[str, Any]) -> tuple[dict[str, Any], l
         f"assess chooses its own models, so it leaves out the file's {', '.join(unused)}. To use "
         "the file's own model, run jaxfish fit."
     )
-    return kept, [note] * bool(unused)
+    return kept, [note] if unused else []
 
 
 def _merged(base: dict[str, Any], changes: dict[str, Any], deep: bool = True) -> dict[str, Any]:

@@ -8,9 +8,9 @@ from jaxfish.cli.document import arguments, build, file_named, read_plan, sectio
 from jaxfish.cli.model_section import model_named, option_names, with_options
 from jaxfish.cli.stock_file import read_assessment
 from jaxfish.errors import InputError
+from jaxfish.simulation.data_design import Sampling
 from jaxfish.simulation.estimator import Estimator
 from jaxfish.simulation.operating_model import OperatingModel
-from jaxfish.simulation.sampling import Sampling
 from jaxfish.simulation.study import Study
 
 

@@ -115,7 +115,7 @@ class StockData:
     def _unused(self, model: str, *used: str) -> list[str]:
         given = [name for name in ("lengths", *SERIES) if getattr(self, name) is not None]
         unused = " and ".join(name for name in given if name not in used)
-        return [f"{model} has no use for the {unused}, which it leaves out."] * bool(unused)
+        return [f"{model} has no use for the {unused}, which it leaves out."] if unused else []
 
     def _until(self, year: int, later_catch: float | None) -> "StockData":
         """The same years, with nothing observed after `year`. None keeps the catch."""

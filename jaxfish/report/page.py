@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxfish.inference.reported import Reported, rounded
-from jaxfish.report.labels import label_of
+from jaxfish.inference.results.reported import Reported, rounded
+from jaxfish.plots.labels import label_of
 from jaxfish.report.templates import rendered
-from jaxfish.report.writing import write_text
+from jaxfish.storage.writing import write_text
 
 _MOST_PIXELS = 30_000  # browsers show no taller image
 

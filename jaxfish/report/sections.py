@@ -17,11 +17,12 @@ from jaxfish.analysis.residuals import residuals
 from jaxfish.analysis.scenarios import Scenarios
 from jaxfish.analysis.sensitivity import caveats, influence, sensitivity
 from jaxfish.errors import InputError
-from jaxfish.inference.batches import Fits
-from jaxfish.inference.estimates import Estimates
-from jaxfish.inference.reported import Reported
-from jaxfish.report import figures, pictures, status
-from jaxfish.report.biology import has_biology, lengths_and_biology
+from jaxfish.inference.results.batches import Fits
+from jaxfish.inference.results.estimates import Estimates
+from jaxfish.inference.results.reported import Reported
+from jaxfish.models.common.problem import as_stock
+from jaxfish.plots import estimates, kinds, status
+from jaxfish.plots.biology import has_biology, lengths_and_biology
 from jaxfish.report.page import Section
 
 _PEELS, _LEAST_YEARS = 5, 3
@@ -35,10 +36,10 @@ def completed(
     own: Callable[[], list[Section]], include: Iterable[Any], units: Mapping[str, str] | None
 ) -> list[Section]:
     """With what the user asked for, and in their units. Both are checked before `own` is made."""
-    units, included = figures.checked_units(units), [section_of(each) for each in include]
+    units, included = estimates.checked_units(units), [section_of(each) for each in include]
 
     def labelled(draw: Any) -> Any:
-        return draw and (lambda: figures.with_units(draw(), units))
+        return draw and (lambda: estimates.with_units(draw(), units))
 
     return [each._replace(draw=labelled(each.draw)) for each in own() + included]
 
@@ -66,7 +67,7 @@ def checks(
 def section_of(found: Any) -> Section:
     """For an analysis that the user asked for."""
     if isinstance(found, Forecast):
-        table = pd.concat({n: found.table(n) for n in found.draws}, names=["name"]).reset_index(0)
+        table = found.to_frame()
         caption = "Medians and 95% bands, from the estimates' uncertainty and new process error."
         return Section(
             "Forecast", caption, found.plot, found._brief(), found.warnings, {"forecast": table}
@@ -97,7 +98,9 @@ def section_of(found: Any) -> Section:
 
 def _status(result: Reported) -> Iterator[Section]:
     """At a steepness of 1, Bmsy is so low that almost any stock would look healthy."""
-    if status.kobe_axes(result) and result._problem.assumptions.get("steepness") != 1:
+    problem = result._problem
+    is_shown = "b_over_bmsy" in problem.headline and problem.assumptions.get("steepness") != 1
+    if status.kobe_axes(result) and is_shown:
         spread = "95% intervals" if isinstance(result, Estimates) else "50%, 80% and 95% regions"
         caption = f"The stock's path, with {spread} for the last year. At top left it is "
         yield Section(
@@ -112,25 +115,25 @@ def of_data(result: Reported) -> Iterator[Section]:
             "lies to the left of maturity, fish are caught before they have spawned."
         )
         yield Section("Lengths and biology", caption, partial(lengths_and_biology, result))
-    quantities, names = result._problem.quantities, figures.series_names(result)
+    quantities, names = result._problem.quantities, estimates.series_names(result)
     if fitted := [name for name in names if quantities[name].observed is not None]:
         caption = "Data (dots), and the model's values with 95% bands."
-        yield Section("Fit to the series", caption, partial(figures.overview, result, fitted))
-    for row in figures.sampled_rows(result):
+        yield Section("Fit to the series", caption, partial(estimates.overview, result, fitted))
+    for row in estimates.sampled_rows(result):
         caption = "Observed (grey) and predicted (line) share of each year's sample."
         heading = ", ".join(
-            ["Fit to the lengths", *figures.row_labels(quantities["predicted_lengths"], row)]
+            ["Fit to the lengths", *estimates.row_labels(quantities["predicted_lengths"], row)]
         )
-        yield Section(heading, caption, partial(figures.composition, result, row))
+        yield Section(heading, caption, partial(estimates.composition, result, row))
 
 
 def _estimates(result: Reported) -> Iterator[Section]:
     quantities = result._problem.quantities
-    names = [name for name in figures.series_names(result) if quantities[name].observed is None]
+    names = [name for name in estimates.series_names(result) if quantities[name].observed is None]
     yield Section(
         "Estimates",
         "With 95% bands, cut off where very wide. A dashed line is a common reference level.",
-        partial(figures.overview, result, names),
+        partial(estimates.overview, result, names),
     )
     if status.with_priors(result):
         caption = "Where the posterior (bars) follows the prior (line), the data say little."
@@ -142,7 +145,7 @@ def _analyses(fit: Estimates) -> dict[str, Callable[[Any], Section]]:
     years = next((q.axes["year"] for q in problem.quantities.values() if "year" in q.axes), [0])
     peels, dynamic = (
         min(_PEELS, int(years[-1] - years[0]) + 1 - _LEAST_YEARS),
-        problem.functions.project,
+        as_stock(problem.functions).projection,
     )
     linked = dynamic or "spr_smoothed" in fit.estimate or np.ndim(fit.estimate.get("s50", [])) == 0
     offered: dict[str, tuple[Any, Callable[[Any], Section]]] = {
@@ -150,7 +153,7 @@ def _analyses(fit: Estimates) -> dict[str, Callable[[Any], Section]]:
         "Hindcast": (peels > 0 and dynamic, partial(_hindcast, peels)),
         "Divergence surface": (problem.name == "eggs_per_recruit", _surface),
         "Sensitivity": (problem.headline and problem.all_inputs([]), _sensitivity),
-        "SPR and yield per recruit": (problem.functions.per_recruit, _curves),
+        "SPR and yield per recruit": (as_stock(problem.functions).spr_and_yield, _curves),
     }
     return {heading: make for heading, (applies, make) in offered.items() if applies}
 
@@ -187,20 +190,20 @@ def _hindcast(peels: int, fit: Estimates) -> Section:
 
 
 def _sensitivity(fit: Estimates) -> Section:
-    figure = pictures.tornado(fit)
+    figure = kinds.tornado(fit)
     files = {"sensitivity": sensitivity(fit), "influence": influence(fit)}
     caption = "How each assumed value moves the result, to first order, once the model is refitted."
     return Section("", caption, lambda: figure, None, caveats(fit), files)
 
 
 def _surface(fit: Estimates) -> Section:
-    figure = pictures.surface(fit)
+    figure = kinds.surface(fit)
     caption = "The rise in divergence in the last year. Long diagonal contours mean confounding."
     return Section("", caption, lambda: figure)
 
 
 def _curves(fit: Estimates) -> Section:
-    figure = pictures.curves(fit)
+    figure = kinds.curves(fit)
     return Section(
         "", "In equilibrium. The upright line is the last year's fishing.", lambda: figure
     )

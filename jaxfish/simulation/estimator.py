@@ -11,11 +11,11 @@ import numpy as np
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError, quietly, require_list
-from jaxfish.inference.estimates import Estimates
-from jaxfish.inference.model import Model
-from jaxfish.inference.problem import AbstractModel, Request
-from jaxfish.inference.quantities import locate
-from jaxfish.inference.tasks import Task
+from jaxfish.inference.model.likelihood import Model
+from jaxfish.inference.model.problem import AbstractModel, Request
+from jaxfish.inference.model.quantities import locate
+from jaxfish.inference.results.estimates import Estimates
+from jaxfish.inference.runtime.tasks import Task
 
 SCORES = ("estimate", "se", "lower", "upper", "lower_50", "upper_50")
 

@@ -23,12 +23,12 @@ from jaxfish.errors import (
     require_positive,
     require_repeats,
 )
-from jaxfish.inference.parameters import round_up
-from jaxfish.inference.problem import require_double_precision
-from jaxfish.inference.quantities import Quantity
-from jaxfish.models.lengths import LARGEST, open_ended_bins, padded_bins, usual_width
+from jaxfish.inference.model.parameters import round_up
+from jaxfish.inference.model.problem import require_double_precision
+from jaxfish.inference.model.quantities import Quantity
+from jaxfish.models.common.lengths import LARGEST, open_ended_bins, padded_bins, usual_width
 from jaxfish.simulation import population
-from jaxfish.simulation.sampling import Sampling
+from jaxfish.simulation.data_design import Sampling
 from jaxfish.simulation.simulated import Simulated, in_batches, rows, stream
 
 _life = functools.partial(LifeHistory, t0=-0.01)

@@ -136,7 +136,7 @@ def _by_age(key: Array, scenario: Scenario) -> Expected:
 def _by_growth_type(key: Array, scenario: Scenario) -> Expected:
     """LB-SPR's own population: each year is an equilibrium, and there is no catch or index."""
     ends = jnp.array([0, len(scenario.edges) - 2])
-    constants = lbspr.set_up(lbspr.Inputs(scenario.life, scenario.edges, ends, None, None))
+    constants = lbspr.set_up(lbspr.ModelArrays(scenario.life, scenario.edges, ends, None, None))
 
     def parameters(f: Scalar) -> dict[str, Array]:
         values = {"f_over_m": f / scenario.life.m, "s50": scenario.s50}

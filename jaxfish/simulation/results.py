@@ -10,8 +10,8 @@ import pandas as pd
 
 from jaxfish.errors import require_known
 from jaxfish.simulation.estimator import SCORES
-from jaxfish.simulation.folder import Results
 from jaxfish.simulation.performance import performance
+from jaxfish.storage.folder import Results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,7 +32,7 @@ class StudyResults(Results):
 
     def plot(self, quantity: str | None = None) -> "Figure":
         """Each cell's errors, coverage and failures; by default, for the first quantity."""
-        from jaxfish.report.study import performance_figure  # Matplotlib is slow to import
+        from jaxfish.plots.study import performance_figure  # Matplotlib is slow to import
 
         quantity = self._quantities[0] if quantity is None else quantity
         require_known("quantity", [quantity], self._quantities)
@@ -57,10 +57,12 @@ class StudyResults(Results):
         ]
 
     def _write_report(self, path: Path) -> None:
-        from jaxfish.report.study import write_study_report
+        from jaxfish.report.studies import write_study_report
 
         figures = {name: self.plot(name) for name in self._quantities}
-        write_study_report(path, self._folder.manifest, self.summary(), figures, self.warnings)
+        write_study_report(
+            path, self._folder.manifest["title"], self.summary(), figures, self.warnings
+        )
 
     @functools.cached_property
     def _digest(self) -> pd.DataFrame:

@@ -12,11 +12,11 @@ from typing import Any, ClassVar, Generic, TypeVar
 import jax
 
 from jaxfish.errors import InputError, require_count, warn
-from jaxfish.inference.devices import on_least_busy_device, one_blas_thread, parallel_jobs
+from jaxfish.inference.runtime.devices import on_least_busy_device, one_blas_thread, parallel_jobs
 from jaxfish.progress import progress
 from jaxfish.simulation.cluster import Workers, on_cluster
-from jaxfish.simulation.folder import Chunk, Columns, Folder, Results
-from jaxfish.simulation.settings import describe
+from jaxfish.storage.folder import Chunk, Columns, Folder, Results
+from jaxfish.storage.settings import describe
 from jaxfish.version import __version__
 
 R = TypeVar("R", bound=Results)

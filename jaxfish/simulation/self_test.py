@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.errors import InputError
-from jaxfish.inference.estimates import Estimates
-from jaxfish.inference.objective import Fixed, Objective, Random
-from jaxfish.inference.parameters import corner
+from jaxfish.inference.model.objective import Fixed, Objective, Random
+from jaxfish.inference.model.parameters import corner
+from jaxfish.inference.results.estimates import Estimates
 from jaxfish.simulation.simulated import Simulated, in_batches, replicate_keys, rows
 
 

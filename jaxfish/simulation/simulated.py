@@ -9,8 +9,9 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxfish.errors import InputError, require_count
-from jaxfish.inference.kernels import Call
-from jaxfish.inference.quantities import Quantity
+from jaxfish.inference.model.quantities import Quantity
+from jaxfish.inference.results.reported import stacked
+from jaxfish.inference.runtime.kernels import Call
 
 
 class Simulated(Sequence[Any]):
@@ -25,6 +26,14 @@ class Simulated(Sequence[Any]):
     ) -> None:
         self._datasets, self._quantities = datasets, quantities
         self.truth = {name: np.asarray(values) for name, values in truth.items()}
+
+    def to_frame(self) -> pd.DataFrame:
+        """The `truth`, by `name`, `dataset` and any axes."""
+        datasets, tables = pd.DataFrame({"dataset": range(len(self))}), {}
+        for name, values in self.truth.items():
+            labels = pd.DataFrame(self._quantities[name].labels(), range(values[0].size))
+            tables[name] = datasets.merge(labels, how="cross").assign(truth=values.ravel())
+        return stacked(tables)
 
     def __getitem__(self, index: Any) -> Any:
         return self._datasets[index]

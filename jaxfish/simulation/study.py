@@ -16,20 +16,20 @@ from jaxfish.errors import (
     require_positive,
     require_repeats,
 )
-from jaxfish.inference import tasks
-from jaxfish.inference.batches import ACCELERATOR_CHUNK
-from jaxfish.inference.devices import on_cpu
-from jaxfish.inference.estimates import Estimates
-from jaxfish.inference.quantities import locate
-from jaxfish.models.life import TRAITS
+from jaxfish.inference.model.quantities import locate
+from jaxfish.inference.results.batches import ACCELERATOR_CHUNK
+from jaxfish.inference.results.estimates import Estimates
+from jaxfish.inference.runtime import tasks
+from jaxfish.inference.runtime.devices import on_cpu
+from jaxfish.models.common.life import TRAITS
 from jaxfish.simulation import runner
+from jaxfish.simulation.data_design import Sampling
 from jaxfish.simulation.estimator import Assumed, Estimator
-from jaxfish.simulation.folder import Chunk, Columns
 from jaxfish.simulation.operating_model import OperatingModel
 from jaxfish.simulation.results import StudyResults
-from jaxfish.simulation.sampling import Sampling
 from jaxfish.simulation.self_test import simulate_from
 from jaxfish.simulation.simulated import Simulated, from_function, stream
+from jaxfish.storage.folder import Chunk, Columns
 
 _CPU_CHUNK = 25
 

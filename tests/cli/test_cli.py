@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxfish as jf
 from jaxfish.cli.main import main
 from jaxfish.cli.stock_file import read_assessment
-from jaxfish.inference.kernels import COMPILING
+from jaxfish.inference.runtime.kernels import COMPILING
 from tests import cases
 
 ROOT = Path(__file__).parents[2]
@@ -109,7 +109,7 @@ def test_a_stock_of_endless_size_is_named_and_has_no_interval_for_msy(stock, cap
 
 def test_a_fit_that_does_not_converge_is_written_and_exits_with_1(stock, capsys, monkeypatch):
     for limit in ("_ROUND", "_MAX_EVALUATIONS", "_RETRIES"):
-        monkeypatch.setattr(f"jaxfish.inference.solver.{limit}", 1)
+        monkeypatch.setattr(f"jaxfish.inference.optimise.solver.{limit}", 1)
     assert run(stock) == 1
     assert "NOT CONVERGED" in capsys.readouterr().out
     assert results(stock)["converged"] is False

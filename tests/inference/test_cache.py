@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from jaxfish.analysis.constrained import Pull
-from jaxfish.inference import cache, kernels
-from jaxfish.inference.kernels import Call
-from jaxfish.inference.problem import Request
+from jaxfish.inference.model.problem import Request
+from jaxfish.inference.runtime import cache, kernels
+from jaxfish.inference.runtime.kernels import Call
 from tests import cases
 
 CASE = cases.load("lime", "medium_rich")
@@ -92,7 +92,7 @@ def test_the_entry_used_longest_ago_is_evicted(folder, doubling, monkeypatch):
 
 
 def test_static_arguments_are_part_of_the_key(folder):
-    objective = Request(cases.lime_model(CASE), cases.lime_data(CASE)).pose().objective
+    objective = Request(cases.lime_model(CASE), cases.lime_data(CASE)).build_problem().objective
     fixed, random = objective.fixed.start, objective.random.start
 
     def position(objective, pull):
@@ -109,7 +109,7 @@ def test_a_hurried_kernel_gives_way_to_a_fast_one(folder, compilations, monkeypa
         return x * x
 
     call = Call(square, np.arange(3.0))
-    with compilations() as events, kernels.hurried():
+    with compilations() as events, kernels.quick_compilation():
         assert call.run().tolist() == call.run().tolist() == [0, 1, 4]
         assert len(events) == 1
         monkeypatch.setattr(kernels, "_PATIENCE", 0)

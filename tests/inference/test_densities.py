@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from jaxfish.inference import densities
-from jaxfish.inference.special import log_rising
+from jaxfish.inference.distributions import densities
+from jaxfish.inference.distributions.special import log_rising
 
 COUNTS, SHARES = np.array([3.0, 0, 12, 5]), np.array([0.2, 0.1, 0.4, 0.3])
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
-from jaxfish.inference.mixtures import Mixture
+from jaxfish.inference.distributions.mixtures import Mixture
 
 
 def test_derivatives_to_the_third_are_those_of_the_plain_sum():

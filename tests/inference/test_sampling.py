@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxfish as jf
-from jaxfish.inference.sampling import diagnostics
+from jaxfish.inference.mcmc import diagnostics
 from jaxfish.priors import Beta, Gamma, InverseGamma, LogNormal, Normal, Uniform
 
 LEVELS = np.array([0.05, 0.5, 0.95])

@@ -10,10 +10,13 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import jaxfish as jf
-from jaxfish.inference import kernels, optimiser, problem, uncertainty
 from jaxfish.inference.hessian import planning
 from jaxfish.inference.hessian.banded import BorderedBand
 from jaxfish.inference.hessian.sparsity import jacobian_pattern
+from jaxfish.inference.laplace import uncertainty
+from jaxfish.inference.model import problem
+from jaxfish.inference.optimise import optimiser
+from jaxfish.inference.runtime import kernels
 from tests import cases
 
 N = 12
@@ -170,7 +173,7 @@ def test_the_sparse_path_batches_differentiates_and_lowers_for_cuda():
     hessian = jax.jit(lambda y: jax.hessian(jf.marginal_nll(model, {"y": y}))(fit.fixed_effects))(y)
     assert_allclose(np.diag(np.linalg.inv(hessian["theta"]["theta"])), fit.se["theta"] ** 2, 1e-6)
 
-    objective = problem.Request(NETWORK, network_data(0)).pose().objective
+    objective = problem.Request(NETWORK, network_data(0)).build_problem().objective
     search = optimiser.begin(objective.fixed.start, objective.random.start)
     call = kernels.Call(uncertainty.expand, objective, search.best)
     function, arguments = kernels.jitted(call.signature, 2)
@@ -187,7 +190,11 @@ def test_indices_come_from_the_data_but_never_from_a_parameter():
         return jf.Model(nll, {"a": 0.0, "u": np.zeros(100)}, ["u"])
 
     def structure(index):
-        return problem.Request(model(index), np.arange(100.0)[::-1]).pose().objective.structure
+        return (
+            problem.Request(model(index), np.arange(100.0)[::-1])
+            .build_problem()
+            .objective.structure
+        )
 
     assert isinstance(structure(lambda p, data: data), BorderedBand)
     assert not isinstance(structure(lambda p, data: data + p["a"]), BorderedBand)
@@ -195,7 +202,7 @@ def test_indices_come_from_the_data_but_never_from_a_parameter():
 
 def test_a_long_scan_is_tridiagonal():
     model = jf.Model(lambda p, _: chain(p["u"]), {"u": np.zeros(50_000)}, ["u"])
-    assert problem.Request(model, None).pose().objective.structure.diagonal.shape[1] == 1
+    assert problem.Request(model, None).build_problem().objective.structure.diagonal.shape[1] == 1
 
 
 def test_a_huge_dense_hessian_is_refused_at_once():

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxfish as jf
-from jaxfish.inference.problem import Request
+from jaxfish.inference.model.problem import Request
 from tests import cases
 
 STOCK = cases.monkfish()
@@ -77,7 +77,7 @@ def test_every_option_matches_a_plain_projection():
     start = {"log_K": np.log(1.6e5), "log_m": np.log(0.3), "recruitment_deviation": deviations}
     objective = (
         Request(dataclasses.replace(STOCK.model, **options), STOCK.data, start=start)
-        .pose()
+        .build_problem()
         .objective
     )
     report = jax.jit(lambda x: objective.report(x, np.zeros(0)))

@@ -16,7 +16,7 @@ import jaxfish as jf
 from examples.dusky_kob import experiments as kob
 from jaxfish.biology.growth_classes import class_key
 from jaxfish.cli.main import main
-from jaxfish.inference.problem import Request
+from jaxfish.inference.model.problem import Request
 from tests import cases
 
 KEY, LOGIT_95 = jax.random.key(0), math.log(19)
@@ -56,7 +56,7 @@ def test_fnepr_at_the_papers_parameters(life, f, s50, width, at_13, at_11):
     }
     for max_age, expected in ((13, at_13), (11, at_11)):
         model = jf.EggsPerRecruit(dataclasses.replace(life, max_age=max_age))
-        fnepr = cases.at_start(Request(model, data, start=start).pose())["fnepr"][0]
+        fnepr = cases.at_start(Request(model, data, start=start).build_problem())["fnepr"][0]
         assert fnepr == pytest.approx(expected, abs=0.001)
 
 

@@ -12,8 +12,8 @@ from scipy import special, stats
 
 import jaxfish as jf
 from benchmarks import simulated_history as loop
-from jaxfish.inference.problem import Request
-from jaxfish.models.lime.history import f_taking
+from jaxfish.biology.baranov import f_taking
+from jaxfish.inference.model.problem import Request
 from tests import cases
 
 CASE = cases.load("lime_variants", "catch_history")
@@ -33,7 +33,7 @@ pytestmark = pytest.mark.xdist_group("history")
 def found():
     data = dataclasses.replace(DATA, catch=pd.Series(TRUTH.catch, CASE["years"]))
     start = START | {"deviation": DEVIATIONS}
-    return cases.at_start(Request(jf.LIME(LIFE, **OPTIONS), data, start=start).pose())
+    return cases.at_start(Request(jf.LIME(LIFE, **OPTIONS), data, start=start).build_problem())
 
 
 def test_an_exact_catch_gives_back_the_f_that_took_it(found):
@@ -66,7 +66,7 @@ def test_two_sexes_selected_by_length_need_no_complete_catch_and_f_may_have_heav
     model = jf.LIME(recruits, selects="length", sampled="midway", fishing="integrated", f_degrees=3)
     start = {n: x for n, x in START.items() if "s50" in n}
     start |= {"log_f": np.log(f), "log_relative_recruitment": SHOCKS}
-    found = cases.at_start(Request(model, data, start=start).pose())
+    found = cases.at_start(Request(model, data, start=start).build_problem())
     truth = loop.project(loop.GROUPER | {"steepness": 1.0}, f, SHOCKS)
     assert_allclose(found["predicted_lengths"][:, :BINS], truth.lengths, atol=1e-9)
     assert_allclose(found["predicted_catch"], truth.catch / loop.R0, atol=1e-15)
@@ -116,8 +116,10 @@ def test_a_gap_in_a_complete_catch_is_named(change, message):
 
 def test_a_history_that_starts_in_full_swing_is_doubted():
     late = dataclasses.replace(DATA, catch=DATA.catch.loc[1995:])
-    assert "unfished in 1995" in " ".join(Request(jf.LIME(LIFE, **OPTIONS), late).pose().notes)
-    assert Request(jf.LIME(LIFE, **OPTIONS), DATA).pose().notes == []
+    assert "unfished in 1995" in " ".join(
+        Request(jf.LIME(LIFE, **OPTIONS), late).build_problem().notes
+    )
+    assert Request(jf.LIME(LIFE, **OPTIONS), DATA).build_problem().notes == []
 
 
 def test_the_recommended_variant_takes_a_complete_catch_and_other_options_do_not():
@@ -129,12 +131,14 @@ def test_the_recommended_variant_takes_a_complete_catch_and_other_options_do_not
 @pytest.mark.parametrize("model", [jf.LBSPR, jf.EggsPerRecruit])
 def test_a_model_of_one_sex_says_that_it_leaves_out_the_males(model):
     data = jf.StockData(DATA.lengths)
-    assert any("male" in note for note in Request(model(LIFE), data).pose().notes)
+    assert any("male" in note for note in Request(model(LIFE), data).build_problem().notes)
 
 
 def test_the_bound_on_s50_makes_room_for_an_estimated_linf():
     def bound(**options):
-        return math.exp(Request(jf.LIME(LIFE, **options), DATA).pose().parameters["log_s50"].upper)
+        return math.exp(
+            Request(jf.LIME(LIFE, **options), DATA).build_problem().parameters["log_s50"].upper
+        )
 
     assert bound() == pytest.approx(80)
     assert bound(priors={"linf": jf.priors.LogNormal(math.log(100), 0.1)}) > 120

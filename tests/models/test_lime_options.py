@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxfish as jf
-from jaxfish.inference.problem import Request
+from jaxfish.inference.model.problem import Request
 from jaxfish.priors import LogNormal
 from tests import cases
 
@@ -24,7 +24,9 @@ BINS = np.arange(84) + 0.5
 
 
 def at(data=DATA, life=LIFE, start=(), **options):
-    return cases.at_start(Request(jf.LIME(life, **options), data, start=START | dict(start)).pose())
+    return cases.at_start(
+        Request(jf.LIME(life, **options), data, start=START | dict(start)).build_problem()
+    )
 
 
 def simulate(f, curves, recruits, steps=1, life=LIFE, when=0.0):
@@ -86,7 +88,7 @@ def test_fleets_with_a_dome_and_a_given_curve_in_quarters_match_a_loop():
     f, start = np.array([F, F[::-1] / 2]), {k: v for k, v in START.items() if k != "log_q"}
     options = {"dome_sd": {"net": 12}, "selectivity": {"trap": {30: 0, 50: 1}}}
     model = jf.LIME(LIFE, by_fleet=True, steps=4, **options)
-    found = cases.at_start(Request(model, data, start=start | {"log_f": np.log(f)}).pose())
+    found = cases.at_start(Request(model, data, start=start | {"log_f": np.log(f)}).build_problem())
     dome = logistic(20, 6) * np.exp(-(np.maximum(BINS - 26, 0) ** 2) / 288)
     fish, catch = simulate(f, [dome, ((BINS - 30) / 20).clip(0, 1)], np.exp(LOG_R + 0.5), steps=4)
     by_quarter = shares(fish).reshape(2, 20, 4, 84).swapaxes(1, 2)
@@ -175,7 +177,7 @@ def test_fleets_are_pooled_with_a_warning_unless_asked_for():
     data = in_fleets(
         dict.fromkeys("ab", RICH["counts"]), catch={"a": DATA.catch, "b": DATA.catch[1:]}
     )
-    notes = Request(jf.LIME(LIFE), data).pose().notes
+    notes = Request(jf.LIME(LIFE), data).build_problem().notes
     assert "fleets a, b are pooled" in notes[0]
     assert "one is missing in 2001" in notes[1]
     with pytest.raises(jf.InputError, match=r"no length samples of the fleet 'c'.*\(a, b, c\)"):

@@ -13,7 +13,7 @@ from benchmarks import surplus_priors
 from benchmarks.sampling_speed import SIMULATED, model_and_data
 from jaxfish.biology import leslie, production
 from jaxfish.cli.main import main
-from jaxfish.inference.problem import Request
+from jaxfish.inference.model.problem import Request
 
 ALBACORE = Path(__file__).parents[3] / "shared" / "public" / "surplus_production" / "albacore.json"
 MODEL, DATA = model_and_data(json.loads(SIMULATED.read_text()))
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.xdist_group("surplus")
 def joint(model, data, states=None, **values):
     """The joint objective, with each parameter given on its natural scale."""
     start = {f"log_{name}": np.log(value) for name, value in values.items()}
-    objective = Request(model, data, start=start).pose().objective
+    objective = Request(model, data, start=start).build_problem().objective
     random = objective.random.start if states is None else np.log(states)
     return jax.jit(lambda: objective.joint(objective.fixed.start, random))()
 
@@ -229,7 +229,7 @@ def test_a_lightly_fished_stock_is_not_pulled_to_a_small_k_and_the_prior_is_name
 @pytest.mark.parametrize(("name", "median"), [("phi", 0.9), ("r", 0.3), ("tau_squared", 0.04)])
 def test_a_median_typed_for_its_logarithm_is_doubted(name, median):
     model, stocks = light_fishing(surveyed=30, **{name: jf.priors.LogNormal(median, 0.25)})
-    (note,) = Request(model, stocks[0]).pose().notes
+    (note,) = Request(model, stocks[0]).build_problem().notes
     assert f"The prior on {name} has a median" in note
 
 

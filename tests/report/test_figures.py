@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfish as jf
-from jaxfish.report.figures import with_units
+from jaxfish.plots.estimates import with_units
 
 
 @pytest.mark.xdist_group("lime")

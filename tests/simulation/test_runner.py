@@ -18,7 +18,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxfish as jf
 from jaxfish.simulation import runner
-from jaxfish.simulation.folder import Folder
+from jaxfish.storage.folder import Folder
 from tests import cases
 from tests.simulation import toy
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxfish as jf
 from jaxfish.cli.main import main
 from jaxfish.cli.study_file import read_study
-from jaxfish.inference.problem import Request
+from jaxfish.inference.model.problem import Request
 from tests import cases
 from tests.simulation import toy
 
@@ -144,7 +144,7 @@ def test_a_corner_of_table_5_from_the_command_line(tmp_path, capsys):
 
 def test_the_tight_shapes_of_a_study_change_no_result():
     case = cases.load("lime", "medium_index_10y")
-    problem = Request(cases.lime_model(case), cases.lime_data(case)).pose()
+    problem = Request(cases.lime_model(case), cases.lime_data(case)).build_problem()
     rng, block = np.random.default_rng(0), problem.objective.fixed
     point = rng.normal(block.start, 0.2), rng.normal(0, 0.5, 20)
     joint = jax.jit(lambda objective: objective.set_up().joint(*point))

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
+from jaxfish.inference.hessian.linalg import Matrix, inverse_root, log_determinant_from
 from jaxfish.inference.hessian.structure import Columns, Probes, Structure
-from jaxfish.inference.linalg import Matrix, inverse_root, log_determinant_from
 
 Blocks = Float[Array, "block width width"]
 Strip = Float[Array, "block width column"]

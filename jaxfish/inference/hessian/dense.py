@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
+from jaxfish.inference.hessian.linalg import Matrix, inverse_root, log_determinant_from
 from jaxfish.inference.hessian.structure import Columns, Probes, Structure
-from jaxfish.inference.linalg import Matrix, inverse_root, log_determinant_from
 
 
 class DenseFactor(NamedTuple):

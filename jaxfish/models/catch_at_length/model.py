@@ -21,23 +21,23 @@ from jaxfish.errors import (
     require_positive,
     require_table,
 )
-from jaxfish.inference.inputs import Input, Move, option_inputs
-from jaxfish.inference.objective import Functions
-from jaxfish.inference.parameters import pad, round_up
-from jaxfish.inference.problem import AbstractModel, Problem
-from jaxfish.models import lengths as shared
-from jaxfish.models.catch_at_length import dynamics, observations, reporting
+from jaxfish.inference.model.assumptions import Assumption, Move, option_inputs
+from jaxfish.inference.model.parameters import pad, round_up
+from jaxfish.inference.model.problem import AbstractModel, Problem
+from jaxfish.models.catch_at_length import equations, outputs
 from jaxfish.models.catch_at_length.parameters import ESTIMABLE, parameters
-from jaxfish.models.life import TRAITS, life_assumptions, life_inputs
-from jaxfish.models.series import Series, at_steepness, series_of, with_indices
+from jaxfish.models.common import lengths as shared
+from jaxfish.models.common.life import TRAITS, life_assumptions, life_inputs
+from jaxfish.models.common.problem import StockFunctions, StockProblem
+from jaxfish.models.common.series import StockSeries, at_steepness, series_of, with_indices
 
-_FUNCTIONS = Functions(
+_FUNCTIONS = StockFunctions(
     "catch at length",
-    observations.nll,
-    observations.derived,
-    simulate=observations.simulate,
-    project=dynamics.project,
-    per_recruit=observations.per_recruit,
+    equations.nll,
+    equations.derived,
+    simulate=equations.simulate,
+    projection=equations.projection,
+    spr_and_yield=equations.spr_and_yield,
 )
 _NAME = "The catch-at-length model"
 _OF_MALES = ("linf", "k", "m", "weight_a", "weight_b", "cv_length")
@@ -81,8 +81,6 @@ class CatchAtLength(AbstractModel):
     initial_f: float = 0.0
     spr_target: float = 0.4
     deviations: str = "penalised"
-
-    _later_catch = 0.0
 
     def __post_init__(self) -> None:
         require_life(self.life)
@@ -139,26 +137,27 @@ class CatchAtLength(AbstractModel):
         share = np.full(len(series.years), np.nan) if males is None else males.reindex(series.years)
         inputs = self._inputs(lengths, series, np.asarray(share))
         declared = parameters(inputs, lengths, self.deviations == "integrated")
-        quantities = reporting.quantities(inputs, lengths, series)
+        quantities = outputs.quantities(inputs, lengths, series)
         steepness = None if "steepness" in self.estimate else self.life.steepness
         options = {name: value for name, value in vars(self).items() if name != "life"}
-        return Problem(
+        return StockProblem(
             name="catch_at_length",
             functions=_FUNCTIONS,
             data=inputs,
             parameters=declared,
             quantities=quantities,
-            headline=[*at_steepness(steepness, reporting.HEADLINE), *self.estimate],
-            figures=[name for name in reporting.FIGURES if name in quantities],
+            headline=[*at_steepness(steepness, outputs.HEADLINE), *self.estimate],
+            figures=[name for name in outputs.FIGURES if name in quantities],
             assumptions={n: x for n, x in life_assumptions(self.life).items() if n != "t0"}
             | options,
             earlier_notes=lengths.notes,
             notes=notes,
             known_dense=True,
-            review=functools.partial(reporting.review, quantities),
+            review=functools.partial(outputs.review, quantities),
             as_given=functools.partial(_as_given, data, lengths, series),
-            inputs=self._assumed(),
-            data_terms=reporting.data_terms(inputs, quantities, series),
+            inputs=self._assumed,
+            later_catch=0.0,
+            data_terms=outputs.data_terms(inputs, quantities, series),
         )
 
     def _by_fleet_and_sex(self, lengths: Lengths, notes: list[str]) -> Lengths:
@@ -182,11 +181,13 @@ class CatchAtLength(AbstractModel):
         fleets = ("fishery" if self.survey != "fishery" else "landings", self.survey)
         return dataclasses.replace(lengths, tallies=tallies, fleets=fleets, sexes=tuple(SEXES))
 
-    def _inputs(self, lengths: Lengths, series: Series, share: np.ndarray) -> dynamics.Inputs:
+    def _inputs(
+        self, lengths: Lengths, series: StockSeries, share: np.ndarray
+    ) -> equations.ModelArrays:
         bins, fished = round_up(len(lengths.midpoints), 16), series.catch > 0
         midpoints, edges = shared.open_ended_bins(lengths.midpoints, lengths.bin_width, bins)
         sexed = ~np.isnan(share) & fished
-        return dynamics.Inputs(
+        return equations.ModelArrays(
             life=jax.tree.map(lambda *x: np.array(x), *(life.traits() for life in self._lives)),
             length_at_1=np.array(list(self.length_at_1.values())),
             estimated={name: name in self.estimate for name in ESTIMABLE},
@@ -204,23 +205,25 @@ class CatchAtLength(AbstractModel):
             **{name: getattr(self, name) for name in _NUMBERS},
         )
 
-    def _assumed(self) -> dict[str, Input]:
+    def _assumed(self) -> dict[str, Assumption]:
         """A value that the males share moves theirs too."""
         inputs, male = {}, self._lives[0].male or {}
         for name in TRAITS:
             if name in male and name not in ("t0", *self.estimate):
                 inputs[f"{name}[female]"] = life_inputs(self.life, [name], (0,))[name]
                 move = Move(f"data.life.{name}", (1,))
-                inputs[f"{name}[male]"] = Input(male[name], (move,), ("model", "male", name))
+                inputs[f"{name}[male]"] = Assumption(male[name], (move,), ("model", "male", name))
             elif name not in ("t0", *self.estimate):
                 inputs |= life_inputs(self.life, [name])
         for row, sex in enumerate(() if "length_at_1" in self.estimate else SEXES):
             move, place = Move("data.length_at_1", (row,)), ("model", "length_at_1", sex)
-            inputs[f"length_at_1[{sex}]"] = Input(self.length_at_1[sex], (move,), place)
+            inputs[f"length_at_1[{sex}]"] = Assumption(self.length_at_1[sex], (move,), place)
         return inputs | option_inputs(self, *_NUMBERS)
 
 
-def _as_given(data: StockData, lengths: Lengths, series: Series, new: dynamics.Inputs) -> StockData:
+def _as_given(
+    data: StockData, lengths: Lengths, series: StockSeries, new: equations.ModelArrays
+) -> StockData:
     with np.errstate(divide="ignore"):
         data = with_indices(data, series, np.log(new.indices))
     males = series.labelled(np.where(new.sexed, new.male_share, math.nan))

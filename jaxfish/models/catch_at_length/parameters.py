@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from jaxfish.data.lengths import Lengths
-from jaxfish.inference.parameters import Parameter
-from jaxfish.inference.priors import LogJacobian, Normal
-from jaxfish.models.catch_at_length.dynamics import Inputs
-from jaxfish.models.lengths import MAX_F
-from jaxfish.models.series import LEAST_STEEPNESS, NO_FISHING
+from jaxfish.inference.distributions.priors import LogJacobian, Normal
+from jaxfish.inference.model.parameters import Parameter
+from jaxfish.models.catch_at_length.equations import ModelArrays
+from jaxfish.models.common.lengths import MAX_F
+from jaxfish.models.common.series import LEAST_STEEPNESS, NO_FISHING
 
 ESTIMABLE = ("length_at_1", "cv_length", "steepness")
 _A50_QUANTILE, _SPREAD = 0.2, 1.5  # starts: A50 among the lengths, and A95 − A50
 
 
-def parameters(inputs: Inputs, lengths: Lengths, integrated: bool) -> dict[str, Parameter]:
+def parameters(inputs: ModelArrays, lengths: Lengths, integrated: bool) -> dict[str, Parameter]:
     life, fished, oldest = inputs.life, inputs.catch > 0, int(inputs.life.max_age[0])
     a50, unsampled = _first_ages(inputs, lengths), ~inputs.counts.any((1, 2, 3))[:, None]
     f, biomass = min(life.m.mean(), 1), _biomass_per_recruit(inputs, a50[0])
@@ -52,7 +52,7 @@ def parameters(inputs: Inputs, lengths: Lengths, integrated: bool) -> dict[str, 
     }
 
 
-def _first_ages(inputs: Inputs, lengths: Lengths) -> np.ndarray:
+def _first_ages(inputs: ModelArrays, lengths: Lengths) -> np.ndarray:
     """By fleet and sex, the age at which fish reach a low quantile of the sampled lengths."""
     life, cumulative = inputs.life, lengths.tallies.sum((2, 3)).cumsum(-1)
     length = lengths.midpoints[(cumulative < _A50_QUANTILE * cumulative[..., -1:]).sum(-1)]
@@ -60,7 +60,7 @@ def _first_ages(inputs: Inputs, lengths: Lengths) -> np.ndarray:
     return (1 - np.log(to_grow) / life.k).clip(1, 0.7 * life.max_age)
 
 
-def _biomass_per_recruit(inputs: Inputs, a50: np.ndarray) -> float:
+def _biomass_per_recruit(inputs: ModelArrays, a50: np.ndarray) -> float:
     """Of the fish that are selected, roughly, where F is M."""
     life, ages = inputs.life, np.arange(inputs.life.max_age[0])[:, None]
     length = life.linf - (life.linf - inputs.length_at_1) * np.exp(-life.k * ages)

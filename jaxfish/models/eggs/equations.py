@@ -1,4 +1,14 @@
-"""The age- and size-structured cohort of Beckensteiner et al. (2016), in half-year steps."""
+"""The age- and size-structured cohort of Beckensteiner et al. (2016), in half-year steps.
+
+For growth class g, age a and length bin j:
+
+    S[g, a]  = logistic(L[g, a]; S50, S95)                selectivity
+    N[g, a]  = N[g, a − 1] exp(−(M + F S[g, a − 1]) / 2)  with F only since fishing began
+    p[j]     ∝ Σ N S (1 − exp(−Z)) / Z P(j | g, a)        the catch, within the window of lengths
+    FNEPR    = Σ N eggs, over that at F = 0               the fraction of natural eggs per recruit
+
+The classes are in `biology/growth_classes.py`.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -13,15 +23,14 @@ from jaxfish.biology.growth import eggs_at_length, weight_at_length
 from jaxfish.biology.growth_classes import class_key, class_lengths
 from jaxfish.biology.life_history import Traits
 from jaxfish.biology.ogives import logistic
-from jaxfish.models.lengths import LEAST_PROPORTION, pool_ends
-from jaxfish.models.selectivity import Logistic
-
-Parameters = dict[str, Array]
+from jaxfish.inference.model.parameters import Parameters
+from jaxfish.models.common.lengths import LEAST_PROPORTION, pool_ends
+from jaxfish.models.common.selectivity import Logistic
 
 STEPS, _CLASSES = 2, 61
 
 
-class Inputs(NamedTuple):
+class ModelArrays(NamedTuple):
     """Years, ages and bins are padded at the end."""
 
     life: Traits
@@ -34,7 +43,7 @@ class Inputs(NamedTuple):
 
 
 class Constants(NamedTuple):
-    inputs: Inputs
+    inputs: ModelArrays
     length: Float[Array, "class age"]
     unfished: Float[Array, "class age"]  # per recruit; 0 beyond the oldest age
     weight: Float[Array, "class age"]
@@ -42,7 +51,7 @@ class Constants(NamedTuple):
     key: Float[Array, "class age bin"]
 
 
-def set_up(inputs: Inputs) -> Constants:
+def set_up(inputs: ModelArrays) -> Constants:
     life, ages = inputs.life, inputs.ages
     length = class_lengths(life, ages, _CLASSES)
     alive = (ages <= life.max_age)[None] / _CLASSES
@@ -96,13 +105,15 @@ def derived(p: Parameters, constants: Constants) -> dict[str, Array]:
     }
 
 
-def simulate(key: Array, p: Parameters, inputs: Inputs) -> tuple[Inputs, Parameters]:
+def simulate(key: Array, p: Parameters, inputs: ModelArrays) -> tuple[ModelArrays, Parameters]:
     shares = _each_year(length_proportions, p, set_up(inputs))
     counts = jax.random.multinomial(key, inputs.counts.sum(1).round(), shares)
     return inputs._replace(counts=counts), {}
 
 
-def per_recruit(p: Parameters, constants: Constants, f: Scalar, s50: Any) -> tuple[Scalar, Scalar]:
+def spr_and_yield(
+    p: Parameters, constants: Constants, f: Scalar, s50: Any
+) -> tuple[Scalar, Scalar]:
     last = constants.inputs.counts.any(1).sum() - 1
     p = {name: value[last] if value.ndim else value for name, value in p.items()}
     p |= {"log_f": jnp.log(f)} | ({} if s50 is None else {"log_s50": jnp.log(s50)})

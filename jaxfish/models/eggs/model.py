@@ -19,25 +19,25 @@ from jaxfish.errors import (
     require_non_negative,
     require_year,
 )
-from jaxfish.inference.objective import Functions
-from jaxfish.inference.parameters import Parameter, pad, round_up
-from jaxfish.inference.priors import Normal
-from jaxfish.inference.problem import AbstractModel, Problem
-from jaxfish.inference.quantities import Quantity
-from jaxfish.inference.solver import descend
-from jaxfish.models import lengths as shared
-from jaxfish.models.by_year import descend_by_year
+from jaxfish.inference.distributions.priors import Normal
+from jaxfish.inference.model.parameters import Parameter, pad, round_up
+from jaxfish.inference.model.problem import AbstractModel, Problem
+from jaxfish.inference.model.quantities import Quantity
+from jaxfish.inference.optimise.solver import descend
+from jaxfish.models.common import lengths as shared
+from jaxfish.models.common.by_year import descend_by_year
+from jaxfish.models.common.life import life_inputs, one_sex_notes
+from jaxfish.models.common.problem import StockFunctions, StockProblem
+from jaxfish.models.common.selectivity import Logistic
 from jaxfish.models.eggs import equations
-from jaxfish.models.life import life_inputs, one_sex_notes
-from jaxfish.models.selectivity import Logistic
 
-_FUNCTIONS = Functions(
+_FUNCTIONS = StockFunctions(
     "eggs per recruit",
     equations.nll,
     equations.derived,
     equations.set_up,
     equations.simulate,
-    per_recruit=equations.per_recruit,
+    spr_and_yield=equations.spr_and_yield,
     one_year=equations.one_year,
 )
 _HEADLINE = ("fnepr", "relative_fnepr", "f", "s50", "selectivity_width")
@@ -88,7 +88,7 @@ class EggsPerRecruit(AbstractModel):
         quantities = _quantities(lengths, declared)
         life = {name: getattr(self.life, name) for name in _TRAITS}
         options = {name: value for name, value in vars(self).items() if name != "life"}
-        return Problem(
+        return StockProblem(
             name="eggs_per_recruit",
             functions=_FUNCTIONS,
             data=inputs,
@@ -104,7 +104,7 @@ class EggsPerRecruit(AbstractModel):
             ),
             descent=descend_by_year if yearly else descend,
             as_given=lambda new: StockData(shared.with_counts(lengths, new.counts)),
-            inputs=life_inputs(self.life, _TRAITS),
+            inputs=functools.partial(life_inputs, self.life, _TRAITS),
             data_terms=shared.length_term(lengths),
         )
 
@@ -127,7 +127,7 @@ class EggsPerRecruit(AbstractModel):
         lengths = dataclasses.replace(lengths, tallies=lengths.tallies * window)
         return lengths._placed(lengths.years[inside]), window[inside]
 
-    def _inputs(self, lengths: Lengths, window: np.ndarray) -> equations.Inputs:
+    def _inputs(self, lengths: Lengths, window: np.ndarray) -> equations.ModelArrays:
         life, since = self.life.traits(), self.fishing_since
         if since is not None and since > lengths.years[0]:
             raise InputError(
@@ -136,7 +136,7 @@ class EggsPerRecruit(AbstractModel):
             )
         fished = np.full(len(window), np.inf) if since is None else lengths.years - since + 1.0
         shape = round_up(len(window), 10), round_up(len(lengths.midpoints), 16)
-        return equations.Inputs(
+        return equations.ModelArrays(
             life=life,
             ages=np.arange(round_up(equations.STEPS * life.max_age + 1, 16)) / equations.STEPS,
             edges=shared.open_ended_bins(lengths.midpoints, lengths.bin_width, shape[1])[1],

@@ -1,4 +1,16 @@
-"""LB-SPR's equations, discretised as the R package LBSPR does, so as to give its numbers."""
+"""LB-SPR's equations, discretised as the R package LBSPR does, so as to give its numbers.
+
+From Hordyk et al. (2016), Can. J. Fish. Aquat. Sci. 73: 1787-1799. The stock is in equilibrium,
+and is split into groups g, each with its own L∞. For length bin j:
+
+    S[j]         = logistic(j; S50, S95)                        selectivity
+    Z[j] / K     = M / K (1 + F / M S[j])                       mortality
+    N[g, j + 1]  = N[g, j] ((L∞[g] − L[j + 1]) / (L∞[g] − L[j])) ^ (Z[j] / K)
+    p[j]         ∝ S[j] Σ (N[g, j] − N[g, j + 1]) / (Z[j] / K)  counts are multinomial
+    SPR          = eggs per recruit, over those at F = 0
+
+The groups are in `biology/growth_types.py`.
+"""
 
 import math
 from functools import partial
@@ -10,10 +22,9 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from jaxfish.biology import growth_types as groups
 from jaxfish.biology.life_history import Traits
-from jaxfish.models.lengths import pool_ends
-from jaxfish.models.selectivity import Logistic
-
-Parameters = dict[str, Array]
+from jaxfish.inference.model.parameters import Parameters
+from jaxfish.models.common.lengths import pool_ends
+from jaxfish.models.common.selectivity import Logistic
 
 SMOOTHED = ("spr", "f_over_m", "s50", "s95")
 _GROUPS, _MOST_GROUPS = 13, 64
@@ -21,7 +32,7 @@ _FLOOR = 1e-6  # added to proportions, observed and predicted
 _BETA = 5, 0.01  # the density of S50 / L∞ that inflates the objective
 
 
-class Inputs(NamedTuple):
+class ModelArrays(NamedTuple):
     """Years and bins are padded at the end."""
 
     life: Traits
@@ -32,12 +43,12 @@ class Inputs(NamedTuple):
 
 
 class Constants(NamedTuple):
-    inputs: Inputs
+    inputs: ModelArrays
     fitted: groups.GrowthTypes
     reported: groups.GrowthTypes  # narrow bins get more groups for SPR
 
 
-def set_up(inputs: Inputs) -> Constants:
+def set_up(inputs: ModelArrays) -> Constants:
     life, edges = inputs.life, inputs.edges
     span = 2 * groups.WIDEST * life.cv_length * life.linf
     finer = jnp.ceil((span + 1) / (edges[1] - edges[0])).clip(_GROUPS, _MOST_GROUPS)
@@ -99,13 +110,15 @@ def derived(p: Parameters, constants: Constants) -> dict[str, Array]:
     return reported | {f"{name}_smoothed": smoother @ reported[name] for name in SMOOTHED}
 
 
-def simulate(key: Array, p: Parameters, inputs: Inputs) -> tuple[Inputs, Parameters]:
+def simulate(key: Array, p: Parameters, inputs: ModelArrays) -> tuple[ModelArrays, Parameters]:
     shares = _by_year(p, set_up(inputs))
     counts = jax.random.multinomial(key, inputs.counts.sum(1).round(), shares)
     return inputs._replace(counts=counts), {}
 
 
-def per_recruit(p: Parameters, constants: Constants, f: Scalar, s50: Any) -> tuple[Scalar, Scalar]:
+def spr_and_yield(
+    p: Parameters, constants: Constants, f: Scalar, s50: Any
+) -> tuple[Scalar, Scalar]:
     """Under the last year's selectivity. Weight is taken to go as the cube of length."""
     inputs, types = constants.inputs, constants.reported
     p = {name: value[inputs.counts.any(1).sum() - 1] for name, value in p.items()}

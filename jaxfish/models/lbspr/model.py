@@ -12,23 +12,23 @@ from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import StockData
 from jaxfish.errors import require_flag
-from jaxfish.inference.objective import Functions
-from jaxfish.inference.parameters import Parameter, pad, round_up
-from jaxfish.inference.priors import Normal
-from jaxfish.inference.problem import AbstractModel, Problem
-from jaxfish.models import lengths as shared
-from jaxfish.models.by_year import descend_by_year
+from jaxfish.inference.distributions.priors import Normal
+from jaxfish.inference.model.parameters import Parameter, pad, round_up
+from jaxfish.inference.model.problem import AbstractModel, Problem
+from jaxfish.models.common import lengths as shared
+from jaxfish.models.common.by_year import descend_by_year
+from jaxfish.models.common.life import life_inputs, one_sex_notes
+from jaxfish.models.common.problem import StockFunctions, StockProblem
+from jaxfish.models.common.selectivity import Logistic
 from jaxfish.models.lbspr import equations
-from jaxfish.models.life import life_inputs, one_sex_notes
-from jaxfish.models.selectivity import Logistic
 
-_FUNCTIONS = Functions(
+_FUNCTIONS = StockFunctions(
     "lbspr",
     equations.nll,
     equations.derived,
     equations.set_up,
     equations.simulate,
-    per_recruit=equations.per_recruit,
+    spr_and_yield=equations.spr_and_yield,
     one_year=equations.one_year,
 )
 _HEADLINE = ("spr", "spr_smoothed", "f_over_m", "s50", "s95")
@@ -63,7 +63,7 @@ class LBSPR(AbstractModel):
         lengths = shared.extended(given._pooled(), life, given.years[given.counts.any(1)], longest)
         years = 1 if len(lengths.years) == 1 else round_up(len(lengths.years), 10)
         bins = shared.padded_bins(lengths.midpoints)
-        inputs = equations.Inputs(
+        inputs = equations.ModelArrays(
             life=life.traits(),
             edges=lengths.midpoints[0] + lengths.bin_width * (np.arange(bins + 1) - 0.5),
             ends=shared.end_bins(lengths),
@@ -76,7 +76,7 @@ class LBSPR(AbstractModel):
             label = f"{quantities[name].label}, smoothed"
             quantities[f"{name}_smoothed"] = dataclasses.replace(quantities[name], label=label)
         headline = [name for name in _HEADLINE if name in quantities]
-        return Problem(
+        return StockProblem(
             name="lbspr",
             functions=_FUNCTIONS,
             data=inputs,
@@ -90,7 +90,7 @@ class LBSPR(AbstractModel):
             review=functools.partial(shared.review, quantities, life.linf, "measure more fish"),
             descent=descend_by_year,
             as_given=lambda new: StockData(shared.with_counts(lengths, new.counts)),
-            inputs=life_inputs(life, _TRAITS),
+            inputs=functools.partial(life_inputs, life, _TRAITS),
             data_terms=shared.length_term(lengths),
         )
 

@@ -1,24 +1,85 @@
-"""Between LIME's observations and the padded arrays that its kernels take."""
+"""The padded arrays that LIME's equations take, to and from its observations."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
+from jaxfish.biology.life_history import Traits
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError
-from jaxfish.inference.parameters import corner, pad, round_up
-from jaxfish.models.lengths import end_bins, open_ended_bins, with_counts
-from jaxfish.models.lime.dynamics import Inputs, Status
-from jaxfish.models.lime.observations import Observations, deviating_years
+from jaxfish.inference.distributions.priors import Prior
+from jaxfish.inference.model.parameters import corner, pad, round_up
+from jaxfish.models.common.lengths import end_bins, open_ended_bins, with_counts
+from jaxfish.models.common.selectivity import NO_DOME, Domed, Known, Logistic, Selectivity
+from jaxfish.models.lime.data import Observations, deviating_years
 from jaxfish.models.lime.options import ERRORS, Options
-from jaxfish.models.selectivity import NO_DOME, Domed, Known, Logistic, Selectivity
 
 STATUS_YEARS = 10  # a prior on SPR is for the mean F of the last so many years of fishing
 _MOMENTS: dict[str, Any] = {"at_start": [], "midway": [0.5], "throughout": (np.arange(6) + 0.5) / 6}
 
 
-def inputs_of(options: Options, data: StockData, seen: Observations) -> Inputs:
+class Status(NamedTuple):
+    """A prior on the SPR that a weighted mean of the years' F would give."""
+
+    prior: Prior
+    weights: Float[Any, " year"]
+
+
+class ModelArrays(NamedTuple):
+    """Everything that a fit is given. Years, ages and bins are padded at the end.
+
+    Ages are counted in steps. An observation that is missing is 0.
+    """
+
+    life: Traits
+    male: Traits | None
+    ages: Float[Any, " age"]
+    moments: Float[Any, "step moment"]  # when in each step fish are measured; none for its start
+    midpoints: Float[Any, " bin"]
+    edges: Float[Any, " bin+1"]
+    ends: Int[Any, " 2"]
+    modelled: Bool[Any, " year"]
+    informed: Bool[Any, " year"]  # up to the last that has data
+    early: int  # the years before those that are reported
+    counts: Float[Any, "fleet season year bin"]
+    sampled: Float[Any, "sample year"] | None  # picks out the years with lengths; None for all
+    max_sample_size: float | None
+    outliers: float | None
+    catch: Float[Any, "#fleet year"]
+    indices: Float[Any, "source year"]
+    index_se: Float[Any, "source year"] | None
+    mean_length: Float[Any, "fleet year"] | None
+    catch_in_numbers: bool
+    idle: Bool[Any, "#fleet year"] | None  # where log F is a random walk: the years of no catch
+    f_degrees: float | None
+    fleet_shares: Float[Any, " fleet"] | None
+    curve: Selectivity
+    selects_length: tuple[()] | None  # empty if so, since a Boolean would be traced
+    rho: float | None
+    deviating: Bool[Any, " year"] | None
+    history: Float[Any, "deviation year"] | None  # of a complete catch: places each deviation
+    lognormal_mean: float  # 1 takes σ²/2 from log recruitment; 0 is for deviations that are modes
+    status: Status | None
+    correlated: dict[str, Float[Any, " 2"]]  # each prior's meanlog and sdlog
+    whitening: Float[Any, "trait trait"]  # makes their scores independent
+    sigma_f: float
+    sigma_catch: float
+    sigma_index: float
+    sigma_mean_length: float
+    sigma_mean_f: float
+
+    @property
+    def steps(self) -> int:
+        return len(self.moments)
+
+    @property
+    def last(self) -> Any:
+        return self.modelled.sum() - 1
+
+
+def inputs_of(options: Options, data: StockData, seen: Observations) -> ModelArrays:
     life, lengths, fleets = options.life.traits(), seen.lengths, seen.lengths.fleets
     # A few standard sizes, so that most stocks share an executable with others.
     years = round_up(len(lengths.years), 50 if options._from_unfished else 10)
@@ -36,7 +97,7 @@ def inputs_of(options: Options, data: StockData, seen: Observations) -> Inputs:
         return pad(picked, (round_up(max(len(picked), 1), multiple), years), 0)
 
     history = options._from_unfished
-    return Inputs(
+    return ModelArrays(
         life=life,
         male=options.life._sexes[1].traits() if options.life.male else None,
         ages=np.arange(ages, dtype=float),
@@ -98,7 +159,7 @@ def _recent(seen: Observations) -> np.ndarray:
     return recent / recent.sum()
 
 
-def compact(seen: Observations, inputs: Inputs) -> Inputs:
+def compact(seen: Observations, inputs: ModelArrays) -> ModelArrays:
     """Without most of the padding, and without the lengths of years that have none."""
     has_fish, bins = inputs.counts.any((0, 1, 3)), round_up(len(seen.lengths.midpoints), 8)
     return inputs._replace(
@@ -110,7 +171,7 @@ def compact(seen: Observations, inputs: Inputs) -> Inputs:
     )
 
 
-def as_given(data: StockData, seen: Observations, inputs: Inputs) -> StockData:
+def as_given(data: StockData, seen: Observations, inputs: ModelArrays) -> StockData:
     """`data`, with the observations in `inputs`."""
     parts: dict[str, Any] = {
         "lengths": with_counts(seen.lengths, inputs.counts[:, None])._placed(seen.years)

@@ -7,28 +7,27 @@ from typing import Any, Self
 
 from jaxfish.biology.life_history import OF_MALES, LifeHistory, require_life
 from jaxfish.errors import require_table
-from jaxfish.inference.inputs import Input, Move, option_inputs, prior_inputs
-from jaxfish.inference.objective import Functions
-from jaxfish.inference.priors import LogNormal
-from jaxfish.inference.problem import AbstractModel, Problem
-from jaxfish.inference.quasi_newton import descend_by_gradient
-from jaxfish.inference.solver import descend
-from jaxfish.models.life import TRAITS, life_assumptions, life_inputs
-from jaxfish.models.lime import arrays, dynamics, future, likelihood, quantities, reporting
-from jaxfish.models.lime.observations import Observations, observations_of, reading_notes
+from jaxfish.inference.distributions.priors import LogNormal
+from jaxfish.inference.model.assumptions import Assumption, Move, option_inputs, prior_inputs
+from jaxfish.inference.model.problem import AbstractModel, Problem
+from jaxfish.inference.optimise.quasi_newton import descend_by_gradient
+from jaxfish.inference.optimise.solver import descend
+from jaxfish.models.common.life import TRAITS, life_assumptions, life_inputs
+from jaxfish.models.common.priors import described
+from jaxfish.models.common.problem import StockFunctions, StockProblem
+from jaxfish.models.lime import arrays, equations, outputs
+from jaxfish.models.lime.data import Observations, observations_of, reading_notes
 from jaxfish.models.lime.options import Options
 from jaxfish.models.lime.parameters import parameters
-from jaxfish.models.lime.simulation import simulate
-from jaxfish.models.priors import described
 
-_FUNCTIONS = Functions(
+_FUNCTIONS = StockFunctions(
     "lime",
-    likelihood.nll,
-    reporting.derived,
-    dynamics.set_up,
-    simulate,
-    future.project,
-    future.per_recruit,
+    equations.nll,
+    equations.derived,
+    equations.set_up,
+    equations.simulate,
+    projection=equations.projection,
+    spr_and_yield=equations.spr_and_yield,
 )
 _ALWAYS_SHOWN = ("composition", "sigma_f", "sigma_catch", "sigma_index", "catch_units")
 
@@ -98,34 +97,31 @@ class LIME(Options, AbstractModel):
         chosen["priors"] = priors
         return cls(life, **chosen)
 
-    @property
-    def _later_catch(self) -> float:
-        return 0.0 if self._from_unfished else math.nan
-
     def _problem(self, data: Any) -> Problem:
         seen = observations_of(self, data)
         inputs = arrays.inputs_of(self, data, seen)
         declared = parameters(self, seen, inputs)
-        reported = quantities.quantities(self, seen, inputs, declared)
-        return Problem(
+        reported = outputs.quantities(self, seen, inputs, declared)
+        return StockProblem(
             name="lime",
             functions=_FUNCTIONS,
             data=inputs,
             parameters=declared,
             quantities=reported,
-            headline=quantities.headline(self, reported),
-            figures=[name for name in quantities.FIGURES if name in reported],
+            headline=outputs.headline(self, reported),
+            figures=[name for name in outputs.FIGURES if name in reported],
             assumptions=self._assumptions(),
             earlier_notes=reading_notes(self, seen.lengths),
             notes=seen.notes,
             known_dense=True,  # the plus group links every cohort
-            review=functools.partial(quantities.review, self, seen, reported),
+            review=functools.partial(outputs.review, self, seen, reported),
             descent=descend_by_gradient if self.random_effects == "penalised" else descend,
             as_given=functools.partial(arrays.as_given, data, seen),
             compact=functools.partial(arrays.compact, seen),
             redraws_all="integrated" not in (self.fishing, self.biology),
-            inputs=self._assumed(seen, inputs),
-            data_terms=quantities.data_terms(self, seen),
+            inputs=functools.partial(self._assumed, seen, inputs),
+            later_catch=0.0 if self._from_unfished else math.nan,
+            data_terms=outputs.data_terms(self, seen),
         )
 
     def _assumptions(self) -> dict[str, Any]:
@@ -138,7 +134,7 @@ class LIME(Options, AbstractModel):
         life = life_assumptions(self.life) | {"max_age": self.life.traits().max_age}
         return life | shown | described(priors)
 
-    def _assumed(self, seen: Observations, inputs: dynamics.Inputs) -> dict[str, Input]:
+    def _assumed(self, seen: Observations, inputs: arrays.ModelArrays) -> dict[str, Assumption]:
         used = {
             "sigma_f": not self._from_unfished,
             "sigma_catch": inputs.catch.any() and not self._from_unfished,
@@ -152,7 +148,7 @@ class LIME(Options, AbstractModel):
         assumed = self._life_inputs() | option_inputs(self, *filter(used.get, used))
         if self.sigma_r is not None:
             move = Move("held.log_sigma_r", rate=1 / self.sigma_r)
-            assumed["sigma_r"] = Input(self.sigma_r, (move,), ("model", "sigma_r"))
+            assumed["sigma_r"] = Assumption(self.sigma_r, (move,), ("model", "sigma_r"))
         if inputs.status is not None:
             assumed |= prior_inputs("spr", inputs.status.prior, "data.status.prior")
         dome = "data.curve.sd" if self.selectivity is None else "data.curve.estimated.sd"
@@ -160,23 +156,27 @@ class LIME(Options, AbstractModel):
             if self._is_by_fleet(option):
                 for name, value in getattr(self, option).items():
                     move = Move(leaf, (seen.lengths.fleets.index(name),))
-                    assumed[f"{option}[{name}]"] = Input(value, (move,), ("model", option, name))
+                    assumed[f"{option}[{name}]"] = Assumption(
+                        value, (move,), ("model", option, name)
+                    )
             elif getattr(self, option) is not None:
-                assumed[option] = Input(getattr(self, option), (Move(leaf),), ("model", option))
+                assumed[option] = Assumption(
+                    getattr(self, option), (Move(leaf),), ("model", option)
+                )
         for name, prior in inputs.correlated.items():
             for i, key in enumerate(("meanlog", "sdlog")):
                 move, place = Move(f"data.correlated.{name}", (i,)), ("model", "priors", name, key)
-                assumed[f"prior on {name}: {key}"] = Input(prior[i], (move,), place)
+                assumed[f"prior on {name}: {key}"] = Assumption(prior[i], (move,), place)
         return {n: x for n, x in assumed.items() if n.partition("[")[0] not in self._estimated}
 
-    def _life_inputs(self) -> dict[str, Input]:
+    def _life_inputs(self) -> dict[str, Assumption]:
         """A value that the males share moves theirs too."""
         assumed, male = life_inputs(self.life, TRAITS), self.life.male or {}
         for name in OF_MALES if male else ():
             move = Move(f"data.male.{name}")
             if name in male:
                 assumed[f"{name}[female]"] = assumed.pop(name)
-                assumed[f"{name}[male]"] = Input(
+                assumed[f"{name}[male]"] = Assumption(
                     male[name], (move,), ("model", "life", "male", name)
                 )
             else:

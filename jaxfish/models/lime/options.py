@@ -20,8 +20,8 @@ from jaxfish.errors import (
     require_table,
     require_year,
 )
-from jaxfish.inference.priors import LogNormal, Prior
-from jaxfish.models.priors import checked_priors, scale_notes
+from jaxfish.inference.distributions.priors import LogNormal, Prior
+from jaxfish.models.common.priors import checked_priors, scale_notes
 
 BIOLOGY = ("k", "l50", "linf", "m")  # in the order in which JAX keeps a dict
 ESTIMABLE = ("cv_length", "sigma_f", "sigma_catch", "sigma_index", "dome_sd", "rho")

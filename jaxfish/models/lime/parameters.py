@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxfish.biology.growth import weight_at_length
-from jaxfish.inference.parameters import Parameter
-from jaxfish.inference.priors import LogJacobian, LogNormal, Normal, OfExp, OfLog
-from jaxfish.models.lengths import LARGEST, MAX_F, largest_sex
-from jaxfish.models.lime.dynamics import IDLE_F, Inputs
-from jaxfish.models.lime.observations import Observations, usual_linf
+from jaxfish.inference.distributions.priors import LogJacobian, LogNormal, Normal, OfExp, OfLog
+from jaxfish.inference.model.parameters import Parameter
+from jaxfish.models.common.lengths import LARGEST, MAX_F, largest_sex
+from jaxfish.models.common.priors import typical, within
+from jaxfish.models.lime.arrays import ModelArrays
+from jaxfish.models.lime.data import Observations, usual_linf
+from jaxfish.models.lime.equations import IDLE_F
 from jaxfish.models.lime.options import BIOLOGY, Options
-from jaxfish.models.priors import typical, within
 
 _SIGMA_R, _MAX_SIGMA_R = LogNormal(math.log(0.737), 0.3), 2.0
 _S50_QUANTILE, _SPREAD = 0.15, 0.3  # starts: S50 among the lengths, and (S95 − S50) / S50
@@ -23,7 +24,7 @@ _MAX_RHO = 0.99
 _HEAVY_YEARS, _ROOM = 10, 2.0
 
 
-def parameters(options: Options, seen: Observations, inputs: Inputs) -> dict[str, Parameter]:
+def parameters(options: Options, seen: Observations, inputs: ModelArrays) -> dict[str, Parameter]:
     """A scale that no data inform is held at 1, so that every mix of data shares one kernel."""
     f, s50 = min(options.life.m, MAX_F / 2), _s50_start(options, seen)
     ridge = options.fishing == "penalised"
@@ -56,7 +57,7 @@ def _each(parameter: Parameter, informed: np.ndarray, shared: bool) -> Parameter
     return dataclasses.replace(parameter, start=start[lone], held=held[lone], groups=groups)
 
 
-def _fishing(options: Options, seen: Observations, inputs: Inputs, f: float) -> Parameter:
+def _fishing(options: Options, seen: Observations, inputs: ModelArrays, f: float) -> Parameter:
     fleets = 1 if options.fleet_shares else len(seen.lengths.fleets)
     idle = seen.catch.values == 0
     idle = idle.all(0) if fleets == 1 else np.broadcast_to(idle, (fleets, idle.shape[1]))
@@ -75,7 +76,7 @@ def _fishing(options: Options, seen: Observations, inputs: Inputs, f: float) -> 
     )
 
 
-def _recruitment(options: Options, seen: Observations, inputs: Inputs) -> dict[str, Parameter]:
+def _recruitment(options: Options, seen: Observations, inputs: ModelArrays) -> dict[str, Parameter]:
     years, random = len(seen.lengths.years), options.random_effects == "integrated"
     if inputs.history is not None:
         start = np.zeros(int(inputs.history.sum()))
@@ -85,7 +86,7 @@ def _recruitment(options: Options, seen: Observations, inputs: Inputs) -> dict[s
     return {"log_relative_recruitment": level}
 
 
-def _sigma_r(options: Options, inputs: Inputs) -> Parameter:
+def _sigma_r(options: Options, inputs: ModelArrays) -> Parameter:
     if options.sigma_r is not None:
         return Parameter(math.log(options.sigma_r), held=True)
     return Parameter(
@@ -97,7 +98,7 @@ def _sigma_r(options: Options, inputs: Inputs) -> Parameter:
     )
 
 
-def _selectivity(options: Options, inputs: Inputs, s50: np.ndarray) -> dict[str, Parameter]:
+def _selectivity(options: Options, inputs: ModelArrays, s50: np.ndarray) -> dict[str, Parameter]:
     """S50 is at most L∞. If that is estimated, the bound leaves it room to rise."""
     highest = largest_sex(options.life).linf
     if "linf" in options._estimated:
@@ -126,7 +127,7 @@ def _optional(options: Options) -> dict[str, Parameter]:
 
 
 def _with_priors(
-    options: Options, inputs: Inputs, declared: dict[str, Parameter]
+    options: Options, inputs: ModelArrays, declared: dict[str, Parameter]
 ) -> dict[str, Parameter]:
     """As densities of the logarithms: what the data leave alone stays at a lognormal's median."""
     for name, prior in (options.priors or {}).items():
@@ -146,7 +147,9 @@ def _s50_start(options: Options, seen: Observations) -> np.ndarray:
     return s50.clip(0.05 * linf, 0.9 * linf)
 
 
-def _scale_start(inputs: Inputs, seen: Observations, f: float, s50: float) -> tuple[float, Any]:
+def _scale_start(
+    inputs: ModelArrays, seen: Observations, f: float, s50: float
+) -> tuple[float, Any]:
     """Rough log R0 and log q, which follow any change in the units of catch and index."""
     life, counts = inputs.life, seen.lengths.counts.sum(0)
     fish_weight = np.average(weight_at_length(life, seen.lengths.midpoints), weights=counts + 1e-9)

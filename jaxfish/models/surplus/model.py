@@ -1,43 +1,17 @@
-"""The surplus production model as the user sees it: options in, a problem for the engine out."""
+"""The surplus production model as the user sees it: its options, priors and labels."""
 
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxfish.data.stock import StockData
-from jaxfish.errors import InputError, require_known, require_list, require_positive
-from jaxfish.inference.inputs import Input, Move, option_inputs
-from jaxfish.inference.objective import Functions
-from jaxfish.inference.parameters import Parameter
-from jaxfish.inference.priors import InverseGamma, LogNormal, Prior
-from jaxfish.inference.problem import AbstractModel, Problem
-from jaxfish.inference.quantities import Quantity
-from jaxfish.models import series as shared
-from jaxfish.models.priors import (
-    SCALES,
-    PriorOrValue,
-    checked_priors,
-    described,
-    held_inputs,
-    positive,
-    say_notes,
-    scale_notes,
-    typical,
-    within,
-)
-from jaxfish.models.series import Series
-from jaxfish.models.surplus import equations
+from jaxfish import InputError, Parameter, Positive, Quantity, StockData, StockModel, StockSeries
+from jaxfish.errors import require_known, require_list, require_positive
+from jaxfish.models.common.priors import SCALES, PriorOrValue, checked_priors, described, typical
+from jaxfish.models.surplus.equations import Equations
+from jaxfish.priors import InverseGamma, LogNormal, Prior
 
-_FUNCTIONS = Functions(
-    "surplus production",
-    equations.nll,
-    equations.derived,
-    simulate=equations.simulate,
-    project=equations.project,
-)
 _SHAPES: dict[str, PriorOrValue] = {
     "schaefer": 2.0,
     "fox": 1.0,
@@ -47,8 +21,7 @@ _PRIORS = ["K", "r", "phi", "log_q", "sigma_squared", "tau_squared", "shape"]
 _PLAUSIBLE = {"r": (0.005, 1), "phi": (0.02, 1.05), "shape": (0.1, 3)}
 _PLAUSIBLE |= dict.fromkeys(["sigma_squared", "tau_squared"], (1e-9, 1))
 _SHORT_INDEX = 10  # years
-_HEADLINE = ("b_over_bmsy", "h_over_hmsy", "depletion", "biomass_ratio", "msy", "K", "r")
-_FIGURES = ("b_over_bmsy", "h_over_hmsy", "biomass", "predicted_index")
+_NEXT = {"depletion": "Biomass / K", "biomass": "Biomass", "b_over_bmsy": "B / Bmsy"}
 _WHY_IT_MATTERS = {
     "r": "r has the default prior, about 0.04 to 2. Give one for this species, as from "
     "jaxfish.priors.leslie.",
@@ -57,8 +30,7 @@ _WHY_IT_MATTERS = {
 }
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class SurplusProduction(AbstractModel):
+class SurplusProduction(StockModel):
     """A state-space biomass dynamics model, fitted to catch and one or more indices.
 
     Args:
@@ -74,7 +46,8 @@ class SurplusProduction(AbstractModel):
             or on the "natural" one.
     """
 
-    priors: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    _: dataclasses.KW_ONLY
+    priors: Mapping[str, PriorOrValue] = dataclasses.field(default_factory=dict)
     production: str = "schaefer"
     errors: str = "both"
     variance_ratio: float | None = None
@@ -83,7 +56,7 @@ class SurplusProduction(AbstractModel):
     biomass_ratio: Sequence[int] | None = None
     prior_scale: str = dataclasses.field(default="log", metadata={"formerly": "natural"})
 
-    _later_catch = 0.0
+    title = "The surplus production model"
 
     def __post_init__(self) -> None:
         require_known("value of prior_scale:", [self.prior_scale], SCALES)
@@ -114,59 +87,74 @@ class SurplusProduction(AbstractModel):
                     f"over those landed: 1.2 for 20% more."
                 )
 
-    def _problem(self, data: Any) -> Problem:
-        series = shared.series_of("The surplus production model", data, self.discards)
-        seen = ~np.isnan(series.indices)
-        notes = series.notes + self._index_notes(series, seen)
-        notes += data._unused("The surplus production model", "catch", "index", "index_se")
-        notes += [note for name, note in _WHY_IT_MATTERS.items() if name not in self.priors]
-        priors = self._priors(series)
-        notes += scale_notes(priors, _PLAUSIBLE | {"K": series.plausible_k})
-        declared = self._parameters(series, seen, priors)
-        quantities = self._quantities(series, declared)
-        inputs = equations.Inputs(
-            catch=np.nan_to_num(series.catch),
-            catch_known=~np.isnan(series.catch),
-            log_index=np.log(np.where(seen, series.indices, 1)),
-            seen=seen,
-            index_se=series.errors,
-            variance_ratio=self.variance_ratio,
-            ratio_penalty=self.ratio_penalty,
-            compared=self._compared(series),
-        )
-        options = {
-            n: x for n, x in vars(self).items() if n not in ("priors", "biomass_ratio") and x
-        }
-        return Problem(
-            name="surplus_production",
-            functions=_FUNCTIONS,
-            data=inputs,
-            parameters=declared,
-            quantities=quantities,
-            headline=[name for name in _HEADLINE if name in quantities],
-            figures=[name for name in _FIGURES if name in quantities],
-            assumptions=options | described(priors),
-            notes=notes,
-            known_dense=True,  # the search for its band would take longer than any fit
-            review=lambda estimate, se: (
-                shared.heavy_harvest(series.years, estimate) + say_notes(priors, estimate, se)
-            ),
-            as_given=lambda new: shared.with_indices(data, series, new.log_index),
-            series=series,
-            inputs=self._assumed(data, series, priors),
-            data_terms=series.index_term(),
-        )
+    def series(self, data: StockData, **options: object) -> StockSeries:
+        return super().series(data, discards=self.discards)
 
-    def _assumed(
-        self, data: StockData, series: Series, priors: Mapping[str, PriorOrValue]
-    ) -> dict[str, Input]:
-        ratios = [n for n in ("variance_ratio", "ratio_penalty") if getattr(self, n) is not None]
-        inputs = held_inputs(priors) | option_inputs(self, *ratios)
-        for fleet, ratio in self.discards.items():
-            landed = np.nan_to_num(data._named("catch")[fleet].reindex(series.years))
-            place = ("model", "discards", fleet)
-            inputs[f"discards[{fleet}]"] = Input(ratio, (Move("data.catch", rate=landed),), place)
-        return inputs
+    def check(self, data: StockSeries) -> list[str]:
+        defaults = [note for name, note in _WHY_IT_MATTERS.items() if name not in self.priors]
+        return self._index_notes(data, ~np.isnan(data.indices)) + defaults
+
+    def parameters(self, data: StockSeries) -> dict[str, Parameter | Positive]:
+        """The search starts from a stock that is large enough to supply the catch."""
+        priors, seen = self._priors(data), ~np.isnan(data.indices)
+        r, phi = typical(priors["r"], 0.3), typical(priors["phi"], 1)
+        k = max(typical(priors["K"], 0), 4 * np.nanmax(data.catch) / min(r, 1) / min(2 * phi, 1))
+        starts = {"K": k, "r": r, "phi": phi, "shape": 2.0, "sigma_squared": 0.01}
+        starts["tau_squared"] = data.squeezed(np.full(len(seen), 0.04))
+        plausible = _PLAUSIBLE | {"K": data.plausible_k}
+        positive = {
+            name: Positive(start, priors[name], plausible=plausible[name], scale=self.prior_scale)
+            for name, start in starts.items()
+            if name in priors
+        }
+
+        log_p = np.full(len(data.years) + 1, math.log(0.7 * phi))
+        log_index = np.log(np.where(seen, data.indices, 1)).sum(1) / seen.sum(1).clip(min=1)
+        log_q = data.squeezed(log_index - np.log(positive["K"].value) - log_p[0])
+        if isinstance(prior := priors["log_q"], Prior):
+            others = {"log_q": Parameter(log_q, prior=prior)}
+        else:
+            held = data.squeezed(~seen.any(1)) | (prior is not None)
+            others = {"log_q": Parameter(log_q if prior is None else 0 * log_q + prior, held=held)}
+        if self.errors != "observation":
+            exact = np.append(seen[0], False) & (self.errors == "process")
+            others["log_state"] = Parameter(log_p, random=True, held=exact)
+        return {**positive, **others}
+
+    def equations(self, data: StockSeries) -> Equations:
+        years = np.append(data.years, data.years[-1] + 1)
+        first, second = self.biomass_ratio or (years[0], years[0])
+        compared = 1.0 * (years == first) - (years == second)
+        return Equations(self.variance_ratio, self.ratio_penalty, compared)
+
+    def labels(self, data: StockSeries) -> dict[str, Quantity]:
+        reported = {
+            "K": Quantity("K", {}, "log"),
+            "depletion": Quantity("Biomass / K", {"year": data.years}, "log"),
+            "r": Quantity("r", {}, "log"),
+            "phi": Quantity("First biomass / K", {}, "log"),
+            "shape": Quantity("Shape of the production curve", {}, "log"),
+        }
+        if self.errors != "observation":
+            reported["sigma"] = Quantity("Process error", {}, "log")
+        if self.errors != "process":
+            reported["tau"] = Quantity("Observation error", data.by_source, "log")
+        late = {}
+        if not np.isnan(data.catch[-1]):
+            late = {f"{name}_next": f"{x} in {data.years[-1] + 1}" for name, x in _NEXT.items()}
+        if self.biomass_ratio is not None:
+            late["biomass_ratio"] = "Biomass in {} / in {}".format(*self.biomass_ratio)
+        return reported | {n: Quantity(x, {}, "log", needs_all_years=True) for n, x in late.items()}
+
+    def assumptions(self, data: StockSeries) -> dict[str, object]:
+        shown = {n: x for n, x in vars(self).items() if n not in ("priors", "biomass_ratio") and x}
+        return shown | described(self._priors(data))
+
+    def headline(self) -> Sequence[str]:
+        return "b_over_bmsy", "h_over_hmsy", "depletion", "biomass_ratio", "msy", "K", "r"
+
+    def figures(self) -> Sequence[str]:
+        return "b_over_bmsy", "h_over_hmsy", "biomass", "predicted_index"
 
     def _absent(self) -> list[str]:
         absent = {
@@ -176,7 +164,7 @@ class SurplusProduction(AbstractModel):
         }
         return [name for name in absent if absent[name]]
 
-    def _priors(self, series: Series) -> dict[str, PriorOrValue]:
+    def _priors(self, series: StockSeries) -> dict[str, PriorOrValue]:
         usual: dict[str, PriorOrValue] = {
             "K": LogNormal(math.log(10 * np.nanmax(series.catch)), 1.5),
             "r": LogNormal(math.log(0.3), 1.0),
@@ -188,67 +176,7 @@ class SurplusProduction(AbstractModel):
         used = {name: prior for name, prior in usual.items() if name not in self._absent()}
         return used | {"shape": _SHAPES[self.production]} | dict(self.priors)
 
-    def _parameters(
-        self, series: Series, seen: np.ndarray, priors: Mapping[str, PriorOrValue]
-    ) -> dict[str, Parameter]:
-        """The search starts from a stock that is large enough to supply the catch."""
-        r, phi = typical(priors["r"], 0.3), typical(priors["phi"], 1)
-        k = max(typical(priors["K"], 0), 4 * np.nanmax(series.catch) / min(r, 1) / min(2 * phi, 1))
-        starts = {"K": k, "r": r, "phi": phi, "shape": 2.0, "sigma_squared": 0.01}
-        starts["tau_squared"] = series.squeezed(np.full(len(seen), 0.04))
-        declared = {
-            f"log_{n}": positive(priors[n], x, self.prior_scale)
-            for n, x in starts.items()
-            if n in priors
-        }
-
-        log_p = np.full(len(series.years) + 1, math.log(0.7 * phi))
-        log_index = np.log(np.where(seen, series.indices, 1)).sum(1) / seen.sum(1).clip(min=1)
-        log_q, prior = (
-            series.squeezed(log_index - declared["log_K"].start - log_p[0]),
-            priors["log_q"],
-        )
-        if isinstance(prior, Prior):
-            declared["log_q"] = Parameter(within(prior, log_q), prior=prior)
-        else:
-            held = series.squeezed(~seen.any(1)) | (prior is not None)
-            declared["log_q"] = Parameter(log_q if prior is None else 0 * log_q + prior, held=held)
-        if self.errors != "observation":
-            exact = np.append(seen[0], False) & (self.errors == "process")
-            declared["log_state"] = Parameter(log_p, random=True, held=exact)
-        return declared
-
-    def _quantities(self, series: Series, declared: Mapping[str, Parameter]) -> dict[str, Quantity]:
-        year, following = {"year": series.years}, series.years[-1] + 1
-        reported = shared.shared_quantities(series, declared) | {
-            "depletion": Quantity("Biomass / K", year, "log"),
-            "biomass": Quantity("Biomass", year, "log"),
-            "r": Quantity("r", {}, "log"),
-            "phi": Quantity("First biomass / K", {}, "log"),
-            "shape": Quantity("Shape of the production curve", {}, "log"),
-        }
-        if self.errors != "observation":
-            reported["sigma"] = Quantity("Process error", {}, "log")
-        if self.errors != "process":
-            reported["tau"] = Quantity("Observation error", series.by_source, "log")
-        for name in () if np.isnan(series.catch[-1]) else ("depletion", "biomass", "b_over_bmsy"):
-            reported[f"{name}_next"] = Quantity(
-                f"{reported[name].label} in {following}", {}, "log", needs_all_years=True
-            )
-        if self.biomass_ratio is not None:
-            label = "Biomass in {} / in {}".format(*self.biomass_ratio)
-            reported["biomass_ratio"] = Quantity(label, {}, "log", needs_all_years=True)
-        return reported
-
-    def _compared(self, series: Series) -> np.ndarray:
-        years = np.append(series.years, series.years[-1] + 1)
-        return (
-            np.zeros(len(years))
-            if self.biomass_ratio is None
-            else np.subtract(*(1.0 * (years == y) for y in self.biomass_ratio))
-        )
-
-    def _index_notes(self, series: Series, seen: np.ndarray) -> list[str]:
+    def _index_notes(self, series: StockSeries, seen: np.ndarray) -> list[str]:
         last = series.years[-1] + (not np.isnan(series.catch[-1]))
         if self.biomass_ratio is not None:
             pair = require_list("biomass_ratio", self.biomass_ratio)

@@ -17,14 +17,15 @@ from jaxfish.errors import (
     require_repeats,
     require_year,
 )
-from jaxfish.inference.parameters import pad
-from jaxfish.inference.sampling.draws import Draws
+from jaxfish.inference.mcmc.draws import Draws
+from jaxfish.inference.model.parameters import pad
+from jaxfish.models.common.problem import series_in
 from jaxfish.simulation import runner
-from jaxfish.simulation.folder import Chunk, Columns
 from jaxfish.simulation.mse.loop import Setting, closed_loop, in_python
 from jaxfish.simulation.mse.procedures import History, Procedure, Rule, TracedRule
 from jaxfish.simulation.mse.results import MSEResults
 from jaxfish.simulation.simulated import in_batches, stream
+from jaxfish.storage.folder import Chunk, Columns
 
 _WIDTH = 50
 
@@ -34,7 +35,7 @@ class Trial:
     """An operating model: a posterior, and events that its model does not have.
 
     Args:
-        posterior: from `sample`, of an `ASPM` or a `SurplusProduction`.
+        posterior: from `sample`, of an `ASPM`, a `SurplusProduction` or any `StockModel`.
         die_off: by year, the share of all fish that die at its start.
     """
 
@@ -43,10 +44,17 @@ class Trial:
     die_off: Mapping[Any, float] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.posterior, Draws) or self.posterior._posed.series is None:
+        if not isinstance(self.posterior, Draws) or not series_in(
+            self.posterior._compilable_problem
+        ):
             raise InputError(
-                "An operating model here is what jaxfish.sample returns for an ASPM or a "
-                "SurplusProduction. Sample the model first."
+                "An operating model here is what jaxfish.sample returns for an ASPM, a "
+                "SurplusProduction or another StockModel. Sample the model first."
+            )
+        if "bmsy" not in self.posterior.estimate:
+            raise InputError(
+                "A procedure is judged against Bmsy, which this model lacks. Give it the method "
+                "equilibrium(self, p, harvest), and sample it again."
             )
         if not isinstance(self.die_off, Mapping):
             raise InputError(f"die_off is {self.die_off!r}. Give shares by year: {{2012: 0.25}}.")
@@ -153,7 +161,8 @@ class MSE(runner.Plan[MSEResults]):
         }
 
     def _setting(self, trial: Trial, procedure: Procedure) -> Setting:
-        series = trial.posterior._posed.series
+        series = series_in(trial.posterior._compilable_problem)
+        assert series is not None
         if np.isnan(series.catch[-1]):
             raise InputError(
                 f"Projections need the catch of {series.years[-1]}. Add it, or an estimate of it."

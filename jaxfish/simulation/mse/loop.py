@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
-from jaxfish.inference.kernels import Call
-from jaxfish.inference.objective import Objective
-from jaxfish.models.projection import Projection
+from jaxfish.inference.model.objective import Objective
+from jaxfish.inference.runtime.kernels import Call
+from jaxfish.models.common.problem import as_stock
+from jaxfish.models.common.projection import ObservedProjection
 from jaxfish.simulation.mse.procedures import History, Rule
 from jaxfish.simulation.simulated import replicate_keys
 
@@ -117,19 +118,19 @@ def _replicate(
     number: Array,
 ) -> tuple[dict[str, Array], Any]:
     """Its results, and what the rule remembers at the end."""
-    assert objective.functions.project is not None
+    projection = as_stock(objective.functions).projection
+    assert projection is not None
     past = len(setting.years) - len(setting.survival)
     memory = rule._begin(_history(setting, past, setting.catch, setting.indices, setting.tac))
-    stock = objective.functions.project(
-        jax.tree.map(lambda x: x[number % len(x)], draws), objective.data
-    )
+    stock = projection(jax.tree.map(lambda x: x[number % len(x)], draws), objective.data)
+    assert isinstance(stock, ObservedProjection)
     years, memory = _project(key, stock, setting, rule, memory)
     fixed = {"unfished": stock.unfished, "bmsy": stock.bmsy, "last_biomass": stock.last_biomass}
     return years._asdict() | fixed, memory
 
 
 def _project(
-    key: Array, stock: Projection, setting: Setting, rule: Rule, memory: Any
+    key: Array, stock: ObservedProjection, setting: Setting, rule: Rule, memory: Any
 ) -> tuple[Year, Any]:
     future, position = len(setting.survival), jnp.arange(len(setting.years))
     past, (process, observation) = len(position) - future, jax.random.split(key)
@@ -144,12 +145,12 @@ def _project(
 
     def advance(carry: tuple[Any, ...], inputs: tuple[Array, ...]) -> tuple[Any, Year]:
         (state, catch, indices, last_tac, memory), (now, shock, survival) = carry, inputs
-        numbers, ahead = stock.begin_year(state, shock, survival), now - past + 1
-        surveyed = observed(indices, now, stock.fish(numbers, jnp.zeros(()), ahead)[2])
+        numbers = stock.begin_year(state, shock, survival)
+        surveyed = observed(indices, now, stock.fish(numbers, jnp.zeros(()))[2])
         known = jnp.where(position[None] <= now - lag[:, None], surveyed, jnp.nan)
         wanted, memory = rule._decide(_history(setting, now, catch, known, last_tac), memory)
         tac = _limited(wanted, last_tac, setting.limits)
-        state, taken, log_index = stock.fish(numbers, tac, ahead)
+        state, taken, log_index = stock.fish(numbers, tac)
         catch, indices = jnp.where(position == now, taken, catch), observed(indices, now, log_index)
         year = Year(tac, taken, stock.biomass(numbers), ~jnp.isfinite(wanted))
         return (state, catch, indices, tac, memory), year

@@ -18,7 +18,7 @@ from jaxfish.errors import (
     require_non_negative,
     require_number,
 )
-from jaxfish.inference import programs
+from jaxfish.inference.model import programs
 
 
 class History(NamedTuple):
@@ -33,6 +33,8 @@ class History(NamedTuple):
 
 class Rule(eqx.Module):
     """A built-in rule. Call it with a `History`, as from a rule of your own."""
+
+    cacheable = True
 
     def __call__(self, history: History) -> Scalar:
         return _afresh(self, history)
@@ -93,7 +95,7 @@ class TracedRule(Rule):
 
     function: Callable[[History], Any] = eqx.field(static=True)
     program: str = eqx.field(static=True)  # so that a changed outer variable compiles anew
-    built_in = False
+    cacheable = False
 
     @classmethod
     def of(cls, function: Callable[[History], Any], history: History) -> "TracedRule | None":

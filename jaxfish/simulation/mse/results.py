@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.errors import require_known
-from jaxfish.simulation.folder import Columns, Results
 from jaxfish.simulation.performance import proportion
+from jaxfish.storage.folder import Columns, Results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +37,7 @@ class MSEResults(Results):
 
     def plot(self, kind: str = "intervals", operating_model: str | None = None) -> "Figure":
         """A Matplotlib figure: "intervals", "trade-off", or one operating model's "worms"."""
-        from jaxfish.report import mse  # Matplotlib is slow to import
+        from jaxfish.plots import mse  # Matplotlib is slow to import
 
         require_known("figure", [kind], ["intervals", "trade-off", "worms"])
         if kind != "worms":
@@ -67,7 +67,7 @@ class MSEResults(Results):
         return self._folder.manifest["context"]["warnings"] + notes
 
     def _write_report(self, path: Path) -> None:
-        from jaxfish.report.mse import write_mse_report
+        from jaxfish.report.studies import write_mse_report
 
         figures = {kind: self.plot(kind) for kind in ("intervals", "trade-off", "worms")}
         title = self._folder.manifest["title"]

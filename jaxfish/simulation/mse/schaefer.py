@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Scalar
 
 from jaxfish.errors import InputError, require_number
-from jaxfish.inference import mode
+from jaxfish.inference.laplace import mode
 from jaxfish.simulation.mse.procedures import History, Rule
 
 Position = Float[Array, " 2"]

@@ -1,0 +1,118 @@
+from . import biology, densities, priors, procedures
+from .analysis.approximation import ImportanceSample, ScoreTest, importance_sampling, score_test
+from .analysis.comparison import Comparison, compare
+from .analysis.forecasts import Forecast, forecast, per_recruit
+from .analysis.one_step import one_step_residuals
+from .analysis.peels import Hindcast, Retrospective, hindcast, retrospective
+from .analysis.profiles import Profile, profile_surface
+from .analysis.resampling import bootstrap, jitter
+from .analysis.residuals import Residuals, residuals
+from .analysis.scenarios import Scenarios, scenarios
+from .analysis.sensitivity import influence, sensitivity, widen
+from .assessment import Assessment, assess
+from .biology.life_history import LifeHistory
+from .data.length_reader import read_lengths
+from .data.lengths import Lengths
+from .data.series import read_series
+from .data.stock import StockData
+from .errors import InputError
+from .fitting import Fit, fit, fit_many, marginal_nll
+from .inference.model.likelihood import Model
+from .inference.model.parameters import Parameter
+from .inference.model.quantities import Quantity
+from .inference.results.batches import Fits
+from .inference.results.identifiability import Identifiability
+from .loading import load
+from .models.aspm import ASPM
+from .models.catch_at_length import CatchAtLength
+from .models.common.series import StockSeries
+from .models.eggs import EggsPerRecruit
+from .models.lbspr import LBSPR
+from .models.lime import LIME
+from .models.stock.model import StockModel
+from .models.stock.parts import Positive, ProcessError, StockArrays, StockRun
+from .models.surplus import SurplusProduction
+from .sampling import Posterior, sample
+from .simulation.data_design import Sampling
+from .simulation.estimator import Estimator
+from .simulation.mse.evaluation import MSE, Trial
+from .simulation.mse.results import MSEResults
+from .simulation.operating_model import OperatingModel
+from .simulation.results import StudyResults
+from .simulation.simulated import Simulated
+from .simulation.study import Study
+from .version import __version__
+
+__all__ = [
+    "ASPM",
+    "LBSPR",
+    "LIME",
+    "MSE",
+    "Assessment",
+    "CatchAtLength",
+    "Comparison",
+    "EggsPerRecruit",
+    "Estimator",
+    "Fit",
+    "Fits",
+    "Forecast",
+    "Hindcast",
+    "Identifiability",
+    "ImportanceSample",
+    "InputError",
+    "Lengths",
+    "LifeHistory",
+    "MSEResults",
+    "Model",
+    "OperatingModel",
+    "Parameter",
+    "Positive",
+    "Posterior",
+    "ProcessError",
+    "Profile",
+    "Quantity",
+    "Residuals",
+    "Retrospective",
+    "Sampling",
+    "Scenarios",
+    "ScoreTest",
+    "Simulated",
+    "StockArrays",
+    "StockData",
+    "StockModel",
+    "StockRun",
+    "StockSeries",
+    "Study",
+    "StudyResults",
+    "SurplusProduction",
+    "Trial",
+    "__version__",
+    "assess",
+    "biology",
+    "bootstrap",
+    "compare",
+    "densities",
+    "fit",
+    "fit_many",
+    "forecast",
+    "hindcast",
+    "importance_sampling",
+    "influence",
+    "jitter",
+    "load",
+    "marginal_nll",
+    "one_step_residuals",
+    "per_recruit",
+    "priors",
+    "procedures",
+    "profile_surface",
+    "read_lengths",
+    "read_series",
+    "residuals",
+    "retrospective",
+    "sample",
+    "scenarios",
+    "score_test",
+    "sensitivity",
+    "widen",
+]

@@ -1,0 +1,72 @@
+"""A stock that starts unfished, and from which each year's catch is taken exactly.
+
+F is then no parameter: it is whatever takes the catch. Each year waits on the one before, so
+this is a loop.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Scalar
+
+from jaxfish.biology.cohorts import equilibrium_numbers, grow_older
+from jaxfish.biology.equilibrium import Schedule
+from jaxfish.biology.recruitment import beverton_holt
+
+_HIGHEST_F, _SHARPNESS = 3.0, 4
+_NEWTON_STEPS = 2
+
+AtAge = Float[Array, "sex age"]
+
+
+class History(NamedTuple):
+    f: Float[Array, " year"]
+    log_recruits: Float[Array, " year"]
+    numbers: Float[Array, "year sex age"]
+
+
+def from_unfished(
+    stock: Schedule,
+    selectivity: AtAge,
+    catch: Float[Array, " year"],
+    log_shocks: Float[Array, " year"],
+) -> History:
+    """Catch and numbers are in units of R0. The shocks multiply the expected recruitments."""
+    unfished = equilibrium_numbers(stock.natural_mortality, stock.oldest)
+    eggs = stock.fecundity / jnp.vdot(unfished, stock.fecundity)
+
+    def one_year(expected: AtAge, year: tuple[Scalar, Scalar]) -> tuple[AtAge, History]:
+        catch, log_shock = year
+        numbers = expected * jnp.where(jnp.arange(expected.shape[1]), 1, jnp.exp(log_shock))[None]
+        f = f_taking(catch, numbers * stock.landed_weight, selectivity, stock.natural_mortality)
+        survivors = numbers * jnp.exp(-stock.natural_mortality - f * selectivity)
+        recruits = beverton_holt(jnp.vdot(numbers, eggs), stock.steepness)
+        following = grow_older(survivors, jnp.full(len(numbers), recruits), stock.oldest)
+        return following, History(f, jnp.log(numbers[0, 0]), numbers)
+
+    return lax.scan(one_year, unfished, (catch, log_shocks))[1]
+
+
+def f_taking(catch: Scalar, biomass: AtAge, selectivity: AtAge, m: AtAge) -> Scalar:
+    """Baranov's equation solved for F: to 0.03% of the catch up to an F of 0.5, and 0.3% at 1.
+
+    Catch is concave in F, so Newton's steps from 0 rise to the root and never pass it. Beyond an
+    F of about 2 the catch gives way, since there an exact one makes the smallest change in the
+    stock grow from year to year, until no optimiser can follow it.
+    """
+    vulnerable, highest = biomass * selectivity, _HIGHEST_F * jnp.hypot(1, m[0, 0])
+
+    def capped(f: Scalar) -> Scalar:
+        excess = _SHARPNESS * jnp.log(f / highest + 1e-12)
+        return f * jnp.exp(-jax.nn.softplus(excess) / _SHARPNESS)
+
+    f = capped(catch / jnp.vdot(vulnerable, -jnp.expm1(-m) / m))
+    for _ in range(_NEWTON_STEPS):
+        z = m + f * selectivity
+        surviving = jnp.exp(-z)
+        dying = (1 - surviving) / z
+        slope = (vulnerable * (m * dying + f * selectivity * surviving) / z).sum()
+        f = capped(f + (catch - f * (vulnerable * dying).sum()) / slope)
+    return f

@@ -1,0 +1,1 @@
+"""Densities and priors, in forms that are cheap to differentiate."""

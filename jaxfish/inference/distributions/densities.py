@@ -1,0 +1,92 @@
+"""Log densities, constants included, in forms that are cheap to differentiate four times."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxfish.inference.distributions.special import log_rising
+
+HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
+
+
+def normal_logpdf(x: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
+    return -0.5 * (jnp.subtract(x, mean) / sd) ** 2 - (jnp.log(sd) + HALF_LOG_TWO_PI)
+
+
+def student_logpdf(x: ArrayLike, degrees: ArrayLike, scale: ArrayLike) -> Array:
+    """Centred on 0."""
+    half = (degrees + 1) / 2
+    constant = gammaln(half) - gammaln(degrees / 2) - jnp.log(jnp.pi * degrees * scale**2) / 2
+    return constant - half * jnp.log1p(jnp.divide(x, scale) ** 2 / degrees)
+
+
+def log_normal_logpdf(log_x: Array, meanlog: ArrayLike, sdlog: ArrayLike) -> Array:
+    """The density of x, not of its logarithm, given log x."""
+    return normal_logpdf(log_x, meanlog, sdlog) - log_x
+
+
+def log_normal_where_seen(observed: Array, meanlog: Array, sdlog: ArrayLike) -> Array:
+    """An observation of 0 stands for none, and adds nothing."""
+    seen = observed > 0
+    return jnp.where(
+        seen, log_normal_logpdf(jnp.log(jnp.where(seen, observed, 1)), meanlog, sdlog), 0
+    )
+
+
+def redrawn(key: Array, observed: Array, meanlog: Array, sdlog: ArrayLike) -> Array:
+    """New lognormal observations, with the same gaps."""
+    errors = sdlog * jax.random.normal(key, observed.shape)
+    return jnp.where(observed > 0, jnp.exp(meanlog + errors), 0)
+
+
+def concentrated(residuals: Float[Array, "row n"], seen: Array) -> tuple[Array, Array]:
+    """The maximum-likelihood mean and standard deviation of what is `seen` in each row."""
+    count = seen.sum(1).clip(min=1)
+    mean = (seen * residuals).sum(1) / count
+    variance = (seen * (residuals - mean[:, None]) ** 2).sum(1) / count
+    return mean, jnp.sqrt(variance + 1e-10)  # a perfect fit stays finite
+
+
+def log_multinomial_coefficient(counts: Float[Array, "... bin"]) -> Float[Array, "..."]:
+    """The constant that the two kernels below leave out, since it depends on the data alone."""
+    return gammaln(counts.sum(-1) + 1) - gammaln(counts + 1).sum(-1)
+
+
+def multinomial_kernel(
+    counts: Float[Array, "... bin"], proportions: Float[Array, "... bin"]
+) -> Float[Array, "..."]:
+    return (counts * jnp.log(proportions)).sum(-1)
+
+
+def dirichlet_multinomial_kernel(
+    counts: Float[Array, "... bin"],
+    proportions: Float[Array, "... bin"],
+    concentration: Float[Array, "..."],
+) -> Float[Array, "..."]:
+    """Tends to `multinomial_kernel`, with no loss of accuracy, as the concentration grows."""
+    by_bin = log_rising(concentration[..., None] * proportions, counts)
+    return by_bin.sum(-1) - log_rising(concentration, counts.sum(-1))
+
+
+def dirichlet_multinomial_logpmf(counts: Any, proportions: Any, concentration: Any) -> Array:
+    """Over the last axis, with α = concentration × proportions. Exact at any concentration."""
+    counts, proportions = jnp.broadcast_arrays(jnp.asarray(counts, float), jnp.asarray(proportions))
+    concentration = jnp.broadcast_to(concentration, counts.shape[:-1])
+    proportions = jnp.where(counts == 0, 1.0, proportions)  # so an empty bin may have none
+    kernel = dirichlet_multinomial_kernel(counts, proportions, concentration)
+    return jnp.where((counts < 0).any(-1), -jnp.inf, kernel + log_multinomial_coefficient(counts))
+
+
+def negative_binomial_logpmf(counts: Any, mean: Any, size: Any) -> Array:
+    """The variance is mean + mean² / size. Exact at any size, so it tends to the Poisson."""
+    counts, mean, size = jnp.broadcast_arrays(
+        *(jnp.asarray(x, float) for x in (counts, mean, size))
+    )
+    coefficient = log_rising(size, counts) - gammaln(counts + 1)
+    odds = jnp.where(counts == 0, 1.0, mean / (size + mean))
+    value = coefficient + counts * jnp.log(odds) - size * jnp.log1p(mean / size)
+    return jnp.where(counts < 0, -jnp.inf, value)

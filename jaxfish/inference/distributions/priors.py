@@ -1,0 +1,191 @@
+"""Prior distributions. Each is a density of the parameter that it is attached to."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln, xlog1py, xlogy
+from jaxtyping import Array
+
+from jaxfish.errors import InputError, require_number, require_positive
+from jaxfish.inference.distributions.densities import log_normal_logpdf, normal_logpdf
+
+_LARGEST_LOG = 80
+
+
+class Prior(eqx.Module):
+    """A distribution for every element of one parameter."""
+
+    _signed: ClassVar[tuple[str, ...]] = ()  # the arguments that may be zero or negative
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if field.type is not float:
+                continue
+            check = require_number if field.name in self._signed else require_positive
+            name = f"{field.name} of the {type(self).__name__} prior"
+            # A float even if given whole: integers cannot be differentiated, and compile anew.
+            object.__setattr__(self, field.name, check(name, getattr(self, field.name)))
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The lowest and highest value possible."""
+        return 0.0, math.inf
+
+    def logpdf(self, x: Array) -> Array:
+        """The log density, element by element."""
+        low, high = self.support
+        return jnp.where((x < low) | (x > high), -jnp.inf, self._logpdf(x))
+
+    @property
+    def typical(self) -> float:
+        """A value to start from."""
+        return sum(self.support) / 2
+
+    @abc.abstractmethod
+    def _logpdf(self, x: Array) -> Array: ...
+
+
+class Normal(Prior):
+    mean: float
+    sd: float
+    _signed = ("mean",)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    @property
+    def typical(self) -> float:
+        return self.mean
+
+    def _logpdf(self, x: Array) -> Array:
+        return normal_logpdf(x, self.mean, self.sd)
+
+
+class LogNormal(Prior):
+    meanlog: float
+    sdlog: float
+    _signed = ("meanlog",)
+
+    def __check_init__(self) -> None:
+        if abs(require_number("meanlog of the LogNormal prior", self.meanlog)) > _LARGEST_LOG:
+            raise InputError(
+                f"A LogNormal prior has a meanlog of {self.meanlog:g}, but that is the logarithm "
+                "of the median. To give the median itself, use LogNormal.from_median(median, "
+                "cv=...), or lognormal_median in TOML."
+            )
+
+    @classmethod
+    def from_median(cls, median: float, cv: float) -> Self:
+        """With this median and coefficient of variation, as in `from_median(600, cv=0.5)`."""
+        spread = math.sqrt(math.log1p(require_positive("cv", cv) ** 2))
+        if cv > 10:
+            raise InputError(f"cv is {cv:g}. Give it as a fraction: 0.3 for 30%.")
+        return cls(math.log(require_positive("median", median)), spread)
+
+    @property
+    def typical(self) -> float:
+        return math.exp(self.meanlog)
+
+    def _logpdf(self, x: Array) -> Array:
+        return log_normal_logpdf(jnp.log(x), self.meanlog, self.sdlog)
+
+
+class Gamma(Prior):
+    shape: float
+    rate: float
+
+    @property
+    def typical(self) -> float:
+        return self.shape / self.rate
+
+    def _logpdf(self, x: Array) -> Array:
+        constant = self.shape * jnp.log(self.rate) - gammaln(self.shape)
+        return constant + xlogy(self.shape - 1, x) - self.rate * x
+
+
+class InverseGamma(Prior):
+    shape: float
+    scale: float
+
+    @property
+    def typical(self) -> float:
+        return self.scale / self.shape
+
+    def _logpdf(self, x: Array) -> Array:
+        constant = self.shape * jnp.log(self.scale) - gammaln(self.shape)
+        return constant - (self.shape + 1) * jnp.log(x) - self.scale / x
+
+
+class Beta(Prior):
+    a: float
+    b: float
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    @property
+    def typical(self) -> float:
+        return self.a / (self.a + self.b)
+
+    def _logpdf(self, x: Array) -> Array:
+        constant = gammaln(self.a + self.b) - gammaln(self.a) - gammaln(self.b)
+        return constant + xlogy(self.a - 1, x) + xlog1py(self.b - 1, -x)
+
+
+class Uniform(Prior):
+    low: float
+    high: float
+    _signed = ("low", "high")
+
+    def __check_init__(self) -> None:
+        if self.low >= self.high:
+            raise InputError(
+                f"A Uniform prior runs from {self.low:g} to {self.high:g}. Put low below high."
+            )
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def _logpdf(self, x: Array) -> Array:
+        return jnp.zeros_like(x) - jnp.log(self.high - self.low)
+
+
+class OfExp(Prior):
+    """For a parameter that is a logarithm: the density of its exponential, with no Jacobian."""
+
+    prior: Prior
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        low, high = (np.log(x) if x > 0 else -math.inf for x in self.prior.support)
+        return low, high
+
+    def logpdf(self, x: Array) -> Array:
+        return self._logpdf(x)  # the parameter's bounds keep it in range, without rounding
+
+    def _logpdf(self, x: Array) -> Array:
+        return self.prior._logpdf(jnp.exp(x))
+
+
+class OfLog(OfExp):
+    """The density of the logarithm itself, for a prior that is stated for its exponential."""
+
+    def _logpdf(self, x: Array) -> Array:
+        return super()._logpdf(x) + x
+
+
+class LogJacobian(Prior):
+    """What turns a density of exp(x) into one of x. Alone, it is flat in exp(x)."""
+
+    def logpdf(self, x: Array) -> Array:
+        return x
+
+    _logpdf = logpdf

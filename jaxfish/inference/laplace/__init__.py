@@ -1,0 +1,1 @@
+"""The Laplace approximation, its derivatives, and standard errors."""

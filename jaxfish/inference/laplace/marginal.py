@@ -1,0 +1,115 @@
+"""The Laplace approximation and its exact derivatives (Skaug and Fournier 2006).
+
+With f the joint objective, û(θ) its mode in the n random effects, and H = ∂²f/∂u²,
+
+    nll(θ) = φ(θ, û(θ)),    φ = f + ½ log det H − (n/2) log 2π.
+
+The mode obeys ∂f/∂u = 0, so nll is φ on a constraint surface whose tangents are the columns
+of Z = (I, dû/dθ). Its gradient is Zᵀ∇φ, and its Hessian is Zᵀ∇²(φ − λ·∂f/∂u)Z with the
+multiplier λ = H⁻¹ ∂φ/∂u. Nothing is differentiated through the Newton iterations.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Scalar
+
+from jaxfish.inference.distributions.densities import HALF_LOG_TWO_PI
+from jaxfish.inference.hessian.structure import Factor
+from jaxfish.inference.laplace.mode import derivatives, find_mode
+from jaxfish.inference.model.objective import Fixed, Objective, Random
+
+Square = Float[Array, "fixed fixed"]
+
+
+class Point(NamedTuple):
+    """The marginal objective near one value of the fixed effects."""
+
+    fixed: Fixed
+    mode: Random
+    value: Scalar
+    gradient: Fixed
+    curvature: Square  # the Hessian of f(θ, û(θ)): all of nll's but the log determinant's
+    mode_slope: Float[Array, "fixed random"]  # dû/dθ
+    multiplier: Random
+
+
+def evaluate(objective: Objective, fixed: Fixed, guess: Random) -> Point:
+    """Solve the inner problem from `guess`. The value is NaN if that fails."""
+    mode = find_mode(objective.structure, partial(objective.joint, fixed), guess)
+    laplace = jax.value_and_grad(partial(_at_mode, objective), argnums=(0, 1), has_aux=True)
+    (value, (_, hessian)), (by_fixed, by_random) = laplace(fixed, mode)
+
+    score = jax.grad(objective.joint, argnums=(0, 1))
+    fixed_block, cross_block = jax.jacfwd(score)(fixed, mode)
+    solved = objective.structure.factor(hessian).solve(jnp.column_stack([by_random, -cross_block]))
+    multiplier, slope = solved[:, 0], solved[:, 1:].T
+    gradient = by_fixed + slope @ by_random
+    return Point(fixed, mode, value, gradient, fixed_block + slope @ cross_block, slope, multiplier)
+
+
+def outer_hessian(objective: Objective, point: Point) -> tuple[Square, Array]:
+    """The exact Hessian of nll, zero where a slot is not free; and the inner Hessian."""
+
+    gradient = jax.grad(partial(lagrangian, objective, point.multiplier), (0, 1), has_aux=True)
+    _, product, inner = jax.linearize(gradient, point.fixed, point.mode, has_aux=True)
+
+    # One column at a time: faster than all at once, as each fits in the processor's cache.
+    def column(direction: Fixed) -> Fixed:
+        by_fixed, by_random = product(direction, direction @ point.mode_slope)
+        return by_fixed + point.mode_slope @ by_random
+
+    hessian = lax.map(column, jnp.eye(point.fixed.size))
+    return (hessian + hessian.T) / 2, inner
+
+
+def lagrangian(
+    objective: Objective, multiplier: Random, fixed: Fixed, random: Random
+) -> tuple[Scalar, Array]:
+    """φ − λ·∂f/∂u, and the inner Hessian."""
+    value, (score, hessian) = _at_mode(objective, fixed, random)
+    return value - multiplier @ score, hessian
+
+
+def inner_factor(objective: Objective, point: Point) -> Factor:
+    structure = objective.structure
+    return structure.factor(
+        derivatives(structure, partial(objective.joint, point.fixed), point.mode)[2]
+    )
+
+
+def value_and_mode(objective: Objective, fixed: Fixed, guess: Random) -> tuple[Scalar, Random]:
+    """nll(θ) without its derivatives."""
+    objective = objective.set_up()
+    mode = find_mode(objective.structure, partial(objective.joint, fixed), guess)
+    return _at_mode(objective, fixed, mode)[0], mode
+
+
+def marginal(objective: Objective, fixed: Fixed, guess: Random | None = None) -> Scalar:
+    """nll(θ), open to every JAX transformation and to derivatives of any order."""
+    structure = objective.structure
+    mode = jnp.asarray(objective.random.start if guess is None else guess)
+    if mode.size:
+        joint = partial(objective.joint, fixed)
+
+        def solve_linear(product: Callable[[Random], Random], right: Random) -> Random:
+            return structure.factor(structure.assemble(product)).solve(right[:, None])[:, 0]
+
+        mode = lax.custom_root(
+            jax.grad(joint), mode, lambda _, u: find_mode(structure, joint, u), solve_linear
+        )
+    return _at_mode(objective, fixed, mode)[0]
+
+
+def _at_mode(
+    objective: Objective, fixed: Fixed, random: Random
+) -> tuple[Scalar, tuple[Random, Array]]:
+    """φ, with the joint objective's gradient and Hessian in the random effects."""
+    structure = objective.structure
+    value, score, hessian = derivatives(structure, partial(objective.joint, fixed), random)
+    value += structure.log_determinant(hessian) / 2 - random.size * HALF_LOG_TWO_PI
+    return value, (score, hessian)

@@ -1,0 +1,107 @@
+"""The inner problem: the random effects' mode, by a damped Newton method."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Scalar
+
+from jaxfish.inference.hessian.structure import Columns, Structure
+from jaxfish.inference.model.objective import Random
+
+_MAX_EVALUATIONS = 200
+_SOLVED = 1e-10  # the last, unchecked step then leaves an error of this many standard errors
+_QUADRATIC = 1e-4  # a gain this small can drown in rounding, and Newton's model is safe to trust
+
+
+class _State(NamedTuple):
+    point: Random
+    value: Scalar
+    step: Random
+    gain: Scalar  # the Newton decrement: twice the fall that the full step predicts
+    convex: Scalar
+    length: Scalar  # the share of the step to try next
+    evaluations: Scalar
+
+
+class Newton(NamedTuple):
+    value: Scalar
+    gradient: Random
+    step: Random
+    convex: Scalar  # whether the step needed no damping
+
+
+def find_mode(structure: Structure, joint: Callable[[Random], Scalar], start: Random) -> Random:
+    """The minimum of `joint`, or NaN where none with a positive definite Hessian is found."""
+
+    def newton(point: Random) -> Newton:
+        value, gradient, hessian = derivatives(structure, joint, point)
+        solved, convex = damped_solve(structure, hessian, gradient[:, None])
+        return Newton(value, gradient, -solved[:, 0], convex)
+
+    return descend(newton, start)
+
+
+def derivatives(
+    structure: Structure, function: Callable[[Random], Scalar], point: Random
+) -> tuple[Scalar, Random, Array]:
+    """The value, the gradient and the Hessian's entries."""
+    (value, gradient), linear = jax.linearize(jax.value_and_grad(function), point)
+    return value, gradient, structure.assemble(lambda vector: linear(vector)[1])
+
+
+def descend(
+    newton: Callable[[Random], Newton],
+    start: Random,
+    tolerance: float = _SOLVED,
+    budget: int = _MAX_EVALUATIONS,
+) -> Random:
+    """Follow `newton`'s steps, shortened where need be, to a minimum. NaN on failure."""
+    if start.size == 0:
+        return start
+
+    def solved(state: _State) -> Array:
+        return state.convex & (state.gain < tolerance)
+
+    def searching(state: _State) -> Array:
+        stuck = (state.length < 1e-12) | ((state.evaluations > 0) & jnp.isinf(state.value))
+        return ~solved(state) & ~stuck & (state.evaluations < budget)
+
+    # The line search shares this loop, so that the Hessian is compiled only once.
+    def advance(state: _State) -> _State:
+        trial = state.point + state.length * state.step
+        value, gradient, step, convex = newton(trial)
+        gain = -gradient @ step
+        fell = value < state.value - 1e-4 * state.length * state.gain
+        accept = (fell | (state.convex & (state.gain < _QUADRATIC))) & jnp.isfinite(value + gain)
+        moved = _State(trial, value, step, gain, convex, jnp.ones(()), state.evaluations)
+        shortened = state._replace(length=state.length / 4)
+        state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), moved, shortened)
+        return state._replace(evaluations=state.evaluations + 1)
+
+    zero = jnp.zeros(())
+    first = _State(start, zero + jnp.inf, 0 * start, zero, zero > 0, zero + 1, jnp.int32(0))
+    last = lax.while_loop(searching, advance, first)
+    return jnp.where(solved(last), last.point + last.step, jnp.nan)
+
+
+def damped_solve(structure: Structure, hessian: Array, right: Columns) -> tuple[Columns, Array]:
+    """Solve, damping the matrix until it is positive definite; and whether it was already."""
+
+    def ridge(diagonal: Array) -> Array:
+        return jnp.abs(diagonal) + 1e-3 * jnp.abs(diagonal).mean() + 1e-8
+
+    def failed(carry: tuple[Array, Columns]) -> Array:
+        tries, solved = carry
+        return jnp.isnan(solved).any() & (tries < 12)
+
+    def retry(carry: tuple[Array, Columns]) -> tuple[Array, Columns]:
+        tries, _ = carry
+        damping = jnp.where(tries == 0, 0.0, 1e-3 * 5.0**tries)
+        damped = structure.damp(hessian, lambda diagonal: damping * ridge(diagonal))
+        return tries + 1, structure.factor(damped).solve(right)
+
+    tries, solved = lax.while_loop(failed, retry, (jnp.int32(0), right * jnp.nan))
+    return solved, tries == 1

@@ -1,0 +1,1 @@
+"""What a model gives the engine: parameters, an objective, and labels."""

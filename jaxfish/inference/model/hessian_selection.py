@@ -1,0 +1,129 @@
+"""Choosing between a dense and a sparse inner Hessian."""
+
+import dataclasses
+import functools
+import os
+from collections import deque
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfish.errors import InputError
+from jaxfish.inference.hessian import patterns, planning
+from jaxfish.inference.hessian.patterns import Pattern, TooDense
+from jaxfish.inference.hessian.sparsity import is_concrete, jacobian_pattern
+from jaxfish.inference.hessian.structure import Structure
+from jaxfish.inference.model.objective import Objective, Random, Reach
+
+_COPIES = 24  # of a factor that a fit holds at its peak, derivatives included
+_WORTHWHILE = 0.5  # the share of the dense work below which sparse storage pays
+
+Detector = Callable[[Callable[[Random, Objective], Any]], Pattern]
+
+
+class _Choice(NamedTuple):
+    structure: Structure
+    reach: Reach
+    indices: dict[int, np.ndarray]  # the leaves that it rests on
+
+
+@functools.lru_cache(maxsize=8)
+def _choices(code_and_shapes: Hashable) -> deque[_Choice]:
+    return deque(maxlen=4)
+
+
+def with_best_structure(objective: Objective) -> Objective:
+    """`objective`, made sparse if that pays. Raises `InputError` if nothing fits in memory."""
+    # No index may be read from the fixed effects, as they will change.
+    anywhere = jax.ShapeDtypeStruct((objective.fixed.size,), float)
+    context = dataclasses.replace(
+        objective, fixed=dataclasses.replace(objective.fixed, start=anywhere)
+    )
+    leaves, tree = jax.tree.flatten(context)
+    earlier = _choices((tree, tuple((np.shape(leaf), is_concrete(leaf)) for leaf in leaves)))
+
+    def still_holds(choice: _Choice) -> bool:
+        return all(
+            np.array_equal(leaves[i], values, equal_nan=True)
+            for i, values in choice.indices.items()
+        )
+
+    choice = next(filter(still_holds, earlier), None)
+    if choice is None:
+        consulted: set[int] = set()
+        pattern_of = partial(
+            jacobian_pattern, size=objective.random.size, context=context, consulted=consulted
+        )
+        chosen = _choose(objective, pattern_of)
+        choice = _Choice(*chosen, {i: leaves[i] for i in consulted if is_concrete(leaves[i])})
+        earlier.append(choice)
+    return dataclasses.replace(objective, structure=choice.structure, reach=choice.reach)
+
+
+def _choose(objective: Objective, pattern_of: Detector) -> tuple[Structure, Reach]:
+    size = objective.random.size
+    try:
+        pattern = _hessian_pattern(pattern_of, lambda o, u: o.joint(o.fixed.start, u))
+        pattern += patterns.identity(size)
+        ordering = planning.best_ordering(pattern)
+        if ordering.work < _WORTHWHILE * size**3 and _fits(ordering.stored):
+            return planning.bordered_band(pattern, ordering), _reach(objective, pattern_of, pattern)
+    except TooDense:
+        pass
+    if not _fits(size**2):
+        raise InputError(
+            f"The Hessian of the {size:,} random effects has no sparse structure that helps, and "
+            f"a dense one needs about {_COPIES * 8 * size**2 / 1e9:,.0f} GB of memory. A sum or "
+            "cumsum of the effects, a dense matrix product, or a loop that indexes them by its "
+            "counter links them all. Make the states themselves the random effects, index them "
+            "with integer arrays, or use fewer."
+        )
+    return objective.structure, objective.reach
+
+
+def _hessian_pattern(pattern_of: Detector, function: Callable[[Objective, Random], Any]) -> Pattern:
+    def gradient(random: Random, objective: Objective) -> Random:
+        return jax.grad(function, 1)(objective.set_up(), random)
+
+    # A Hessian is symmetric, so an entry that either triangle rules out is zero.
+    pattern = pattern_of(gradient)
+    return Pattern(pattern.multiply(pattern.T))
+
+
+def _reach(objective: Objective, pattern_of: Detector, hessian: Pattern) -> Reach:
+    """The reported quantities that need no entry of H⁻¹ beyond those that H has."""
+
+    def quantity(name: str, random: Random, objective: Objective) -> Any:
+        return objective.report(objective.fixed.start, random)[name]
+
+    def slope_is_local(name: str) -> bool:
+        slopes = pattern_of(lambda u, o: quantity(name, u, o.set_up()))
+        return patterns.within(patterns.product(Pattern(slopes.T), slopes), hessian)
+
+    def curvature_is_local(name: str) -> bool:
+        curvature = _hessian_pattern(pattern_of, lambda o, u: jnp.sum(quantity(name, u, o)))
+        return patterns.within(curvature, hessian)
+
+    def passing(test: Callable[[str], bool]) -> tuple[str, ...]:
+        def passes(name: str) -> bool:
+            try:
+                return name in parameters or test(name)
+            except TooDense:
+                return False
+
+        return tuple(filter(passes, names))
+
+    names = jax.eval_shape(lambda o: o.set_up().report(o.fixed.start, o.random.start), objective)
+    parameters = dict(objective.fixed.shapes + objective.random.shapes)
+    return Reach(passing(slope_is_local), passing(curvature_is_local))
+
+
+def _fits(numbers: int) -> bool:
+    memory = (
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 16e9
+    )
+    return _COPIES * 8 * numbers < memory

@@ -1,0 +1,219 @@
+"""A model of one's own: a plain JAX function of named parameters."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxfish.errors import InputError, require_known
+from jaxfish.inference.distributions.priors import Prior
+from jaxfish.inference.model import programs
+from jaxfish.inference.model.objective import Functions
+from jaxfish.inference.model.parameters import Parameter, as_shape
+from jaxfish.inference.model.problem import AbstractModel, Arrays, Problem
+from jaxfish.inference.model.quantities import Quantity
+
+
+class Model(AbstractModel):
+    """A joint negative log-likelihood, and what to do with each of its parameters.
+
+    Args:
+        nll: `nll(p, data)` returns a scalar, or a dict of named terms that are all summed.
+            `p` is a dict of arrays with the keys of `start`.
+        start: every parameter's starting value, which also fixes its shape.
+        random: the parameters to integrate out.
+        derived: `derived(p, data)` returns a dict of arrays to report with standard errors.
+        bounds: `(lower, upper)` for fixed effects; each a number, an array or None.
+        priors: a distribution from `jaxfish.priors` for any parameter.
+        share: an array of labels for any parameter; elements with equal labels are one value.
+        simulate: `simulate(key, p, data)` draws new random effects and then new observations,
+            and returns the entries of `data` that change; and, if wished, those random effects.
+    """
+
+    def __init__(
+        self,
+        nll: Callable[[dict[str, Any], Any], Any],
+        start: Mapping[str, Any],
+        random: Iterable[str] = (),
+        derived: Callable[[dict[str, Any], Any], Mapping[str, Any]] | None = None,
+        *,
+        bounds: Mapping[str, tuple[Any, Any]] | None = None,
+        priors: Mapping[str, Prior] | None = None,
+        share: Mapping[str, Any] | None = None,
+        simulate: Callable[[Any, dict[str, Any], Any], Any] | None = None,
+    ) -> None:
+        if not callable(nll) or not all(f is None or callable(f) for f in (derived, simulate)):
+            raise InputError(
+                "nll, derived and simulate must be functions. See help(jaxfish.Model)."
+            )
+        if not isinstance(start, Mapping):
+            raise InputError(f"start is {start!r}. Give a dict of values by parameter name.")
+        random = [random] if isinstance(random, str) else list(random or ())
+        bounds, priors, share = bounds or {}, priors or {}, share or {}
+        options = {"random": random, "bounds": bounds, "priors": priors, "share": share}
+        for option, names in options.items():
+            require_known(f"parameter in {option}:", names, start)
+        self._nll, self._derived, self._simulator = nll, derived, simulate
+        self._parameters = {
+            name: _parameter(
+                name, value, name in random, bounds.get(name), priors.get(name), share.get(name)
+            )
+            for name, value in start.items()
+        }
+
+    def _problem(self, data: Any) -> Problem:
+        data = _as_arrays(data)
+        trace = programs.Trace.of(self._every_function, self._start, data)
+        shapes = self._derived_shapes(*trace.shapes[:2])
+        quantities = {
+            name: Quantity.numbered(name, np.shape(p.start), bounds=_range(p))
+            for name, p in self._parameters.items()
+        } | {name: Quantity.numbered(name, shape) for name, shape in shapes.items()}
+        key = (id(self._nll), id(self._derived), id(self._simulator), trace.digest)
+        shown = [
+            n for n in quantities if n not in self._parameters or not self._parameters[n].random
+        ]
+        functions = Functions(
+            key,
+            self._nll,
+            self._derived,
+            lambda data: _restore_text(trace.guard(data)),
+            self._simulator and self._simulate,
+        )
+        return Problem(
+            name="model",
+            functions=functions,
+            notes=programs.index_notes(functions, self._start, data) if trace.indexes else [],
+            review=functools.partial(_undefined, list(shapes)),
+            data=data,
+            parameters=self._parameters,
+            quantities=quantities,
+            headline=shown,
+            as_given=_restore_text,
+            saves_model=False,
+            figures=[name for name, quantity in quantities.items() if len(quantity.axes) == 1],
+        )
+
+    @property
+    def _start(self) -> dict[str, Any]:
+        return {name: parameter.start for name, parameter in self._parameters.items()}
+
+    def _simulate(self, key: Any, p: dict[str, Any], data: Any) -> tuple[Any, dict[str, Any]]:
+        assert self._simulator is not None
+        new = self._simulator(key, dict(p), _restore_text(data))
+        if not isinstance(data, Mapping):
+            return new, {}
+        if not isinstance(new, Mapping):
+            raise InputError("simulate must return a dict of the data that change, as in {'y': y}.")
+        random = [name for name, each in self._parameters.items() if each.random]
+        require_known("entry of the data from simulate:", new, [*data, *random])
+        changed = {n: value for n, value in new.items() if n in data and not isinstance(value, str)}
+        return {**data, **changed}, {n: value for n, value in new.items() if n not in data}
+
+    def _every_function(self, p: dict[str, Any], data: Any) -> tuple[Any, Any]:
+        if self._simulator:
+            self._simulate(jax.random.key(0), p, data)
+        data = _restore_text(data)
+        derived = self._derived(dict(p), data) if self._derived else {}
+        if not isinstance(derived, Mapping):
+            raise InputError("derived must return a dict, such as {'total': p['u'].sum()}.")
+        return self._nll(p, data), {name: jax.numpy.asarray(x) for name, x in derived.items()}
+
+    def _derived_shapes(self, nll: PyTree, derived: PyTree) -> dict[str, tuple[int, ...]]:
+        if not isinstance(nll, Mapping) and getattr(nll, "shape", None) != ():
+            raise InputError(
+                f"nll must return one number, but returns {getattr(nll, 'shape', nll)}. "
+                "Sum the terms, as in -logpdf(...).sum(), or return a dict of named terms."
+            )
+        if clash := sorted(set(derived) & set(self._parameters)):
+            raise InputError(f"'{clash[0]}' is both a parameter and derived. Rename one of them.")
+        return {name: x.shape for name, x in derived.items()}
+
+
+def _undefined(derived: list[str], estimate: Arrays, se: Arrays) -> list[str]:
+    return [
+        f"The derived quantity '{name}' is not finite at the estimates. Look in derived for the "
+        "logarithm or root of a negative number, or a division by 0."
+        for name in derived
+        if not np.isfinite(estimate[name]).all()
+    ]
+
+
+def _parameter(
+    name: str, start: Any, random: bool, bounds: Any, prior: Prior | None, groups: Any
+) -> Parameter:
+    if prior is not None and not isinstance(prior, Prior):
+        raise InputError(f"priors['{name}'] is {prior!r}. Give one from jaxfish.priors.")
+    if bounds is not None and random:
+        raise InputError(
+            f"'{name}' is a random effect, and the Laplace approximation cannot bound it. "
+            "Transform it in the model, with exp for example."
+        )
+    try:
+        lower, upper = (None, None) if bounds is None else bounds
+    except (TypeError, ValueError):
+        raise InputError(f"bounds['{name}'] is {bounds!r}. Give a pair, (lower, upper).") from None
+    start = as_shape(f"start['{name}']", start, None)
+    return Parameter(
+        start,
+        random,
+        as_shape(f"The lower bound of '{name}'", -np.inf if lower is None else lower, start.shape),
+        as_shape(f"The upper bound of '{name}'", np.inf if upper is None else upper, start.shape),
+        groups=groups,
+        prior=prior,
+    )
+
+
+def _range(parameter: Parameter) -> tuple[Any, Any]:
+    low, high = parameter.prior.support if parameter.prior else (-np.inf, np.inf)
+    return np.maximum(parameter.lower, low), np.minimum(parameter.upper, high)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Text:
+    """Carries a string in the data past `jit`."""
+
+    value: str
+
+
+def _restore_text(data: Any) -> Any:
+    def is_text(node: Any) -> bool:
+        return isinstance(node, _Text)
+
+    return jax.tree.map(lambda x: x.value if is_text(x) else x, data, is_leaf=is_text)
+
+
+def _as_arrays(data: Any) -> Any:
+    """The data with double-precision arrays for its lists of numbers, Series and columns."""
+
+    def is_numbers(node: Any) -> bool:
+        return isinstance(node, list) and all(
+            isinstance(item, int | float | np.number) or is_numbers(item) for item in node
+        )
+
+    def convert(path: Any, leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer):
+            return leaf
+        if isinstance(leaf, str):
+            return _Text(leaf)
+        if hasattr(leaf, "columns"):
+            return {name: convert((*path, f"[{name!r}]"), leaf[name]) for name in leaf.columns}
+        try:
+            array = np.array(
+                np.ma.filled(leaf.astype(float), np.nan) if np.ma.is_masked(leaf) else leaf
+            )
+        except ValueError:  # rows of unequal length
+            return [convert(path, row) for row in leaf]
+        if array.dtype.kind not in "biuf":
+            raise InputError(
+                f"data{''.join(map(str, path))} does not hold numbers. Code labels as integers, "
+                "and leave out what the model does not use."
+            )
+        return array.astype({"b": bool, "f": float}.get(array.dtype.kind, np.int64))
+
+    return jax.tree.map_with_path(convert, data, is_leaf=is_numbers)

@@ -1,0 +1,109 @@
+"""A model bound to its data, as a function of two flat vectors."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import field
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree, Scalar
+
+from jaxfish.inference.distributions.densities import HALF_LOG_TWO_PI
+from jaxfish.inference.distributions.priors import Prior
+from jaxfish.inference.hessian.structure import Structure
+from jaxfish.inference.model.parameters import Block
+
+# JAX arrays inside a kernel, and NumPy arrays between one kernel and the next.
+Fixed = Float[Any, " fixed"]
+Random = Float[Any, " random"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Functions:
+    """The code of a model. Objectives with equal ids and shapes share executables."""
+
+    cache_id: Hashable  # a built-in model's name, or whatever tells a user's functions apart
+    nll: Callable[[dict[str, Array], Any], Any] = field(compare=False, repr=False)
+    derived: Callable[..., Mapping[str, Any]] | None = field(
+        default=None, compare=False, repr=False
+    )
+    # Work on the data alone, whose result `nll` and `derived` get in place of the data.
+    setup: Callable[[Any], Any] | None = field(default=None, compare=False, repr=False)
+    # From a key, the parameters and the data before `setup`, to new such data and the random
+    # effects that were drawn for them.
+    simulate: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def cacheable(self) -> bool:
+        """Whether jaxfish's own source determines the code, so that it can be cached on disk."""
+        return isinstance(self.cache_id, str)
+
+
+class Reach(NamedTuple):
+    """The quantities whose variance, and whose bias, H⁻¹'s stored entries give. None is all."""
+
+    slope: tuple[str, ...] | None = None
+    curvature: tuple[str, ...] | None = None
+    wanted: tuple[str, ...] | None = None  # the only ones that need a standard error at all
+
+    def covers_slope(self, name: str) -> bool:
+        return self.slope is None or name in self.slope
+
+    def covers_curvature(self, name: str) -> bool:
+        return self.curvature is None or name in self.curvature
+
+
+class Objective(eqx.Module):
+    """Every number here is a leaf, and so an argument of compiled code, never a constant."""
+
+    functions: Functions = eqx.field(static=True)
+    data: PyTree
+    fixed: Block
+    random: Block
+    priors: dict[str, Prior]
+    structure: Structure
+    reach: Reach = eqx.field(static=True)
+    weights: dict[str, Array] | None = None  # of the terms; only to differentiate by
+
+    @property
+    def cacheable(self) -> bool:
+        return self.functions.cacheable
+
+    def set_up(self) -> "Objective":
+        """Run the model's `setup`. Each kernel does so once, outside its loops."""
+        if self.functions.setup is None:
+            return self
+        return dataclasses.replace(
+            self,
+            functions=dataclasses.replace(self.functions, setup=None),
+            data=self.functions.setup(self.data),
+        )
+
+    def parameters(self, fixed: Fixed, random: Random) -> dict[str, Array]:
+        return self.fixed.unpack(fixed) | self.random.unpack(random)
+
+    def components(self, fixed: Fixed, random: Random) -> dict[str, Array]:
+        """The terms of the joint negative log-likelihood, by name. Each may be an array."""
+        parameters = self.parameters(fixed, random)
+        terms = self.functions.nll(dict(parameters), self.data)
+        terms = dict(terms) if isinstance(terms, Mapping) else {"likelihood": terms}
+        distinct = self.fixed.split(self.fixed.distinct) | self.random.split(self.random.distinct)
+        return terms | {
+            f"prior on {name}": -jnp.where(distinct[name], prior.logpdf(parameters[name]), 0)
+            for name, prior in self.priors.items()
+        }
+
+    def joint(self, fixed: Fixed, random: Random) -> Scalar:
+        # An unused random slot is a standard normal: it integrates to 1, so changes nothing.
+        unused = jnp.where(self.random.free, 0, random**2 / 2 + HALF_LOG_TWO_PI).sum()
+        terms = self.components(fixed, random)
+        if self.weights is not None:
+            terms = {name: self.weights[name] * term for name, term in terms.items()}
+        return sum((jnp.sum(term) for term in terms.values()), unused)
+
+    def report(self, fixed: Fixed, random: Random) -> dict[str, Array]:
+        """The parameters and the derived quantities."""
+        parameters, derive = self.parameters(fixed, random), self.functions.derived
+        derived = derive(dict(parameters), self.data) if derive else {}
+        return parameters | {name: jnp.asarray(value, float) for name, value in derived.items()}

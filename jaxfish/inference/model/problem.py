@@ -1,0 +1,242 @@
+"""What every model gives the engine."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfish.errors import InputError, require_known, require_table
+from jaxfish.inference.hessian.dense import Dense
+from jaxfish.inference.model.assumptions import Assumption, data_inputs, held_input, prior_inputs
+from jaxfish.inference.model.objective import Functions, Objective, Reach
+from jaxfish.inference.model.parameters import Parameter, as_shape, lay_out
+from jaxfish.inference.model.quantities import Quantity
+from jaxfish.inference.optimise.solver import Descent, descend
+
+Arrays = Mapping[str, np.ndarray]
+
+ALWAYS_DENSE = 50  # with so few random effects, looking for structure does not pay
+
+
+class Request(NamedTuple):
+    """A verb's arguments: all that it takes to repeat a fit."""
+
+    model: Any
+    data: Any
+    fix: Mapping[str, Any] | None = None
+    start: Mapping[str, Any] | None = None
+
+    def build_problem(self) -> "Problem":
+        model, data, fix, start = self
+        if not isinstance(model, AbstractModel):
+            raise InputError(
+                f"The model is {model!r}. Give a jaxfish.Model, or a built-in model such as "
+                "jaxfish.LIME(life)."
+            )
+        require_double_precision()
+        problem = model._problem(data)
+        if doubts := getattr(data, "_doubts", None):  # issued when the data were read
+            problem = dataclasses.replace(problem, earlier_notes=[*problem.earlier_notes, *doubts])
+        if problem.takes_any_data and problem.as_given:
+            data = problem.as_given(problem.data)  # a copy, which the user cannot change
+        held, starts = problem._given("fix", fix), problem._given("start", start)
+        problem = dataclasses.replace(problem, request=Request(model, data, held, starts))
+        problem = problem.starting(starts).holding(held)
+        _ = problem.objective  # laying it out checks the values against the bounds
+        return problem
+
+    def attempt(self) -> "Problem | InputError":
+        """`build_problem`, for one of many: a refusal is returned, not raised."""
+        try:
+            return self.build_problem()
+        except InputError as error:
+            return error
+        except (TypeError, ValueError, LookupError) as error:  # from the model's own code
+            refusal = InputError(f"The model raised {error!r}. Check the data's keys and shapes.")
+            refusal.__cause__ = error
+            return refusal
+
+
+_UNASKED = Request(None, None)
+_DESCRIPTION = ("name", "quantities", "headline", "figures", "assumptions")
+STORED = Functions("stored", lambda p, data: np.nan)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A model joined to one checked data set."""
+
+    name: str
+    functions: Functions
+    data: Any
+    parameters: Mapping[str, Parameter]
+    quantities: Mapping[str, Quantity]  # all that is reported, parameters included
+    headline: Sequence[str] = ()  # the quantities that a summary shows
+    figures: Sequence[str] = ()  # those that a report draws
+    assumptions: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # for the report
+    earlier_notes: Sequence[str] = ()  # doubts that were raised when the data were read
+    notes: Sequence[str] = ()  # new doubts about the input
+    known_dense: bool = False  # spares the search for a sparse Hessian
+    review: Callable[[Arrays, Arrays], list[str]] | None = None  # doubts about estimates and se
+    descent: Descent = descend  # the search for the optimum
+    as_given: Callable[[Any], Any] | None = None  # from simulated `data` to what `fit` takes
+    compact: Callable[[Any], Any] | None = None  # from `data` to the same in tighter shapes
+    wanted: tuple[str, ...] | None = None
+    target_accept: float = 0.9  # for sampling
+    # The assumed values. None is for data that are any pytree, whose own numbers are the inputs.
+    inputs: Callable[[], Mapping[str, Assumption]] | None = None
+    # The terms of the objective that hold data. Each is `observed` above 0 where it has some.
+    data_terms: Mapping[str, Quantity] = dataclasses.field(default_factory=dict)
+    redraws_all: bool = True  # whether a simulation draws every random effect anew
+    saves_model: bool = True  # false for a user's code, which a saved file never holds
+    own_model: Mapping[str, object] | None = None  # what is saved instead: its class and options
+    request: Request = _UNASKED
+
+    @property
+    def takes_any_data(self) -> bool:
+        return self.inputs is None
+
+    @functools.cached_property
+    def objective(self) -> Objective:
+        parameters = self.parameters
+        random = lay_out({name: p for name, p in parameters.items() if p.random})
+        objective = Objective(
+            self.functions,
+            self.data,
+            fixed=lay_out({name: p for name, p in parameters.items() if not p.random}),
+            random=random,
+            structure=Dense(random.size),
+            reach=Reach(wanted=self.wanted),
+            priors={name: p.prior for name, p in parameters.items() if p.prior is not None},
+        )
+        if self.known_dense or random.size <= ALWAYS_DENSE:
+            return objective
+        from jaxfish.inference.model.hessian_selection import (
+            with_best_structure,  # SciPy is slow to import
+        )
+
+        return with_best_structure(objective)
+
+    @property
+    def fixed_effects(self) -> list[str]:
+        return [n for n, p in self.parameters.items() if not p.random and n in self.quantities]
+
+    def starting(self, values: Mapping[str, Any]) -> "Problem":
+        """The problem with these starting values. Held elements keep their values."""
+        changed = {}
+        for name, given in self._given("start", values).items():
+            old = self.parameters[name]
+            changed[name] = dataclasses.replace(old, start=np.where(old.held, old.start, given))
+        return dataclasses.replace(self, parameters={**self.parameters, **changed})
+
+    def holding(self, values: Mapping[str, Any]) -> "Problem":
+        """The problem with parameters held at these values. NaN leaves an element as it was."""
+        changed = {}
+        for name, given in self._given("fix", values).items():
+            old, held = self.parameters[name], ~np.isnan(given)
+            if given.size and not held.any():
+                raise InputError(f"fix['{name}'] has no number to hold. Give one, or leave it out.")
+            start = np.where(held, given, old.start)
+            changed[name] = dataclasses.replace(old, start=start, held=held | old.held)
+        return dataclasses.replace(self, parameters={**self.parameters, **changed})
+
+    def for_many(self, wanted: Iterable[str]) -> "Problem":
+        """Quicker to fit, and with standard errors only for `wanted`; but it compiles anew."""
+        if self.compact is None:
+            return self
+        return dataclasses.replace(self, data=self.compact(self.data), wanted=tuple(sorted(wanted)))
+
+    def described(self) -> dict[str, Any]:
+        """What a saved result keeps: its inputs, and what its numbers mean."""
+        model = self.request.model if self.saves_model else None
+        return {name: getattr(self, name) for name in _DESCRIPTION} | {
+            "request": list(self.request._replace(model=model)),
+            "own_model": self.own_model,
+            "parameters": {
+                name: {"start": np.asarray(p.start), "random": p.random, "prior": p.prior}
+                for name, p in self.parameters.items()
+            },
+        }
+
+    @classmethod
+    def from_description(cls, stored: Mapping[str, Any]) -> "Problem":
+        """One that can label results, but has no code to compute with."""
+        return cls(
+            functions=STORED,
+            data=None,
+            parameters={name: Parameter(**each) for name, each in stored["parameters"].items()},
+            request=Request(*stored["request"]),
+            saves_model=stored.get("own_model") is None,
+            own_model=stored.get("own_model"),
+            **{name: stored[name] for name in _DESCRIPTION},
+        )
+
+    def without_observations(self) -> "Problem":
+        quantities = {n: dataclasses.replace(q, observed=None) for n, q in self.quantities.items()}
+        return dataclasses.replace(self, quantities=quantities)
+
+    def slots(self, chosen: np.ndarray) -> list[tuple[str, str]]:
+        """The parameter and element label of each chosen slot of the fixed effects."""
+        return [
+            (name, self.quantities[name].element(tuple(index)))
+            for name, mask in self.objective.fixed.split(chosen).items()
+            for index in np.argwhere(mask)
+        ]
+
+    def all_inputs(self, arrays: list[str]) -> dict[str, Assumption]:
+        """The model's, the priors' and those in `fix`. `arrays` are of a user's data."""
+        inputs = dict(self.inputs()) if self.inputs else data_inputs(self.data, arrays)
+        for name, parameter in self.parameters.items():
+            if parameter.prior is not None and not np.all(parameter.held):
+                inputs |= prior_inputs(name, parameter.prior)
+        for name, values in (self.request.fix or {}).items():
+            logged = not self.takes_any_data and name.startswith("log_")
+            for index in map(tuple, np.argwhere(~np.isnan(values)).tolist()):
+                element = f"[{self.quantities[name].element(index)}]" if index else ""
+                label = (name.removeprefix("log_") if logged else name) + element
+                inputs[label] = held_input(name, index, float(values[index]), logged)
+        return inputs
+
+    def _given(self, option: str, values: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
+        values = require_table(option, values, "{'log_sigma': -1.0}")
+        known = [name for name in self.parameters if name in self.quantities]
+        require_known(f"parameter in {option}:", values, known)
+        return {
+            name: as_shape(f"{option}['{name}']", value, np.shape(self.parameters[name].start))
+            for name, value in values.items()
+        }
+
+
+class AbstractModel(abc.ABC):
+    """Anything that `fit`, `fit_many` and `marginal_nll` accept."""
+
+    @abc.abstractmethod
+    def _problem(self, data: Any) -> Problem:
+        """Check `data` and join it to the model, compiling nothing."""
+
+
+def require_double_precision() -> None:
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise InputError(
+            "JAX's 64-bit mode has been switched off, and a fit is not accurate without it. "
+            'Call jax.config.update("jax_enable_x64", True).'
+        )
+
+
+def name_slots(slots: Iterable[tuple[str, str]]) -> str:
+    """A phrase such as `log_f[2001 to 2004; 2009], log_q`."""
+    runs: dict[str, list[list[str]]] = {}
+    for name, label in slots:
+        own = runs.setdefault(name, [])
+        if own and label.isdigit() and own[-1][-1] == str(int(label) - 1):
+            own[-1][1:] = [label]
+        else:
+            own.append([label])
+    return ", ".join(
+        f"{name}[{'; '.join(map(' to '.join, own))}]" if own[0][0] else name
+        for name, own in runs.items()
+    )

@@ -1,0 +1,1 @@
+"""What a fit gives: numbers by name, their doubts, and their derivatives."""

@@ -1,0 +1,99 @@
+"""Many fits side by side."""
+
+from collections.abc import Iterable, Sequence
+from typing import Generic, TypeVar, overload
+
+import pandas as pd
+
+from jaxfish.errors import InputError, require_count, require_known
+from jaxfish.inference.model.problem import Problem
+from jaxfish.inference.results.estimates import Estimates
+from jaxfish.inference.results.reported import stacked
+from jaxfish.inference.runtime import tasks
+from jaxfish.inference.runtime.devices import on_cpu
+
+F = TypeVar("F", bound=Estimates)
+
+ACCELERATOR_CHUNK = 128
+
+
+class Fits(Sequence[F], Generic[F]):
+    """One `Fit` for each data set, in the order given."""
+
+    def __init__(self, fits: Iterable[F]) -> None:
+        self._fits = list(fits)
+
+    @overload
+    def __getitem__(self, index: int) -> F: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Fits[F]": ...
+    def __getitem__(self, index: int | slice) -> "F | Fits[F]":
+        return Fits(self._fits[index]) if isinstance(index, slice) else self._fits[index]
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} fits, {sum(fit.converged for fit in self)} converged>"
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each fit: `nll`, `converged`, `max_gradient` and `warnings`."""
+        columns = ["nll", "converged", "max_gradient", "warnings"]
+        rows = [[getattr(fit, column) for column in columns] for fit in self]
+        return pd.DataFrame(rows, columns=columns).rename_axis("dataset")
+
+    def table(self, name: str) -> pd.DataFrame:
+        """Every fit's table of `name`, with `dataset` (from 0) and `converged` columns."""
+        if not self._fits:
+            return pd.DataFrame(
+                columns=["dataset", "estimate", "se", "lower", "upper", "converged"]
+            )
+        require_known("quantity", [name], {n: None for fit in self for n in fit.estimate})
+        tables = {
+            number: fit.table(name).assign(converged=fit.converged)
+            for number, fit in enumerate(self)
+            if name in fit.estimate
+        }
+        return pd.concat(tables, names=["dataset"]).reset_index(0).reset_index(drop=True)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The `table` of every quantity, one under another, with a `name` column."""
+        names = dict.fromkeys(name for fit in self for name in fit.estimate)
+        return stacked({name: self.table(name) for name in names})
+
+    def _failures(self, what: str = "fits") -> list[str]:
+        failed = [number for number, fit in enumerate(self) if not fit.converged]
+        return [
+            f"{len(failed)} of {len(self)} {what} did not converge. See fits[{first}].warnings."
+            for first in failed[:1]
+        ]
+
+
+def fit_batch(
+    kind: type[F],
+    problems: Iterable[Problem | InputError],
+    bias_correct: bool = False,
+    chunk_size: int | None = None,
+    like: Problem | None = None,
+) -> Fits[F]:
+    """A refused problem has no shapes of its own, so takes those of `like` or of the first fit."""
+
+    def member(problem: Problem | InputError) -> tasks.Task[F | InputError]:
+        if isinstance(problem, InputError):
+            return problem
+        return (yield from kind._fitting(problem, bias_correct))
+
+    if chunk_size is None:
+        # Fits differ tenfold in their steps, so on a CPU lanes lose more than they gain.
+        chunk_size = 1 if on_cpu() else ACCELERATOR_CHUNK
+    results = tasks.run_many(map(member, problems), require_count("chunk_size", chunk_size, 1))
+    like = like or next((x._problem for x in results if not isinstance(x, InputError)), None)
+
+    def filled(result: F | InputError) -> F:
+        if not isinstance(result, InputError):
+            return result
+        if like is None:
+            raise result
+        return kind(like.without_observations(), result)
+
+    return Fits(map(filled, results))

@@ -1,0 +1,211 @@
+"""The numbers that a fit gives, by name."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.errors import InputError, ranked
+from jaxfish.inference.laplace.uncertainty import draw_parameters
+from jaxfish.inference.model.parameters import corner
+from jaxfish.inference.model.problem import Problem, name_slots
+from jaxfish.inference.optimise.solver import BETTER_OPTIMUM, Solution, solve, solve_alone
+from jaxfish.inference.results.convergence_messages import convergence_messages
+from jaxfish.inference.results.identifiability import Identifiability, identify
+from jaxfish.inference.results.reported import ByName, Reported
+from jaxfish.inference.runtime.kernels import Call
+from jaxfish.inference.runtime.tasks import Task
+
+_VAGUE = 3.0  # a standard error, on the log scale
+
+
+class Live(NamedTuple):
+    """What further computation on a fit needs."""
+
+    problem: Problem
+    solution: Solution
+
+
+class Estimates(Reported):
+    """The result of a fit.
+
+    Attributes:
+        nll: the minimised marginal objective, with constants, penalties and priors.
+        aic: twice `nll`, plus twice the number of free fixed effects.
+        converged: whether the gradient is near 0 and the optimum is a single point.
+        max_gradient: the largest element of the projected gradient.
+        warnings: sentences that say what is doubtful and what to try, the gravest first.
+        notes: remarks that do not bear on whether the result is right.
+        estimate, se: arrays by name, for parameters and derived quantities alike.
+        bias_corrected: like `estimate`, if the fit was asked for it; otherwise empty.
+        fixed_effects: the part of `estimate` that `marginal_nll` and `start` take.
+        model, data: what was fitted.
+    """
+
+    _saved = (
+        *Reported._saved,
+        *("nll", "aic", "max_gradient", "bias_corrected", "fixed_effects"),
+        *("covariance", "_hessian", "_spans"),
+    )
+
+    _solution: Solution | None = None
+
+    def __init__(self, problem: Problem, outcome: Solution | InputError) -> None:
+        self._problem = problem
+        self.bias_corrected: dict[str, np.ndarray] = {}
+        if isinstance(outcome, Solution):
+            if outcome.bias_corrected is not None:
+                self.bias_corrected = self._trim(outcome.bias_corrected)
+            self.nll, self.max_gradient = float(outcome.point.value), outcome.max_gradient
+            self.converged = outcome.converged
+            self.estimate, self.se = self._trim(outcome.estimate), self._trim(outcome.se)
+            self._blank_limits(outcome)
+            shapes = {
+                name: np.broadcast_to(np.nan, x.shape) for name, x in outcome.estimate.items()
+            }
+            # Without its arrays, to save memory.
+            self._solution = dataclasses.replace(outcome, estimate=shapes, se={}, slopes={})
+            doubts = [
+                *convergence_messages(problem, outcome),
+                *problem.earlier_notes,
+                *problem.notes,
+            ]
+            if problem.review:
+                doubts += problem.review(self.estimate, self.se)
+            self.warnings, self.notes = ranked(doubts)
+        else:
+            self.nll, self.max_gradient, self.converged = np.nan, np.nan, False
+            blank = {name: np.full(q.shape, np.nan) for name, q in problem.quantities.items()}
+            self.estimate, self.se = self._trim(blank), self._trim(blank)
+            self.warnings = [f"This data set could not be fitted. {outcome}"]
+        self.aic = 2 * self.nll + 2 * int(problem.objective.fixed.free.sum())
+        self.fixed_effects = {name: self.estimate[name] for name in problem.fixed_effects}
+
+    @classmethod
+    def _fitting(cls, problem: Problem, bias_correct: bool = False) -> Task[Self]:
+        """One of many fits: if it cannot be done, the result is NaN and says why."""
+        try:
+            return cls(
+                problem, (yield from solve(problem.objective, problem.descent, bias_correct))
+            )
+        except InputError as error:
+            return cls(problem, error)
+
+    def summary(self) -> str:
+        """The main results in a few lines. A series is shown for its last year."""
+        return self._text()
+
+    def identifiability(self, threshold: float = 0.01) -> Identifiability:
+        """The outer Hessian's eigenvalues, its weak directions, and the strongest correlations."""
+        if np.isnan(self.nll):
+            raise InputError(self.warnings[0])
+        return identify(self._hessian, self.covariance, self._spans, threshold)
+
+    @functools.cached_property
+    def covariance(self) -> pd.DataFrame:
+        """Of the free fixed effects. NaN for one that is at a limit or is not identified."""
+        return self._of_free(lambda solution: solution.covariance.matrix())
+
+    @functools.cached_property
+    def _hessian(self) -> pd.DataFrame:
+        """Without those at a limit, where the objective slopes and would implicate others."""
+
+        def inside(solution: Solution) -> np.ndarray:
+            at_limit = solution.limit_side != 0
+            return np.where(at_limit[:, None] | at_limit, 0, solution.hessian)
+
+        return self._of_free(inside)
+
+    @functools.cached_property
+    def _spans(self) -> np.ndarray:
+        block = self._problem.objective.fixed
+        return (block.upper - block.lower)[block.free]
+
+    def _of_free(self, matrix: Callable[[Solution], np.ndarray]) -> pd.DataFrame:
+        if self._solution is None:
+            return pd.DataFrame(dtype=float)
+        free = self._problem.objective.fixed.free
+        names = [name_slots([slot]) for slot in self._problem.slots(free)]
+        return pd.DataFrame(matrix(self._solution)[np.ix_(free, free)], names, names)
+
+    @functools.cached_property
+    def _live(self) -> Live:
+        """A loaded fit is made again, since the engine's own state is no part of the format."""
+        if np.isnan(self.nll):
+            raise InputError(self.warnings[0])
+        if self._compilable_problem is self._problem and self._solution is not None:
+            return Live(self._problem, self._solution)
+        problem = self._compilable_problem
+        solution = solve_alone(problem.objective, problem.descent)
+        if not abs(solution.point.value - self.nll) < BETTER_OPTIMUM:
+            raise InputError(
+                f"Fitted again, these inputs give an nll of {solution.point.value:.3f}, not the "
+                f"{self.nll:.3f} that was saved. Work on jaxfish.fit(fit.model, fit.data) instead."
+            )
+        return Live(problem, solution)
+
+    def _draw(
+        self, noise: np.random.Generator, count: int
+    ) -> tuple[Problem, dict[str, np.ndarray], list[str]]:
+        problem, solution = self._live
+        block, point = problem.objective.fixed, solution.point
+        fixed = np.clip(
+            point.fixed + solution.covariance.draw(noise, count), block.lower, block.upper
+        )
+        scores = noise.normal(size=(point.mode.size, count))
+        parameters = Call(draw_parameters, problem.objective, point, fixed, scores).run()
+        vague = ~(np.diagonal(solution.covariance.matrix()) < _VAGUE**2) & block.free
+        vague &= ~block.saturates & (solution.covariance.active | (block.ridge != 0))
+        notes = []
+        if not self.converged:
+            notes.append("The fit did not converge, so draws from it should not be used.")
+        if vague.any():
+            notes.append(
+                f"The fit hardly bounds {name_slots(problem.slots(vague))}, so draws from its "
+                "normal approximation can mislead. Draw from the posterior instead, with "
+                "jaxfish.sample."
+            )
+        return problem, parameters, notes
+
+    def _status(self) -> str:
+        return f"nll {self.nll:.3f}, largest gradient {self.max_gradient:.1e}"
+
+    def _details(self) -> dict[str, object]:
+        return {"nll": self.nll, "aic": self.aic, "max_gradient": self.max_gradient}
+
+    def _interval(self, name: str, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        return self._problem.quantities[name].interval(self.estimate[name], self.se[name], level)
+
+    def _columns(self, name: str) -> dict[str, np.ndarray]:
+        lower, upper = self._interval(name)
+        columns = {
+            "estimate": self.estimate[name],
+            "se": self.se[name],
+            "lower": lower,
+            "upper": upper,
+        }
+        if self.bias_corrected:
+            columns["bias_corrected"] = self.bias_corrected[name]
+        return columns
+
+    def _trim(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """What the model reports, without padding."""
+        quantities = self._problem.quantities.items()
+        return ByName({name: np.array(arrays[name][corner(q.shape)]) for name, q in quantities})
+
+    def _blank_limits(self, solution: Solution) -> None:
+        """A parameter at a limit has no standard error of its own; 0 would claim certainty."""
+        block = self._problem.objective.fixed
+        at_limit = solution.limit_side != 0
+        masks = block.split(at_limit if block.source is None else at_limit[block.source])
+        for name in self._problem.fixed_effects:
+            self.se[name][masks[name][corner(self.se[name].shape)]] = np.nan
+
+
+def require_fit(fit: object, what: str) -> Estimates:
+    if not isinstance(fit, Estimates):
+        raise InputError(f"{what} needs what jaxfish.fit returns, not a {type(fit).__name__}.")
+    return fit

@@ -1,0 +1,121 @@
+"""Compiled kernels on disk, so that a built-in model is compiled once per machine.
+
+Whatever goes wrong here costs a compilation and nothing else. Entries hold machine code,
+so the cache is used only if no one else can write to it.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import tempfile
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+import platformdirs
+from jax.experimental import serialize_executable
+from jax.stages import Compiled
+
+from jaxfish.inference.runtime.devices import current_device
+
+_PACKAGE = Path(str(resources.files("jaxfish")))
+_MAX_BYTES = 500_000_000
+_SUFFIX = ".kernel"
+_CHECKSUM_BYTES = 32
+
+
+def holds(description: str) -> bool:
+    try:
+        return _path(description).exists()
+    except OSError:
+        return False
+
+
+def load(description: str) -> Compiled | None:
+    try:
+        path = _path(description)
+        content = path.read_bytes()
+        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        if checksum != _checksum(path, payload):
+            return None
+        # JAX links LAPACK when it first lowers a call to it, which loading skips.
+        jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(1))
+        code, inputs, outputs = pickle.loads(payload)
+        executable = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, execution_devices=[current_device()]
+        )
+    except Exception:
+        return None
+    with contextlib.suppress(OSError):
+        path.touch()
+    return executable
+
+
+def store(description: str, executable: Compiled) -> None:
+    if jax.config.values["jax_compilation_cache_dir"]:
+        return  # what JAX has loaded from its own cache is serialised without its machine code
+    with contextlib.suppress(Exception):
+        path = _path(description)
+        payload = pickle.dumps(serialize_executable.serialize(executable))
+        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=_SUFFIX, delete=False) as file:
+            file.write(_checksum(path, payload) + payload)
+        os.replace(file.name, path)
+        _evict(path.parent)
+
+
+def _path(description: str) -> Path:
+    """Where an entry lives. Raises `OSError` if the cache is off or is not private."""
+    setting = os.environ.get("JAXFISH_CACHE")
+    if setting == "off":
+        raise OSError("the cache is switched off")
+    folder = Path(setting or platformdirs.user_cache_dir("jaxfish")).expanduser() / "kernels"
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    status = folder.stat()
+    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        raise OSError("others can write to the cache")
+    key = _ENVIRONMENT + _hardware(current_device()) + description
+    return folder / (hashlib.sha256(key.encode()).hexdigest() + _SUFFIX)
+
+
+def _checksum(path: Path, payload: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + payload).digest()
+
+
+def _evict(folder: Path) -> None:
+    """Remove the entries that were used longest ago."""
+    entries = sorted(folder.glob(f"*{_SUFFIX}"), key=lambda p: p.stat().st_mtime, reverse=True)
+    total = 0
+    for entry in entries:
+        total += entry.stat().st_size
+        if total > _MAX_BYTES:
+            entry.unlink(missing_ok=True)
+
+
+@functools.cache
+def _hardware(device: Any) -> str:
+    processor = [platform.machine()]
+    try:
+        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        processor += [line for line in lines if line.startswith(("model", "flags", "Features"))]
+    except OSError:
+        processor += [platform.processor(), platform.node()]
+    return repr((device.id, device.device_kind, device.client.platform_version, processor))
+
+
+def _environment() -> str:
+    source = hashlib.sha256()
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        source.update(path.read_bytes())
+    versions = (jax.__version__, jaxlib.__version__, sys.version)
+    return repr((source.hexdigest(), versions, os.environ.get("XLA_FLAGS")))
+
+
+# Read at import: files that change later are not the code that is running.
+_ENVIRONMENT = _environment()

@@ -1,0 +1,1 @@
+"""What several stock models share."""

@@ -1,0 +1,60 @@
+"""Where the years share no parameter, each is searched alone, from several starts."""
+
+import dataclasses
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxfish.inference.laplace.marginal import Point
+from jaxfish.inference.model.objective import Fixed, Functions, Objective
+from jaxfish.inference.model.parameters import Block
+from jaxfish.inference.optimise.limits import evaluate_at
+from jaxfish.inference.optimise.optimiser import begin, minimise
+from jaxfish.inference.runtime.devices import on_cpu
+from jaxfish.inference.runtime.kernels import Call
+from jaxfish.inference.runtime.tasks import Task
+from jaxfish.models.common.problem import as_stock
+
+_BUDGET = 200
+# Shifts of log F, log S50 and log(S95 − S50). Light fishing of small fish and heavy fishing of
+# large ones are often separate optima.
+_STARTS = np.array([[0.0, 0.0, 0.0], [0.0, -0.5, -0.5], [1.5, 0.2, 0.7]])
+
+
+def descend_by_year(objective: Objective, fixed: np.ndarray, random: np.ndarray) -> Task[Point]:
+    best = yield Call(search_each_year, objective, fixed)
+    return (yield from evaluate_at(objective, best, random))
+
+
+def search_each_year(objective: Objective, fixed: Fixed) -> Fixed:
+    objective, one_year = objective.set_up(), as_stock(objective.functions).one_year
+    assert one_year is not None
+    shapes = tuple((name, ()) for name, _ in objective.fixed.shapes)
+
+    # Under vmap all searches wait for the slowest, which a CPU's few lanes do not repay.
+    each = partial(lax.map, batch_size=None if on_cpu() else 0)
+
+    def by_year(vector: Array) -> Array:
+        return vector.reshape(len(shapes), -1).T
+
+    def search(block: Block, start: Fixed, year: Array, shift: Fixed) -> Point:
+        alone = dataclasses.replace(
+            objective,
+            functions=Functions("one year", lambda p, data: one_year(p, *data)),
+            data=(objective.data, year),
+            fixed=block,
+        )
+        start = jnp.clip(start + shift * block.free, block.lower, block.upper)
+        return minimise(alone, begin(start, jnp.zeros(0)), jnp.asarray(_BUDGET)).best
+
+    def best_of_starts(year: tuple[Block, Fixed, Array]) -> Fixed:
+        points = each(partial(search, *year), _STARTS)
+        return points.fixed[jnp.argmin(points.value)]
+
+    blocks = dataclasses.replace(jax.tree.map(by_year, objective.fixed), shapes=shapes)
+    best = each(best_of_starts, (blocks, by_year(fixed), jnp.arange(len(blocks.start))))
+    return best.T.ravel()

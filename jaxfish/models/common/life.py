@@ -1,0 +1,53 @@
+"""A life history's values, as the inputs and the assumptions of a fit."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from jaxfish.biology.life_history import LifeHistory
+from jaxfish.inference.model.assumptions import Assumption, Move
+
+TRAITS = (
+    "linf",
+    "k",
+    "t0",
+    "m",
+    "l50",
+    "l95",
+    "weight_a",
+    "weight_b",
+    "cv_length",
+    "steepness",
+    "fecundity_b",
+)
+
+
+def life_inputs(life: LifeHistory, names: Iterable[str], where: Any = ()) -> dict[str, Assumption]:
+    """Each is a partial derivative: a given l95 stays as it is when l50 moves."""
+
+    def moves(name: str) -> tuple[Move, ...]:
+        rates = {"maturity_spread" if name == "l95" else name: 1.0}
+        if name == "l50" and life.l95 is not None:
+            rates["maturity_spread"] = -1.0
+        return tuple(Move(f"data.life.{trait}", where, rate) for trait, rate in rates.items())
+
+    return {
+        name: Assumption(getattr(life, name), moves(name), ("model", "life", name))
+        for name in names
+        if getattr(life, name) is not None
+    }
+
+
+def life_assumptions(life: LifeHistory) -> dict[str, Any]:
+    """For a report: each value by name, and the males' as `linf[male]`."""
+    own = {name: value for name, value in vars(life).items() if name != "male"}
+    return own | {f"{name}[male]": value for name, value in (life.male or {}).items()}
+
+
+def one_sex_notes(model: str, life: LifeHistory) -> list[str]:
+    """For a model that cannot use the males' values."""
+    if not life.male:
+        return []
+    return [
+        f"{model} has one sex, so leaves out the males' {', '.join(life.male)} and takes every "
+        "fish for a female. If the data hold males, use LIME or assess, which have both sexes."
+    ]

@@ -1,0 +1,40 @@
+"""What a model offers so that it can be run on from the end of its data."""
+
+import abc
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, PyTree, Scalar
+
+
+class Projection(eqx.Module):
+    """One draw of a fitted stock, for a forecast. A rate is an F, or else a harvest rate."""
+
+    state: PyTree  # at the end of the last year
+    unfished: Scalar
+    last_rate: Scalar
+    highest_rate: float
+
+    @abc.abstractmethod
+    def begin_year(self, state: PyTree, shock: Scalar, survival: Scalar) -> PyTree:
+        """The stock after a standard normal `shock` of process error, and any die-off."""
+
+    @abc.abstractmethod
+    def biomass(self, stock: PyTree) -> Scalar: ...
+
+    @abc.abstractmethod
+    def fish_at(self, stock: PyTree, rate: Scalar) -> tuple[PyTree, Scalar]:
+        """The state at the year's end, and the catch."""
+
+
+class ObservedProjection(Projection):
+    """One that also gives indices, so that management procedures can be tried on it."""
+
+    bmsy: Scalar
+    last_biomass: Scalar
+    last_log_index: Float[Array, " source"]  # as predicted for the last year
+    index_sd: Float[Array, " source"]
+    is_survey: Bool[Array, " source"]  # measured at the start of the year, so known in time
+
+    @abc.abstractmethod
+    def fish(self, stock: PyTree, tac: Scalar) -> tuple[PyTree, Scalar, Array]:
+        """The state at the year's end, the catch, and each log index."""

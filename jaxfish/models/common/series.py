@@ -1,0 +1,144 @@
+"""What the catch-and-index models share: their data by year."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.data.stock import StockData
+from jaxfish.data.table import MAX_YEARS
+from jaxfish.errors import (
+    InputError,
+    require_count,
+    require_known,
+)
+from jaxfish.inference.model.quantities import Quantity
+from jaxfish.models.common.priors import PriorOrValue
+
+LEAST_STEEPNESS, NO_FISHING = 0.2001, math.log(1e-12)
+
+
+class StockSeries(NamedTuple):
+    """Total catch, and each source's index, by year. NaN where there is no value."""
+
+    years: np.ndarray
+    catch: np.ndarray  # only the last year's can be NaN
+    sources: list[str]
+    indices: np.ndarray
+    errors: np.ndarray  # 0 where none is given
+    notes: list[str]
+
+    @property
+    def by_source(self) -> dict[str, np.ndarray]:
+        """The axis of what each index has one of. A lone index has none."""
+        return {"source": np.array(self.sources)} if len(self.sources) > 1 else {}
+
+    @property
+    def plausible_k(self) -> tuple[float, float]:
+        return np.nanmax(self.catch), 1e4 * np.nanmax(self.catch)
+
+    def squeezed(self, rows: Any) -> np.ndarray:
+        return np.asarray(rows) if self.by_source else np.asarray(rows)[0]
+
+    def labelled(self, values: np.ndarray) -> pd.Series:
+        return pd.Series(values, pd.Index(self.years, name="year"))
+
+    def index_quantities(self) -> dict[str, Quantity]:
+        axes, observed = self.by_source | {"year": self.years}, self.squeezed(self.indices)
+        return {
+            "q": Quantity("Catchability", self.by_source, "log"),
+            "predicted_index": Quantity("Index", axes, "log", observed=observed),
+        }
+
+    def index_term(self) -> dict[str, Quantity]:
+        axes = self.by_source | {"year": self.years}
+        return {"index": Quantity("", axes, observed=self.squeezed(self.indices))}
+
+
+def series_of(
+    model: str, data: Any, multipliers: Mapping[str, float], first_year: int | None = None
+) -> StockSeries:
+    """The years run from the first catch, or from `first_year` with no catch until then."""
+    if not isinstance(data, StockData) or data.catch is None or not (data.catch > 0).any(axis=None):
+        raise InputError(
+            f"{model} needs a catch above 0. Give it jaxfish.StockData(catch=..., index=...); in "
+            "a TOML file, catch and index under [data]."
+        )
+    fleets, indices = data._named("catch"), data._named("index")
+    require_known("fleet in discards:", multipliers, fleets)
+    total, notes = total_catch({name: multipliers.get(name, 1) * x for name, x in fleets.items()})
+    began, ended = total.index[[0, -1]]
+    if first_year is not None:
+        if not ended - MAX_YEARS < require_count("first_year", first_year, 0) <= began:
+            raise InputError(
+                f"first_year is {first_year}. Give a calendar year up to {began}, when the catch "
+                f"begins, so that the model spans at most {MAX_YEARS} years."
+            )
+        total, began = total.reindex(range(first_year, ended + 1), fill_value=0), first_year
+    seen = sorted({year for index in indices.values() for year in index.dropna().index})
+    if seen and not began <= seen[0] <= seen[-1] <= ended + 1:
+        raise InputError(
+            f"The index runs from {seen[0]} to {seen[-1]}, but the catch from {began} to {ended}. "
+            "Give the catch of every year from the first index to the year before the last."
+        )
+    years = np.arange(began, max([ended, *seen]) + 1)
+    if len(years) < 3:
+        raise InputError(f"There are only {len(years)} years of data. {model} needs at least 3.")
+    indices = indices or {"index": pd.Series([], dtype=float)}
+    errors = data._named("index_se")
+    return StockSeries(
+        years,
+        total.reindex(years).to_numpy(float),
+        list(indices),
+        np.array([index.reindex(years) for index in indices.values()], float),
+        np.nan_to_num([errors.get(name, 0 * x).reindex(years) for name, x in indices.items()]),
+        notes,
+    )
+
+
+def listed_years(years: Iterable[int]) -> str:
+    """Such as `1990, 1991, 2001 to 2005`."""
+    years = np.array(list(years), int)
+    runs = np.split(years, np.flatnonzero(np.diff(years) != 1) + 1)
+    return ", ".join(
+        f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs
+    )
+
+
+def total_catch(
+    fleets: Mapping[str, pd.Series], years: np.ndarray | None = None
+) -> tuple[pd.Series, list[str]]:
+    """A fleet may begin late or end early, but any other gap in `years` is a mistake."""
+    frame = pd.DataFrame(fleets).dropna(how="all").sort_index()
+    frame = frame.reindex(range(frame.index[0], frame.index[-1] + 1) if years is None else years)
+    gaps = frame.isna() & frame.ffill().notna() & frame.bfill().notna()
+    if (missing := gaps.any(axis=1) | frame.isna().all(axis=1)).any():
+        raise InputError(
+            f"The catch is missing in {listed_years(frame.index[missing])}. This model takes "
+            "catch as known: enter your best estimate, or 0 if there was no fishing."
+        )
+    notes = [
+        f"The catch of '{name}' is empty in {catch.isna().sum()} of the first or last years, and "
+        "is taken as 0. Enter 0 if that is right."
+        for name, catch in frame.items()
+        if catch.isna().any()
+    ]
+    return frame.sum(axis=1), notes
+
+
+def with_indices(data: StockData, series: StockSeries, log_index: np.ndarray) -> StockData:
+    """`data`, with new values wherever its indices have one."""
+    values = np.where(np.isnan(series.indices), np.nan, np.exp(log_index))
+    frame = pd.DataFrame(values.T, series.years, series.sources)
+    if data.index is None:
+        return data
+    lone = isinstance(data.index, pd.Series)
+    return dataclasses.replace(data, index=frame.iloc[:, 0] if lone else frame)
+
+
+def at_steepness(steepness: PriorOrValue, headline: Iterable[str]) -> list[str]:
+    """At 1, recruits need no spawners, so what rests on MSY is too hopeful to put first."""
+    return [name for name in headline if steepness != 1 or "msy" not in name]

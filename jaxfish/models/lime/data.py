@@ -1,0 +1,276 @@
+"""A stock's data as LIME uses them: on one set of years, fleets and bins."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfish.biology.life_history import LifeHistory
+from jaxfish.data.groups import SEXES
+from jaxfish.data.lengths import Lengths, Raised
+from jaxfish.data.stock import StockData
+from jaxfish.errors import Grave, InputError, require_known
+from jaxfish.models.common import lengths as shared
+from jaxfish.models.common.priors import typical
+from jaxfish.models.common.series import listed_years, total_catch
+from jaxfish.models.lime.options import Options, prior_notes
+
+_LONG_GAP = 30
+_COHORTS_SEEN = 30  # the most years before the first sample whose recruits it can show
+_LATE_START = 0.3  # a first catch this near the peak was hardly the first
+_SHORT_LIVED_M, _FAST_GROWTH_K = 0.9, 0.7
+_MOST_CELLS = 400_000  # of ages by steps; ten times the medium-lived fish by month for 16 years
+
+
+class Rows(NamedTuple):
+    """Series by name, over the model's years. NaN where there is no value."""
+
+    names: tuple[str, ...]
+    values: np.ndarray
+
+    @property
+    def any(self) -> bool:
+        return bool((self.values > 0).any())
+
+
+class Observations(NamedTuple):
+    lengths: Lengths
+    catch: Rows  # one for each fleet, or one for their total
+    indices: Rows
+    mean_length: Rows  # like `catch`
+    early: int  # the years before the data's first
+    notes: list[str]
+
+    @property
+    def years(self) -> np.ndarray:
+        """Those that are reported."""
+        return self.lengths.years[self.early :]
+
+    @property
+    def observed(self) -> np.ndarray:
+        """Whether each of the model's years has any data."""
+        series = np.vstack([rows.values for rows in (self.catch, self.indices, self.mean_length)])
+        return self.lengths.counts.any(1) | ~np.isnan(series).all(0)
+
+    @property
+    def surveyed(self) -> np.ndarray:
+        """Whether each has any data besides the catch."""
+        series = np.vstack([self.indices.values, self.mean_length.values])
+        return np.logical_or(self.lengths.counts.any(1), (series > 0).any(0))
+
+    @property
+    def sample_sizes(self) -> Rows:
+        return Rows(self.lengths.fleets, self.lengths.tallies.sum((1, 2, 4)))
+
+
+def observations_of(options: Options, data: Any) -> Observations:
+    given, notes = _given_lengths(options, data)
+    notes += prior_notes(options.life, options.priors) + _unused_notes(options, data)
+    if options.life.male and (sex := given.sexes[0]) in SEXES and len(given.sexes) == 1:
+        notes.append(
+            Grave(
+                f"The lengths are all of {sex}s, but with male in the life history the model "
+                f"samples both sexes together. Add the other sex's lengths, or leave male out "
+                f"and give the {sex}s' values."
+            )
+        )
+    if not options.by_fleet:
+        notes += shared.pooling_notes(given, "give the option by_fleet")
+    given = given._pooled(by_fleet=options.by_fleet, seasons=math.gcd(options.steps, given.seasons))
+    first_sample = [*given.years[given.counts.any(1)], data.years[0]][0]
+    early = max(options.early_years - int(first_sample - data.years[0]), 0)
+    years = np.arange(data.years[0] - early, data.years[-1] + 1)
+    _require_modest(options, years)
+    longest = shared.LARGEST * usual_linf(options)
+    lengths = shared.extended(
+        _with_all_fleets(options, given, data), options.life, years, longest - given.bin_width / 2
+    )
+
+    def rows(kind: str) -> Rows:
+        named = data._named(kind)
+        values = np.full((max(len(named), 1), len(years)), np.nan)
+        for row, series in zip(values, named.values(), strict=False):
+            row[series.index.to_numpy() - years[0]] = series.to_numpy()
+        return Rows(tuple(named) or (kind,), values)
+
+    catch = _whole_catch(data, years, notes) if options._from_unfished else rows("catch")
+    catch = _by_fleet("catch", catch, lengths, notes)
+    means = _by_fleet("mean_length", rows("mean_length"), lengths, notes)
+    seen = Observations(lengths, catch, rows("index"), means, early, notes)
+    if (counted := (means.values > 0) & (seen.sample_sizes.values > 0)[: len(means.names)]).any():
+        notes.append("A mean length is left out where its year has a sample, which holds the same.")
+        means.values[counted] = np.nan
+    return seen._replace(notes=notes + _coverage_notes(data, seen) + _option_notes(options, seen))
+
+
+def usual_linf(options: Options) -> float:
+    """The life history's, or its prior's if that is the larger."""
+    return max(options.life.linf, typical((options.priors or {}).get("linf"), 0))
+
+
+def reading_notes(options: Options, lengths: Lengths) -> list[str]:
+    """Samples well above the cap all count alike, so it does not matter if they are raised."""
+    sizes, cap = lengths.counts.sum(1), options.max_sample_size or np.inf
+    capped = sizes.any() and np.median(sizes[sizes > 0]) > 2 * cap
+    return [note for note in lengths.notes if not (capped and isinstance(note, Raised))]
+
+
+def deviating_years(options: Options, seen: Observations) -> np.ndarray | None:
+    """Whether each year's recruitment is random; None if all are."""
+    years = seen.lengths.years
+    if options.deviation_years is not None:
+        return np.isin(years, options.deviation_years)
+    if not options._from_unfished:
+        return None
+    lead = min(_COHORTS_SEEN, options.life.traits().max_age)
+    return years >= years[seen.surveyed][0] - lead
+
+
+def _unused_notes(options: Options, data: StockData) -> list[str]:
+    notes = data._unused("LIME", "lengths", "catch", "index", "index_se", "mean_length")
+    if data.index_se is not None and not options.use_index_se:
+        notes.append("LIME leaves out the index_se. To use it, give the option use_index_se.")
+    return notes
+
+
+def _whole_catch(data: StockData, years: np.ndarray, notes: list[str]) -> Rows:
+    if data.catch is None or not (data.catch > 0).any(axis=None):
+        raise InputError(
+            'catch_history is "complete", but there is no catch above 0. Give the catch of every '
+            "year since fishing began, or leave catch_history out."
+        )
+    total, doubts = total_catch(data._named("catch"), years)
+    notes += doubts
+    began = int(total.index[total > 0][0])
+    if (share := total[began] / total.max()) > _LATE_START:
+        notes.append(
+            f"The catch is taken as complete, so the stock as unfished in {began}; but "
+            f"that year's catch is already {share:.0%} of the highest. If fishing began "
+            "earlier, add rough catches back to its start, or leave catch_history out."
+        )
+    return Rows(("catch",), total.to_numpy(float)[None])
+
+
+def _given_lengths(options: Options, data: Any) -> tuple[Lengths, list[str]]:
+    if not isinstance(data, StockData) or data.lengths is not None or data.mean_length is None:
+        return shared.checked_lengths("LIME", data, options.life)
+    means = np.ravel(data.mean_length)
+    if np.isnan(means).all():
+        raise InputError("There are no lengths and no mean lengths. Check that they were read.")
+    shared.require_one_unit(np.nanmedian(means), np.nanmax(means), options.life)
+    width = shared.usual_width(options.life)
+    return Lengths(data.years[:1], np.array([width / 2]), width, np.zeros((1,) * 5)), []
+
+
+def _with_all_fleets(options: Options, lengths: Lengths, data: StockData) -> Lengths:
+    """A fleet may have a catch, but no lengths."""
+    named = [
+        name for kind in ("catch", "mean_length") for name in data._named(kind) if name != kind
+    ]
+    listed = dict.fromkeys([*filter(None, lengths.fleets), *named] if options.by_fleet else [])
+    fleets = tuple(listed) if len(listed) > 1 else lengths.fleets
+    if len(fleets) > 1 and lengths.fleets == ("",) and lengths.counts.any():
+        raise InputError(
+            f"The data have the fleets {', '.join(fleets)}, but the lengths name none. Give the "
+            "lengths a column 'fleet', or leave out by_fleet."
+        )
+    for option in filter(options._is_by_fleet, ("fleet_shares", "dome_sd", "selectivity")):
+        if len(fleets) == 1:
+            raise InputError(f"{option} names fleets. Give data by fleet, and the option by_fleet.")
+        require_known(f"fleet in {option}:", getattr(options, option), fleets)
+    if missing := [f for f in fleets if options.fleet_shares and f not in options.fleet_shares]:
+        raise InputError(f"fleet_shares lacks '{missing[0]}'. Give a share for every fleet.")
+    spare = np.zeros((len(fleets) - len(lengths.fleets), *lengths.tallies.shape[1:]))
+    tallies = np.concatenate([lengths.tallies, spare])
+    for fleet, sample in zip(fleets, tallies, strict=True):
+        informed = sample.any() or ("selectivity" in options.share and tallies.any())
+        if not informed and options._of_fleet("selectivity", fleet) is None:
+            raise InputError(
+                f"There are no length samples{f' of the fleet {fleet!r}' * bool(fleet)}, so "
+                "selectivity cannot be estimated. Give it with the option selectivity"
+                + f", or correct the fleets' names ({', '.join(fleets)})" * bool(fleet)
+                + "."
+            )
+    return dataclasses.replace(lengths, tallies=tallies, fleets=fleets)
+
+
+def _by_fleet(kind: str, rows: Rows, lengths: Lengths, notes: list[str]) -> Rows:
+    fleets = lengths.fleets
+    if rows.names == (kind,) or len(fleets) == len(rows.names) == 1:
+        if kind == "mean_length" and len(fleets) > 1 and rows.any:
+            raise InputError("There are several fleets. Give mean_length as a dict by fleet.")
+        return rows
+    if len(fleets) > 1:
+        named, missing = dict(zip(*rows, strict=True)), np.nan * rows.values[0]
+        return Rows(fleets, np.array([named.get(fleet, missing) for fleet in fleets]))
+    if kind != "catch":
+        raise InputError(f"{kind} is by fleet. Give the option by_fleet, or only one series.")
+    unknown = np.isnan(rows.values)
+    if (partial := lengths.years[unknown.any(0) & ~unknown.all(0)]).size:
+        notes.append(
+            f"The fleets' catches are added up, but one is missing in {listed_years(partial)}, "
+            "so no catch is used then. Enter 0 for a fleet that did not fish."
+        )
+    return Rows((kind,), rows.values.sum(0, keepdims=True))
+
+
+def _require_modest(options: Options, years: np.ndarray) -> None:
+    ages = options.life.traits().max_age
+    if options.steps > 1 and len(years) * ages * options.steps**2 > _MOST_CELLS:
+        raise InputError(
+            f"{len(years)} years and {ages} ages in {options.steps} steps a year are too many to "
+            'fit. Give fewer steps: for a long-lived fish, sampled="throughout" does as well.'
+        )
+
+
+def _coverage_notes(data: StockData, seen: Observations) -> list[str]:
+    notes = [
+        f"The {name} has no value above 0, so it says nothing of the stock's size. Check its file."
+        for name, rows in (("catch", seen.catch), ("index", seen.indices))
+        if getattr(data, name) is not None and not rows.any
+    ]
+    years, sampled = seen.lengths.years, seen.sample_sizes.values > 0
+    if (contradicted := (sampled & (seen.catch.values == 0)).any(0)).any():
+        notes.append(
+            f"The catch is 0 in {listed_years(years[contradicted])}, so F is held at 0, yet "
+            "fish were measured then. If the catch is unknown, leave it empty."
+        )
+    observed = years[seen.observed]
+    gaps = np.diff(observed)
+    if gaps.max(initial=0) > _LONG_GAP:
+        before, after = observed[gaps.argmax() :][:2]
+        notes.append(
+            f"There are no data between {before} and {after}. Look for a mistyped year, or one "
+            "written with two digits."
+        )
+    return notes
+
+
+def _option_notes(options: Options, seen: Observations) -> list[str]:
+    life, years, notes = options.life, seen.lengths.years, []
+    if outside := [year for year in options.deviation_years or () if year not in years]:
+        raise InputError(
+            f"deviation_years has {outside[0]}. Give years from {years[0]} to {years[-1]}."
+        )
+    needs = {"sigma_catch": seen.catch, "sigma_index": seen.indices}
+    for name in options._estimated & needs.keys():
+        if not needs[name].any:
+            raise InputError(f"There is no {name[6:]} to estimate {name} from. Leave {name} out.")
+    remedy = 'sampled="throughout"' if options._from_unfished else "steps=12"
+    if is_short_lived(life) and options.steps == 1 and options.sampled != "throughout":
+        notes.append(
+            f"A fish with an m of {life.m:g} and a k of {life.k:g} changes much within a year, but "
+            "the model takes one step a year and samples at one moment. If fish were measured all "
+            f"year round, SPR can be half as high again as the truth: give {remedy}."
+        )
+    if len(seen.lengths.fleets) > len(seen.catch.names) and options.fleet_shares is None:
+        notes.append(
+            "There is no catch by fleet, so little tells how F is split between the fleets. Give "
+            "fleet_shares, if you know them even roughly."
+        )
+    return notes
+
+
+def is_short_lived(life: LifeHistory) -> bool:
+    return life.m > _SHORT_LIVED_M or life.k > _FAST_GROWTH_K

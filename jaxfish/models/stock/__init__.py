@@ -1,0 +1,1 @@
+"""`StockModel`: a likelihood, a simulator and a projection, all from one yearly step."""

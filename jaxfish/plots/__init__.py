@@ -1,0 +1,1 @@
+"""Every figure. Import these modules late: Matplotlib is slow to import."""

@@ -1,0 +1,75 @@
+"""Each kind of figure that `plot` draws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxfish.analysis.forecasts import per_recruit
+from jaxfish.analysis.profiles import profile_surface
+from jaxfish.analysis.sensitivity import covariance_from, response_of
+from jaxfish.errors import InputError
+from jaxfish.inference.model.quantities import locate
+from jaxfish.inference.results.estimates import require_fit
+from jaxfish.inference.results.reported import Reported
+from jaxfish.plots import analyses, status
+from jaxfish.plots.biology import lengths_and_biology
+from jaxfish.plots.estimates import composition, overview
+from jaxfish.plots.labels import label_of
+
+_MOST_BARS, _STEP = 15, 0.1
+
+
+def tornado(result: Reported, of: str | None = None, sd: Any = None) -> Figure:
+    """The change that each input makes, to first order."""
+    fit, quantities = require_fit(result, "A tornado plot"), result._problem.quantities
+    name, index = locate(quantities, fit._problem.headline[0] if of is None else of)
+    element = quantities[name].element(index)
+    response = response_of(fit, f"{name}[{element}]" if index else name, list(sd or ()))
+    if sd is None:
+        steps = pd.Series(
+            {n: _STEP * abs(x.value) for n, x in response.inputs.items()}, dtype=float
+        )
+    else:
+        variances = covariance_from(sd, response.inputs)
+        steps = pd.Series(np.sqrt(np.diagonal(variances)), variances.index)
+    changes = (steps * [response.by_input(each)[0] for each in steps.index]).dropna()
+    if changes.empty:
+        raise InputError(f"{name} has no derivatives: there is no input, or it is at a limit.")
+    changes = changes.sort_values(key=abs, ascending=False).head(_MOST_BARS)
+    changes = changes.rename(lambda name: label_of(fit, name))
+    label = ", ".join(filter(None, [quantities[name].label, element]))
+    return analyses.tornado(changes, response.estimate[0], label, "10%" if sd is None else "1 sd")
+
+
+def curves(result: Reported, f: Any = None, s50: Any = None) -> Figure:
+    fit = require_fit(result, "A per-recruit curve")
+    if s50 is None and "s50" in fit.estimate and "f_by_fleet" not in fit.estimate:
+        s50 = np.ravel(fit.estimate["s50"])[-1] * np.array([0.8, 1, 1.2, 1.4])
+    table = per_recruit(fit, f=f, s50=s50)
+    rate = str(table.columns[0])
+    labels = {rate: fit._problem.quantities[rate].label, "spr": "SPR"}
+    labels["yield_per_recruit"] = "Yield per recruit"
+    return analyses.per_recruit(table, labels, fit.estimate[rate][-1])
+
+
+def surface(
+    result: Reported, first: str = "log_s50", second: str = "log_f", refit: bool = False
+) -> Figure:
+    return analyses.surface(
+        profile_surface(require_fit(result, "A surface"), first, second, refit=refit)
+    )
+
+
+KINDS: dict[str, Callable[..., Figure]] = {
+    "overview": overview,
+    "lengths": composition,
+    "biology": lengths_and_biology,
+    "kobe": status.kobe,
+    "priors": status.priors,
+    "tornado": tornado,
+    "per_recruit": curves,
+    "surface": surface,
+}

@@ -1,0 +1,1 @@
+"""The stored formats, and writing that never loses a file."""

@@ -1,0 +1,149 @@
+"""Results as JSON and plain arrays, in one zip file. Reading it runs no code from it."""
+
+import dataclasses
+import io
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxfish.biology.life_history import LifeHistory
+from jaxfish.data.account import Account, accounts_of, attach
+from jaxfish.data.lengths import Lengths
+from jaxfish.data.stock import StockData
+from jaxfish.errors import InputError
+from jaxfish.inference.distributions import priors
+from jaxfish.inference.model.quantities import Quantity
+from jaxfish.models.registry import MODELS
+from jaxfish.version import __version__
+
+FORMAT = 1
+_CONTENTS = "contents.json"
+_PRIORS = ("Normal", "LogNormal", "Gamma", "InverseGamma", "Beta", "Uniform", "OfExp", "OfLog")
+# These names, and their fields' names, are part of the format. A new field needs a default.
+_CLASSES: dict[str, Any] = {
+    each.__name__: each
+    for each in (LifeHistory, Account, Lengths, StockData, Quantity, *MODELS.values())
+} | {name: getattr(priors, name) for name in _PRIORS}
+
+
+def packed(contents: Mapping[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        document = {"format": FORMAT, "jaxfish": __version__}
+        document["contents"] = _encoded(contents, archive)
+        archive.writestr(_CONTENTS, json.dumps(document, allow_nan=False))
+    return buffer.getvalue()
+
+
+def unpacked(path: str | os.PathLike[str]) -> dict[str, Any]:
+    try:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
+            document = json.loads(archive.read(_CONTENTS))
+            if document["format"] > FORMAT:
+                raise InputError(f"A later jaxfish wrote '{path}'. Upgrade jaxfish to open it.")
+            return dict(_decoded(document["contents"], archive))
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"There is no file '{path}'. Check its name and folder.") from None
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        LookupError,
+        TypeError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ):
+        raise InputError(
+            f"'{path}' is damaged, or is not a file that save wrote. Give another, or fit again."
+        ) from None
+
+
+def _encoded(value: Any, archive: zipfile.ZipFile) -> Any:
+    """Whatever JSON lacks is an object with one key, which says what it is."""
+
+    def each(values: Any) -> list[Any]:
+        return [_encoded(item, archive) for item in values]
+
+    match value:
+        case np.generic():
+            return _encoded(value.item(), archive)
+        case float() if not math.isfinite(value):
+            return {"float": str(value)}
+        case None | bool() | int() | float() | str():
+            return value
+        case np.ndarray() | jax.Array() | pd.Index():
+            array, name = np.asarray(value), f"{len(archive.namelist())}.npy"
+            with archive.open(name, "w", force_zip64=True) as file:
+                np.save(file, array.astype(str) if array.dtype == object else array, False)
+            return {"array": name}
+        case pd.Series():
+            return {"series": each([*_labelled(value), value.name, accounts_of(value)])}
+        case pd.DataFrame():
+            return {"frame": each([*_labelled(value), value.columns, accounts_of(value)])}
+        case Mapping():
+            return {"dict": [each(pair) for pair in value.items()]}
+        case list():
+            return each(value)
+        case tuple() | range() if not hasattr(value, "_fields"):
+            return {"tuple": each(value)}
+    name = type(value).__name__
+    if name in _CLASSES and type(value) is _CLASSES[name]:
+        names = [field.name for field in dataclasses.fields(_CLASSES[name])]
+        return {name: dict(zip(names, each(getattr(value, n) for n in names), strict=True))}
+    children, _ = jax.tree.flatten_with_path(value, is_leaf=lambda node: node is not value)
+    fields = {jax.tree_util.keystr(key, simple=True): child for key, child in children if key}
+    return _encoded(fields or repr(value), archive)  # a user's own container
+
+
+def _labelled(value: pd.Series | pd.DataFrame) -> list[Any]:
+    return [value.to_numpy(), value.index, value.index.name]
+
+
+def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(value, list):
+        return [_decoded(item, archive) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((kind, parts),) = value.items()
+    if kind in _CLASSES:
+        return _rebuilt(_CLASSES[kind], {name: _decoded(x, archive) for name, x in parts.items()})
+    parts = _decoded(parts, archive)
+    match kind:
+        case "array":
+            return np.load(io.BytesIO(archive.read(parts)), allow_pickle=False)
+        case "series" | "frame":
+            values, index, label, names, *accounts = parts  # older files have no accounts
+            index = pd.Index(index, name=label)
+            made: Any = (
+                pd.Series(values, index, name=names)
+                if kind == "series"
+                else pd.DataFrame(values, index, names)
+            )
+            attach(made, accounts[0] if accounts else ())
+            return made
+    makers: dict[str, Any] = {"float": float, "dict": dict, "tuple": tuple}
+    return makers[kind](parts)
+
+
+def _rebuilt(kind: Any, values: dict[str, Any]) -> Any:
+    """Without today's checks: what was once accepted must always open."""
+    made = object.__new__(kind)
+    for field in dataclasses.fields(kind):
+        default = field.default_factory() if callable(field.default_factory) else field.default
+        default = field.metadata.get("formerly", default)  # what it was before it could be chosen
+        if (value := values.get(field.name, default)) is dataclasses.MISSING:
+            raise KeyError(field.name)
+        object.__setattr__(made, field.name, value)
+    return made

@@ -1,0 +1,88 @@
+"""A fit as `results.json` and CSV tables."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxfish.inference.mcmc.draws import Draws
+from jaxfish.inference.results.reported import Reported, stacked
+from jaxfish.storage.codec import packed
+from jaxfish.storage.writing import as_csv
+from jaxfish.version import __version__
+
+FORMAT = 1
+SAVED = "result.jaxfish"
+
+
+def result_files(fit: Reported, more: dict[str, pd.DataFrame]) -> dict[str, bytes]:
+    """The content of each file by name, `results.json` last."""
+    quantities = fit._problem.quantities
+    hidden = fit._problem.parameters
+    series = [name for name, q in quantities.items() if q.axes and name not in hidden]
+    scalars = [name for name, q in quantities.items() if not q.axes and name not in hidden]
+    tables = {name: fit.table(name) for name in series}
+    for name, names in (("scalars", scalars), ("parameters", list(hidden))):
+        tables |= {name: _stacked(fit, names)} if names else {}
+    if isinstance(fit, Draws):
+        tables |= {"diagnostics": fit._checked.reset_index(), "draws": _draws(fit, scalars)}
+    files = {f"{name}.csv": as_csv(table).encode() for name, table in (tables | more).items()}
+    results = json.dumps(_results(fit) | {"tables": list(files)}, allow_nan=False) + "\n"
+    return files | {SAVED: packed(fit._stored()), "results.json": results.encode()}
+
+
+def earlier_tables(folder: Path) -> set[str] | None:
+    """The tables that the last run in `folder` says it wrote; None if there was no run."""
+    try:
+        results = json.loads((folder / "results.json").read_text(encoding="utf-8"))
+        names, _ = results["tables"], results["jaxfish"]
+        return {path.name for path in folder.glob("*.csv") if path.name in names}
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def _results(fit: Reported) -> dict[str, Any]:
+    problem = fit._problem
+    labelled = {
+        name: {f"{axis}{'e' * (axis == 'sex')}s": x.tolist() for axis, x in quantity.axes.items()}
+        for name, quantity in problem.quantities.items()
+    }
+    axes = {key: labels for each in reversed(labelled.values()) for key, labels in each.items()}
+    return {
+        "format": FORMAT,
+        "jaxfish": __version__,
+        "model": problem.name,
+        "converged": fit.converged,
+        **jax.tree.map(_strict, fit._details()),
+        **({"verdict": fit.verdict} if hasattr(fit, "verdict") else {}),
+        "warnings": fit.warnings,
+        "notes": list(fit.notes),
+        "assumptions": dict(problem.assumptions),
+        **axes,
+        "quantities": {
+            name: {column: _strict(values) for column, values in fit._columns(name).items()}
+            | {key: labels for key, labels in labelled[name].items() if labels != axes[key]}
+            for name in problem.quantities
+        },
+    }
+
+
+def _draws(posterior: Draws, names: list[str]) -> pd.DataFrame:
+    diverging = posterior._statistics["diverging"]
+    chain, draw = np.indices(diverging.shape) + 1
+    columns: dict[str, Any] = {"chain": chain, "draw": draw, "diverging": diverging}
+    columns |= {name: posterior.draws[name] for name in names}
+    return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()})
+
+
+def _stacked(fit: Reported, names: list[str]) -> pd.DataFrame:
+    tables = {name: fit.table(name) for name in names if name in fit.estimate}
+    return stacked(tables)
+
+
+def _strict(values: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    return np.where(np.isfinite(values), np.asarray(values, object), np.array(None)).tolist()
