@@ -46,7 +46,15 @@ def answers(windows: list[Window]) -> Iterator[tuple[Any, ...]]:
     """Estimator, window, quantity, reference, and `ANSWER`. A refusal or a failure is NaN."""
     for window in windows:
         for name, guess in GUESSES.items():
-            yield "A constant guess", window.name, name, window.reference[name], guess
+            yield (
+                "A constant guess",
+                window.name,
+                name,
+                window.reference[name],
+                guess,
+                np.nan,
+                np.nan,
+            )
     for label, estimator in ESTIMATORS.items():
         print(label, file=sys.stderr, flush=True)
         for window in windows:
@@ -56,7 +64,7 @@ def answers(windows: list[Window]) -> Iterator[tuple[Any, ...]]:
                 result = None
             for name in GUESSES:
                 found = result is not None and result.converged and name in result.estimate
-                answer = result.table(name)[ANSWER].iloc[-1] if found else []
+                answer = result.table(name)[ANSWER].iloc[-1] if found else [np.nan] * 3
                 yield label, window.name, name, window.reference[name], *answer
     for kind in LBSPR_WEIGHT if len({window.stock for window in windows}) >= LEAST_STOCKS else ():
         for name, cases in cases_of(windows, kind).items():
