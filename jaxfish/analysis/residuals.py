@@ -23,7 +23,8 @@ class Residuals(AnalysisResult):
     Attributes:
         series: by `source` and `year`, for catch, indices and mean lengths: `observed`,
             `predicted`, and `residual`, the logarithm of their ratio.
-        runs: by source, the `runs` of one sign, and the `p_value` of so few.
+        runs: by source, the `runs` of one sign, the `p_value` of so few, and `rmse`, the root
+            mean square of the residuals, to set beside the error that the model was given.
         compositions: by `source`, `year` and `length`, with Pearson's `residual`.
     """
 
@@ -57,6 +58,7 @@ def residuals(result: Reported) -> Residuals:
     series["residual"] = np.log(series["observed"] / series["predicted"])
     signs = (series["residual"] > 0).groupby(series["source"], sort=False)
     runs = pd.DataFrame({source: _runs_test(each.to_numpy()) for source, each in signs}).T
+    runs["rmse"] = np.sqrt((series["residual"] ** 2).groupby(series["source"]).mean())
     return Residuals(series, runs.astype({"years": int, "runs": int}), _compositions(result))
 
 

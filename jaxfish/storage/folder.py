@@ -127,17 +127,21 @@ class Folder:
     def _require_same(self, old: "Folder", is_running: bool) -> None:
         if not is_running and not old._finished():
             return
+        self.manifest["jaxfish"] = old.manifest["jaxfish"]
+        old._require_this_version_or_finished()  # first, as versions describe settings differently
         before, now = (
             {k: f.manifest[k] for k in ("kind", "settings", "cells")} for f in (old, self)
         )
-        place = first_difference(before, now)
-        if place:
+        if place := first_difference(before, now):
             raise InputError(
                 f"'{self.path}' holds a study with other settings: see "
                 f"{place.removeprefix('settings.')}. Restore them to resume it, or give another "
                 "folder."
             )
-        version = self.manifest["jaxfish"] = old.manifest["jaxfish"]
+        self._require_this_version_or_finished()
+
+    def _require_this_version_or_finished(self) -> None:
+        version = self.manifest["jaxfish"]
         if version != __version__ and any(self.missing(self.manifest["replicates"])):
             raise InputError(
                 f"jaxfish {version} began the study in '{self.path}', and this is {__version__}. "

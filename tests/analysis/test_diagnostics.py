@@ -88,9 +88,15 @@ def test_residuals_pass_for_the_right_model_and_show_a_drifting_index(lime_fit):
     found = jf.residuals(fit)
     assert found.runs["p_value"].min() > 0.05
     assert found.compositions.query("predicted > 0.005")["residual"].std() == pytest.approx(1, 0.1)
+    assert found.runs.loc["Index", "rmse"] < fit.model.sigma_index
+
+    # Recruitment follows the step, so it shows in the residuals' size and not in their signs.
     drifting = dataclasses.replace(fit.data, index=fit.data.index * np.exp(np.arange(20) // 10 * 2))
-    unheeded = jf.fit(dataclasses.replace(fit.model, sigma_index=3), drifting)
-    assert jf.residuals(unheeded).runs.loc["Index", "p_value"] < 0.01
+    followed = jf.residuals(jf.fit(fit.model, drifting)).runs.loc["Index"]
+    assert followed["rmse"] > 2 * fit.model.sigma_index
+    assert followed["p_value"] > 0.05
+    steady = jf.fit(fit.model, drifting, fix={"log_sigma_r": np.log(0.05)})
+    assert jf.residuals(steady).runs.loc["Index", "p_value"] < 0.01
 
 
 def test_aic_ranks_only_what_it_can(lime_fit):

@@ -124,6 +124,22 @@ def test_lime_matches_refits_and_has_the_papers_signs():
 
 
 @pytest.mark.xdist_group("lime")
+@pytest.mark.parametrize("year", [2015, 2020])
+def test_lime_influence_predicts_leaving_an_index_value_out(lime_fit, year):
+    fit = lime_fit("medium_rich")
+    table = jf.influence(fit, "spr[2020]").set_index(["source", "data_year"])
+    index = fit.data.index.copy()
+    index[year] = np.nan
+    without = jf.fit(fit.model, dataclasses.replace(fit.data, index=index))
+    change = without.estimate["spr"][-1] - fit.estimate["spr"][-1]
+    # As in a regression, a value that draws the fit towards itself hides part of its residual.
+    predicted = fit.table("predicted_index").set_index("year").loc[year]
+    leverage = (predicted["se"] / predicted["estimate"] / fit.model.sigma_index) ** 2
+    slope = table.loc[("index", year), "derivative"]
+    assert change == pytest.approx(-slope / (1 - leverage), rel=0.1)
+
+
+@pytest.mark.xdist_group("lime")
 def test_more_weight_on_an_index_is_a_smaller_error(lime_fit):
     fit = lime_fit("medium_rich")
     table = jf.influence(fit, "spr[2020]").set_index(["source", "data_year"])

@@ -45,6 +45,14 @@ def test_growth_is_estimated_from_a_wrong_start():
         assert (abs(fit.estimate[name] - truth[name]) < 3 * fit.se[name]).all()
         assert (fit.se[name] < 0.03 * fit.estimate[name]).all()
     assert abs(fit.estimate["steepness"] - 0.6) < 3 * fit.se["steepness"]
+    assert not any("steepness" in warning for warning in fit.warnings)
+
+
+def test_a_steepness_that_the_data_leave_open_is_warned_of():
+    fit = jf.fit(EVERYTHING, trials.lobsters(KEY, steepness=0.6, f=trials.F / 4)[0])
+    lower, upper = fit.table("steepness").loc[0, ["lower", "upper"]]
+    assert upper - lower > 0.5
+    assert any(f"about steepness: its 95% interval is {lower:.2f}" in x for x in fit.warnings)
 
 
 def test_long_fishing_at_the_proxy_settles_on_its_reference_points(base):

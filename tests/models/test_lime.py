@@ -219,6 +219,22 @@ def test_simulation_agrees_with_the_likelihood(lime_fit):
     assert (result.table["mean_score"].abs() < 4 * result.table["se"]).all()
 
 
+def test_slope_and_curvature_at_the_optimum_match_differences(lime_fit):
+    """Holding every parameter gives the marginal likelihood on code that is already compiled."""
+    fit, rng = lime_fit("medium_rich"), np.random.default_rng(0)
+    direction = {name: rng.normal(size=x.shape) for name, x in fit.fixed_effects.items()}
+
+    def nll(step):
+        held = {name: x + step * direction[name] for name, x in fit.fixed_effects.items()}
+        return jf.fit(fit.model, fit.data, fix=held).nll
+
+    rise, fall = nll(1e-4) - fit.nll, nll(-1e-4) - fit.nll
+    assert (rise - fall) / 2e-4 == pytest.approx(0, abs=0.01)
+    moved = np.concatenate([np.ravel(x) for x in direction.values()])
+    curvature = moved @ np.linalg.solve(fit.covariance, moved)
+    assert (rise + fall) / 1e-8 == pytest.approx(curvature, rel=0.01)
+
+
 @pytest.mark.slow
 def test_marginal_gradient_matches_differences(lime_fit):
     case = cases.load("lime", "medium_rich_steepness")

@@ -124,6 +124,24 @@ def test_a_folder_of_format_1_opens(tmp_path):
     assert_frame_equal(jf.load(folder).table(), pd.read_csv(folder / "replicates.csv"))
 
 
+@pytest.mark.slow
+def test_only_its_version_stops_a_folder_of_format_1_from_resuming(tmp_path, monkeypatch):
+    folder = shutil.copytree(cases.REFERENCE / "mse_format_1", tmp_path / "mse")
+    saved = jf.load(cases.REFERENCE / "saved_format_1" / "posterior.jaxfish")
+    trials, rules = (
+        {"simulated": jf.sample(saved.model, saved.data)},
+        {"constant": ConstantCatch(60)},
+    )
+    longer = jf.MSE(operating_models=trials, procedures=rules, years=4, replicates=5)
+    with pytest.raises(jf.InputError, match=r"jaxfish 0\.1\.0 began"):
+        longer.run(folder)
+    stored = jf.load(folder).table()
+    monkeypatch.setattr("jaxfish.storage.folder.__version__", "0.1.0")
+    resumed = longer.run(folder).table()
+    assert_frame_equal(resumed[:3], stored)
+    assert_allclose(resumed["average_catch"], [60] * 5)
+
+
 def test_the_trend_rule_follows_the_last_values_that_there_are():
     years = np.arange(2000, 2010)
     index = np.exp(0.04 * years.clip(min=2003) - 80) * np.where(

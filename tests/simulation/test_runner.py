@@ -109,6 +109,20 @@ def test_a_folder_of_format_1_opens(tmp_path):
         jf.load(folder)
 
 
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="it holds digests of 3.11's bytecode")
+def test_only_its_version_stops_a_folder_of_format_1_from_resuming(tmp_path, monkeypatch):
+    folder = shutil.copytree(cases.REFERENCE / "study_format_1", tmp_path / "study")
+    stored = jf.load(folder).table()
+    assert_frame_equal(toy.study(replicates=3).run(folder).table(), stored)
+    with pytest.raises(jf.InputError, match=r"jaxfish 0\.1\.0 began"):
+        toy.study(replicates=4).run(folder)
+    chunks(folder)[1].unlink()
+    with pytest.raises(jf.InputError, match=r"jaxfish 0\.1\.0 began"):
+        toy.study(replicates=3).run(folder)
+    monkeypatch.setattr("jaxfish.storage.folder.__version__", "0.1.0")
+    assert_frame_equal(toy.study(replicates=3).run(folder).table(), stored)
+
+
 def test_memory_does_not_grow_with_the_replicates(tmp_path):
     def peak(replicates):
         study = toy.study(operating_models={"a": toy.stock}, replicates=replicates)
