@@ -73,21 +73,21 @@ def require_known(what: str, names: Iterable[object], known: Iterable[str]) -> N
             raise InputError(f"Unknown {what} {name!r}. {suggestion(name, known)}")
 
 
-def require_number(name: str, value: Any) -> float:
-    if getattr(value, "shape", None) == ():
+def require_number(name: str, value: object) -> float:
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} is {value!r}. Give a finite number, without quotes.")
     return float(value)
 
 
-def require_count(name: str, value: Any, least: int) -> int:
+def require_count(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
     return int(value)
 
 
-def require_repeats(name: str, value: Any, least: int) -> int:
+def require_repeats(name: str, value: object, least: int) -> int:
     """A count that the time taken grows with."""
     count = require_count(name, value, least)
     if count >= _ENDLESS:
@@ -97,49 +97,50 @@ def require_repeats(name: str, value: Any, least: int) -> int:
     return count
 
 
-def require_positive(name: str, value: Any) -> float:
+def require_positive(name: str, value: object) -> float:
     number = require_number(name, value)
     if number <= 0:
         raise InputError(f"{name} is {number:g}. Give a number above 0.")
     return number
 
 
-def require_non_negative(name: str, value: Any) -> float:
+def require_non_negative(name: str, value: object) -> float:
     number = require_number(name, value)
     if number < 0:
         raise InputError(f"{name} is {number:g}. Give a number, 0 or more.")
     return number
 
 
-def require_year(name: str, value: Any) -> int:
+def require_year(name: str, value: object) -> int:
     """The keys of a TOML table are text."""
-    return require_count(name, int(value) if str(value).isdecimal() else value, 0)
+    return require_count(name, int(str(value)) if str(value).isdecimal() else value, 0)
 
 
-def require_flag(name: str, value: Any) -> bool:
+def require_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} is {value!r}. Give true or false, without quotes.")
     return bool(value)
 
 
-def require_list(name: str, values: Any) -> list[Any]:
+def require_list(name: str, values: object) -> list[Any]:
     """One value or several, as a list that is not empty."""
-    single = isinstance(values, str | Mapping) or not np.iterable(values)
-    if not (listed := [values] if single else list(values)):
+    several = np.iterable(values) and not isinstance(values, str | Mapping)
+    if not (listed := list(values) if several and isinstance(values, Iterable) else [values]):
         raise InputError(f"{name} is empty. Give at least one value.")
     return listed
 
 
-def require_table(name: str, values: Any, example: str) -> Mapping[Any, Any]:
+def require_table(name: str, values: object, example: str) -> Mapping[Any, Any]:
     """A dict, which None stands for if it is empty."""
     if not isinstance(values, Mapping | None):
         raise InputError(f"{name} is {values!r}. Give a dict, such as {example}.")
     return values or {}
 
 
-def require_names(name: str, values: Any, known: Iterable[str]) -> tuple[str, ...]:
+def require_names(name: str, values: object, known: Iterable[str]) -> tuple[str, ...]:
     """Any number of the known names, in their usual order."""
     known = list(known)
-    listed = [] if values is None or np.size(values) == 0 else require_list(name, values)
+    is_empty = values is None or np.asarray(values, object).size == 0
+    listed = [] if is_empty else require_list(name, values)
     require_known(f"name in {name}:", listed, known)
     return tuple(each for each in known if each in listed)

@@ -1,13 +1,14 @@
 """The verbs that serve every model, and what they return."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import pandas as pd
-from jaxtyping import Scalar
+from jaxtyping import PyTree, Scalar
 
+from jaxfish.aliases import Values
 from jaxfish.analysis.profiles import Profile, profile
 from jaxfish.errors import InputError, require_known, require_repeats, warn
 from jaxfish.inference.laplace.marginal import marginal
@@ -21,7 +22,9 @@ from jaxfish.report.outputs import ResultOutputs
 from jaxfish.simulation.self_test import simulate_from
 from jaxfish.simulation.simulated import Simulated, stream
 
-Values = Mapping[str, Any]
+if TYPE_CHECKING:
+    from jaxopt.base import IterativeSolver
+    from optax import GradientTransformation
 
 
 class Fit(Estimates, ResultOutputs):
@@ -50,12 +53,12 @@ class Fit(Estimates, ResultOutputs):
 
 def fit(
     model: AbstractModel,
-    data: Any = None,
+    data: PyTree = None,
     *,
     fix: Values | None = None,
     start: Values | None = None,
     bias_correct: bool = False,
-    optimizer: Any = None,
+    optimizer: "GradientTransformation | IterativeSolver | None" = None,
 ) -> Fit:
     """Fit a model by maximum marginal likelihood, with standard errors.
 
@@ -78,7 +81,7 @@ def fit(
 
 def fit_many(
     model: AbstractModel,
-    datasets: Iterable[Any],
+    datasets: Iterable[PyTree],
     *,
     fix: Values | None = None,
     start: Values | None = None,
@@ -101,7 +104,7 @@ def fit_many(
 
 
 def marginal_nll(
-    model: AbstractModel, data: Any = None, *, fix: Values | None = None
+    model: AbstractModel, data: PyTree = None, *, fix: Values | None = None
 ) -> Callable[[Values], Scalar]:
     """The marginal objective as a function of a dict of fixed effects.
 

@@ -1,8 +1,8 @@
 """`sample`, and the posterior that it returns."""
 
-from collections.abc import Mapping
-from typing import Any
+from jaxtyping import PyTree
 
+from jaxfish.aliases import Values
 from jaxfish.errors import (
     InputError,
     require_count,
@@ -28,7 +28,7 @@ class Posterior(Draws, ResultOutputs):
 
 def sample(
     model: AbstractModel,
-    data: Any = None,
+    data: PyTree = None,
     *,
     draws: int = 1000,
     chains: int = 4,
@@ -36,8 +36,8 @@ def sample(
     warmup: int = 500,
     target_accept: float | None = None,
     laplace: bool = False,
-    fix: Mapping[str, Any] | None = None,
-    start: Mapping[str, Any] | None = None,
+    fix: Values | None = None,
+    start: Values | None = None,
     progress: bool = True,
 ) -> Posterior:
     """Draw from the posterior with the No-U-Turn Sampler, started and scaled from a fit.

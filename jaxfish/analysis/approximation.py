@@ -2,14 +2,14 @@
 
 import dataclasses
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfish.errors import InputError, require_count, require_repeats, warn
 from jaxfish.inference.laplace.marginal import Point, inner_factor
@@ -136,7 +136,7 @@ def _log_weights(objective: Objective, point: Point, seed: Array, number: Array)
 
 def _simulate(
     objective: Objective, fixed: Fixed, random: Random, seed: Array, number: Array
-) -> Any:
+) -> PyTree:
     assert objective.functions.simulate is not None
     parameters = objective.parameters(fixed, random)
     return objective.functions.simulate(_key(seed, number), parameters, objective.data)[0]

@@ -83,7 +83,7 @@ def compare(results: Mapping[str, Reported] | Iterable[Reported]) -> Comparison:
     return Comparison(named, table, notes)
 
 
-def _likelihood(result: Reported) -> Any:
+def _likelihood(result: Reported) -> object:
     """What has to be equal for AIC to be on one scale."""
     problem = result._problem
     observed = [

@@ -9,12 +9,11 @@ the estimate, curves as the standard error says, and is the same for any transfo
 """
 
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Scalar
+from jaxtyping import Array, Scalar
 
 from jaxfish.inference.laplace.marginal import Point, evaluate, inner_factor
 from jaxfish.inference.laplace.mode import Newton, damped_solve, derivatives, descend
@@ -29,16 +28,16 @@ class Pull(eqx.Module):
     cacheable = True
     name: str = eqx.field(static=True)
     scale: str = eqx.field(static=True)
-    element: Any
-    anchor: Any
-    slack: Any
+    element: Array | int
+    anchor: Array | float
+    slack: Array | float
 
     def position(self, objective: Objective, fixed: Fixed, random: Random) -> Scalar:
         return to_scale(
             self.scale, objective.report(fixed, random)[self.name].ravel()[self.element]
         )
 
-    def energy(self, position: Any) -> Any:
+    def energy(self, position: Array | float) -> Array | float:
         return ((position - self.anchor) / self.slack) ** 2 / 2
 
 

@@ -1,7 +1,8 @@
 """The stock under other fishing: run on in time, with uncertainty; and per recruit."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import lax
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, PyTree, Scalar
 
+from jaxfish.aliases import Numbers, from_numpy
 from jaxfish.analysis.result import AnalysisResult
 from jaxfish.biology.equilibrium import falling_root
 from jaxfish.data.table import MAX_YEARS
@@ -92,17 +94,17 @@ class Forecast(AnalysisResult):
 class _Aim(eqx.Module):
     cacheable = True
     kind: str = eqx.field(static=True)  # "rate", "catch" or "spr"
-    values: Float[Any, " year"]  # NaN for the last year's rate
+    values: Float[Array, " year"]  # NaN for the last year's rate
 
 
 def forecast(
     result: Reported,
     years: int = 10,
     *,
-    f: Any = None,
-    harvest: Any = None,
-    catch: Any = None,
-    spr: Any = None,
+    f: Numbers | None = None,
+    harvest: Numbers | None = None,
+    catch: Numbers | None = None,
+    spr: Numbers | None = None,
     draws: int = 1000,
     seed: int = 0,
 ) -> Forecast:
@@ -149,7 +151,9 @@ def forecast(
     return Forecast(result, first + np.arange(years), kept, notes)
 
 
-def per_recruit(fit: Estimates, *, f: Any = None, s50: Any = None) -> pd.DataFrame:
+def per_recruit(
+    fit: Estimates, *, f: Numbers | None = None, s50: Numbers | None = None
+) -> pd.DataFrame:
     """Equilibrium `spr` and `yield_per_recruit` at the estimates, for each F and each S50.
 
     Args:
@@ -194,7 +198,7 @@ def run_on(
         def spr(rate: Scalar) -> Scalar:
             return settle(p, objective.data, rate, None)[0] if settle else jnp.nan * rate
 
-        def advance(state: Any, year: tuple[Scalar, Scalar]) -> tuple[Any, dict[str, Scalar]]:
+        def advance(state: PyTree, year: tuple[Scalar, Scalar]) -> tuple[PyTree, dict[str, Scalar]]:
             stock, value = future.begin_year(state, year[0], jnp.ones(())), year[1]
             if aim.kind == "rate":
                 rate = jnp.where(jnp.isnan(value), future.last_rate, value)
@@ -212,14 +216,14 @@ def run_on(
     return lax.map(lambda draw: one_draw(*draw), (parameters, shocks))
 
 
-def equilibria(objective: Objective, point: Point, rows: Float[Array, "row column"]) -> Any:
+def equilibria(objective: Objective, point: Point, rows: Float[Array, "row column"]) -> PyTree:
     objective, settle = objective.set_up(), as_stock(objective.functions).spr_and_yield
     assert settle is not None
     p = objective.parameters(point.fixed, point.mode)
     return lax.map(lambda row: settle(p, objective.data, *[*row, None][:2]), rows)
 
 
-def _reaching(excess: Any, highest: float) -> Scalar:
+def _reaching(excess: Callable[[Scalar], Scalar], highest: float) -> Scalar:
     """The rate at which `excess` falls to 0, or as near as fishing can bring it."""
     zero = jnp.zeros(())
     root = falling_root(excess, zero, zero + highest)
@@ -244,7 +248,7 @@ def _names(problem: Problem) -> dict[str, str]:
     return names
 
 
-def _aim(targets: dict[str, Any], names: dict[str, str], years: int) -> tuple[str, _Aim]:
+def _aim(targets: Mapping[str, object], names: dict[str, str], years: int) -> tuple[str, _Aim]:
     given = [name for name, value in targets.items() if value is not None]
     possible = [name for name in targets if name in names.values()]
     if len(given) > 1 or not set(given) <= set(possible):
@@ -257,10 +261,10 @@ def _aim(targets: dict[str, Any], names: dict[str, str], years: int) -> tuple[st
             f"{name} has {len(values)} values for {years} years. Give one, or one a year."
         )
     padded = np.pad(values, (0, round_up(years, 10) - len(values)), "edge")
-    return name, _Aim("rate" if name == names["rate"] else name, padded)
+    return name, from_numpy(_Aim, "rate" if name == names["rate"] else name, padded)
 
 
-def _targets(name: str, values: Any) -> list[float]:
+def _targets(name: str, values: object) -> list[float]:
     values = [require_non_negative(name, value) for value in require_list(name, values)]
     if max(values) > _HIGHEST[name]:
         raise InputError(f"{name} is {max(values):g}. Give at most {_HIGHEST[name]:g}.")

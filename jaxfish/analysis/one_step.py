@@ -6,13 +6,13 @@ with it and one without. That is traced out over the values it might have had, a
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfish.errors import InputError, require_count, require_known, warn
 from jaxfish.inference.laplace.marginal import value_and_mode
@@ -126,7 +126,7 @@ def _masking(objective: Objective, name: str) -> Objective:
     """The objective for data that come with a mask of the observations to include."""
     functions = objective.functions
 
-    def nll(p: dict[str, Array], data: tuple[Any, Array]) -> dict[str, Array]:
+    def nll(p: dict[str, Array], data: tuple[PyTree, Array]) -> dict[str, Array]:
         terms = functions.nll(p, functions.setup(data[0]) if functions.setup else data[0])
         return {**terms, name: jnp.where(data[1], terms[name], 0)}
 

@@ -1,12 +1,13 @@
 """Refits without the last years: the retrospective pattern, and skill in prediction."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from jaxfish.analysis.residuals import observed_series
 from jaxfish.analysis.result import AnalysisResult, main_series
@@ -33,8 +34,8 @@ class Retrospective(AnalysisResult):
     """
 
     fit: Estimates
-    peels: Fits[Any]
-    mohns_rho: dict[str, Any]
+    peels: Fits[Estimates]
+    mohns_rho: Mapping[str, float | np.ndarray]
     failed: list[int]
     warnings: list[str]
 
@@ -75,7 +76,7 @@ class Hindcast(AnalysisResult):
     """
 
     table: pd.DataFrame
-    mase: dict[Any, float]
+    mase: dict[Hashable, float]
     warnings: list[str]
 
     def to_frame(self) -> pd.DataFrame:
@@ -92,7 +93,7 @@ class Hindcast(AnalysisResult):
 
 
 def retrospective(
-    fit: Estimates, peels: int = 5, *, peel: Callable[[Any, int], Any] | None = None
+    fit: Estimates, peels: int = 5, *, peel: Callable[[PyTree, int], PyTree] | None = None
 ) -> Retrospective:
     """Refit without the last calendar year, the last two, and so on, as one batch.
 

@@ -136,7 +136,7 @@ def profile_surface(
     first: str,
     second: str,
     *,
-    values: tuple[Any, Any] | None = None,
+    values: tuple[Iterable[float], Iterable[float]] | None = None,
     refit: bool = True,
 ) -> pd.DataFrame:
     """The profile over two fixed effects: a row for each pair of values, as in `Profile.table`.

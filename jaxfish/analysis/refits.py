@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfish.analysis.constrained import Pull, minimise_pulled
 from jaxfish.errors import InputError
@@ -99,7 +100,7 @@ def refit_at(fit: Estimates, element: Element, position: float, near: Point) -> 
 
 
 def _best_descent(
-    fit: Estimates, objective: Objective, near: Point, kernel: Callable[..., Any], *extra: Any
+    fit: Estimates, objective: Objective, near: Point, kernel: Callable[..., PyTree], *extra: PyTree
 ) -> Point:
     """A parameter left at a limit has no gradient to bring it back, so restart those too."""
     starts, at_limit = [near.fixed], fit._live.solution.limit_side != 0
@@ -109,7 +110,7 @@ def _best_descent(
     return min(points, key=lambda point: point.value)
 
 
-def _refit(objective: Objective, point: Point, nll: Any) -> Refit:
+def _refit(objective: Objective, point: Point, nll: PyTree) -> Refit:
     if not (np.isfinite(nll) and steepest(objective, point) < 10 * GRADIENT_TOLERANCE):
         return Refit(np.nan, point, {})
     sums = Call(_component_sums, objective, point.fixed, point.mode).run()
@@ -119,11 +120,11 @@ def _refit(objective: Objective, point: Point, nll: Any) -> Refit:
     return Refit(float(nll), point, components)
 
 
-def _position(objective: Objective, fixed: Fixed, random: Random, pull: Pull) -> Any:
+def _position(objective: Objective, fixed: Fixed, random: Random, pull: Pull) -> PyTree:
     return pull.position(objective.set_up(), fixed, random)
 
 
-def _component_sums(objective: Objective, fixed: Fixed, random: Random) -> dict[str, Any]:
+def _component_sums(objective: Objective, fixed: Fixed, random: Random) -> dict[str, PyTree]:
     return {
         name: jnp.sum(term) for name, term in objective.set_up().components(fixed, random).items()
     }

@@ -1,7 +1,6 @@
 """Refits from other starts, and of resampled fish."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from jaxfish.inference.model.problem import Problem
 from jaxfish.inference.optimise.optimiser import step_units
 from jaxfish.inference.optimise.solver import BETTER_OPTIMUM
 from jaxfish.inference.results.batches import F, Fits, fit_batch
+from jaxfish.inference.results.estimates import Estimates
 
 
 def jitter(fit: F, *, starts: int = 20, sd: float = 0.5, seed: int = 0) -> Fits[F]:
@@ -59,7 +59,7 @@ def bootstrap(fit: F, *, replicates: int = 1000, seed: int = 0) -> Fits[F]:
     sizes = tallies.sum(-1, keepdims=True)
     fish, shares = np.ceil(sizes - 1e-9).astype(int), tallies / np.where(sizes > 0, sizes, 1)
 
-    def resampled() -> Any:
+    def resampled() -> Problem | InputError:
         drawn = noise.multinomial(fish[..., 0], shares) * sizes / fish.clip(min=1)
         lengths = dataclasses.replace(data.lengths, tallies=drawn)
         return problem.request._replace(data=data._with(lengths=lengths)).attempt()
@@ -70,7 +70,7 @@ def bootstrap(fit: F, *, replicates: int = 1000, seed: int = 0) -> Fits[F]:
     return fits
 
 
-def percentiles(fits: Fits[Any]) -> pd.DataFrame:
+def percentiles(fits: Fits[Estimates]) -> pd.DataFrame:
     """Of the summary's quantities, over the fits that converged."""
     problem, tables = fits[0]._problem, {}
     for name in problem.headline:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -94,7 +94,7 @@ def _compositions(result: Reported) -> pd.DataFrame:
         return pd.DataFrame(
             columns=["source", "year", "length", "observed", "predicted", "residual"]
         )
-    size: Any = result.estimate.get("effective_sample_size", quantity.sample_size)
+    size = np.asarray(result.estimate.get("effective_sample_size", quantity.sample_size))
     observed, predicted = quantity.observed, result.estimate["predicted_lengths"]
     with np.errstate(all="ignore"):
         pearson = (observed - predicted) / np.sqrt(predicted * (1 - predicted) / size[..., None])

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ class Scenarios(AnalysisResult):
     """
 
     table: pd.DataFrame
-    fits: Fits[Any]
+    fits: Fits[Estimates]
     warnings: list[str]
 
     def to_frame(self) -> pd.DataFrame:
@@ -55,7 +55,7 @@ class Scenarios(AnalysisResult):
 
 def scenarios(
     fit: Estimates,
-    grid: Mapping[str, Any],
+    grid: Mapping[str, Iterable[object] | float],
     *,
     of: str | Iterable[str] | None = None,
     crossed: bool = True,
@@ -112,7 +112,7 @@ def _elements(fit: Estimates, labels: Iterable[str], lenient: bool) -> list[str]
 
 
 def _problem_with(
-    problem: Problem, inputs: Mapping[str, Assumption], changes: Mapping[str, Any]
+    problem: Problem, inputs: Mapping[str, Assumption], changes: Mapping[str, object]
 ) -> Problem:
     """A value that the model refuses is a mistake in the grid, so is not left as a failed fit."""
     request = problem.request
@@ -125,7 +125,9 @@ def _problem_with(
         raise InputError(f"In the scenario ({place}): {error}") from None
 
 
-def _changed(request: Request, inputs: Mapping[str, Assumption], name: str, value: Any) -> Request:
+def _changed(
+    request: Request, inputs: Mapping[str, Assumption], name: str, value: object
+) -> Request:
     model, share = request.model, percentage(value)
     options = vars(model) if dataclasses.is_dataclass(model) else {}
     numeric = share is not None or isinstance(value, int | float | np.number)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -205,13 +205,15 @@ def matching(name: str, inputs: Iterable[str]) -> list[str]:
     return found
 
 
-def percentage(value: Any) -> float | None:
+def percentage(value: object) -> float | None:
     """The fraction that text such as `-10%` gives."""
     found = isinstance(value, str) and re.fullmatch(r"([+-]?\d+\.?\d*) ?%", value.replace("−", "-"))
     return float(found[1]) / 100 if found else None
 
 
-def covariance_from(sd: Any, inputs: Mapping[str, Assumption]) -> pd.DataFrame:
+def covariance_from(
+    sd: Mapping[str, float | str], inputs: Mapping[str, Assumption]
+) -> pd.DataFrame:
     errors = {}
     for given in require_list("sd", list(require_table("sd", sd, "{'m': '20%'}"))):
         for name in matching(str(given), inputs):
@@ -221,7 +223,7 @@ def covariance_from(sd: Any, inputs: Mapping[str, Assumption]) -> pd.DataFrame:
     return pd.DataFrame(np.diag(np.square(list(errors.values()))), list(errors), list(errors))
 
 
-def _checked(covariance: Any) -> pd.DataFrame:
+def _checked(covariance: object) -> pd.DataFrame:
     if not isinstance(covariance, pd.DataFrame) or {*covariance.index} != {*covariance.columns}:
         raise InputError("Give covariance as a DataFrame, with the inputs' names on both sides.")
     covariance = covariance.loc[covariance.columns].apply(pd.to_numeric, errors="coerce")

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxfish.aliases import Keywords
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.stock import StockData
 from jaxfish.errors import Grave, InputError, Note, require_known, require_table
@@ -29,7 +30,7 @@ TRAITS = ("linf", "k", "m", "l50", "cv_length")
 _LEAD = 20  # years modelled before the first sample, unless the catch is complete
 _LEAST_CATCHES = 5  # in the last ten years, for the catch to count as informative
 _SIGMA_F = {LENGTHS: 0.4, RECENT_CATCH: 0.6}  # a catch shows how F changed, so it may be freer
-_SETTINGS: dict[str, Any] = {
+_SETTINGS: Keywords = {
     "composition": "multinomial",
     "selects": "length",
     "max_sample_size": 30,
@@ -39,7 +40,7 @@ _SETTINGS: dict[str, Any] = {
     "rho": 0.4,
     "random_effects": "penalised",
 }
-_WALK: dict[str, Any] = {"fishing": "integrated", "sigma_catch": 0.1, "sigma_mean_f": 10}
+_WALK: Keywords = {"fishing": "integrated", "sigma_catch": 0.1, "sigma_mean_f": 10}
 
 
 class Attempt(NamedTuple):
@@ -54,16 +55,16 @@ class Choice(NamedTuple):
 
 
 def choose(
-    life: LifeHistory, data: Any, catch_history: str, catch_units: str, priors: Any
+    life: LifeHistory, data: StockData, catch_history: str, catch_units: str, priors: object
 ) -> Choice:
     _require_lengths(data)
     require_known("value of catch_history:", [catch_history], ["partial", "complete"])
     priors = _priors(life, priors)
     notes = prior_notes(life, priors) + pooling_notes(data.lengths)
     data = data._with(lengths=dataclasses.replace(data.lengths._pooled(), sexes=_sex(data)))
-    settings: dict[str, Any] = _SETTINGS | {"priors": priors, "catch_units": catch_units}
+    settings: Keywords = _SETTINGS | {"priors": priors, "catch_units": catch_units}
     settings["sampled"] = "throughout" if is_short_lived(life) else "midway"
-    usual: dict[str, Any] = {n: typical(priors.get(n), getattr(life, n)) for n in TRAITS}
+    usual: Keywords = {n: typical(priors.get(n), getattr(life, n)) for n in TRAITS}
     usual["l95"] = life.l95 and life.l95 + usual["l50"] - life.l50
     females = dataclasses.replace(life, male=None, **usual)
     return Choice(
@@ -73,7 +74,7 @@ def choose(
 
 
 def _attempts(
-    life: LifeHistory, data: StockData, settings: dict[str, Any], complete: bool, notes: list[str]
+    life: LifeHistory, data: StockData, settings: Keywords, complete: bool, notes: list[str]
 ) -> Iterator[Attempt]:
     """From the fullest use of the data to the least."""
     if complete:
@@ -93,7 +94,7 @@ def _attempts(
 
 
 def _from_recent_years(
-    life: LifeHistory, data: StockData, settings: dict[str, Any], notes: list[str]
+    life: LifeHistory, data: StockData, settings: Keywords, notes: list[str]
 ) -> Attempt:
     kind = _kind(data)
     model = LIME(life, early_years=_LEAD, sigma_f=_SIGMA_F[kind], **_WALK, **settings)
@@ -107,7 +108,7 @@ def _failure(part: str, instead: str) -> Grave:
     )
 
 
-def _require_lengths(data: Any) -> None:
+def _require_lengths(data: object) -> None:
     if not isinstance(data, StockData):
         raise InputError(f"The data are a {type(data).__name__}. Give a jaxfish.StockData.")
     if data.lengths is not None and data.lengths.counts.any():
@@ -124,7 +125,7 @@ def _require_lengths(data: Any) -> None:
     raise InputError(f"assess needs lengths, and these data have none. {remedy}")
 
 
-def _priors(life: LifeHistory, given: Any) -> dict[str, Prior]:
+def _priors(life: LifeHistory, given: object) -> dict[str, Prior]:
     """The defaults, but for those that are given. None takes a value as exactly known."""
     given = require_table("priors", given, "{'m': jaxfish.priors.LogNormal(-1.2, 0.3)}")
     require_known("key of priors:", given, [*TRAITS, "spr", "s50", "s95_minus_s50"])
@@ -161,9 +162,7 @@ def _recent(data: StockData) -> tuple[StockData, list[str]]:
     return data._since(first), [note]
 
 
-def _with_uncertain_catch(
-    life: LifeHistory, data: StockData, settings: Mapping[str, Any]
-) -> Request:
+def _with_uncertain_catch(life: LifeHistory, data: StockData, settings: Keywords) -> Request:
     """The same history, with a parameter for each year's F.
 
     Under an exact catch, a stock that has long been overfished is balanced on a knife edge

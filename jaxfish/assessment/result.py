@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxfish.aliases import Parsed, Record
 from jaxfish.assessment.belief import Belief
 from jaxfish.assessment.calibration import calibration
 from jaxfish.assessment.choice import choose
@@ -29,6 +30,7 @@ from jaxfish.errors import (
     warn,
 )
 from jaxfish.fitting import Fit
+from jaxfish.inference.distributions.priors import Prior
 from jaxfish.inference.model.problem import STORED, Problem, Request
 from jaxfish.inference.model.quantities import locate
 from jaxfish.inference.results.reported import ByName
@@ -48,7 +50,7 @@ def assess(
     catch_units: str = "weight",
     target: float = 0.4,
     limit: float = 0.2,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Prior | float | None] | None = None,
 ) -> "Assessment":
     """A stock's status from its lengths, and any catch and index.
 
@@ -189,10 +191,10 @@ class Assessment(ResultOutputs):
     def _opening(self) -> str:
         return textwrap.fill(self.verdict, 100)
 
-    def _details(self) -> dict[str, Any]:
+    def _details(self) -> Record:
         levels = {"target": self.target, "limit": self.limit}
         chances = {f"below_{n}": self.probability("spr", below=x) for n, x in levels.items()}
-        return levels | chances
+        return {**levels, **chances}
 
     @functools.cached_property
     def _compilable_problem(self) -> Problem:
@@ -205,11 +207,11 @@ class Assessment(ResultOutputs):
             raise InputError(f"There is nothing to forecast from. {self.verdict}")
         return matched_draws(self.fits["lime"], self._belief("spr"), noise, count)
 
-    def _stored(self) -> dict[str, Any]:
+    def _stored(self) -> Record:
         return super()._stored() | {"fits": {n: fit._stored() for n, fit in self.fits.items()}}
 
     @classmethod
-    def _restored(cls, stored: Mapping[str, Any]) -> Self:
+    def _restored(cls, stored: Parsed) -> Self:
         result = super()._restored(stored)
         result.fits = {name: Fit._restored(each) for name, each in stored["fits"].items()}
         return result

@@ -1,7 +1,7 @@
 """Per-recruit analysis and the reference points that follow from it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,7 @@ def equilibrium(stock: Schedule, fishing: Float[Array, "*sex age"]) -> tuple[Sca
 
 
 def under_shocks(
-    stock: Schedule, fishing: Float[Array, "step age"], shocks: Float[Array, " step"], first: Any
+    stock: Schedule, fishing: Float[Array, "step age"], shocks: Float[Array, " step"], first: Array
 ) -> Float[Array, "step age"]:
     """Numbers per unfished recruit, with each step's expected recruits multiplied by its shock.
 

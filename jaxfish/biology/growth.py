@@ -4,24 +4,24 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfish.biology.life_history import Traits
+from jaxfish.biology.life_history import LifeHistory, Traits
 
 
-def length_at_age(life: Traits, ages: Float[Array, " age"]) -> Float[Array, " age"]:
+def length_at_age(life: Traits | LifeHistory, ages: Float[Array, " age"]) -> Float[Array, " age"]:
     """Von Bertalanffy mean length, kept positive at ages up to t0."""
     return life.linf * jnp.maximum(-jnp.expm1(-life.k * (ages - life.t0)), 1e-6)
 
 
-def t0_from(life: Traits, length: Array, age: float) -> Array:
+def t0_from(life: Traits | LifeHistory, length: Array, age: float) -> Array:
     """The t0 of the curve that passes through this length at this age."""
     return age + jnp.log1p(-length / life.linf) / life.k
 
 
-def weight_at_length(life: Traits, length: ArrayLike) -> Array:
-    return life.weight_a * length**life.weight_b
+def weight_at_length(life: Traits | LifeHistory, length: ArrayLike) -> Array:
+    return life.weight_a * jnp.asarray(length) ** life.weight_b
 
 
-def eggs_at_length(life: Traits, length: ArrayLike) -> Array:
+def eggs_at_length(life: Traits | LifeHistory, length: ArrayLike) -> Array:
     """Of a mature female, in units that make them her weight at a length of L∞."""
     if life.fecundity_b is None:
         return weight_at_length(life, length)

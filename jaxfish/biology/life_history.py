@@ -3,8 +3,11 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from jaxtyping import PyTree
+
+from jaxfish.aliases import Keywords
 from jaxfish.errors import (
     InputError,
     require_known,
@@ -18,20 +21,23 @@ OF_MALES = ("linf", "k", "t0", "m", "weight_a", "weight_b", "cv_length")
 
 
 class Traits(NamedTuple):
-    """A life history with its defaults filled in, as a pytree that can be differentiated."""
+    """A life history with its defaults filled in, as a pytree that can be differentiated.
 
-    linf: Any
-    k: Any
-    t0: Any
-    m: Any
-    l50: Any
-    maturity_spread: Any  # L95 − L50
-    weight_a: Any
-    weight_b: Any
-    cv_length: Any
-    steepness: Any
-    max_age: Any
-    fecundity_b: Any = None  # None where eggs go as weight
+    Each value is a number, a tracer, or an array by sex.
+    """
+
+    linf: PyTree
+    k: PyTree
+    t0: PyTree
+    m: PyTree
+    l50: PyTree
+    maturity_spread: PyTree  # L95 − L50
+    weight_a: PyTree
+    weight_b: PyTree
+    cv_length: PyTree
+    steepness: PyTree
+    max_age: PyTree
+    fecundity_b: PyTree = None  # None where eggs go as weight
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -123,7 +129,7 @@ class LifeHistory:
             return (self,)
         # The males' maturity is never used, but has to suit their size.
         scale = self.male.get("linf", self.linf) / self.linf
-        changes: dict[str, Any] = {"l50": scale * self.l50, "l95": self.l95 and scale * self.l95}
+        changes: Keywords = {"l50": scale * self.l50, "l95": self.l95 and scale * self.l95}
         changes |= {**self.male, "male": None, "max_age": self.traits().max_age}
         return self, dataclasses.replace(self, **changes)
 
@@ -153,10 +159,10 @@ class LifeHistory:
         return Traits(*(values[name] for name in Traits._fields))
 
 
-def _checked(name: str, value: Any, label: str | None = None) -> float:
+def _checked(name: str, value: object, label: str | None = None) -> float:
     return (require_number if name == "t0" else require_positive)(label or name, value)
 
 
-def require_life(life: Any) -> None:
+def require_life(life: object) -> None:
     if not isinstance(life, LifeHistory):
         raise InputError(f"life is {life!r}. Give a jaxfish.LifeHistory.")

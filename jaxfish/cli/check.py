@@ -2,8 +2,8 @@
 
 import io
 from pathlib import Path
-from typing import Any
 
+from jaxfish.aliases import Keywords
 from jaxfish.assessment.choice import choose
 from jaxfish.cli import data_section
 from jaxfish.cli.document import read_document, section
@@ -41,7 +41,7 @@ def check_stock(path: Path, variant: str | None, out: Path) -> None:
 def _doubts_of_model(stock: StockFile) -> list[str]:
     if not callable(stock.model):
         return list(Request(stock.model, stock.data, stock.fix, stock.start).build_problem().notes)
-    options: dict[str, Any] = {"catch_history": "partial", "catch_units": "weight", "priors": None}
+    options: Keywords = {"catch_history": "partial", "catch_units": "weight", "priors": None}
     options |= {name: x for name, x in stock.model.keywords.items() if name in options}
     attempt = next(choose(stock.model.args[0], stock.data, **options).lime)
     return [*attempt.notes, *attempt.request.build_problem().notes]

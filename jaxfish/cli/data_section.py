@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfish.aliases import Parsed
 from jaxfish.cli.document import arguments, file_named, section
 from jaxfish.data.length_reader import read_lengths
 from jaxfish.data.series import read_series, series_from
@@ -20,7 +21,7 @@ KEYS = [
 ]
 
 
-def read_data(path: Path, settings: dict[str, Any]) -> tuple[StockData, list[Path]]:
+def read_data(path: Path, settings: Parsed) -> tuple[StockData, list[Path]]:
     """The data, and the files that they came from."""
     files: list[Path] = []
 

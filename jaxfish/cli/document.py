@@ -4,8 +4,9 @@ import inspect
 import tomllib
 from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
+from jaxfish.aliases import Parsed
 from jaxfish.data.encodings import decode
 from jaxfish.data.files import read_bytes
 from jaxfish.errors import InputError, require_known
@@ -13,7 +14,7 @@ from jaxfish.errors import InputError, require_known
 T = TypeVar("T")
 
 
-def read_document(path: Path) -> dict[str, Any]:
+def read_document(path: Path) -> Parsed:
     try:
         return tomllib.loads(decode(read_bytes(path)).text)
     except tomllib.TOMLDecodeError as error:
@@ -23,7 +24,7 @@ def read_document(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def read_plan(path: Path, keys: list[str], template: str, *needed: str) -> dict[str, Any]:
+def read_plan(path: Path, keys: list[str], template: str, *needed: str) -> Parsed:
     """The file of a study or an evaluation."""
     document = read_document(path)
     if missing := [name for name in needed if name not in document]:
@@ -35,13 +36,11 @@ def read_plan(path: Path, keys: list[str], template: str, *needed: str) -> dict[
     return {"title": path.stem} | document
 
 
-def arguments(function: Callable[..., Any]) -> list[str]:
+def arguments(function: Callable[..., object]) -> list[str]:
     return list(inspect.signature(function).parameters)
 
 
-def section(
-    path: Path, name: str, value: Any, keys: Collection[str] | None = None
-) -> dict[str, Any]:
+def section(path: Path, name: str, value: object, keys: Collection[str] | None = None) -> Parsed:
     if not isinstance(value, dict):
         raise InputError(f"In '{path}', {name} must be a section. Head its keys with [{name}].")
     if keys is not None:
@@ -49,7 +48,7 @@ def section(
     return value
 
 
-def build(path: Path, name: str, make: Callable[..., T], values: Any) -> T:
+def build(path: Path, name: str, make: Callable[..., T], values: object) -> T:
     """`make(**values)`, with mistakes traced to the section `name`."""
     values = section(path, name, values, arguments(make))
     require_given(path, name, make, values)
@@ -59,13 +58,15 @@ def build(path: Path, name: str, make: Callable[..., T], values: Any) -> T:
         raise InputError(f"In '{path}', under [{name}]: {error}") from None
 
 
-def require_given(path: Path, name: str, make: Callable[..., Any], keys: Collection[str]) -> None:
+def require_given(
+    path: Path, name: str, make: Callable[..., object], keys: Collection[str]
+) -> None:
     parameters = inspect.signature(make).parameters.values()
     if missing := [p.name for p in parameters if p.default is p.empty and p.name not in keys]:
         raise InputError(f"'{path}' lacks {', '.join(missing)}. Add each under [{name}].")
 
 
-def file_named(toml: Path, key: str, value: Any) -> Path:
+def file_named(toml: Path, key: str, value: object) -> Path:
     if not isinstance(value, str) or not value.isprintable():
         raise InputError(
             f"In '{toml}', {key} is {value!r}. Give a file's name in quotes, with / between "

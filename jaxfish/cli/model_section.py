@@ -6,15 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from jaxfish import priors
+from jaxfish.aliases import Parsed
 from jaxfish.assessment import assess
 from jaxfish.cli.document import arguments, build, require_given, section
 from jaxfish.cli.own_model import own_model
 from jaxfish.errors import InputError, require_known
+from jaxfish.inference.distributions.priors import Prior
 from jaxfish.models.registry import MODELS
 
 Maker = Callable[..., Any]  # of a model; or `assess`
 
-_PRIORS: dict[str, Callable[..., Any]] = {
+_PRIORS: dict[str, Callable[..., Prior]] = {
     "normal": priors.Normal,
     "lognormal": priors.LogNormal,
     "lognormal_median": priors.LogNormal.from_median,
@@ -26,7 +28,7 @@ _PRIORS: dict[str, Callable[..., Any]] = {
 }
 
 
-def model_named(path: Path, document: dict[str, Any], place: str = "its first line") -> Maker:
+def model_named(path: Path, document: Parsed, place: str = "its first line") -> Maker:
     if "model" not in document:
         raise InputError(f"'{path}' names no model. Put in {place}: model = \"lime\"")
     if ":" in str(document["model"]):
@@ -46,7 +48,7 @@ def option_names(make: Maker) -> list[str]:
     return [name for name in arguments(make) if name not in ("life", "data")] + presets
 
 
-def with_options(path: Path, place: str, make: Maker, options: dict[str, Any]) -> Any:
+def with_options(path: Path, place: str, make: Maker, options: Parsed) -> Any:
     """The model; or, if it needs a life history, a function from that to the model."""
     if "priors" in options:
         given = section(path, f"{place}.priors", options["priors"]).items()
@@ -62,7 +64,7 @@ def with_options(path: Path, place: str, make: Maker, options: dict[str, Any]) -
     return functools.partial(make if preset == "published" else getattr(make, preset), **options)
 
 
-def _prior(path: Path, place: str, value: Any) -> Any:
+def _prior(path: Path, place: str, value: object) -> Any:
     if not isinstance(value, dict):
         return None if value == "flat" else value
     if len(value) != 1:

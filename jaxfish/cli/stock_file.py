@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxfish.aliases import Parsed, Values
 from jaxfish.analysis.forecasts import forecast
 from jaxfish.analysis.resampling import bootstrap
 from jaxfish.analysis.scenarios import scenarios
@@ -28,13 +29,13 @@ class StockFile(NamedTuple):
     title: str
     model: Any  # or `assess`, with all but the data bound
     data: StockData
-    fix: dict[str, Any]
-    start: dict[str, Any] | None
+    fix: Values
+    start: Values | None
     bias_correct: bool
-    sampling: dict[str, Any]
+    sampling: Parsed
     inputs: list[Path]
     units: dict[str, str]
-    asked: dict[str, Any]  # the analyses, and their settings
+    asked: Parsed  # the analyses, and their settings
     notes: list[str]
 
     def assess(self) -> Assessment:
@@ -50,7 +51,7 @@ class StockFile(NamedTuple):
             self.model, self.data, fix=self.fix, start=self.start, **self.sampling | settings
         )
 
-    def analyses(self, result: Any) -> tuple[list[Any], list[str]]:
+    def analyses(self, result: Any) -> tuple[list[object], list[str]]:
         """Those that the file asks for; and why any were not done."""
         makers: dict[str, Callable[[Any], Any]] = {
             "forecast": lambda settings: forecast(result, **settings),
@@ -110,7 +111,7 @@ def read_assessment(path: Path, variant: str | None = None, choosing: bool = Fal
     )
 
 
-def _one_model(path: Path, document: dict[str, Any]) -> Maker:
+def _one_model(path: Path, document: Parsed) -> Maker:
     if "model" not in document or (make := model_named(path, document)) is assess:
         raise InputError(
             f"'{path}' names no model. Put in its first line: model = \"lime\"; or, to have the "
@@ -119,7 +120,7 @@ def _one_model(path: Path, document: dict[str, Any]) -> Maker:
     return make
 
 
-def _for_assess(path: Path, document: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+def _for_assess(path: Path, document: Parsed) -> tuple[Parsed, list[str]]:
     """Without the settings of the model that the file names, and a note that lists them."""
     make = model_named(path, {"model": "assess"} | document)
     options = section(path, "options", document.get("options", {}))
@@ -136,7 +137,7 @@ def _for_assess(path: Path, document: dict[str, Any]) -> tuple[dict[str, Any], l
     return kept, [note] if unused else []
 
 
-def _merged(base: dict[str, Any], changes: dict[str, Any], deep: bool = True) -> dict[str, Any]:
+def _merged(base: Parsed, changes: Parsed, deep: bool = True) -> Parsed:
     """Tables are merged key by key, except that a prior is replaced whole."""
     return base | {
         key: _merged(base[key], new, key != "priors")
@@ -146,7 +147,7 @@ def _merged(base: dict[str, Any], changes: dict[str, Any], deep: bool = True) ->
     }
 
 
-def _check_keys(path: Path, document: dict[str, Any], tables: dict[str, list[str]]) -> None:
+def _check_keys(path: Path, document: Parsed, tables: dict[str, list[str]]) -> None:
     def check(place: str, keys: Collection[str], known: list[str]) -> None:
         for key in keys:
             home = next((name for name in tables if key in tables[name]), None)

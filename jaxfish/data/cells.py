@@ -33,7 +33,7 @@ _NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 
-def each(function: Callable[[Any], Any], cells: np.ndarray, kind: type) -> np.ndarray:
+def each(function: Callable[..., object], cells: np.ndarray, kind: type) -> np.ndarray:
     """`function` of every cell. Millions of fish usually have few distinct ones."""
     flat = cells.ravel()
     codes: Any = slice(None)
@@ -43,7 +43,7 @@ def each(function: Callable[[Any], Any], cells: np.ndarray, kind: type) -> np.nd
     return np.fromiter(map(function, flat), kind, len(flat))[codes].reshape(cells.shape)
 
 
-def tidy(cell: Any) -> str | float:
+def tidy(cell: object) -> str | float:
     """A number if the cell is stored as one, else its text without padding."""
     if isinstance(cell, str) and cell.isascii():
         return cell.strip()

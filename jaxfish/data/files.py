@@ -8,7 +8,6 @@ import re
 import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 from jaxfish.data import cells
 from jaxfish.data.account import Account
@@ -45,7 +44,7 @@ def _require_at_most(path: Path, exceeded: bool, limit: str) -> None:
 
 def read_rows(
     path: Path, sheet: str | None, encoding: str | None, expected: Iterable[str], account: Account
-) -> tuple[Sequence[Sequence[Any]], str | None]:
+) -> tuple[Sequence[Sequence[object]], str | None]:
     """The file's rows, and its delimiter if it is text. `expected` names are sought in it."""
     content = read_bytes(path)
     if content.startswith((ZIP_MARK, XLS_MARK)):

@@ -1,12 +1,14 @@
 """The fleet, sex and season that a row or a column belongs to."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxfish.data import cells
+
+T = TypeVar("T")
 
 SEXES = {
     "female": {"f", "female", "females", "h", "hembra", "hembras", "femelle", "femelles"}
@@ -21,23 +23,23 @@ SEASONS_A_YEAR = {"month": 12, "quarter": 4, "season": 1}  # at least
 GROUPS = ("fleet", "sex", *SEASONS_A_YEAR)
 
 
-def text_of(cell: Any) -> str:
+def text_of(cell: str | float) -> str:
     """A workbook stores the fleet `1` as the number 1.0."""
     return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
 
 
-def sex_named(cell: Any) -> str:
+def sex_named(cell: str | float) -> str:
     word = " ".join(cells.words(cell))
     if cells.is_missing(cell):
         return "unsexed"
     return next((sex for sex, names in SEXES.items() if word in names), text_of(cell))
 
 
-def fleet_named(cell: Any) -> str:
+def fleet_named(cell: str | float) -> str:
     return "unnamed" if cell == "" else text_of(cell)
 
 
-def season_numbered(cell: Any) -> int:
+def season_numbered(cell: str | float) -> int:
     """From 1, for `3`, `Q3` or `March`; 0 if it is none of these."""
     *_, word = ["", *cells.words(text_of(cell))]
     if word.isdecimal():
@@ -46,7 +48,7 @@ def season_numbered(cell: Any) -> int:
     return next(months, 0)
 
 
-def coded(values: np.ndarray, name: Callable[[Any], Any]) -> tuple[np.ndarray, list[Any]]:
+def coded(values: np.ndarray, name: Callable[..., T]) -> tuple[np.ndarray, list[T]]:
     """Each value's place in the list of names, whatever its letter case or final point."""
     codes, distinct = pd.factorize(values)
     names = np.array([name(cell) for cell in distinct], object)

@@ -1,12 +1,13 @@
 """`read_lengths`: from records to bins."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxfish.aliases import Keywords
 from jaxfish.data import groups, neighbours, uneven
 from jaxfish.data.binning import MAX_BINS, OFFSETS, bin_classes, bin_fish
 from jaxfish.data.classes import Classes
@@ -25,6 +26,8 @@ from jaxfish.errors import (
     warn,
 )
 
+SampleSize = float | Sequence[float] | Mapping[int, float] | pd.Series
+
 _RAISED = 100_000  # more fish than are likely to be measured in a year
 _MAX_TALLIES = 50_000_000
 _NAMES = {"fleet": groups.fleet_named, "sex": groups.sex_named}
@@ -35,10 +38,10 @@ def read_lengths(
     *,
     bins: str | None = None,
     bin_width: float | None = None,
-    sample_size: Any = None,
+    sample_size: SampleSize | Mapping[str, SampleSize] | None = None,
     sheet: str | None = None,
     columns: Mapping[str, str | int | None] | None = None,
-    select: Mapping[str, Any] | None = None,
+    select: Mapping[str, object] | None = None,
     layout: str | None = None,
     first_year: int | None = None,
     encoding: str | None = None,
@@ -69,7 +72,7 @@ def read_lengths(
         first_year = require_count("first_year", first_year, 0)
     select = dict(require_table("select", select, "{'sex': 'female'}"))
     chosen = {role: select.pop(role) for role in _NAMES if role in select}
-    options: dict[str, Any] = {
+    options: Keywords = {
         "sheet": sheet,
         "columns": columns,
         "encoding": encoding,
@@ -101,12 +104,12 @@ def read_lengths(
     return Lengths(**lengths, layout=records.layout, notes=(*account.doubts,), accounts=(account,))
 
 
-def _totals_among(chosen: Mapping[str, Any]) -> dict[str, Any]:
+def _totals_among(chosen: Mapping[str, object]) -> dict[str, Any]:
     """A sex called `all` has to be chosen before the rows of totals are left out."""
     return {role: x for role, x in chosen.items() if isinstance(x, str) and is_total(x)}
 
 
-def _selected(table: Table, records: Records, chosen: Mapping[str, Any]) -> Records:
+def _selected(table: Table, records: Records, chosen: Mapping[str, object]) -> Records:
     """A fleet or a sex may be a column of its own, so is chosen only now."""
     keep = np.ones(len(records.years), bool)
     for role, values in chosen.items():
@@ -212,7 +215,7 @@ def _seasons(table: Table, records: Records) -> tuple[np.ndarray, int]:
     return np.zeros(len(records.years), int), 1
 
 
-def _rescaled(lengths: Mapping[str, Any], sample_size: Any) -> np.ndarray:
+def _rescaled(lengths: Mapping[str, Any], sample_size: object) -> np.ndarray:
     tallies, years, fleets = (lengths[name] for name in ("tallies", "years", "fleets"))
     if not isinstance(sample_size, Mapping) or not set(fleets) & set(map(str, sample_size)):
         return _to_sizes(tallies, years, sample_size)

@@ -10,7 +10,6 @@ The roles are those of `headings.plain_role` and `headings.measure`, and these:
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,12 +54,12 @@ class _Columns:
         for column in columns:
             self.roles[column] = role
 
-    def claiming(self, role: str, test: Callable[[Any], Any]) -> list[int]:
+    def claiming(self, role: str, test: Callable[..., object]) -> list[int]:
         """The free columns whose headings loosely claim the role, and whose values bear it out."""
         loose = [i for i in self.having(None) if role in headings.loose_roles(self.header[i])]
         return [i for i in loose if self.share(i, test) > 0.5]
 
-    def share(self, column: int, test: Callable[[Any], Any]) -> float:
+    def share(self, column: int, test: Callable[..., object]) -> float:
         """Of its distinct cells, but for blanks and the word `Total`."""
         distinct = pd.unique(self.table.body[: 50 * _SAMPLE, column])[:_SAMPLE]
         known = [x for x in distinct if not cells.is_missing(x) and not headings.is_total(x)]
@@ -84,7 +83,7 @@ def _plain(columns: _Columns) -> None:
 
 
 def _times(columns: _Columns) -> None:
-    def is_year(cell: Any) -> bool:
+    def is_year(cell: object) -> bool:
         return dates.are_years(np.array([cell], object))
 
     if columns.lacks(*TIMES):
@@ -211,7 +210,7 @@ def _repeats_sample_size(columns: _Columns, column: int) -> bool:
     values, body = pd.Series(columns.numbers(column)), columns.table.body
     if len(columns.having("length")) != 1 or len(values) <= _LEAST_SERIAL or values.min() < 2:
         return False
-    keys = [body[:, i] for i in columns.having(*TIMES, *GROUPS)] or [0 * values]
+    keys = [body[:, i] for i in columns.having(*TIMES, *GROUPS)] or [np.zeros(len(values))]
     by_sample = values.groupby(keys)
     return bool((by_sample.size() == by_sample.min()).all() and (by_sample.nunique() == 1).all())
 

@@ -3,7 +3,6 @@
 import dataclasses
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -60,7 +59,7 @@ def with_whole_header(table: Table) -> Table:
     return dataclasses.replace(table.keeping(~first), header=np.array(header, object))
 
 
-def filled_down(table: Table, select: Mapping[str, Any]) -> Table:
+def filled_down(table: Table, select: Mapping[str, object]) -> Table:
     """A workbook says which cells are merged. A CSV file shows it only by a pattern of blanks."""
     selecting = [table.column_for(heading) for heading in select]
     body = table.body
@@ -80,7 +79,7 @@ def filled_down(table: Table, select: Mapping[str, Any]) -> Table:
     return dataclasses.replace(table, body=body)
 
 
-def selected(table: Table, select: Mapping[str, Any]) -> Table:
+def selected(table: Table, select: Mapping[str, object]) -> Table:
     """The rows that have one of the given values in each given column."""
     for heading, values in select.items():
         column = table.column_for(heading)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfish.aliases import Keywords
 from jaxfish.data import cells, dates, groups, measures, neighbours, rows
 from jaxfish.data.account import attach
 from jaxfish.data.roles import TIMES, with_roles
@@ -21,10 +22,10 @@ def read_series(
     column: str | Sequence[str] | None = None,
     sheet: str | None = None,
     columns: Mapping[str, str | int | None] | None = None,
-    select: Mapping[str, Any] | None = None,
+    select: Mapping[str, object] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> Any:
+) -> pd.Series | pd.DataFrame:
     """Read years and values into a Series indexed by year. Empty values become NaN.
 
     With a column of fleets, or a list as `column`, the result is a DataFrame.
@@ -33,13 +34,18 @@ def read_series(
         column: the heading of the values, where there are several.
         sheet, columns, select, encoding, decimal: as for `read_lengths`.
     """
-    options = {"sheet": sheet, "columns": columns, "select": select}
+    options: Keywords = {"sheet": sheet, "columns": columns, "select": select}
     return series_from(source, measures.ANY, column, **options, encoding=encoding, decimal=decimal)
 
 
 def series_from(
-    source: Source, kind: str, column: Any = None, *, used: Collection[str] = (), **options: Any
-) -> Any:
+    source: Source,
+    kind: str,
+    column: str | Sequence[str] | None = None,
+    *,
+    used: Collection[str] = (),
+    **options: Any,
+) -> pd.Series | pd.DataFrame:
     """`kind` is the part of `StockData` that it is for, which can tell what column is meant.
 
     `used` has the headings that other parts read from the same source: no doubt hangs over those.
@@ -52,7 +58,7 @@ def series_from(
         parts = {str(each): series_in(table, kind, each) for each in wanted}
         if any(isinstance(part, pd.DataFrame) for part in parts.values()):
             raise table.error("there are fleets, and several columns too. Choose one with select.")
-        found: Any = pd.DataFrame(parts)
+        found: pd.Series | pd.DataFrame = pd.DataFrame(parts)
     else:
         found = series_in(table, kind, column)
     table.close("not asked for")
@@ -62,7 +68,9 @@ def series_from(
     return found
 
 
-def series_in(table: Table, kind: str, column: Any = None) -> pd.Series | pd.DataFrame:
+def series_in(
+    table: Table, kind: str, column: str | Sequence[str] | None = None
+) -> pd.Series | pd.DataFrame:
     rows.require_one_kind(table)
     years, fleet = table.years(), table.only_column("fleet")
     keys = {*table.columns(*TIMES), *([0] * (years is None))}

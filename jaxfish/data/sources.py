@@ -7,7 +7,6 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,11 +32,11 @@ def read_table(
     source: Source,
     *,
     sheet: str | None = None,
-    columns: Mapping[str, Any] | None = None,
-    select: Mapping[str, Any] | None = None,
+    columns: Mapping[str, str | int | None] | None = None,
+    select: Mapping[str, object] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-    expected: Sequence[Any] = (),
+    expected: Sequence[object] = (),
     name: str = "The DataFrame",
 ) -> Table:
     """The rows of data, with a role for each column. `expected` are more names that are in it."""
@@ -75,8 +74,8 @@ def _with_data(table: Table) -> Table:
 
 
 def _from_rows(
-    source: Any,
-    lines: Sequence[Sequence[Any]],
+    source: object,
+    lines: Sequence[Sequence[object]],
     delimiter: str | None,
     account: Account,
     named: list[list[str]],

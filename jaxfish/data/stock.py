@@ -8,18 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfish.aliases import Record
 from jaxfish.data.account import Account, accounts_of
 from jaxfish.data.length_reader import read_lengths
 from jaxfish.data.lengths import Lengths, combined
 from jaxfish.data.parts import checked_part
+from jaxfish.data.sources import Source
 from jaxfish.data.table import MAX_YEARS
 from jaxfish.errors import InputError, require_list
+
+LengthSource = Lengths | Source
+OneSeries = pd.Series | Mapping[int, float] | Source
+Yearly = OneSeries | Mapping[str, OneSeries] | None
 
 SERIES = ("catch", "index", "index_se", "mean_length", "male_share")
 _LARGEST_ERROR = 2  # of a logarithm; more suggests a percentage, or the index's own unit
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
 class StockData:
     """Lengths from `read_lengths`; catch and index as Series indexed by year. Each is optional.
 
@@ -37,12 +43,20 @@ class StockData:
     mean_length: Any = None
     male_share: Any = None
 
-    def __post_init__(self) -> None:
-        if self.lengths is not None:
-            object.__setattr__(self, "lengths", _as_lengths(self.lengths))
-        for name in SERIES:
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, checked_part(name, getattr(self, name)))
+    def __init__(
+        self,
+        lengths: LengthSource | Mapping[str, LengthSource] | None = None,
+        catch: Yearly = None,
+        index: Yearly = None,
+        index_se: Yearly = None,
+        mean_length: Yearly = None,
+        male_share: Yearly = None,
+    ) -> None:
+        object.__setattr__(self, "lengths", None if lengths is None else _as_lengths(lengths))
+        for name, part in zip(
+            SERIES, (catch, index, index_se, mean_length, male_share), strict=True
+        ):
+            object.__setattr__(self, name, None if part is None else checked_part(name, part))
         for name, index in self._named("index").items():
             if (index == 0).any():
                 raise InputError(
@@ -133,12 +147,12 @@ class StockData:
     def _since(self, year: int) -> "StockData":
         """Without the earlier years."""
         series = {kind: x.loc[year:] for kind in SERIES if (x := getattr(self, kind)) is not None}
-        kept: dict[str, Any] = {kind: x if len(x) else None for kind, x in series.items()}
+        kept: Record = {kind: x if len(x) else None for kind, x in series.items()}
         if self.lengths is not None:
             kept["lengths"] = self.lengths._placed(self.lengths.years[self.lengths.years >= year])
         return self._with(**kept)
 
-    def _with(self, **parts: Any) -> "StockData":
+    def _with(self, **parts: object) -> "StockData":
         """With parts that need no checking, which would take longer than a fit."""
         changed = copy.copy(self)
         vars(changed).update(parts)

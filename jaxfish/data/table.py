@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -75,7 +74,7 @@ class Table:
             )
         return found[0] if found else None
 
-    def column_headed(self, heading: Any) -> int:
+    def column_headed(self, heading: object) -> int:
         """By its heading, in any letter case; or else by its number, from 1."""
         headings = [] if self.header is None else [text_of(each) for each in self.header]
         text = text_of(cells.tidy(heading))
@@ -97,7 +96,7 @@ class Table:
             remedy += " If those look wrong, give encoding, or save the file as UTF-8."
         raise self.error(f"there is no column '{heading}'. {remedy}")
 
-    def column_for(self, name: Any) -> int:
+    def column_for(self, name: str) -> int:
         """By its role, or else its heading."""
         return found[0] if len(found := self.columns(name)) == 1 else self.column_headed(name)
 

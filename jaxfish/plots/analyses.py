@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxfish.aliases import Keywords
 from jaxfish.plots.drawing import DATA, ESTIMATE, TARGET, add_legend, grid, label_axes, line_style
 
 _PANEL = (4.6, 2.7)
@@ -54,7 +55,7 @@ def overlay(tables: Mapping[str, Mapping[str, pd.DataFrame]], banded: int = 1) -
     for (label, lines), panel in zip(tables.items(), panels, strict=True):
         top = 0.0
         for number, (name, table) in enumerate(lines.items()):
-            style: dict[str, Any] = line_style(number)
+            style: Keywords = line_style(number)
             x, top = table.iloc[:, 0], np.nanmax([top, *table["estimate"]])
             panel.plot(x, table["estimate"], label=name, marker="o", markevery=[-1], **style)
             if number < banded:
@@ -116,7 +117,7 @@ def per_recruit(table: pd.DataFrame, labels: Mapping[str, str], now: float) -> F
     curves: Any = table.groupby("s50") if "s50" in table else [(None, table)]
     for name, panel in zip(("spr", "yield_per_recruit"), panels, strict=True):
         for number, (s50, rows) in enumerate(curves):
-            style: dict[str, Any] = line_style(number)
+            style: Keywords = line_style(number)
             panel.plot(rows[rate], rows[name], label=s50 and f"S50 {s50:.4g}", **style)
         panel.axvline(now, color=DATA, linewidth=0.8)
         panel.set_ylim(bottom=0)

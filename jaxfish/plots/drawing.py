@@ -3,11 +3,12 @@
 import io
 import math
 import textwrap
-from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+
+from jaxfish.aliases import Keywords
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 ESTIMATE, TARGET, DATA = "#0072B2", "#D55E00", "#555555"
@@ -48,7 +49,7 @@ def label_axes(panel: Axes, x: str, y: str, whole: bool = True) -> None:
     panel.set_ylabel(textwrap.fill(y, 30), parse_math=False)
 
 
-def line_style(number: int) -> dict[str, Any]:
+def line_style(number: int) -> Keywords:
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 

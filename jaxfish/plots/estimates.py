@@ -23,7 +23,7 @@ _MEASURES = {
 }
 
 
-def checked_units(units: Any) -> dict[str, str]:
+def checked_units(units: object) -> dict[str, str]:
     units = require_table("units", units, "{'length': 'cm', 'catch': 't'}")
     require_known("key of units:", units, _UNITS)
     return _UNITS | {kind: str(unit) for kind, unit in units.items()}

@@ -1,12 +1,12 @@
 """Each kind of figure that `plot` draws."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxfish.aliases import Numbers
 from jaxfish.analysis.forecasts import per_recruit
 from jaxfish.analysis.profiles import profile_surface
 from jaxfish.analysis.sensitivity import covariance_from, response_of
@@ -22,7 +22,9 @@ from jaxfish.plots.labels import label_of
 _MOST_BARS, _STEP = 15, 0.1
 
 
-def tornado(result: Reported, of: str | None = None, sd: Any = None) -> Figure:
+def tornado(
+    result: Reported, of: str | None = None, sd: Mapping[str, float | str] | None = None
+) -> Figure:
     """The change that each input makes, to first order."""
     fit, quantities = require_fit(result, "A tornado plot"), result._problem.quantities
     name, index = locate(quantities, fit._problem.headline[0] if of is None else of)
@@ -44,7 +46,7 @@ def tornado(result: Reported, of: str | None = None, sd: Any = None) -> Figure:
     return analyses.tornado(changes, response.estimate[0], label, "10%" if sd is None else "1 sd")
 
 
-def curves(result: Reported, f: Any = None, s50: Any = None) -> Figure:
+def curves(result: Reported, f: Numbers | None = None, s50: Numbers | None = None) -> Figure:
     fit = require_fit(result, "A per-recruit curve")
     if s50 is None and "s50" in fit.estimate and "f_by_fleet" not in fit.estimate:
         s50 = np.ravel(fit.estimate["s50"])[-1] * np.array([0.8, 1, 1.2, 1.4])

@@ -1,14 +1,15 @@
 """Figures of a management strategy evaluation."""
 
 import itertools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxfish.aliases import Keywords
 from jaxfish.plots.drawing import DATA, ESTIMATE, TARGET, grid
 
 _COLOURS = (ESTIMATE, TARGET, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "black")
@@ -76,7 +77,7 @@ def worms(trajectories: pd.DataFrame, limit: float, count: int) -> Figure:
     return figure
 
 
-def _by_procedure(summary: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
+def _by_procedure(summary: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, Keywords]]:
     styles = zip(itertools.cycle(_COLOURS), itertools.cycle("os^Dv"))
     for (_, rows), (colour, marker) in zip(
         summary.groupby("procedure", sort=False), styles, strict=False
@@ -84,7 +85,7 @@ def _by_procedure(summary: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, dict[st
         yield rows, {"color": colour, "marker": marker, "linestyle": "none"}
 
 
-def _with_legend(figure: Figure, lines: Any, summary: pd.DataFrame) -> Figure:
+def _with_legend(figure: Figure, lines: Sequence[Artist], summary: pd.DataFrame) -> Figure:
     names = list(summary["procedure"].unique())
     legend = figure.legend(
         lines[: len(names)], names, loc="outside upper center", ncols=4, frameon=False

@@ -39,7 +39,7 @@ class ResultOutputs(Reported):
         title: str | None = None,
         units: Mapping[str, str] | None = None,
         diagnostics: bool = True,
-        include: Iterable[Any] = (),
+        include: Iterable[object] = (),
     ) -> None:
         """Write one self-contained HTML file.
 

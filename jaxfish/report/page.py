@@ -4,7 +4,7 @@ import base64
 import io
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,7 @@ def page_of(
     """`sources` is what else it takes to repeat the run, by heading."""
     problem, (_, data, fix, start) = result._problem, result._problem.request
     given = {
-        f"{name}, {how}": np.array2string(values, threshold=50)
+        f"{name}, {how}": np.array2string(np.asarray(values), threshold=50)
         for how, parameters in (("held", fix), ("started", start))
         for name, values in (parameters or {}).items()
     }
@@ -67,7 +67,7 @@ def page_of(
     )
 
 
-def write_page(path: str | os.PathLike[str], template: str, **values: Any) -> None:
+def write_page(path: str | os.PathLike[str], template: str, **values: object) -> None:
     write_text(path, rendered(template, **values))
 
 
@@ -79,10 +79,10 @@ def embedded(figure: Figure) -> str:
 
 
 def _text(result: Reported, table: pd.DataFrame) -> pd.DataFrame:
-    def cell(value: Any) -> str:
+    def cell(value: object) -> str:
         return "" if pd.isna(value) else rounded(value) if isinstance(value, float) else str(value)
 
-    def labelled(name: Any) -> Any:
+    def labelled(name: object) -> object:
         return label_of(result, name, inputs_first=False) if isinstance(name, str) else name
 
     table = table.rename(index=labelled, columns=labelled)

@@ -33,7 +33,7 @@ def sections_of(result: Reported, diagnostics: bool) -> list[Section]:
 
 
 def completed(
-    own: Callable[[], list[Section]], include: Iterable[Any], units: Mapping[str, str] | None
+    own: Callable[[], list[Section]], include: Iterable[object], units: Mapping[str, str] | None
 ) -> list[Section]:
     """With what the user asked for, and in their units. Both are checked before `own` is made."""
     units, included = estimates.checked_units(units), [section_of(each) for each in include]
@@ -48,7 +48,7 @@ def checks(
     result: Reported, diagnostics: bool, only: Collection[str] | None = None
 ) -> Iterator[Section]:
     """An analysis that cannot be done leaves its reason in its place."""
-    makers: dict[str, Callable[[Any], Section]] = {}
+    makers: dict[str, Callable[..., Section]] = {}
     if any(q.observed is not None for q in result._problem.quantities.values()):
         makers["Residuals"] = _residuals
     if diagnostics and isinstance(result, Estimates) and result.converged:
@@ -64,7 +64,7 @@ def checks(
         yield section
 
 
-def section_of(found: Any) -> Section:
+def section_of(found: object) -> Section:
     """For an analysis that the user asked for."""
     if isinstance(found, Forecast):
         table = found.to_frame()
@@ -140,7 +140,7 @@ def _estimates(result: Reported) -> Iterator[Section]:
         yield Section("Priors and posteriors", caption, partial(status.priors, result))
 
 
-def _analyses(fit: Estimates) -> dict[str, Callable[[Any], Section]]:
+def _analyses(fit: Estimates) -> dict[str, Callable[..., Section]]:
     problem = fit._live.problem
     years = next((q.axes["year"] for q in problem.quantities.values() if "year" in q.axes), [0])
     peels, dynamic = (
@@ -148,7 +148,7 @@ def _analyses(fit: Estimates) -> dict[str, Callable[[Any], Section]]:
         as_stock(problem.functions).projection,
     )
     linked = dynamic or "spr_smoothed" in fit.estimate or np.ndim(fit.estimate.get("s50", [])) == 0
-    offered: dict[str, tuple[Any, Callable[[Any], Section]]] = {
+    offered: dict[str, tuple[object, Callable[..., Section]]] = {
         "Retrospective analysis": (peels > 0 and linked, partial(_retrospective, peels)),
         "Hindcast": (peels > 0 and dynamic, partial(_hindcast, peels)),
         "Divergence surface": (problem.name == "eggs_per_recruit", _surface),

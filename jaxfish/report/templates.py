@@ -2,12 +2,11 @@
 
 import platform
 from importlib import metadata
-from typing import Any
 
 from jaxfish.version import __version__
 
 
-def rendered(template: str, **values: Any) -> str:
+def rendered(template: str, **values: object) -> str:
     import jinja2  # slow to import
 
     pages = jinja2.Environment(

@@ -5,9 +5,12 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxfish.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _PATIENCE = 60.0  # seconds with no worker, and none on its way
 _KEPT = "run again: finished chunks are kept."
@@ -19,7 +22,7 @@ class Workers(NamedTuple):
 
 
 @contextlib.contextmanager
-def on_cluster(client: Any, work: Callable[[Any, Any], Any], plan: Any) -> Iterator[Workers]:
+def on_cluster(client: Any, work: Callable[[Any, Any], Any], plan: object) -> Iterator[Workers]:
     """Workers that run `work(plan, chunk)`."""
     try:
         from distributed import Client, KilledWorker
@@ -56,7 +59,7 @@ def on_cluster(client: Any, work: Callable[[Any, Any], Any], plan: Any) -> Itera
             ) from error
 
 
-def _is_lost(client: Any, error: Exception) -> bool:
+def _is_lost(client: "Client", error: Exception) -> bool:
     from distributed.comm import CommClosedError
 
     return client.status != "running" or isinstance(error, futures.CancelledError | CommClosedError)
@@ -67,7 +70,7 @@ def _shut_down(pool: futures.Executor) -> None:
         pool.shutdown(wait=False)
 
 
-def _counting(client: Any) -> Callable[[], int]:
+def _counting(client: "Client") -> Callable[[], int]:
     """The cluster's threads. A cluster that has asked for workers may wait long in a queue."""
     last_seen, told = time.monotonic(), False
 

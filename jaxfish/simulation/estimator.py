@@ -7,7 +7,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxfish.aliases import Keywords, Record, Values
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError, quietly, require_list
@@ -31,11 +33,11 @@ class Estimator:
         fix, start: as for `fit`.
     """
 
-    model: Any
+    model: AbstractModel | Callable[..., object]
     _: dataclasses.KW_ONLY
     data: Sequence[str] | None = None
-    fix: Mapping[str, Any] | None = None
-    start: Mapping[str, Any] | None = None
+    fix: Values | None = None
+    start: Values | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, AbstractModel) and not callable(self.model):
@@ -50,7 +52,8 @@ class Estimator:
 
     def _assuming(self, true_life: LifeHistory | None, errors: Mapping[str, float]) -> "Assumed":
         """A model that was built with a life history keeps its own, as the base of any error."""
-        model, built = self.model, isinstance(self.model, AbstractModel)
+        model: Any = self.model
+        built = isinstance(model, AbstractModel)
         life = getattr(model, "life", true_life) if built else true_life
         if life is None:
             if errors or not built:
@@ -79,7 +82,7 @@ class Assumed:
     model: AbstractModel | Callable[[Any], Any]  # or a whole method, from data to a result
     life: LifeHistory | None
 
-    def score(self, data: Any, labels: Sequence[str]) -> Task[dict[str, Any]]:
+    def score(self, data: PyTree, labels: Sequence[str]) -> Task[dict[str, Any]]:
         """One row of results, whatever becomes of the fit."""
         scores = np.full((len(labels), len(SCORES)), np.nan)
         try:
@@ -100,7 +103,7 @@ class Assumed:
         status = {"converged": converged, "nll": nll, "warnings": " ".join(notes)}
         return dict(zip(SCORES, scores.T, strict=True)) | status
 
-    def _result(self, data: Any, labels: Sequence[str]) -> Task[Any]:
+    def _result(self, data: PyTree, labels: Sequence[str]) -> Task[Any]:
         if not isinstance(self.model, AbstractModel):
             with quietly():
                 return self.model(data)
@@ -130,7 +133,7 @@ def _scores(result: Any, label: str) -> list[Any]:
 
 
 def _misspecified(life: LifeHistory, errors: Mapping[str, float]) -> LifeHistory:
-    changed: dict[str, Any] = {}
+    changed: Keywords = {}
     for name, factor in errors.items():
         if getattr(life, name) is None:
             raise InputError(f"{name} is to be misspecified, but is not set. Give it a value.")
@@ -141,9 +144,9 @@ def _misspecified(life: LifeHistory, errors: Mapping[str, float]) -> LifeHistory
     return dataclasses.replace(life, male=male, **changed)
 
 
-def _plain_arrays(data: StockData, life: LifeHistory | None) -> dict[str, Any]:
+def _plain_arrays(data: StockData, life: LifeHistory | None) -> Record:
     """A stock's data for a user's own model, which takes only arrays."""
-    arrays: dict[str, Any] = {"years": data.years}
+    arrays: Record = {"years": data.years}
     if data.lengths is not None:
         arrays |= {"midpoints": data.lengths.midpoints, "counts": data.lengths.counts}
         if data.lengths.seasons > 1:

@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
+from jaxfish.aliases import Record, from_numpy
 from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.data.binning import MAX_BINS
 from jaxfish.data.lengths import Lengths
@@ -72,16 +74,16 @@ class OperatingModel:
         structure: "age"; or "lbspr" for LB-SPR's own model, in equilibrium with each year's F.
     """
 
-    life: Any
+    life: LifeHistory | str
     _: dataclasses.KW_ONLY
-    fishing: Any = "equilibrium"
-    years: Any = None
-    depletion: Any = (0.05, 0.95)
-    s50: Any = None
-    s95: Any = None
-    sigma_r: Any = None
+    fishing: str | float | Sequence[float] = "equilibrium"
+    years: int | None = None
+    depletion: float | Sequence[float] = (0.05, 0.95)
+    s50: float | None = None
+    s95: float | None = None
+    sigma_r: float | None = None
     rho: float = 0.426
-    sigma_f: Any = None
+    sigma_f: float | None = None
     structure: str = "age"
 
     def __post_init__(self) -> None:
@@ -97,12 +99,20 @@ class OperatingModel:
         numbers = range(require_repeats("replicates", replicates, 1))
         return self._simulate(stream(seed), numbers, Sampling() if sampling is None else sampling)
 
+    @property
+    def _life(self) -> LifeHistory:
+        return cast(LifeHistory, self.life)  # a name has by now become its life history
+
+    @property
+    def _years(self) -> int:
+        return cast(int, self.years)
+
     def _simulate(self, words: np.ndarray, replicates: range, sampling: Sampling) -> Simulated:
         require_double_precision()
         scenario, midpoints = self._scenario(sampling)
         kernel = population.STRUCTURES[self.structure]
         observed, truth = in_batches(kernel, words, replicates, scenario)
-        years, width = np.arange(1, self.years + 1), self._bin_width(sampling)
+        years, width = np.arange(1, self._years + 1), self._bin_width(sampling)
 
         def stock_data(row: population.Observed) -> StockData:
             by_month = np.asarray(row.counts).swapaxes(0, 1)[None, None, ..., : len(midpoints)]
@@ -122,7 +132,7 @@ class OperatingModel:
     def _scenario(self, sampling: Sampling) -> tuple[population.Scenario, np.ndarray]:
         if not isinstance(sampling, Sampling):
             raise InputError(f"sampling is {sampling!r}. Give a jaxfish.Sampling.")
-        life, width = self.life.traits(), self._bin_width(sampling)
+        life, width = self._life.traits(), self._bin_width(sampling)
         bins = math.ceil(max(LARGEST, 1 + 3 * life.cv_length) * life.linf / width - 0.5 + 1e-6)
         if not 5 <= bins <= MAX_BINS:
             raise InputError(
@@ -137,15 +147,18 @@ class OperatingModel:
                     'or use structure="age".'
                 )
             edges = width * np.arange(padded_bins(midpoints) + 1.0)
-        sizes = sampling._sizes(self.years)
-        scenario = population.Scenario(
+        sizes = sampling._sizes(self._years)
+        scenario = from_numpy(
+            population.Scenario,
             life=life,
             ages=np.arange(round_up(life.max_age * sizes.shape[1] + 1, 32), dtype=float),
             midpoints=padded,
             edges=edges,
             s50=self.s50,
-            spread=self.s95 - self.s50,
-            fishing=population.Fishing(*self._trend(), np.array(self.depletion), self.sigma_f),
+            spread=cast(float, self.s95) - cast(float, self.s50),
+            fishing=from_numpy(
+                population.Fishing, *self._trend(), np.array(self.depletion), self.sigma_f
+            ),
             sigma_r=self.sigma_r,
             rho=self.rho,
             sample_sizes=sizes,
@@ -156,21 +169,21 @@ class OperatingModel:
         return scenario, midpoints
 
     def _bin_width(self, sampling: Sampling) -> float:
-        return sampling.bin_width or usual_width(self.life)
+        return sampling.bin_width or usual_width(self._life)
 
     def _trend(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        years, none = np.arange(1, self.years + 1), np.zeros(self.years)
+        years, none = np.arange(1, self._years + 1), np.zeros(self._years)
         if not isinstance(self.fishing, str):
             return none + self.fishing, none, none
         shares, initial, heavy = _PATTERNS[self.fishing]
-        turns = np.maximum(np.multiply(shares, self.years), 1)
+        turns = np.maximum(np.multiply(shares, self._years), 1)
         return none, np.interp(years, turns, initial), np.interp(years, turns, heavy)
 
-    def _species(self) -> dict[str, Any]:
+    def _species(self) -> Record:
         life, s50 = self.life, self.s50
-        if isinstance(self.life, str):
+        if isinstance(life, str):
             require_known("life history", [life], _SPECIES)
-            life, usual = _SPECIES[self.life]
+            life, usual = _SPECIES[life]
             s50 = usual if s50 is None else s50
         require_life(life)
         if life.male:
@@ -188,7 +201,7 @@ class OperatingModel:
             )
         return {"life": life, "s50": s50, "s95": s95}
 
-    def _fishing(self) -> dict[str, Any]:
+    def _fishing(self) -> Record:
         fishing, given = self.fishing, 1
         if isinstance(fishing, str):
             require_known("pattern of fishing", [fishing], _PATTERNS)
@@ -205,7 +218,7 @@ class OperatingModel:
             raise InputError(f"depletion is {ends}. Give a value up to 1, or a range: [0.2, 0.6].")
         return {"fishing": fishing, "years": int(years), "depletion": (ends[0], ends[-1])}
 
-    def _variation(self) -> dict[str, Any]:
+    def _variation(self) -> Record:
         usual = {"sigma_r": 0.737, "sigma_f": 0.0}
         if isinstance(self.fishing, str):
             steady = self.fishing == "equilibrium"

@@ -1,12 +1,13 @@
 """One simulated stock and its data, as a pure function of a key."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
+from jaxfish.aliases import from_numpy
 from jaxfish.biology import equilibrium
 from jaxfish.biology.ages import at_age, sampled_lengths
 from jaxfish.biology.cohorts import fraction_caught
@@ -24,24 +25,24 @@ _CATCHABILITY = 1e-5
 class Fishing(NamedTuple):
     """F's trend is `given`, plus multiples of two rates that depend on the stock."""
 
-    given: Float[Any, " year"]
-    of_initial: Float[Any, " year"]  # of the F that gives the starting depletion
-    of_heavy: Float[Any, " year"]  # of F20%
-    depletion: Float[Any, " 2"]  # the range that the starting depletion is drawn from
+    given: Float[Array, " year"]
+    of_initial: Float[Array, " year"]  # of the F that gives the starting depletion
+    of_heavy: Float[Array, " year"]  # of F20%
+    depletion: Float[Array, " 2"]  # the range that the starting depletion is drawn from
     sigma: float
 
 
 class Scenario(NamedTuple):
     life: Traits
-    ages: Float[Any, " age"]
-    midpoints: Float[Any, " bin"]
-    edges: Float[Any, " bin+1"]
+    ages: Float[Array, " age"]
+    midpoints: Float[Array, " bin"]
+    edges: Float[Array, " bin+1"]
     s50: float
     spread: float
     fishing: Fishing
     sigma_r: float
     rho: float
-    sample_sizes: Float[Any, "year step"]
+    sample_sizes: Float[Array, "year step"]
     theta: float | None
     sigma_catch: float
     sigma_index: float
@@ -136,7 +137,9 @@ def _by_age(key: Array, scenario: Scenario) -> Expected:
 def _by_growth_type(key: Array, scenario: Scenario) -> Expected:
     """LB-SPR's own population: each year is an equilibrium, and there is no catch or index."""
     ends = jnp.array([0, len(scenario.edges) - 2])
-    constants = lbspr.set_up(lbspr.ModelArrays(scenario.life, scenario.edges, ends, None, None))
+    constants = lbspr.set_up(
+        from_numpy(lbspr.ModelArrays, scenario.life, scenario.edges, ends, None, None)
+    )
 
     def parameters(f: Scalar) -> dict[str, Array]:
         values = {"f_over_m": f / scenario.life.m, "s50": scenario.s50}

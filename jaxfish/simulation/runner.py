@@ -7,10 +7,11 @@ import itertools
 import os
 from collections.abc import Iterator, Mapping
 from concurrent import futures
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import jax
 
+from jaxfish.aliases import Parsed, Record
 from jaxfish.errors import InputError, require_count, warn
 from jaxfish.inference.runtime.devices import on_least_busy_device, one_blas_thread, parallel_jobs
 from jaxfish.progress import progress
@@ -18,6 +19,9 @@ from jaxfish.simulation.cluster import Workers, on_cluster
 from jaxfish.storage.folder import Chunk, Columns, Folder, Results
 from jaxfish.storage.settings import describe
 from jaxfish.version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 R = TypeVar("R", bound=Results)
 
@@ -35,7 +39,7 @@ class Plan(abc.ABC, Generic[R]):
         *,
         chunk_size: int | None = None,
         workers: int | None = None,
-        client: Any = None,
+        client: "Client | str | None" = None,
         progress: bool = True,
     ) -> R:
         """Run it, or as much of it as the folder `out` lacks.
@@ -58,14 +62,14 @@ class Plan(abc.ABC, Generic[R]):
         """Show any mistake before the work begins; give the results' class, and a chunk's size."""
 
     @abc.abstractmethod
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> Record:
         """All that a replicate's result depends on, besides its cell and number."""
 
     @abc.abstractmethod
-    def _labels(self) -> list[dict[str, Any]]:
+    def _labels(self) -> list[Parsed]:
         """The names of each cell's levels."""
 
-    def _context(self) -> dict[str, Any]:
+    def _context(self) -> Record:
         """What the summary needs to know, but no replicate depends on."""
         return {}
 
@@ -73,7 +77,7 @@ class Plan(abc.ABC, Generic[R]):
     def _run_chunk(self, chunk: Chunk) -> Columns: ...
 
 
-def named(what: str, items: Any) -> dict[str, Any]:
+def named(what: str, items: object) -> dict[str, Any]:
     """The levels of one of a study's factors."""
     if not isinstance(items, Mapping) or not items or not all(isinstance(k, str) for k in items):
         raise InputError(f"{what} is {items!r}. Give a dict with at least one entry, by name.")
@@ -85,7 +89,7 @@ def _run(
     out: str | os.PathLike[str] | None,
     chunk_size: int,
     workers: int | None,
-    client: Any,
+    client: "Client | str | None",
     show_progress: bool,
 ) -> Folder:
     """Run what `out` lacks. Only chunks in progress are held in memory."""

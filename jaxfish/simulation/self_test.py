@@ -1,11 +1,9 @@
 """A fit as its own operating model."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfish.errors import InputError
 from jaxfish.inference.model.objective import Fixed, Objective, Random
@@ -27,12 +25,12 @@ def simulate_from(fit: Estimates, words: np.ndarray, replicates: range) -> Simul
     return Simulated(datasets, truth, problem.quantities)
 
 
-def _draw(words: Array, numbers: Array, objective: Objective, fixed: Fixed, mode: Random) -> Any:
+def _draw(words: Array, numbers: Array, objective: Objective, fixed: Fixed, mode: Random) -> PyTree:
     """Random effects that the model does not return are unknown, as is all that they affect."""
     functions, parameters = objective.functions, objective.parameters(fixed, mode)
     unknown = {name: jnp.full(shape, np.nan) for name, shape in objective.random.shapes}
 
-    def replicate(key: Array) -> Any:
+    def replicate(key: Array) -> PyTree:
         assert functions.simulate is not None
         data, drawn = functions.simulate(key, parameters, objective.data)
         true = parameters | unknown | drawn

@@ -1,20 +1,21 @@
 """Simulated data sets with their truth, and the keys that make them repeatable."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from jaxfish.aliases import Numbers, Values
 from jaxfish.errors import InputError, require_count
 from jaxfish.inference.model.quantities import Quantity
 from jaxfish.inference.results.reported import stacked
 from jaxfish.inference.runtime.kernels import Call
 
 
-class Simulated(Sequence[Any]):
+class Simulated(Sequence[PyTree]):
     """Data sets, as `fit` and `fit_many` take them.
 
     Attributes:
@@ -22,7 +23,7 @@ class Simulated(Sequence[Any]):
     """
 
     def __init__(
-        self, datasets: list[Any], truth: Mapping[str, Any], quantities: Mapping[str, Quantity]
+        self, datasets: list[PyTree], truth: Values, quantities: Mapping[str, Quantity]
     ) -> None:
         self._datasets, self._quantities = datasets, quantities
         self.truth = {name: np.asarray(values) for name, values in truth.items()}
@@ -35,7 +36,7 @@ class Simulated(Sequence[Any]):
             tables[name] = datasets.merge(labels, how="cross").assign(truth=values.ravel())
         return stacked(tables)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> PyTree:
         return self._datasets[index]
 
     def __len__(self) -> int:
@@ -52,18 +53,18 @@ def stream(seed: int, name: str = "") -> np.ndarray:
     )
 
 
-def replicate_keys(words: Any, numbers: Any) -> Array:
-    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+def replicate_keys(words: Array | np.ndarray, numbers: Array | np.ndarray) -> Array:
+    key = jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
     return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
 
 
 def in_batches(
-    kernel: Callable[..., Any],
+    kernel: Callable[..., PyTree],
     words: np.ndarray,
     replicates: range,
-    *arguments: Any,
+    *arguments: PyTree,
     width: int = 16,
-) -> Any:
+) -> PyTree:
     """The rows of `kernel(words, numbers, *arguments)` for these replicates.
 
     A replicate always has the same place in a batch of the same width, so not even its rounding
@@ -78,19 +79,21 @@ def in_batches(
     return jax.tree.map(lambda *parts: np.concatenate(parts)[wanted], *batches)
 
 
-def rows(batch: Any, count: int) -> list[Any]:
+def rows(batch: PyTree, count: int) -> list[PyTree]:
     leaves, structure = jax.tree.flatten(batch)
     return [jax.tree.unflatten(structure, [leaf[row] for leaf in leaves]) for row in range(count)]
 
 
-def from_function(function: Callable[[Array], Any], words: np.ndarray, numbers: range) -> Simulated:
+def from_function(
+    function: Callable[[Array], PyTree], words: np.ndarray, numbers: range
+) -> Simulated:
     """A user's own operating model, which is free to use Python, pandas or `jax.jit`."""
     drawn = [function(key) for key in replicate_keys(words, np.array(numbers))]
     if not all(isinstance(x, tuple) and len(x) == 2 and isinstance(x[1], Mapping) for x in drawn):
         raise InputError("An operating model's function must return (data, {name: true value}).")
     truths = [truth for _, truth in drawn]
 
-    def labelled(name: str, value: Any) -> Quantity:
+    def labelled(name: str, value: Numbers) -> Quantity:
         if isinstance(value, pd.Series):
             return Quantity(name, {"year": value.index.to_numpy()})
         return Quantity.numbered(name, np.shape(value))

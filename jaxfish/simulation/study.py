@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Array, PyTree
 
+from jaxfish.aliases import Parsed, Record, Values
 from jaxfish.errors import (
     InputError,
     require_count,
@@ -16,6 +18,7 @@ from jaxfish.errors import (
     require_positive,
     require_repeats,
 )
+from jaxfish.inference.model.problem import AbstractModel
 from jaxfish.inference.model.quantities import locate
 from jaxfish.inference.results.batches import ACCELERATOR_CHUNK
 from jaxfish.inference.results.estimates import Estimates
@@ -33,9 +36,11 @@ from jaxfish.storage.folder import Chunk, Columns
 
 _CPU_CHUNK = 25
 
+Source = OperatingModel | Estimates | Callable[[Array], tuple[PyTree, Values]]
+
 
 class _Cell(NamedTuple):
-    labels: dict[str, Any]
+    labels: Parsed
     sampling: Sampling | None
     assumed: Assumed
 
@@ -55,14 +60,14 @@ class Study(runner.Plan[StudyResults]):
         quantities: what to compare with the truth. "spr" is its last year; "spr[10]", year 10.
     """
 
-    operating_models: Mapping[str, Any]
-    estimators: Mapping[str, Any]
+    operating_models: Mapping[str, Source]
+    estimators: Mapping[str, Estimator | AbstractModel | Callable[..., object]]
     data: Mapping[str, Sampling] = dataclasses.field(
         default_factory=lambda: {"lengths": Sampling()}
     )
-    sample_sizes: Any = None
-    misspecified: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    quantities: Any = ("spr",)
+    sample_sizes: int | Sequence[int] | None = None
+    misspecified: Mapping[str, float | Sequence[float]] = dataclasses.field(default_factory=dict)
+    quantities: str | Sequence[str] = ("spr",)
     replicates: int = 100
     seed: int = 0
     title: str = "Simulation study"
@@ -79,11 +84,11 @@ class Study(runner.Plan[StudyResults]):
             self._truth(self._simulate(cell, range(1)))
         return StudyResults, _CPU_CHUNK if on_cpu() else ACCELERATOR_CHUNK
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> Record:
         names = ("seed", "quantities", "operating_models", "data", "estimators")
         return {name: getattr(self, name) for name in (*names, "sample_sizes", "misspecified")}
 
-    def _labels(self) -> list[dict[str, Any]]:
+    def _labels(self) -> list[Parsed]:
         return [cell.labels for cell in self._cells]
 
     def _run_chunk(self, chunk: Chunk) -> Columns:
@@ -99,10 +104,11 @@ class Study(runner.Plan[StudyResults]):
         """The key depends on the operating model alone, so all its cells see the same stocks."""
         name = cell.labels["operating_model"]
         source, key = self.operating_models[name], stream(self.seed, name)
-        if cell.sampling is not None:
-            return source._simulate(key, replicates, cell.sampling)
-        simulate = simulate_from if isinstance(source, Estimates) else from_function
-        return simulate(source, key, replicates)
+        if isinstance(source, OperatingModel):
+            return source._simulate(key, replicates, cast(Sampling, cell.sampling))
+        if isinstance(source, Estimates):
+            return simulate_from(source, key, replicates)
+        return from_function(source, key, replicates)
 
     def _truth(self, simulated: Simulated) -> list[tuple[str, np.ndarray]]:
         """Each quantity's true values, with a label that names its very element."""
@@ -119,7 +125,7 @@ class Study(runner.Plan[StudyResults]):
         errors |= {
             f"{name} {100 * (factor - 1):+g}%": {name: factor}
             for name, factors in self.misspecified.items()
-            for factor in factors
+            for factor in require_list(name, factors)
             if factor != 1
         }
         cells = []
@@ -141,7 +147,7 @@ class Study(runner.Plan[StudyResults]):
                     "estimator": label,
                 }
                 try:
-                    if sampling:
+                    if sampling and isinstance(source, OperatingModel):
                         source._scenario(sampling)
                     cells.append(_Cell(labels, sampling, estimator._assuming(life, errors[error])))
                 except InputError as cause:
@@ -149,15 +155,15 @@ class Study(runner.Plan[StudyResults]):
                     raise InputError(f"In the cell ({place}): {cause}") from None
         return cells
 
-    def _samplings(self, source: Any) -> Iterator[tuple[str, Sampling | None]]:
+    def _samplings(self, source: Source) -> Iterator[tuple[str, Sampling | None]]:
         if not isinstance(source, OperatingModel):
             yield "own", None
             return
         for name, sampling in self.data.items():
-            for size in self.sample_sizes or [sampling.sample_size]:
+            for size in require_list("sizes", self.sample_sizes or sampling.sample_size):
                 yield name, dataclasses.replace(sampling, sample_size=size)
 
-    def _checked(self) -> dict[str, Any]:
+    def _checked(self) -> Record:
         sources = runner.named("operating_models", self.operating_models)
         for name, source in sources.items():
             if not (isinstance(source, OperatingModel | Estimates) or callable(source)):

@@ -7,7 +7,7 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxfish.aliases import Parsed
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.account import Account, accounts_of, attach
 from jaxfish.data.lengths import Lengths
@@ -29,13 +30,13 @@ FORMAT = 1
 _CONTENTS = "contents.json"
 _PRIORS = ("Normal", "LogNormal", "Gamma", "InverseGamma", "Beta", "Uniform", "OfExp", "OfLog")
 # These names, and their fields' names, are part of the format. A new field needs a default.
-_CLASSES: dict[str, Any] = {
+_CLASSES: dict[str, type] = {
     each.__name__: each
     for each in (LifeHistory, Account, Lengths, StockData, Quantity, *MODELS.values())
 } | {name: getattr(priors, name) for name in _PRIORS}
 
 
-def packed(contents: Mapping[str, Any]) -> bytes:
+def packed(contents: Mapping[str, object]) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         document = {"format": FORMAT, "jaxfish": __version__}
@@ -44,7 +45,7 @@ def packed(contents: Mapping[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
-def unpacked(path: str | os.PathLike[str]) -> dict[str, Any]:
+def unpacked(path: str | os.PathLike[str]) -> Parsed:
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
             document = json.loads(archive.read(_CONTENTS))
@@ -70,10 +71,10 @@ def unpacked(path: str | os.PathLike[str]) -> dict[str, Any]:
         ) from None
 
 
-def _encoded(value: Any, archive: zipfile.ZipFile) -> Any:
+def _encoded(value: object, archive: zipfile.ZipFile) -> object:
     """Whatever JSON lacks is an object with one key, which says what it is."""
 
-    def each(values: Any) -> list[Any]:
+    def each(values: Iterable[object]) -> list[object]:
         return [_encoded(item, archive) for item in values]
 
     match value:
@@ -107,7 +108,7 @@ def _encoded(value: Any, archive: zipfile.ZipFile) -> Any:
     return _encoded(fields or repr(value), archive)  # a user's own container
 
 
-def _labelled(value: pd.Series | pd.DataFrame) -> list[Any]:
+def _labelled(value: pd.Series | pd.DataFrame) -> list[object]:
     return [value.to_numpy(), value.index, value.index.name]
 
 
@@ -137,7 +138,7 @@ def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
     return makers[kind](parts)
 
 
-def _rebuilt(kind: Any, values: dict[str, Any]) -> Any:
+def _rebuilt(kind: Any, values: Parsed) -> Any:
     """Without today's checks: what was once accepted must always open."""
     made = object.__new__(kind)
     for field in dataclasses.fields(kind):

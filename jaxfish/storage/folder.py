@@ -13,12 +13,13 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import filelock
 import numpy as np
 import pandas as pd
 
+from jaxfish.aliases import Parsed, Record
 from jaxfish.errors import InputError
 from jaxfish.storage.settings import first_difference
 from jaxfish.storage.writing import remove, replacing, require_writable, write_table, write_text
@@ -43,7 +44,7 @@ class Chunk(NamedTuple):
 
 
 class Folder:
-    def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
+    def __init__(self, path: Path, manifest: Parsed) -> None:
         self.path, self.manifest = path, manifest
 
     @classmethod
@@ -62,9 +63,7 @@ class Folder:
 
     @classmethod
     @contextlib.contextmanager
-    def claim(
-        cls, path: str | os.PathLike[str] | None, manifest: dict[str, Any]
-    ) -> Iterator["Folder"]:
+    def claim(cls, path: str | os.PathLike[str] | None, manifest: Parsed) -> Iterator["Folder"]:
         """A new folder, or one left by the same study. With no path, a temporary one."""
         manifest = json.loads(json.dumps({"format": FORMAT, "jaxfish": __version__} | manifest))
         folder = cls(Path(tempfile.mkdtemp() if path is None else path).expanduser(), manifest)
@@ -98,7 +97,7 @@ class Folder:
         with replacing(self._file(chunk)) as file:
             np.savez_compressed(file, allow_pickle=False, replicate=chunk.replicates, **columns)
 
-    def cells(self) -> Iterator[tuple[dict[str, Any], Columns]]:
+    def cells(self) -> Iterator[tuple[Record, Columns]]:
         """The labels and results of each cell that has any, read one cell at a time."""
         if not (finished := self._finished()):
             raise InputError(f"The study in '{self.path}' has no results yet. Run it again.")

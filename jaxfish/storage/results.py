@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxfish.aliases import Record
 from jaxfish.inference.mcmc.draws import Draws
 from jaxfish.inference.results.reported import Reported, stacked
 from jaxfish.storage.codec import packed
@@ -44,7 +45,7 @@ def earlier_tables(folder: Path) -> set[str] | None:
         return None
 
 
-def _results(fit: Reported) -> dict[str, Any]:
+def _results(fit: Reported) -> Record:
     problem = fit._problem
     labelled = {
         name: {f"{axis}{'e' * (axis == 'sex')}s": x.tolist() for axis, x in quantity.axes.items()}
@@ -83,6 +84,6 @@ def _stacked(fit: Reported, names: list[str]) -> pd.DataFrame:
     return stacked(tables)
 
 
-def _strict(values: Any) -> Any:
+def _strict(values: Any) -> object:
     """JSON has no NaN or infinity, so they become null."""
     return np.where(np.isfinite(values), np.asarray(values, object), np.array(None)).tolist()

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxfish.aliases import Record
 from jaxfish.data.stock import StockData
 from jaxfish.inference.mcmc.draws import Draws
 from jaxfish.inference.results.estimates import Estimates
@@ -48,7 +49,7 @@ def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
         case Estimates():
             # Another machine may find the same optimum with other last digits.
             problem = value._compilable_problem
-            held = {name: p.start * p.held for name, p in problem.parameters.items()}
+            held = {name: np.multiply(p.start, p.held) for name, p in problem.parameters.items()}
             model, data, *_ = problem.request
             if isinstance(data, StockData) and data.lengths is not None:  # wording may change
                 data = data._with(lengths=dataclasses.replace(data.lengths, layout="", notes=()))
@@ -68,7 +69,7 @@ def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
     return {"type": type(value).__name__} | inner(_attributes(value))
 
 
-def first_difference(old: Any, new: Any, place: str = "") -> str | None:
+def first_difference(old: object, new: object, place: str = "") -> str | None:
     """Where two descriptions differ, as a dotted path."""
     if isinstance(old, list) and isinstance(new, dict) and list(new) == ["fit"]:
         # Format 1 held a model's private arrays in place of its data. The nll vouches for those.
@@ -82,7 +83,7 @@ def first_difference(old: Any, new: Any, place: str = "") -> str | None:
     return None if old == new else place.removeprefix(".")
 
 
-def _array(value: Any) -> Any:
+def _array(value: Any) -> str:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
@@ -92,7 +93,7 @@ def _array(value: Any) -> Any:
     return text.removesuffix(".0") if array.size <= _LISTED else _digest(text)
 
 
-def _attributes(value: Any) -> dict[str, Any]:
+def _attributes(value: object) -> Record:
     if not dataclasses.is_dataclass(value):
         own = _is_ours_or_users(type(value))
         return getattr(value, "__dict__", {}) if own else {"state": _state(value)}
@@ -111,7 +112,7 @@ def _definitions(kind: type) -> dict[str, object]:
     }
 
 
-def _state(value: Any) -> dict[str, Any]:
+def _state(value: object) -> Record:
     """Of a library's object: all that a namespace holds, but only the numbers of anything else."""
     if isinstance(value, types.SimpleNamespace | argparse.Namespace):
         return vars(value)
@@ -121,7 +122,7 @@ def _state(value: Any) -> dict[str, Any]:
     return {name: x for name, x in held.items() if isinstance(x, numeric)}
 
 
-def _workings(function: types.FunctionType) -> dict[str, Any]:
+def _workings(function: types.FunctionType) -> Record:
     """A user's function is its code and every value that it reads from outside."""
     if not _is_ours_or_users(function) or function.__module__.startswith("jaxfish."):
         return {}
@@ -147,7 +148,7 @@ def _workings(function: types.FunctionType) -> dict[str, Any]:
     }
 
 
-def _is_ours_or_users(definition: Any) -> bool:
+def _is_ours_or_users(definition: object) -> bool:
     """As opposed to a library's, whose insides vary from run to run."""
     module = inspect.getmodule(definition)
     name, path = getattr(module, "__name__", ""), getattr(module, "__file__", None) or ""
@@ -155,7 +156,7 @@ def _is_ours_or_users(definition: Any) -> bool:
     return name.startswith("jaxfish") or not (standard or "-packages" in path)
 
 
-def _is_users(definition: Any) -> bool:
+def _is_users(definition: object) -> bool:
     name = getattr(inspect.getmodule(definition), "__name__", "")
     return _is_ours_or_users(definition) and not name.startswith("jaxfish")
 

@@ -1,7 +1,6 @@
 """Log densities, constants included, in forms that are cheap to differentiate four times."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +71,9 @@ def dirichlet_multinomial_kernel(
     return by_bin.sum(-1) - log_rising(concentration, counts.sum(-1))
 
 
-def dirichlet_multinomial_logpmf(counts: Any, proportions: Any, concentration: Any) -> Array:
+def dirichlet_multinomial_logpmf(
+    counts: ArrayLike, proportions: ArrayLike, concentration: ArrayLike
+) -> Array:
     """Over the last axis, with α = concentration × proportions. Exact at any concentration."""
     counts, proportions = jnp.broadcast_arrays(jnp.asarray(counts, float), jnp.asarray(proportions))
     concentration = jnp.broadcast_to(concentration, counts.shape[:-1])
@@ -81,7 +82,7 @@ def dirichlet_multinomial_logpmf(counts: Any, proportions: Any, concentration: A
     return jnp.where((counts < 0).any(-1), -jnp.inf, kernel + log_multinomial_coefficient(counts))
 
 
-def negative_binomial_logpmf(counts: Any, mean: Any, size: Any) -> Array:
+def negative_binomial_logpmf(counts: ArrayLike, mean: ArrayLike, size: ArrayLike) -> Array:
     """The variance is mean + mean² / size. Exact at any size, so it tends to the Poisson."""
     counts, mean, size = jnp.broadcast_arrays(
         *(jnp.asarray(x, float) for x in (counts, mean, size))

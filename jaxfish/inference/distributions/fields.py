@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,9 @@ from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxfish.errors import InputError
 from jaxfish.inference.distributions.densities import HALF_LOG_TWO_PI
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray, spmatrix
 
 
 class Field(abc.ABC):
@@ -39,20 +42,20 @@ class Field(abc.ABC):
         """Q times `x`, along its leading axes."""
 
     @abc.abstractmethod
-    def _log_determinant(self, shape: tuple[int, ...]) -> Any: ...
+    def _log_determinant(self, shape: tuple[int, ...]) -> Array | float: ...
 
 
 @dataclasses.dataclass(frozen=True)
 class AR1(Field):
     """A stationary first-order autoregression: `sd` is that of the values, not of the steps."""
 
-    rho: Any
+    rho: Array | float
 
     def _times(self, x: Array) -> Array:
         shocks = x[1:] - self.rho * x[:-1]
         return _spread_back(x[:1], shocks / (1 - self.rho**2), self.rho)
 
-    def _log_determinant(self, shape: tuple[int, ...]) -> Any:
+    def _log_determinant(self, shape: tuple[int, ...]) -> Array | float:
         return (1 - shape[0]) * jnp.log1p(-(self.rho**2))
 
 
@@ -63,7 +66,7 @@ class RandomWalk(Field):
     def _times(self, x: Array) -> Array:
         return _spread_back(x[:1], x[1:] - x[:-1], 1.0)
 
-    def _log_determinant(self, shape: tuple[int, ...]) -> Any:
+    def _log_determinant(self, shape: tuple[int, ...]) -> Array | float:
         return 0.0
 
 
@@ -82,7 +85,7 @@ class Separable(Field):
             x = field._times(x.swapaxes(0, axis)).swapaxes(0, axis)
         return x
 
-    def _log_determinant(self, shape: tuple[int, ...]) -> Any:
+    def _log_determinant(self, shape: tuple[int, ...]) -> Array | float:
         pairs = zip(self._fields, shape, strict=True)
         return sum(f._log_determinant((n,)) * (math.prod(shape) // n) for f, n in pairs)
 
@@ -93,7 +96,7 @@ class SparsePrecision:
     Build it once, outside `nll`. Inside, call it with a weight for each matrix to get the field.
     """
 
-    def __init__(self, *matrices: Any) -> None:
+    def __init__(self, *matrices: "np.ndarray | sparray | spmatrix") -> None:
         from scipy import sparse
 
         from jaxfish.inference.hessian import patterns, planning
@@ -126,7 +129,7 @@ class _SparseField(Field):
         diagonal, off = jnp.split(self.entries.reshape(-1, *[1] * (x.ndim - 1)), [size])
         return (diagonal * x).at[rows].add(off * x[columns]).at[columns].add(off * x[rows])
 
-    def _log_determinant(self, shape: tuple[int, ...]) -> Any:
+    def _log_determinant(self, shape: tuple[int, ...]) -> Array | float:
         structure = self.family._structure
         if shape[0] != len(structure.colour):
             raise InputError(
@@ -136,6 +139,6 @@ class _SparseField(Field):
         return structure.log_determinant(self.entries)
 
 
-def _spread_back(first: Array, shocks: Array, rho: Any) -> Array:
+def _spread_back(first: Array, shocks: Array, rho: Array | float) -> Array:
     """Dᵀ times (first, shocks), where D takes rho times each value from the next."""
     return jnp.concatenate([first, shocks]) - rho * jnp.concatenate([shocks, jnp.zeros_like(first)])

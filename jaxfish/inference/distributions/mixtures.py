@@ -6,7 +6,7 @@ Hessian, key · diag f″ · keyᵀ, is formed once, and the products never see 
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,9 @@ _derivative = jax.custom_jvp(_plain, nondiff_argnums=(0, 1))
 
 
 @partial(_derivative.defjvp, symbolic_zeros=True)
-def _next_order(f: Elementwise, order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _next_order(
+    f: Elementwise, order: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
     if moving != [0]:
 

@@ -8,12 +8,12 @@ recursion gives H⁻¹ wherever H has an entry. It all batches, and needs no hos
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, Float, Int, PyTree, Scalar
 
 from jaxfish.inference.hessian.linalg import Matrix, inverse_root, log_determinant_from
 from jaxfish.inference.hessian.structure import Columns, Probes, Structure
@@ -26,16 +26,16 @@ class BorderedBand(Structure):
     """Stores one triangle's entries, the diagonal first. `planning` works the indices out."""
 
     colours: int = eqx.field(static=True)
-    colour: Int[Any, " random"]  # effects of one colour share a Hessian-vector product
-    source: Int[Any, " entry"]  # each entry's place among those products
-    order: Int[Any, " padded"]  # the effect at each position; one past the last for padding
-    position: Int[Any, " random"]
+    colour: Int[Array, " random"]  # effects of one colour share a Hessian-vector product
+    source: Int[Array, " entry"]  # each entry's place among those products
+    order: Int[Array, " padded"]  # the effect at each position; one past the last for padding
+    position: Int[Array, " random"]
     # The entry at each place. Two past the last stand for 0, and for padding's diagonal 1.
-    diagonal: Int[Any, "block width width"]
-    below: Int[Any, "block width width"]
-    side: Int[Any, "block width border"]
-    corner: Int[Any, "border border"]
-    place: Int[Any, " entry"]  # one place for each entry, in those four laid end to end
+    diagonal: Int[Array, "block width width"]
+    below: Int[Array, "block width width"]
+    side: Int[Array, "block width border"]
+    corner: Int[Array, "border border"]
+    place: Int[Array, " entry"]  # one place for each entry, in those four laid end to end
 
     def seeds(self) -> Probes:
         return (self.colour[None] == jnp.arange(self.colours)[:, None]).astype(float)
@@ -49,7 +49,7 @@ class BorderedBand(Structure):
     def factor(self, entries: Array) -> "BandFactor":
         entries = jnp.concatenate([entries, jnp.array([0.0, 1.0])])
 
-        def eliminate(fill: Matrix, blocks: tuple[Matrix, Matrix]) -> tuple[Matrix, Any]:
+        def eliminate(fill: Matrix, blocks: tuple[Matrix, Matrix]) -> tuple[Matrix, PyTree]:
             root = inverse_root(blocks[0] - fill)
             lower = blocks[1] @ root.T
             return lower @ lower.T, (root, lower @ root)
@@ -89,7 +89,7 @@ class _Band(NamedTuple):
     def inverse(self) -> tuple[Blocks, Blocks]:
         """The blocks of A⁻¹ on the diagonal and below it."""
 
-        def takahashi(after: Matrix, block: tuple[Matrix, Matrix]) -> tuple[Matrix, Any]:
+        def takahashi(after: Matrix, block: tuple[Matrix, Matrix]) -> tuple[Matrix, PyTree]:
             root, multiplier = block
             below = -after @ multiplier
             diagonal = root.T @ root - multiplier.T @ below

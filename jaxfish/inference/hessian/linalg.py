@@ -1,7 +1,6 @@
 """The engine's only calls to LAPACK. Everything else is matrix products."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +9,17 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, PyTree, Scalar
 
 Matrix = Float[Array, "n n"]
 
 
-def _over_batch(function: Callable[[Matrix], Any], matrices: Array) -> Any:
+def _over_batch(function: Callable[[Matrix], PyTree], matrices: Array) -> PyTree:
     """jaxlib's batched CPU routines wait on the thread pool that runs them, and can deadlock."""
     if matrices.ndim == 2:
         return function(matrices)
 
-    def inner(each: Array) -> Any:
+    def inner(each: Array) -> PyTree:
         return _over_batch(function, each)
 
     return lax.platform_dependent(

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from jaxfish.aliases import from_numpy
 from jaxfish.inference.hessian import patterns
 from jaxfish.inference.hessian.banded import BorderedBand
 from jaxfish.inference.hessian.patterns import Pattern
@@ -95,7 +96,8 @@ def bordered_band(pattern: Pattern, ordering: Ordering) -> BorderedBand:
     padding = np.arange(len(inside), band)
     entry_at[padding * width + padding % width] = count + 1
     diagonal, below, side, corner = np.split(entry_at, [square, 2 * square, in_corner])
-    return BorderedBand(
+    return from_numpy(
+        BorderedBand,
         colours=int(colour.max()) + 1,
         colour=colour,
         source=colour[late] * size + early,

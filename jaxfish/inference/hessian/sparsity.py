@@ -16,11 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jaxtyping import Array, PyTree
 
 from jaxfish.inference.hessian import patterns
 from jaxfish.inference.hessian.loops import Loop
 from jaxfish.inference.hessian.patterns import Pattern
 
+Variable = Any  # of a jaxpr, or a literal: JAX has no public type for the two
 Known = Callable[[], Any]  # a value to compute on demand; it gives None if it cannot be known
 Value: TypeAlias = Pattern | Known
 
@@ -39,18 +41,18 @@ _CALLS = {"jit", "pjit", "closed_call", "remat2", "custom_jvp_call"}
 
 
 def jacobian_pattern(
-    function: Callable[[Any, Any], Any], size: int, context: Any, consulted: set[int]
+    function: Callable[[Array, PyTree], PyTree], size: int, context: PyTree, consulted: set[int]
 ) -> Pattern:
     """The pattern of `function(x, context)` in a vector x.
 
     It holds for any context that agrees with this one in the leaves added to `consulted`.
     """
 
-    def consult(number: int, leaf: Any) -> Any:
+    def consult(number: int, leaf: PyTree) -> PyTree:
         consulted.add(number)
         return leaf if is_concrete(leaf) else None
 
-    def tangent(direction: Any, x: Any, context: Any) -> Any:
+    def tangent(direction: Array, x: Array, context: PyTree) -> PyTree:
         return jax.jvp(lambda x: function(x, context), (x,), (direction,))[1]
 
     closed = jax.make_jaxpr(tangent)(np.zeros(size), np.zeros(size), context)
@@ -61,7 +63,7 @@ def jacobian_pattern(
     return result if isinstance(result, Pattern) else patterns.empty(closed.out_avals[0].size, size)
 
 
-def is_concrete(leaf: Any) -> bool:
+def is_concrete(leaf: object) -> bool:
     """Whether a leaf has values from which to work out indices."""
     return not isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct)
 
@@ -77,7 +79,7 @@ class _Analysis:
             zip([*jaxpr.constvars, *jaxpr.invars], [*map(_known, constants), *inputs], strict=True)
         )
 
-        def read(variable: Any) -> Value:
+        def read(variable: Variable) -> Value:
             return _known(variable.val) if isinstance(variable, Literal) else values[variable]
 
         for equation in jaxpr.eqns:
@@ -110,7 +112,7 @@ class _Analysis:
         rule = rules.get(name, self._mix)
         return rule(equation, inputs) or self._mix(equation, inputs)
 
-    def _pattern(self, value: Value, variable: Any) -> Pattern:
+    def _pattern(self, value: Value, variable: Variable) -> Pattern:
         return (
             value
             if isinstance(value, Pattern)
@@ -172,7 +174,7 @@ class _Analysis:
         if indices is None:
             return None
 
-        def scatter(values: Any) -> Any:
+        def scatter(values: Array) -> Array:
             numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
             return lax.scatter_add(
                 jnp.zeros(_shape(operand)), indices[0], values, numbers, mode=mode
@@ -235,7 +237,7 @@ class _Analysis:
                 break
             live = [was or i in waking for i, was in enumerate(live)]
 
-        def rows(values: Sequence[Value], variables: Sequence[Any], of: _Analysis) -> Pattern:
+        def rows(values: Sequence[Value], variables: Sequence[Variable], of: _Analysis) -> Pattern:
             return patterns.stack(map(of._pattern, values, variables), of.columns)
 
         outer, split = equation.invars, constants + carries
@@ -266,11 +268,11 @@ def _constants_and_carries(params: dict[str, Any]) -> tuple[int, int]:
 
 def _evaluate_lazily(equation: JaxprEqn, inputs: list[Value]) -> list[Known]:
     @functools.cache
-    def results() -> Any:
+    def results() -> PyTree:
         values = _values(inputs)
         if values is None or equation.effects:
             return [None] * len(equation.outvars)
-        variables: Sequence[Any] = equation.invars
+        variables: Sequence[Variable] = equation.invars
         typed = [np.asarray(x, v.aval.dtype) for x, v in zip(values, variables, strict=True)]
         result = equation.primitive.bind(*typed, **equation.params)
         return result if equation.primitive.multiple_results else [result]
@@ -278,7 +280,7 @@ def _evaluate_lazily(equation: JaxprEqn, inputs: list[Value]) -> list[Known]:
     return [functools.partial(lambda i: results()[i], i) for i in range(len(equation.outvars))]
 
 
-def _known(value: Any) -> Known:
+def _known(value: object) -> Known:
     return lambda: value
 
 
@@ -292,13 +294,13 @@ def _either(values: Sequence[Value]) -> Value:
     return patterns.union(found) if found else _known(None)
 
 
-def _shape(variable: Any) -> tuple[int, ...]:
+def _shape(variable: Variable) -> tuple[int, ...]:
     return variable.aval.shape
 
 
-def _size(variable: Any) -> int:
+def _size(variable: Variable) -> int:
     return math.prod(_shape(variable))
 
 
-def _ids(variable: Any) -> np.ndarray:
+def _ids(variable: Variable) -> np.ndarray:
     return np.arange(_size(variable)).reshape(_shape(variable))

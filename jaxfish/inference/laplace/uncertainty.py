@@ -10,13 +10,13 @@ at ε = 0. With the multiplier λ of `laplace`, that is g + ½ trace(H⁻¹ ∂�
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfish.inference.hessian.structure import Factor
 from jaxfish.inference.laplace.covariance import Covariance
@@ -31,9 +31,9 @@ _SOLVES_AT_ONCE, _FITS_IN_CACHE = 16, 300_000
 class Linearised(NamedTuple):
     """One reported array near the optimum."""
 
-    value: Any
-    slopes: Any  # J, with the fixed effects along its first axis; None if not wanted
-    conditional_variance: Any  # given the fixed effects
+    value: PyTree
+    slopes: PyTree  # J, with the fixed effects along its first axis; None if not wanted
+    conditional_variance: PyTree  # given the fixed effects
 
     def standard_error(self, covariance: Covariance, arbitrary: np.ndarray) -> np.ndarray:
         """NaN for what changes along a row of `arbitrary`: a direction that has no curvature."""
@@ -65,7 +65,7 @@ def expand(objective: Objective, point: Point) -> Expansion:
     wanted = [name for name in values if name in (objective.reach.wanted or values)]
     small = len(random_parts) * sum(value.size for value in values.values()) < _FITS_IN_CACHE
 
-    def change(direction: Any) -> Arrays:
+    def change(direction: PyTree) -> Arrays:
         return {name: x for name, x in linear(*direction).items() if name in wanted}
 
     changes = jax.vmap(change)(directions) if small else lax.map(change, directions)

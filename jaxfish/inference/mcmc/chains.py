@@ -3,10 +3,11 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfish.errors import InputError
 from jaxfish.inference.mcmc.frame import Frame
@@ -45,7 +46,9 @@ def run_chains(
     def words() -> np.ndarray:
         return rng.integers(2**32, size=2, dtype=np.uint32)
 
-    def block(positions: np.ndarray, count: int, counted: bool = True) -> tuple[Transitions, Any]:
+    def block(
+        positions: np.ndarray, count: int, counted: bool = True
+    ) -> tuple[Transitions, PyTree]:
         calls = [Call(transitions, objective, frame, tuning, x, words(), count) for x in positions]
         stacked = _joined(run_calls(calls), np.stack)
         advance(counted * count * len(positions))
@@ -84,7 +87,7 @@ def run_chains(
     return _joined(blocks, lambda parts: np.concatenate(parts, 1)[:, : settings.draws])
 
 
-def _joined(trees: list[Any], join: Callable[[Any], np.ndarray]) -> Any:
+def _joined(trees: list[PyTree], join: Callable[[PyTree], np.ndarray]) -> PyTree:
     return jax.tree.map(lambda *parts: join(parts), *trees)
 
 

@@ -1,12 +1,13 @@
 """The numbers that sampling gives, by name."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxfish.aliases import Parsed, Record
 from jaxfish.errors import require_known, require_list
 from jaxfish.inference.mcmc import diagnostics
 from jaxfish.inference.mcmc.chains import Chains, Settings
@@ -93,14 +94,14 @@ class Draws(Reported):
     def __str__(self) -> str:
         return self._text()
 
-    def _stored(self) -> dict[str, Any]:
+    def _stored(self) -> Record:
         return super()._stored() | {
             "fit": self._fit._stored(),
             "settings": self._settings._asdict(),
         }
 
     @classmethod
-    def _restored(cls, stored: Mapping[str, Any]) -> Self:
+    def _restored(cls, stored: Parsed) -> Self:
         result = super()._restored(stored)
         result._fit, result._settings = (
             Estimates._restored(stored["fit"]),
@@ -133,7 +134,7 @@ class Draws(Reported):
             f"{self.divergences} divergent"
         )
 
-    def _details(self) -> dict[str, Any]:
+    def _details(self) -> Record:
         measures = {
             "divergences": self.divergences,
             "max_r_hat": self._checked["r_hat"].max(),

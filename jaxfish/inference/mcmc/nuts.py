@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, PyTree, Scalar
 
 from jaxfish.inference.laplace.marginal import Point, inner_factor, marginal, value_and_mode
 from jaxfish.inference.mcmc.frame import Frame
@@ -43,7 +43,9 @@ def transitions(
     density, kernel = _log_density(objective.set_up(), frame), nuts.build_kernel()
     begin, learn, settle = dual_averaging_adaptation(tuning.target_accept)
 
-    def advance(row: Array, carry: tuple[Any, Any, Transitions]) -> tuple[Any, Any, Transitions]:
+    def advance(
+        row: Array, carry: tuple[PyTree, PyTree, Transitions]
+    ) -> tuple[PyTree, PyTree, Transitions]:
         state, averages, rows = carry
         step = jnp.where(tuning.adapting, jnp.exp(averages.log_step_size), tuning.step_size)
         key = jax.random.fold_in(_key(words), row)

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import KeyPath
+from jaxtyping import PyTree
 
 from jaxfish.inference.distributions.priors import OfExp, Prior, Uniform
 
@@ -19,7 +21,7 @@ class Move(NamedTuple):
 
     leaf: str  # of the `Objective`, such as "data.life.linf"
     where: tuple[Any, ...] = ()
-    rate: Any = 1.0
+    rate: float | np.ndarray = 1.0
 
 
 class Assumption(NamedTuple):
@@ -29,16 +31,16 @@ class Assumption(NamedTuple):
     logged: bool = False  # whether `place` holds its logarithm
 
 
-def leaf_name(path: Any) -> str:
+def leaf_name(path: KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def option_inputs(model: Any, *names: str) -> dict[str, Assumption]:
+def option_inputs(model: object, *names: str) -> dict[str, Assumption]:
     """Options that go into a model's data under their own names."""
     return {n: Assumption(getattr(model, n), (Move(f"data.{n}"),), ("model", n)) for n in names}
 
 
-def data_inputs(data: Any, arrays: list[str]) -> dict[str, Assumption]:
+def data_inputs(data: PyTree, arrays: list[str]) -> dict[str, Assumption]:
     """A user's data: its single real numbers, and each element of `arrays`."""
     inputs = {}
     for path, leaf in jax.tree.leaves_with_path(data):
@@ -72,7 +74,7 @@ def held_input(name: str, index: tuple[int, ...], value: float, logged: bool) ->
     return Assumption(natural, (move,), ("fix", name, *index), logged)
 
 
-def replaced(whole: Any, place: Place, value: Any) -> Any:
+def replaced(whole: PyTree, place: Place, value: object) -> PyTree:
     """A copy of `whole` with `value` at `place`. A dataclass checks its new value."""
     if not place:
         return value

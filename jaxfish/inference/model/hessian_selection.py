@@ -6,11 +6,12 @@ import os
 from collections import deque
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfish.errors import InputError
 from jaxfish.inference.hessian import patterns, planning
@@ -22,7 +23,7 @@ from jaxfish.inference.model.objective import Objective, Random, Reach
 _COPIES = 24  # of a factor that a fit holds at its peak, derivatives included
 _WORTHWHILE = 0.5  # the share of the dense work below which sparse storage pays
 
-Detector = Callable[[Callable[[Random, Objective], Any]], Pattern]
+Detector = Callable[[Callable[[Random, Objective], PyTree]], Pattern]
 
 
 class _Choice(NamedTuple):
@@ -41,7 +42,7 @@ def with_best_structure(objective: Objective) -> Objective:
     # No index may be read from the fixed effects, as they will change.
     anywhere = jax.ShapeDtypeStruct((objective.fixed.size,), float)
     context = dataclasses.replace(
-        objective, fixed=dataclasses.replace(objective.fixed, start=anywhere)
+        objective, fixed=dataclasses.replace(objective.fixed, start=cast(np.ndarray, anywhere))
     )
     leaves, tree = jax.tree.flatten(context)
     earlier = _choices((tree, tuple((np.shape(leaf), is_concrete(leaf)) for leaf in leaves)))
@@ -85,7 +86,9 @@ def _choose(objective: Objective, pattern_of: Detector) -> tuple[Structure, Reac
     return objective.structure, objective.reach
 
 
-def _hessian_pattern(pattern_of: Detector, function: Callable[[Objective, Random], Any]) -> Pattern:
+def _hessian_pattern(
+    pattern_of: Detector, function: Callable[[Objective, Random], PyTree]
+) -> Pattern:
     def gradient(random: Random, objective: Objective) -> Random:
         return jax.grad(function, 1)(objective.set_up(), random)
 
@@ -97,7 +100,7 @@ def _hessian_pattern(pattern_of: Detector, function: Callable[[Objective, Random
 def _reach(objective: Objective, pattern_of: Detector, hessian: Pattern) -> Reach:
     """The reported quantities that need no entry of H⁻¹ beyond those that H has."""
 
-    def quantity(name: str, random: Random, objective: Objective) -> Any:
+    def quantity(name: str, random: Random, objective: Objective) -> PyTree:
         return objective.report(objective.fixed.start, random)[name]
 
     def slope_is_local(name: str) -> bool:

@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jax.tree_util import KeyPath
+from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxfish.aliases import Numbers, Values
 from jaxfish.errors import InputError, require_known
 from jaxfish.inference.distributions.priors import Prior
 from jaxfish.inference.model import programs
@@ -36,15 +37,15 @@ class Model(AbstractModel):
 
     def __init__(
         self,
-        nll: Callable[[dict[str, Any], Any], Any],
-        start: Mapping[str, Any],
+        nll: Callable[[dict[str, Array], PyTree], ArrayLike | Mapping[str, ArrayLike]],
+        start: Values,
         random: Iterable[str] = (),
-        derived: Callable[[dict[str, Any], Any], Mapping[str, Any]] | None = None,
+        derived: Callable[[dict[str, Array], PyTree], Mapping[str, ArrayLike]] | None = None,
         *,
-        bounds: Mapping[str, tuple[Any, Any]] | None = None,
+        bounds: Mapping[str, tuple[Numbers | None, Numbers | None]] | None = None,
         priors: Mapping[str, Prior] | None = None,
-        share: Mapping[str, Any] | None = None,
-        simulate: Callable[[Any, dict[str, Any], Any], Any] | None = None,
+        share: Values | None = None,
+        simulate: Callable[[Array, dict[str, Array], PyTree], PyTree] | None = None,
     ) -> None:
         if not callable(nll) or not all(f is None or callable(f) for f in (derived, simulate)):
             raise InputError(
@@ -65,7 +66,7 @@ class Model(AbstractModel):
             for name, value in start.items()
         }
 
-    def _problem(self, data: Any) -> Problem:
+    def _problem(self, data: PyTree) -> Problem:
         data = _as_arrays(data)
         trace = programs.Trace.of(self._every_function, self._start, data)
         shapes = self._derived_shapes(*trace.shapes[:2])
@@ -99,10 +100,12 @@ class Model(AbstractModel):
         )
 
     @property
-    def _start(self) -> dict[str, Any]:
+    def _start(self) -> dict[str, PyTree]:
         return {name: parameter.start for name, parameter in self._parameters.items()}
 
-    def _simulate(self, key: Any, p: dict[str, Any], data: Any) -> tuple[Any, dict[str, Any]]:
+    def _simulate(
+        self, key: Array, p: dict[str, Array], data: PyTree
+    ) -> tuple[PyTree, dict[str, Array]]:
         assert self._simulator is not None
         new = self._simulator(key, dict(p), _restore_text(data))
         if not isinstance(data, Mapping):
@@ -114,7 +117,7 @@ class Model(AbstractModel):
         changed = {n: value for n, value in new.items() if n in data and not isinstance(value, str)}
         return {**data, **changed}, {n: value for n, value in new.items() if n not in data}
 
-    def _every_function(self, p: dict[str, Any], data: Any) -> tuple[Any, Any]:
+    def _every_function(self, p: dict[str, Array], data: PyTree) -> tuple[PyTree, PyTree]:
         if self._simulator:
             self._simulate(jax.random.key(0), p, data)
         data = _restore_text(data)
@@ -144,7 +147,12 @@ def _undefined(derived: list[str], estimate: Arrays, se: Arrays) -> list[str]:
 
 
 def _parameter(
-    name: str, start: Any, random: bool, bounds: Any, prior: Prior | None, groups: Any
+    name: str,
+    start: Numbers,
+    random: bool,
+    bounds: tuple[Numbers | None, Numbers | None] | None,
+    prior: Prior | None,
+    groups: Numbers | None,
 ) -> Parameter:
     if prior is not None and not isinstance(prior, Prior):
         raise InputError(f"priors['{name}'] is {prior!r}. Give one from jaxfish.priors.")
@@ -168,7 +176,7 @@ def _parameter(
     )
 
 
-def _range(parameter: Parameter) -> tuple[Any, Any]:
+def _range(parameter: Parameter) -> tuple[Numbers, Numbers]:
     low, high = parameter.prior.support if parameter.prior else (-np.inf, np.inf)
     return np.maximum(parameter.lower, low), np.minimum(parameter.upper, high)
 
@@ -181,22 +189,22 @@ class _Text:
     value: str
 
 
-def _restore_text(data: Any) -> Any:
-    def is_text(node: Any) -> bool:
+def _restore_text(data: PyTree) -> PyTree:
+    def is_text(node: object) -> bool:
         return isinstance(node, _Text)
 
     return jax.tree.map(lambda x: x.value if is_text(x) else x, data, is_leaf=is_text)
 
 
-def _as_arrays(data: Any) -> Any:
+def _as_arrays(data: PyTree) -> PyTree:
     """The data with double-precision arrays for its lists of numbers, Series and columns."""
 
-    def is_numbers(node: Any) -> bool:
+    def is_numbers(node: object) -> bool:
         return isinstance(node, list) and all(
             isinstance(item, int | float | np.number) or is_numbers(item) for item in node
         )
 
-    def convert(path: Any, leaf: Any) -> Any:
+    def convert(path: KeyPath, leaf: PyTree) -> PyTree:
         if isinstance(leaf, jax.core.Tracer):
             return leaf
         if isinstance(leaf, str):

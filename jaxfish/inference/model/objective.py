@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
 
 from jaxfish.inference.distributions.densities import HALF_LOG_TWO_PI
 from jaxfish.inference.distributions.priors import Prior
@@ -24,15 +24,15 @@ class Functions:
     """The code of a model. Objectives with equal ids and shapes share executables."""
 
     cache_id: Hashable  # a built-in model's name, or whatever tells a user's functions apart
-    nll: Callable[[dict[str, Array], Any], Any] = field(compare=False, repr=False)
-    derived: Callable[..., Mapping[str, Any]] | None = field(
+    nll: Callable[[dict[str, Array], PyTree], PyTree] = field(compare=False, repr=False)
+    derived: Callable[..., Mapping[str, ArrayLike]] | None = field(
         default=None, compare=False, repr=False
     )
     # Work on the data alone, whose result `nll` and `derived` get in place of the data.
-    setup: Callable[[Any], Any] | None = field(default=None, compare=False, repr=False)
+    setup: Callable[[PyTree], PyTree] | None = field(default=None, compare=False, repr=False)
     # From a key, the parameters and the data before `setup`, to new such data and the random
     # effects that were drawn for them.
-    simulate: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
+    simulate: Callable[..., PyTree] | None = field(default=None, compare=False, repr=False)
 
     @property
     def cacheable(self) -> bool:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfish.aliases import Keywords, Numbers
 from jaxfish.errors import InputError
 from jaxfish.inference.distributions.priors import Prior
 
@@ -33,12 +34,12 @@ _PADDING = {
 class Parameter:
     """One named array. Everything but `start` broadcasts to its shape."""
 
-    start: Any
+    start: Numbers
     random: bool = False
-    lower: Any = -np.inf
-    upper: Any = np.inf
-    held: Any = False  # elements that stay at their start
-    groups: Any = None  # elements with equal labels share one value
+    lower: Numbers = -np.inf
+    upper: Numbers = np.inf
+    held: Numbers = False  # elements that stay at their start
+    groups: Numbers | None = None  # elements with equal labels share one value
     prior: Prior | None = None
     sampling_prior: Prior | None = None  # only for a posterior: a Jacobian, or a vague prior
     saturates: bool = False  # part of a curve that can run to a limit, and then stops mattering
@@ -56,15 +57,15 @@ class Block(eqx.Module):
     """
 
     shapes: tuple[tuple[str, Shape], ...] = eqx.field(static=True)
-    start: Any
-    lower: Any
-    upper: Any
-    free: Any
-    distinct: Any  # neither padding nor a copy: the slots that a prior counts
-    saturates: Any
-    essential: Any
-    ridge: Any
-    source: Any  # the slot that each one copies; None if nothing is shared
+    start: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    free: np.ndarray
+    distinct: np.ndarray  # neither padding nor a copy: the slots that a prior counts
+    saturates: np.ndarray
+    essential: np.ndarray
+    ridge: np.ndarray
+    source: np.ndarray | None  # the slot that each one copies; None if nothing is shared
 
     @property
     def size(self) -> int:
@@ -83,7 +84,7 @@ class Block(eqx.Module):
         return arrays
 
 
-def pad(array: Any, shape: Shape, fill: Any) -> np.ndarray:
+def pad(array: Numbers, shape: Shape, fill: float) -> np.ndarray:
     """`array` in the leading corner of an array of `shape`."""
     array = np.asarray(array)
     padded = np.full(shape, fill, array.dtype)
@@ -123,13 +124,15 @@ def lay_out(parameters: Mapping[str, Parameter]) -> Block:
         for column, values in elements.items():
             columns[column].append(pad(values, shape, _PADDING[column]).ravel())
         offset += math.prod(shape)
-    vectors: dict[str, Any] = {name: np.concatenate(parts) for name, parts in columns.items()}
+    vectors: Keywords = {name: np.concatenate(parts) for name, parts in columns.items()}
     if all(parameter.groups is None for parameter in parameters.values()):
         vectors["source"] = None
     return Block(tuple(shapes.items()), **vectors)
 
 
-def as_shape(what: str, values: Any, shape: Shape | None, kind: type | None = float) -> np.ndarray:
+def as_shape(
+    what: str, values: object, shape: Shape | None, kind: type | None = float
+) -> np.ndarray:
     """`values`, one for all elements or one for each, as an array of `shape`."""
     try:
         array: np.ndarray = np.asarray(values, kind)

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxfish.aliases import Parsed, Record, Values
 from jaxfish.errors import InputError, require_known, require_table
 from jaxfish.inference.hessian.dense import Dense
 from jaxfish.inference.model.assumptions import Assumption, data_inputs, held_input, prior_inputs
@@ -26,9 +28,9 @@ class Request(NamedTuple):
     """A verb's arguments: all that it takes to repeat a fit."""
 
     model: Any
-    data: Any
-    fix: Mapping[str, Any] | None = None
-    start: Mapping[str, Any] | None = None
+    data: PyTree
+    fix: Values | None = None
+    start: Values | None = None
 
     def build_problem(self) -> "Problem":
         model, data, fix, start = self
@@ -72,19 +74,19 @@ class Problem:
 
     name: str
     functions: Functions
-    data: Any
+    data: PyTree
     parameters: Mapping[str, Parameter]
     quantities: Mapping[str, Quantity]  # all that is reported, parameters included
     headline: Sequence[str] = ()  # the quantities that a summary shows
     figures: Sequence[str] = ()  # those that a report draws
-    assumptions: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # for the report
+    assumptions: Mapping[str, object] = dataclasses.field(default_factory=dict)  # for the report
     earlier_notes: Sequence[str] = ()  # doubts that were raised when the data were read
     notes: Sequence[str] = ()  # new doubts about the input
     known_dense: bool = False  # spares the search for a sparse Hessian
     review: Callable[[Arrays, Arrays], list[str]] | None = None  # doubts about estimates and se
     descent: Descent = descend  # the search for the optimum
-    as_given: Callable[[Any], Any] | None = None  # from simulated `data` to what `fit` takes
-    compact: Callable[[Any], Any] | None = None  # from `data` to the same in tighter shapes
+    as_given: Callable[[PyTree], PyTree] | None = None  # from simulated `data` to what `fit` takes
+    compact: Callable[[PyTree], PyTree] | None = None  # from `data` to the same in tighter shapes
     wanted: tuple[str, ...] | None = None
     target_accept: float = 0.9  # for sampling
     # The assumed values. None is for data that are any pytree, whose own numbers are the inputs.
@@ -125,7 +127,7 @@ class Problem:
     def fixed_effects(self) -> list[str]:
         return [n for n, p in self.parameters.items() if not p.random and n in self.quantities]
 
-    def starting(self, values: Mapping[str, Any]) -> "Problem":
+    def starting(self, values: Values) -> "Problem":
         """The problem with these starting values. Held elements keep their values."""
         changed = {}
         for name, given in self._given("start", values).items():
@@ -133,7 +135,7 @@ class Problem:
             changed[name] = dataclasses.replace(old, start=np.where(old.held, old.start, given))
         return dataclasses.replace(self, parameters={**self.parameters, **changed})
 
-    def holding(self, values: Mapping[str, Any]) -> "Problem":
+    def holding(self, values: Values) -> "Problem":
         """The problem with parameters held at these values. NaN leaves an element as it was."""
         changed = {}
         for name, given in self._given("fix", values).items():
@@ -150,7 +152,7 @@ class Problem:
             return self
         return dataclasses.replace(self, data=self.compact(self.data), wanted=tuple(sorted(wanted)))
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> Record:
         """What a saved result keeps: its inputs, and what its numbers mean."""
         model = self.request.model if self.saves_model else None
         return {name: getattr(self, name) for name in _DESCRIPTION} | {
@@ -163,7 +165,7 @@ class Problem:
         }
 
     @classmethod
-    def from_description(cls, stored: Mapping[str, Any]) -> "Problem":
+    def from_description(cls, stored: Parsed) -> "Problem":
         """One that can label results, but has no code to compute with."""
         return cls(
             functions=STORED,
@@ -198,10 +200,10 @@ class Problem:
             for index in map(tuple, np.argwhere(~np.isnan(values)).tolist()):
                 element = f"[{self.quantities[name].element(index)}]" if index else ""
                 label = (name.removeprefix("log_") if logged else name) + element
-                inputs[label] = held_input(name, index, float(values[index]), logged)
+                inputs[label] = held_input(name, index, float(np.asarray(values)[index]), logged)
         return inputs
 
-    def _given(self, option: str, values: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
+    def _given(self, option: str, values: Values | None) -> dict[str, np.ndarray]:
         values = require_table(option, values, "{'log_sigma': -1.0}")
         known = [name for name in self.parameters if name in self.quantities]
         require_known(f"parameter in {option}:", values, known)
@@ -215,7 +217,7 @@ class AbstractModel(abc.ABC):
     """Anything that `fit`, `fit_many` and `marginal_nll` accept."""
 
     @abc.abstractmethod
-    def _problem(self, data: Any) -> Problem:
+    def _problem(self, data: PyTree) -> Problem:
         """Check `data` and join it to the model, compiling nothing."""
 
 

@@ -12,14 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import checkify
-from jax.extend.core import Literal
-from jaxtyping import PyTree, Scalar
+from jax.extend.core import JaxprEqn, Literal
+from jaxtyping import Array, PyTree, Scalar
 
+from jaxfish.aliases import Values
 from jaxfish.errors import Grave, InputError
 from jaxfish.inference.model.objective import Functions
 
 _INDEXING = ("gather", "scatter", "dynamic_slice", "dynamic_update_slice")
 _JAXS_OWN = re.compile(r"jax[/\\]_src[/\\](nn|numpy|scipy|lax[/\\]other)")
+
+Program = Any  # a jaxpr, open or closed: versions of JAX differ in their classes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +67,7 @@ class Trace:
         return data
 
 
-def digest(program: Any) -> str:
+def digest(program: Program) -> str:
     """Of its text, which shows only the shapes of constants, and of every constant at any depth."""
     hashed = hashlib.sha256(re.sub(r"0x[0-9a-fA-F]+", "", str(program)).encode())  # no addresses
     for part in _nested(program):
@@ -80,12 +83,12 @@ def digest(program: Any) -> str:
     return hashed.hexdigest()
 
 
-def uses(program: Any, *operations: str) -> bool:
+def uses(program: Program, *operations: str) -> bool:
     names = (equation.primitive.name for part in _nested(program) for equation in _equations(part))
     return any(name.startswith(operations) for name in names)
 
 
-def index_notes(functions: Functions, start: dict[str, Any], data: Any) -> list[str]:
+def index_notes(functions: Functions, start: Values, data: PyTree) -> list[str]:
     """JAX reads the nearest element for an index out of range, but leaves it out of gradients."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
         return []
@@ -105,8 +108,8 @@ def index_notes(functions: Functions, start: dict[str, Any], data: Any) -> list[
 
 
 @functools.lru_cache(maxsize=64)
-def _checking(functions: Functions) -> Callable[..., Any]:
-    def evaluate(p: dict[str, Any], data: Any) -> Any:
+def _checking(functions: Functions) -> Callable[..., PyTree]:
+    def evaluate(p: dict[str, Array], data: PyTree) -> PyTree:
         data = functions.setup(data) if functions.setup else data
         return functions.nll(dict(p), data), functions.derived and functions.derived(dict(p), data)
 
@@ -114,22 +117,22 @@ def _checking(functions: Functions) -> Callable[..., Any]:
     return jax.jit(lambda p, data: checked(p, data)[0])
 
 
-def _has_own_derivative(program: Any) -> bool:
+def _has_own_derivative(program: Program) -> bool:
     """JAX's own elementary functions have rules too, but those never change."""
     equations = (equation for part in _nested(program) for equation in _equations(part))
     calls = (x.params.get("call_jaxpr") for x in equations if "custom_" in x.primitive.name)
     return not all(_JAXS_OWN.search(str(getattr(_open(x), "debug_info", ""))) for x in calls)
 
 
-def _open(program: Any) -> Any:
+def _open(program: Program) -> Program:
     return getattr(program, "jaxpr", program)
 
 
-def _equations(program: Any) -> list[Any]:
+def _equations(program: Program) -> list[JaxprEqn]:
     return _open(program).eqns
 
 
-def _nested(program: Any) -> Iterator[Any]:
+def _nested(program: Program) -> Iterator[Program]:
     yield program
     for equation in _equations(program):
         for value in equation.params.values():

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfish.aliases import Numbers
 from jaxfish.errors import InputError, require_known
 from jaxfish.inference.model.parameters import Shape
 
@@ -17,7 +18,7 @@ class Quantity:
     label: str
     axes: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # name: labels
     scale: Literal["linear", "log", "logit"] = "linear"  # where its interval is symmetric
-    bounds: tuple[Any, Any] = (-np.inf, np.inf)
+    bounds: tuple[Numbers, Numbers] = (-np.inf, np.inf)
     observed: np.ndarray | None = None  # the data that it predicts; NaN where there are none
     sample_size: np.ndarray | None = None  # of each observed composition
     target: float | None = None  # a reference level to draw beside it

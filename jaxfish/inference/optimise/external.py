@@ -3,13 +3,13 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, PyTree, Scalar
 
 from jaxfish.errors import InputError
 from jaxfish.inference.laplace.marginal import Point, marginal
@@ -18,12 +18,18 @@ from jaxfish.inference.optimise.limits import evaluate_at
 from jaxfish.inference.optimise.solver import GRADIENT_TOLERANCE, Descent
 from jaxfish.inference.runtime.tasks import Task
 
+if TYPE_CHECKING:
+    from jaxopt.base import IterativeSolver
+    from optax import GradientTransformation
+
 _OPTAX_STEPS = 10_000
 
 Loss = Callable[[Array], Scalar]
 
 
-def external_descent(optimizer: Any, objective: Objective) -> Descent:
+def external_descent(
+    optimizer: "GradientTransformation | IterativeSolver", objective: Objective
+) -> Descent:
     """The solver sees only the free fixed effects, as one vector without bounds."""
     block = objective.fixed
     slots = np.flatnonzero(block.free)
@@ -50,8 +56,11 @@ def external_descent(optimizer: Any, objective: Objective) -> Descent:
 
 
 def _runner(
-    optimizer: Any, loss: Loss, lower: np.ndarray, upper: np.ndarray
-) -> Callable[[Any], Any]:
+    optimizer: "GradientTransformation | IterativeSolver",
+    loss: Loss,
+    lower: np.ndarray,
+    upper: np.ndarray,
+) -> Callable[[PyTree], PyTree]:
     if isinstance(optimizer, tuple) and hasattr(optimizer, "update"):
         return jax.jit(lambda start: _run_optax(optimizer, loss, start, lower, upper))
     # A jaxopt solver is built around its function, so it is built here.
@@ -70,13 +79,17 @@ def _runner(
 
 
 def _run_optax(
-    optimizer: Any, loss: Loss, start: Array, lower: np.ndarray, upper: np.ndarray
+    optimizer: "GradientTransformation | IterativeSolver",
+    loss: Loss,
+    start: Array,
+    lower: np.ndarray,
+    upper: np.ndarray,
 ) -> Array:
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def step(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         free, state, count, _ = carry
         value, gradient = jax.value_and_grad(loss)(free)
         updates, state = optimizer.update(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, PyTree, Scalar
 
 from jaxfish.inference.hessian.linalg import eigh
 from jaxfish.inference.laplace.marginal import Point, Square, evaluate
@@ -112,7 +112,7 @@ def _advance(function: Evaluator, block: Block, state: Search) -> Search:
     return Search(best, secant, radius, target, promise, avoid_bounds, done, state.evaluations + 1)
 
 
-def _choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def _choose(condition: Array, chosen: Any, otherwise: PyTree) -> PyTree:
     return jax.tree.map(partial(jnp.where, condition), chosen, otherwise)
 
 

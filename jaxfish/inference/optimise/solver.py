@@ -2,11 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfish.errors import InputError
 from jaxfish.inference.laplace.covariance import Covariance
@@ -74,8 +73,8 @@ def descend(
     objective: Objective,
     fixed: np.ndarray,
     random: np.ndarray,
-    kernel: Callable[..., Any] = minimise,
-    *extra: Any,
+    kernel: Callable[..., PyTree] = minimise,
+    *extra: PyTree,
 ) -> Task[Point]:
     search, gentlest = begin(fixed, random), np.inf
     while not search.done and search.evaluations < _MAX_EVALUATIONS:

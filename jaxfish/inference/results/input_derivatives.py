@@ -10,22 +10,22 @@ One such reverse pass gives the derivative by every input, and by the weight of 
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, Float, Int, PyTree, Scalar
 
+from jaxfish.aliases import from_numpy
 from jaxfish.inference.laplace.marginal import Point, lagrangian
 from jaxfish.inference.model.assumptions import leaf_name
 from jaxfish.inference.model.objective import Fixed, Objective, Random
 from jaxfish.inference.optimise.solver import Solution
 from jaxfish.inference.runtime.kernels import Call
 
-Leaves = dict[str, Any]
+Leaves = dict[str, PyTree]
 
 _ROWS = 32  # the numbers that one call deals with
 
@@ -52,7 +52,7 @@ class _Chosen(eqx.Module):
 
 class _Target(eqx.Module):
     name: str = eqx.field(static=True)
-    elements: Int[Any, " row"]
+    elements: Int[Array, " row"]
 
 
 def responses(
@@ -69,7 +69,7 @@ def responses(
     parts = []
     for first in range(0, len(elements), _ROWS):
         rows = elements[first : first + _ROWS]
-        target = _Target(name, np.resize(rows, _ROWS))
+        target = from_numpy(_Target, name, np.resize(rows, _ROWS))
         by_fixed, by_random, direct = Call(partial_slopes, objective, point, chosen, target).run()
         slopes = by_fixed + by_random @ point.mode_slope.T
         steps = -np.array([solution.covariance.newton_step(slope) for slope in slopes])
@@ -106,7 +106,7 @@ def respond(
     """The part of each derivative that comes from the moving optimum, with its sign reversed."""
     values, joined = chosen.split(objective)
 
-    def gradient(fixed: Fixed, random: Random) -> Any:
+    def gradient(fixed: Fixed, random: Random) -> PyTree:
         def function(random: Random, values: Leaves) -> tuple[Scalar, Array]:
             return lagrangian(joined(values), point.multiplier, fixed, random)
 

@@ -7,7 +7,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
+from jaxfish.aliases import Parsed, Record
 from jaxfish.errors import InputError, require_known, suggestion
 from jaxfish.inference.model.problem import STORED, Problem
 from jaxfish.version import __version__
@@ -35,7 +37,7 @@ class Reported(abc.ABC):
         return self._problem.request.model
 
     @property
-    def data(self) -> Any:
+    def data(self) -> PyTree:
         return self._problem.request.data
 
     def table(self, name: str) -> pd.DataFrame:
@@ -89,12 +91,12 @@ class Reported(abc.ABC):
             )
         return self._problem.request.build_problem()
 
-    def _stored(self) -> dict[str, Any]:
+    def _stored(self) -> Record:
         saved = {name.removeprefix("_"): getattr(self, name) for name in self._saved}
         return saved | {"problem": self._problem.described(), "version": self._version}
 
     @classmethod
-    def _restored(cls, stored: Mapping[str, Any]) -> Self:
+    def _restored(cls, stored: Parsed) -> Self:
         result, stored = object.__new__(cls), {"notes": [], **stored}  # older files have none
         for name in cls._saved:
             value = stored[name.removeprefix("_")]

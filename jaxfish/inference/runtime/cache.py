@@ -14,7 +14,6 @@ import sys
 import tempfile
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jax
 import jaxlib
@@ -99,7 +98,7 @@ def _evict(folder: Path) -> None:
 
 
 @functools.cache
-def _hardware(device: Any) -> str:
+def _hardware(device: jax.Device) -> str:
     processor = [platform.machine()]
     try:
         lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()

@@ -5,15 +5,14 @@ import contextlib
 import os
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 
-_jobs: collections.Counter[Any] = collections.Counter()
+_jobs: collections.Counter[jax.Device] = collections.Counter()
 _lock = threading.Lock()
 
 
-def current_device() -> Any:
+def current_device() -> jax.Device:
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
@@ -32,7 +31,7 @@ def load_blas() -> None:
     import scipy.linalg  # noqa: F401
 
 
-def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+def one_blas_thread() -> contextlib.AbstractContextManager[object]:
     """For when every core has a fit of its own: BLAS's idle threads spin, and take their time."""
     from threadpoolctl import threadpool_limits
 
@@ -47,7 +46,7 @@ def parallel_jobs() -> int:
 
 
 @contextlib.contextmanager
-def on_least_busy_device() -> Iterator[Any]:
+def on_least_busy_device() -> Iterator[jax.Device]:
     with _lock:
         device = min(jax.local_devices(), key=_jobs.__getitem__)
         _jobs[device] += 1

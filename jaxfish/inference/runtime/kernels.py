@@ -6,14 +6,14 @@ import functools
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.stages import Compiled, Lowered, Wrapped
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree, PyTreeDef
 
 from jaxfish.inference.runtime import cache
 from jaxfish.inference.runtime.devices import current_device, load_blas, on_cpu
@@ -46,8 +46,8 @@ _quick = threading.Event()
 class Signature(NamedTuple):
     """Calls with equal signatures run the same executable, and can run as one batch."""
 
-    kernel: Callable[..., Any]
-    structure: Any
+    kernel: Callable[..., PyTree]
+    structure: PyTreeDef
     leaves: tuple[tuple[tuple[int, ...], str], ...]  # shape and type
     persistent: bool
 
@@ -55,7 +55,7 @@ class Signature(NamedTuple):
 class Call:
     """A request to run `kernel(*arguments)`. Calls of like `effort` batch well."""
 
-    def __init__(self, kernel: Callable[..., Any], *arguments: Any, effort: int = 0) -> None:
+    def __init__(self, kernel: Callable[..., PyTree], *arguments: PyTree, effort: int = 0) -> None:
         leaves, structure = jax.tree.flatten(arguments)
         self.leaves = [np.asarray(leaf) for leaf in leaves]
         types = tuple((leaf.shape, leaf.dtype.str) for leaf in self.leaves)
@@ -63,7 +63,7 @@ class Call:
         self.signature = Signature(kernel, structure, types, persistent)
         self.effort = effort
 
-    def run(self) -> Any:
+    def run(self) -> PyTree:
         compiled, start = executable(self.signature, None), time.perf_counter()
         with jax.enable_x64(True):
             result = jax.device_get(compiled(self.leaves))
@@ -101,7 +101,7 @@ def quick_compilation() -> Iterator[None]:
 def jitted(signature: Signature, batch: int | None) -> tuple[Wrapped, list[jax.ShapeDtypeStruct]]:
     """The kernel as a function of a flat list, vmapped if `batch` is a size; and that list."""
 
-    def flat(leaves: list[Any]) -> Any:
+    def flat(leaves: list[Array]) -> PyTree:
         return signature.kernel(*jax.tree.unflatten(signature.structure, leaves))
 
     lead = () if batch is None else (batch,)
@@ -123,20 +123,20 @@ def executable(signature: Signature, batch: int | None) -> Compiled:
 
 @dataclasses.dataclass
 class _Slot:
-    lock: Any = dataclasses.field(default_factory=threading.Lock)
+    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
     lowered: Lowered | None = None
     compiled: Compiled | None = None
     rough: bool = False
     seconds: float = 0.0
 
 
-def _slot(*key: Any) -> _Slot:
+def _slot(*key: Hashable) -> _Slot:
     with _lock:
         return _remembered_slot(*key)
 
 
 @functools.lru_cache(maxsize=64)
-def _remembered_slot(*key: Any) -> _Slot:
+def _remembered_slot(*key: Hashable) -> _Slot:
     return _Slot()
 
 
@@ -184,7 +184,7 @@ def _lower(signature: Signature, batch: int | None) -> Lowered:
 def _compile(lowered: Lowered, options: _Options) -> Compiled:
     """With those of the options that this XLA still has."""
     try:
-        return lowered.compile(options or None)
+        return lowered.compile(options or None)  # type: ignore[arg-type]  # XLA takes ints
     except jax.errors.JaxRuntimeError as error:
         known = {name: value for name, value in options.items() if name not in str(error)}
         if known == options:

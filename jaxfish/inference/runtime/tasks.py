@@ -9,17 +9,18 @@ import itertools
 from collections import defaultdict
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.stages import Compiled
+from jaxtyping import PyTree
 
 from jaxfish.inference.runtime.devices import current_device, on_cpu, one_blas_thread, usable_cores
 from jaxfish.inference.runtime.kernels import Call, Signature, executable
 
 T = TypeVar("T")
-Task = Generator[Call, Any, T]
+Task = Generator[Call, PyTree, T]
 
 _CHUNKS_IN_PROGRESS = 32  # bounds the memory that unfinished tasks hold
 
@@ -33,7 +34,7 @@ def run(task: Task[T]) -> T:
         return stop.value
 
 
-def run_calls(calls: list[Call]) -> list[Any]:
+def run_calls(calls: list[Call]) -> list[PyTree]:
     """Like calls, side by side: on a CPU's threads, or else as one batch."""
     if not on_cpu():
         return _run_chunk(executable(calls[0].signature, len(calls)), calls, len(calls))
@@ -63,7 +64,7 @@ def _run_stacked(tasks: Iterable[Task[T]], chunk_size: int) -> list[T]:
     waiting: dict[int, tuple[Task[T], Call]] = {}
     queue = enumerate(tasks)
 
-    def resume(number: int, task: Task[T], result: Any) -> None:
+    def resume(number: int, task: Task[T], result: PyTree) -> None:
         try:
             waiting[number] = task, task.send(result)
         except StopIteration as stop:
@@ -94,7 +95,7 @@ def _chunks(calls: dict[int, Call], size: int) -> Iterator[tuple[Signature, list
             yield signature, numbers[first : first + size]
 
 
-def _run_chunk(compiled: Compiled, calls: list[Call], size: int) -> list[Any]:
+def _run_chunk(compiled: Compiled, calls: list[Call], size: int) -> list[PyTree]:
     filled = itertools.islice(itertools.cycle(calls), size)  # one size, so one compilation
     stacked = [np.stack(leaves) for leaves in zip(*(call.leaves for call in filled), strict=True)]
     with jax.enable_x64(True):

@@ -15,6 +15,7 @@ from jaxfish import (
     StockModel,
     StockSeries,
 )
+from jaxfish.aliases import from_numpy
 from jaxfish.biology.life_history import require_life
 from jaxfish.errors import (
     require_known,
@@ -183,7 +184,8 @@ class ASPM(StockModel):
             life = dataclasses.replace(life, l50=life.linf / 2, l95=None, cv_length=0.1)
         starts = sorted(self._periods)
         period = (np.searchsorted(starts, data.years, "right") - 1).clip(min=0)
-        return Equations(
+        return from_numpy(
+            Equations,
             life=life,
             maturity=None if self.maturity is None else self._by_age(self.maturity),
             relative_m=self._by_age(self.relative_m),

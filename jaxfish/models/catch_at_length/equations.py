@@ -12,7 +12,7 @@ For sex s, age a from 1, year t and length bin j:
     I[t]        = q Σ W S N (1 − exp(−Z)) / Z           each index, with lognormal error
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,19 +43,19 @@ class ModelArrays(NamedTuple):
     """A fleet is the fishery or the survey. An observation that is missing is 0."""
 
     life: Traits  # each by sex
-    length_at_1: Float[Any, " sex"]
+    length_at_1: Float[Array, " sex"]
     estimated: dict[str, bool]
-    midpoints: Float[Any, " bin"]
-    edges: Float[Any, " bin+1"]
-    ends: Int[Any, " 2"]
-    counts: Float[Any, "fleet sex year bin"]
-    catch: Float[Any, " year"]
-    indices: Float[Any, "source year"]
-    index_se: Float[Any, "source year"]
-    is_survey: Bool[Any, " source"]
-    male_share: Float[Any, " year"]
-    sexed: Bool[Any, " year"]  # whether it is known
-    own_ratio: Bool[Any, " year"]  # whether the ratio of the sexes' F is a parameter
+    midpoints: Float[Array, " bin"]
+    edges: Float[Array, " bin+1"]
+    ends: Int[Array, " 2"]
+    counts: Float[Array, "fleet sex year bin"]
+    catch: Float[Array, " year"]
+    indices: Float[Array, "source year"]
+    index_se: Float[Array, "source year"]
+    is_survey: Bool[Array, " source"]
+    male_share: Float[Array, " year"]
+    sexed: Bool[Array, " year"]  # whether it is known
+    own_ratio: Bool[Array, " year"]  # whether the ratio of the sexes' F is a parameter
     female_recruits: float
     initial_f: float
     sigma_r: float
@@ -86,7 +86,7 @@ class Stock(NamedTuple):
     def oldest(self) -> int:
         return self.weight.shape[1] - 1
 
-    def equilibrium(self, f: Any) -> Float[Array, "sex age"]:
+    def equilibrium(self, f: Array | float) -> Float[Array, "sex age"]:
         """Numbers per recruit."""
         mortality = self.natural_mortality + f * self.usual_fishing
         by_sex = cohorts.equilibrium_numbers(mortality, self.oldest)
@@ -99,7 +99,7 @@ class Stock(NamedTuple):
         mortality = jnp.broadcast_to(self.natural_mortality, fishing.shape) + fishing
         return jnp.tensordot(numbers * cohorts.fraction_caught(fishing, mortality), self.weight)
 
-    def per_recruit(self, f: Any) -> tuple[Scalar, Scalar]:
+    def per_recruit(self, f: Array | float) -> tuple[Scalar, Scalar]:
         """SPR and yield."""
         numbers = self.equilibrium(f)
         spr = self.spawners(numbers) / self.spawners(self.equilibrium(0))
@@ -280,7 +280,9 @@ def derived(p: Parameters, inputs: ModelArrays) -> dict[str, Array]:
     }
 
 
-def spr_and_yield(p: Parameters, inputs: ModelArrays, f: Scalar, s50: Any) -> tuple[Scalar, Scalar]:
+def spr_and_yield(
+    p: Parameters, inputs: ModelArrays, f: Scalar, s50: Scalar | None
+) -> tuple[Scalar, Scalar]:
     return stock_of(p, inputs).per_recruit(f)
 
 

@@ -4,11 +4,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
 
+from jaxfish.aliases import Record, from_numpy
 from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.data.groups import SEXES
 from jaxfish.data.lengths import Lengths
@@ -67,7 +68,7 @@ class CatchAtLength(AbstractModel):
 
     life: LifeHistory
     _: dataclasses.KW_ONLY
-    length_at_1: Any
+    length_at_1: float | Mapping[str, float]
     male: Mapping[str, float] = dataclasses.field(default_factory=dict)
     estimate: Sequence[str] = ()
     survey: str = "survey"
@@ -90,7 +91,7 @@ class CatchAtLength(AbstractModel):
         first = self.length_at_1
         first = first if isinstance(first, Mapping) else dict.fromkeys(SEXES, first)
         require_known("key of length_at_1:", first, SEXES)
-        checked: dict[str, Any] = {
+        checked: Record = {
             "male": {name: require_positive(f"male['{name}']", x) for name, x in male.items()},
             "length_at_1": {s: require_positive(f"length_at_1[{s}]", first.get(s)) for s in SEXES},
             "estimate": require_names("estimate", self.estimate, ESTIMABLE),
@@ -103,10 +104,10 @@ class CatchAtLength(AbstractModel):
         if max(self.female_recruits, self.spr_target) >= 1:
             raise InputError("female_recruits and spr_target are shares. Give each below 1.")
         for sex, life in zip(SEXES, self._lives, strict=True):
-            if self.length_at_1[sex] >= 0.95 * life.linf or life.traits().max_age < 2:
+            if self._first_lengths[sex] >= 0.95 * life.linf or life.traits().max_age < 2:
                 raise InputError(
-                    f"{sex.title()}s are {self.length_at_1[sex]:g} long at age 1, and hardly grow "
-                    f"after it. Check length_at_1, linf ({life.linf:g}) and max_age."
+                    f"{sex.title()}s are {self._first_lengths[sex]:g} long at age 1, and hardly "
+                    f"grow after it. Check length_at_1, linf ({life.linf:g}) and max_age."
                 )
 
     @property
@@ -114,7 +115,11 @@ class CatchAtLength(AbstractModel):
         sexes = dataclasses.replace(self.life, male={**(self.life.male or {}), **self.male})._sexes
         return sexes[0], sexes[-1]
 
-    def _problem(self, data: Any) -> Problem:
+    @property
+    def _first_lengths(self) -> dict[str, float]:
+        return cast(dict[str, float], self.length_at_1)  # one number has by now become two
+
+    def _problem(self, data: StockData) -> Problem:
         largest = max(self._lives, key=lambda life: life.linf)
         given, notes = shared.checked_lengths(_NAME, data, largest)
         series = series_of(_NAME, data, {})
@@ -187,9 +192,10 @@ class CatchAtLength(AbstractModel):
         bins, fished = round_up(len(lengths.midpoints), 16), series.catch > 0
         midpoints, edges = shared.open_ended_bins(lengths.midpoints, lengths.bin_width, bins)
         sexed = ~np.isnan(share) & fished
-        return equations.ModelArrays(
+        return from_numpy(
+            equations.ModelArrays,
             life=jax.tree.map(lambda *x: np.array(x), *(life.traits() for life in self._lives)),
-            length_at_1=np.array(list(self.length_at_1.values())),
+            length_at_1=np.array(list(self._first_lengths.values())),
             estimated={name: name in self.estimate for name in ESTIMABLE},
             midpoints=midpoints,
             edges=edges,
@@ -217,7 +223,7 @@ class CatchAtLength(AbstractModel):
                 inputs |= life_inputs(self.life, [name])
         for row, sex in enumerate(() if "length_at_1" in self.estimate else SEXES):
             move, place = Move("data.length_at_1", (row,)), ("model", "length_at_1", sex)
-            inputs[f"length_at_1[{sex}]"] = Assumption(self.length_at_1[sex], (move,), place)
+            inputs[f"length_at_1[{sex}]"] = Assumption(self._first_lengths[sex], (move,), place)
         return inputs | option_inputs(self, *_NUMBERS)
 
 
@@ -228,7 +234,7 @@ def _as_given(
         data = with_indices(data, series, np.log(new.indices))
     males = series.labelled(np.where(new.sexed, new.male_share, math.nan))
     return data._with(
-        lengths=shared.with_counts(lengths, new.counts[:, :, None]),
-        catch=series.labelled(new.catch),
+        lengths=shared.with_counts(lengths, np.asarray(new.counts)[:, :, None]),
+        catch=series.labelled(np.asarray(new.catch)),
         male_share=males if new.sexed.any() else None,
     )

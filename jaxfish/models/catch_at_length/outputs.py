@@ -88,8 +88,8 @@ def data_terms(
     samples = {axis: labels for axis, labels in lengths.axes.items() if axis != "length"}
     return series.index_term() | {
         "lengths": Quantity("", samples, observed=lengths.sample_size),
-        "catch": Quantity("", year, observed=inputs.catch),
-        "sex ratio": Quantity("", year, observed=inputs.sexed),
+        "catch": Quantity("", year, observed=np.asarray(inputs.catch)),
+        "sex ratio": Quantity("", year, observed=np.asarray(inputs.sexed)),
     }
 
 

@@ -1,10 +1,10 @@
 """The catch-at-length model's parameters: their bounds, and starting values from the data."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from jaxfish.aliases import Keywords, Numbers
 from jaxfish.data.lengths import Lengths
 from jaxfish.inference.distributions.priors import LogJacobian, Normal
 from jaxfish.inference.model.parameters import Parameter
@@ -27,12 +27,16 @@ def parameters(inputs: ModelArrays, lengths: Lengths, integrated: bool) -> dict[
     with np.errstate(divide="ignore"):
         log_f = np.log(f * inputs.catch / inputs.catch[fished].mean()).clip(NO_FISHING, 0.5)
 
-    def trait(name: str, start: Any, lower: Any, upper: Any) -> Parameter:
+    def trait(name: str, start: Numbers, lower: Numbers, upper: Numbers) -> Parameter:
         log_lower, log_upper = np.log(np.minimum(lower, start)), np.log(np.maximum(upper, start))
         held, prior = not inputs.estimated[name], LogJacobian()
         return Parameter(np.log(start), False, log_lower, log_upper, held, sampling_prior=prior)
 
-    curve = {"held": unsampled, "saturates": True, "sampling_prior": Normal(1.0, 1.0)}
+    curve: Keywords = {
+        "held": unsampled,
+        "saturates": True,
+        "sampling_prior": Normal(1.0, 1.0),
+    }
     return {
         "log_r0": Parameter(math.log(r0), sampling_prior=Normal(math.log(r0), 3.0)),
         "log_f": Parameter(log_f, upper=math.log(MAX_F), held=~fished, essential=True),

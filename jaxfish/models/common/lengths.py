@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +42,7 @@ class Vague(Grave):
     """The warning that a fit's own interval is too wide to advise on."""
 
 
-def checked_lengths(model: str, data: Any, life: LifeHistory) -> tuple[Lengths, list[str]]:
+def checked_lengths(model: str, data: object, life: LifeHistory) -> tuple[Lengths, list[str]]:
     """Refuse what cannot be right; return notes on what is doubtful."""
     if not isinstance(data, StockData) or data.lengths is None:
         raise InputError(
@@ -202,7 +201,7 @@ def end_bins(lengths: Lengths) -> np.ndarray:
     return positions.clip(0, len(lengths.midpoints) - 1).round().astype(int)
 
 
-def pool_ends(shares: Float[Array, "... bin"], ends: Int[Any, " 2"]) -> Float[Array, "... bin"]:
+def pool_ends(shares: Float[Array, "... bin"], ends: Int[Array, " 2"]) -> Float[Array, "... bin"]:
     """What lies beyond an open class such as `60+` is counted in it."""
     bins = jnp.arange(shares.shape[-1])
     beyond, into = jnp.stack([bins < ends[0], bins > ends[1]]), bins[None] == ends[:, None]

@@ -1,8 +1,8 @@
 """A life history's values, as the inputs and the assumptions of a fit."""
 
 from collections.abc import Iterable
-from typing import Any
 
+from jaxfish.aliases import Record
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.inference.model.assumptions import Assumption, Move
 
@@ -21,7 +21,9 @@ TRAITS = (
 )
 
 
-def life_inputs(life: LifeHistory, names: Iterable[str], where: Any = ()) -> dict[str, Assumption]:
+def life_inputs(
+    life: LifeHistory, names: Iterable[str], where: tuple[object, ...] = ()
+) -> dict[str, Assumption]:
     """Each is a partial derivative: a given l95 stays as it is when l50 moves."""
 
     def moves(name: str) -> tuple[Move, ...]:
@@ -37,7 +39,7 @@ def life_inputs(life: LifeHistory, names: Iterable[str], where: Any = ()) -> dic
     }
 
 
-def life_assumptions(life: LifeHistory) -> dict[str, Any]:
+def life_assumptions(life: LifeHistory) -> Record:
     """For a report: each value by name, and the males' as `linf[male]`."""
     own = {name: value for name, value in vars(life).items() if name != "male"}
     return own | {f"{name}[male]": value for name, value in (life.male or {}).items()}

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfish.aliases import Record
 from jaxfish.errors import Grave, InputError, Note, require_known, require_number, require_positive
 from jaxfish.inference.distributions.priors import LogNormal, Prior
 from jaxfish.inference.model.problem import Arrays
@@ -18,7 +19,7 @@ _CONFLICT = 3.0  # of the prior's standard deviations
 
 
 def scale_notes(
-    priors: Mapping[str, Any], plausible: Mapping[str, tuple[float, float]]
+    priors: Mapping[str, Prior | float | None], plausible: Mapping[str, tuple[float, float]]
 ) -> list[str]:
     """A median typed in place of its logarithm gives a prior that cannot be meant."""
     notes: list[str] = []
@@ -60,12 +61,12 @@ def say_notes(priors: Mapping[str, PriorOrValue], estimate: Arrays, se: Arrays) 
     return notes
 
 
-def checked_priors(priors: Any, known: list[str]) -> dict[str, PriorOrValue]:
+def checked_priors(priors: object, known: list[str]) -> dict[str, PriorOrValue]:
     if not isinstance(priors, Mapping):
         raise InputError(f"priors is {priors!r}. Give a dict, such as {{'K': LogNormal(5, 1)}}.")
     require_known("key of priors:", priors, known)
 
-    def checked(name: str, prior: Any) -> PriorOrValue:
+    def checked(name: str, prior: object) -> PriorOrValue:
         if prior is None or isinstance(prior, Prior):
             if prior is not None and prior.support[1] <= 0 and not name.startswith("log_"):
                 raise InputError(
@@ -89,7 +90,7 @@ def typical(prior: PriorOrValue, otherwise: float) -> float:
     return value if value is not None and value > 0 else otherwise
 
 
-def described(priors: Mapping[str, PriorOrValue]) -> dict[str, Any]:
+def described(priors: Mapping[str, PriorOrValue]) -> Record:
     """For a report's list of assumptions."""
 
     def text(prior: PriorOrValue) -> str:

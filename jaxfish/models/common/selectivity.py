@@ -8,7 +8,6 @@ import abc
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxfish.aliases import Keywords
 from jaxfish.biology.ogives import logistic
 from jaxfish.inference.distributions.priors import LogJacobian, Normal
 from jaxfish.inference.model.parameters import Parameter, Shape
@@ -57,7 +57,7 @@ class Logistic(Selectivity):
     def parameters(
         self, s50: np.ndarray, relative_spread: float, highest: float, padded: Shape | None = None
     ) -> dict[str, Parameter]:
-        curve: dict[str, Any] = {"saturates": True, "padded_shape": padded}
+        curve: Keywords = {"saturates": True, "padded_shape": padded}
         # The likelihood of log(S95 − S50) is flat at both ends, so sampling needs a prior.
         vague = Normal(math.log(0.1 * highest), 1.5)
         return {
@@ -95,7 +95,7 @@ class Domed(Selectivity):
     """Beyond S95, each fleet's `rising` curve falls as a normal curve with its `sd`."""
 
     rising: Selectivity
-    sd: Float[Any, " fleet"]  # `NO_DOME` for a fleet that has none
+    sd: Float[Array, " fleet"]  # `NO_DOME` for a fleet that has none
     estimated: bool = eqx.field(static=True)
 
     def at(self, p: Values, lengths: Array) -> Array:
@@ -132,7 +132,7 @@ class Known(Selectivity):
     """Given in each bin for some fleets; the others have the `estimated` curve."""
 
     estimated: Selectivity
-    values: Float[Any, "fleet bin"]  # negative for the others
+    values: Float[Array, "fleet bin"]  # negative for the others
 
     def at(self, p: Values, lengths: Array) -> Array:
         values = self.values[:, : len(lengths)]
@@ -143,7 +143,10 @@ class Known(Selectivity):
     ) -> dict[str, Parameter]:
         declared = self.estimated.parameters(s50, relative_spread, highest, padded)
         known = self.values[:, 0] >= 0
-        return {name: dataclasses.replace(x, held=known | x.held) for name, x in declared.items()}
+        return {
+            name: dataclasses.replace(x, held=np.logical_or(known, np.asarray(x.held)))
+            for name, x in declared.items()
+        }
 
     def reported(self, p: Values) -> dict[str, Array]:
         return {

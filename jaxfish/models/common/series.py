@@ -40,7 +40,7 @@ class StockSeries(NamedTuple):
     def plausible_k(self) -> tuple[float, float]:
         return np.nanmax(self.catch), 1e4 * np.nanmax(self.catch)
 
-    def squeezed(self, rows: Any) -> np.ndarray:
+    def squeezed(self, rows: np.ndarray) -> np.ndarray:
         return np.asarray(rows) if self.by_source else np.asarray(rows)[0]
 
     def labelled(self, values: np.ndarray) -> pd.Series:

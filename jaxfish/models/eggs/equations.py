@@ -11,12 +11,13 @@ The classes are in `biology/growth_classes.py`.
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import xlogy
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
 from jaxfish.biology.cohorts import fraction_caught, survivorship
 from jaxfish.biology.growth import eggs_at_length, weight_at_length
@@ -34,12 +35,12 @@ class ModelArrays(NamedTuple):
     """Years, ages and bins are padded at the end."""
 
     life: Traits
-    ages: Float[Any, " age"]  # in years
-    edges: Float[Any, " bin+1"]
-    ends: Int[Any, " 2"]
-    counts: Float[Any, "year bin"]  # 0 outside the window
-    window: Bool[Any, "year bin"]
-    exposure: Float[Any, " year"]  # the steps since fishing began
+    ages: Float[Array, " age"]  # in years
+    edges: Float[Array, " bin+1"]
+    ends: Int[Array, " 2"]
+    counts: Float[Array, "year bin"]  # 0 outside the window
+    window: Bool[Array, "year bin"]
+    exposure: Float[Array, " year"]  # the steps since fishing began
 
 
 class Constants(NamedTuple):
@@ -62,7 +63,7 @@ def set_up(inputs: ModelArrays) -> Constants:
     return Constants(inputs, length, unfished, weight, eggs, key)
 
 
-def _cohort(p: Parameters, constants: Constants, exposure: Any) -> tuple[Array, Array]:
+def _cohort(p: Parameters, constants: Constants, exposure: Array | float) -> tuple[Array, Array]:
     """Under one year's parameters: numbers, and the catch per unit of F."""
     selected = Logistic().at(p, constants.length)
     fishing = jnp.exp(p["log_f"]) * selected / STEPS
@@ -112,7 +113,7 @@ def simulate(key: Array, p: Parameters, inputs: ModelArrays) -> tuple[ModelArray
 
 
 def spr_and_yield(
-    p: Parameters, constants: Constants, f: Scalar, s50: Any
+    p: Parameters, constants: Constants, f: Scalar, s50: Scalar | None
 ) -> tuple[Scalar, Scalar]:
     last = constants.inputs.counts.any(1).sum() - 1
     p = {name: value[last] if value.ndim else value for name, value in p.items()}
@@ -127,6 +128,6 @@ def _equilibrium(p: Parameters, constants: Constants) -> tuple[Scalar, Scalar]:
     return fnepr, jnp.exp(p["log_f"]) * (caught * constants.weight).sum()
 
 
-def _each_year(function: Any, p: Parameters, constants: Constants) -> Any:
+def _each_year(function: Callable[..., PyTree], p: Parameters, constants: Constants) -> PyTree:
     axes = {name: 0 if value.ndim else None for name, value in p.items()}
     return jax.vmap(function, (axes, None, 0))(p, constants, jnp.arange(len(p["log_f"])))

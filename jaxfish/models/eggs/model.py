@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxfish.aliases import from_numpy
 from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import StockData
@@ -61,7 +62,7 @@ class EggsPerRecruit(AbstractModel):
     _: dataclasses.KW_ONLY
     selectivity: str = "shared"
     fishing_since: int | None = None
-    window: Any = None
+    window: Sequence[float] | Mapping[int, Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
         require_life(self.life)
@@ -78,7 +79,7 @@ class EggsPerRecruit(AbstractModel):
         elif self.window is not None:
             object.__setattr__(self, "window", _pair(self.window))
 
-    def _problem(self, data: Any) -> Problem:
+    def _problem(self, data: StockData) -> Problem:
         given, notes = shared.checked_lengths("Eggs per recruit", data, self.life)
         notes += shared.pooling_notes(given) + data._unused("Eggs per recruit", "lengths")
         notes += one_sex_notes("Eggs per recruit", self.life)
@@ -136,7 +137,8 @@ class EggsPerRecruit(AbstractModel):
             )
         fished = np.full(len(window), np.inf) if since is None else lengths.years - since + 1.0
         shape = round_up(len(window), 10), round_up(len(lengths.midpoints), 16)
-        return equations.ModelArrays(
+        return from_numpy(
+            equations.ModelArrays,
             life=life,
             ages=np.arange(round_up(equations.STEPS * life.max_age + 1, 16)) / equations.STEPS,
             edges=shared.open_ended_bins(lengths.midpoints, lengths.bin_width, shape[1])[1],

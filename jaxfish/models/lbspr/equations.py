@@ -14,7 +14,7 @@ The groups are in `biology/growth_types.py`.
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,10 +36,10 @@ class ModelArrays(NamedTuple):
     """Years and bins are padded at the end."""
 
     life: Traits
-    edges: Float[Any, " bin+1"]
-    ends: Int[Any, " 2"]
-    counts: Float[Any, "year bin"]
-    smoother: Float[Any, "year year"]
+    edges: Float[Array, " bin+1"]
+    ends: Int[Array, " 2"]
+    counts: Float[Array, "year bin"]
+    smoother: Float[Array, "year year"]
 
 
 class Constants(NamedTuple):
@@ -117,7 +117,7 @@ def simulate(key: Array, p: Parameters, inputs: ModelArrays) -> tuple[ModelArray
 
 
 def spr_and_yield(
-    p: Parameters, constants: Constants, f: Scalar, s50: Any
+    p: Parameters, constants: Constants, f: Scalar, s50: Scalar | None
 ) -> tuple[Scalar, Scalar]:
     """Under the last year's selectivity. Weight is taken to go as the cube of length."""
     inputs, types = constants.inputs, constants.reported

@@ -3,10 +3,10 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
+from jaxfish.aliases import from_numpy
 from jaxfish.biology.growth_types import WIDEST
 from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.data.lengths import Lengths
@@ -55,7 +55,7 @@ class LBSPR(AbstractModel):
         require_life(self.life)
         require_flag("smooth", self.smooth)
 
-    def _problem(self, data: Any) -> Problem:
+    def _problem(self, data: StockData) -> Problem:
         given, notes = shared.checked_lengths("LB-SPR", data, life := self.life)
         notes += shared.pooling_notes(given) + data._unused("LB-SPR", "lengths")
         notes += one_sex_notes("LB-SPR", life)
@@ -63,7 +63,8 @@ class LBSPR(AbstractModel):
         lengths = shared.extended(given._pooled(), life, given.years[given.counts.any(1)], longest)
         years = 1 if len(lengths.years) == 1 else round_up(len(lengths.years), 10)
         bins = shared.padded_bins(lengths.midpoints)
-        inputs = equations.ModelArrays(
+        inputs = from_numpy(
+            equations.ModelArrays,
             life=life.traits(),
             edges=lengths.midpoints[0] + lengths.bin_width * (np.arange(bins + 1) - 0.5),
             ends=shared.end_bins(lengths),

@@ -1,15 +1,16 @@
 """The padded arrays that LIME's equations take, to and from its observations."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxfish.aliases import Keywords, from_numpy
 from jaxfish.biology.life_history import Traits
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError
-from jaxfish.inference.distributions.priors import Prior
+from jaxfish.inference.distributions.priors import LogNormal, Prior
 from jaxfish.inference.model.parameters import corner, pad, round_up
 from jaxfish.models.common.lengths import end_bins, open_ended_bins, with_counts
 from jaxfish.models.common.selectivity import NO_DOME, Domed, Known, Logistic, Selectivity
@@ -24,7 +25,7 @@ class Status(NamedTuple):
     """A prior on the SPR that a weighted mean of the years' F would give."""
 
     prior: Prior
-    weights: Float[Any, " year"]
+    weights: Float[Array, " year"]
 
 
 class ModelArrays(NamedTuple):
@@ -35,35 +36,35 @@ class ModelArrays(NamedTuple):
 
     life: Traits
     male: Traits | None
-    ages: Float[Any, " age"]
-    moments: Float[Any, "step moment"]  # when in each step fish are measured; none for its start
-    midpoints: Float[Any, " bin"]
-    edges: Float[Any, " bin+1"]
-    ends: Int[Any, " 2"]
-    modelled: Bool[Any, " year"]
-    informed: Bool[Any, " year"]  # up to the last that has data
+    ages: Float[Array, " age"]
+    moments: Float[Array, "step moment"]  # when in each step fish are measured; none for its start
+    midpoints: Float[Array, " bin"]
+    edges: Float[Array, " bin+1"]
+    ends: Int[Array, " 2"]
+    modelled: Bool[Array, " year"]
+    informed: Bool[Array, " year"]  # up to the last that has data
     early: int  # the years before those that are reported
-    counts: Float[Any, "fleet season year bin"]
-    sampled: Float[Any, "sample year"] | None  # picks out the years with lengths; None for all
+    counts: Float[Array, "fleet season year bin"]
+    sampled: Float[Array, "sample year"] | None  # picks out the years with lengths; None for all
     max_sample_size: float | None
     outliers: float | None
-    catch: Float[Any, "#fleet year"]
-    indices: Float[Any, "source year"]
-    index_se: Float[Any, "source year"] | None
-    mean_length: Float[Any, "fleet year"] | None
+    catch: Float[Array, "#fleet year"]
+    indices: Float[Array, "source year"]
+    index_se: Float[Array, "source year"] | None
+    mean_length: Float[Array, "fleet year"] | None
     catch_in_numbers: bool
-    idle: Bool[Any, "#fleet year"] | None  # where log F is a random walk: the years of no catch
+    idle: Bool[Array, "#fleet year"] | None  # where log F is a random walk: the years of no catch
     f_degrees: float | None
-    fleet_shares: Float[Any, " fleet"] | None
+    fleet_shares: Float[Array, " fleet"] | None
     curve: Selectivity
     selects_length: tuple[()] | None  # empty if so, since a Boolean would be traced
     rho: float | None
-    deviating: Bool[Any, " year"] | None
-    history: Float[Any, "deviation year"] | None  # of a complete catch: places each deviation
+    deviating: Bool[Array, " year"] | None
+    history: Float[Array, "deviation year"] | None  # of a complete catch: places each deviation
     lognormal_mean: float  # 1 takes σ²/2 from log recruitment; 0 is for deviations that are modes
     status: Status | None
-    correlated: dict[str, Float[Any, " 2"]]  # each prior's meanlog and sdlog
-    whitening: Float[Any, "trait trait"]  # makes their scores independent
+    correlated: dict[str, Float[Array, " 2"]]  # each prior's meanlog and sdlog
+    whitening: Float[Array, "trait trait"]  # makes their scores independent
     sigma_f: float
     sigma_catch: float
     sigma_index: float
@@ -75,7 +76,7 @@ class ModelArrays(NamedTuple):
         return len(self.moments)
 
     @property
-    def last(self) -> Any:
+    def last(self) -> Array:
         return self.modelled.sum() - 1
 
 
@@ -97,7 +98,9 @@ def inputs_of(options: Options, data: StockData, seen: Observations) -> ModelArr
         return pad(picked, (round_up(max(len(picked), 1), multiple), years), 0)
 
     history = options._from_unfished
-    return ModelArrays(
+    lognormal = {name: cast(LogNormal, priors[name]) for name in correlated}
+    return from_numpy(
+        ModelArrays,
         life=life,
         male=options.life._sexes[1].traits() if options.life.male else None,
         ages=np.arange(ages, dtype=float),
@@ -126,8 +129,10 @@ def inputs_of(options: Options, data: StockData, seen: Observations) -> ModelArr
         deviating=None if deviating is None else pad(deviating, (years,), False),
         history=picking(deviating, 20) if history else None,
         lognormal_mean=float(options.random_effects == "integrated"),
-        status=Status(priors["spr"], rows(_recent(seen)[None])[0]) if "spr" in priors else None,
-        correlated={n: np.array([priors[n].meanlog, priors[n].sdlog]) for n in correlated},
+        status=from_numpy(Status, priors["spr"], rows(_recent(seen)[None])[0])
+        if "spr" in priors
+        else None,
+        correlated={n: np.array([x.meanlog, x.sdlog]) for n, x in lognormal.items()},
         whitening=np.linalg.inv(np.linalg.cholesky(correlations)),
         **{name: getattr(options, name) for name in ERRORS},
     )
@@ -137,10 +142,10 @@ def _curve(options: Options, fleets: tuple[str, ...], midpoints: np.ndarray) -> 
     curve: Selectivity = Logistic()
     if options.dome_sd is not None:
         widths = [options._of_fleet("dome_sd", fleet) or NO_DOME for fleet in fleets]
-        curve = Domed(curve, np.array(widths), "dome_sd" in options._estimated)
+        curve = from_numpy(Domed, curve, np.array(widths), "dome_sd" in options._estimated)
     if any(given := [options._of_fleet("selectivity", fleet) for fleet in fleets]):
         values = [np.interp(midpoints, [*c], [*c.values()]) if c else -midpoints for c in given]
-        curve = Known(curve, np.array(values))
+        curve = from_numpy(Known, curve, np.array(values))
     return curve
 
 
@@ -173,8 +178,8 @@ def compact(seen: Observations, inputs: ModelArrays) -> ModelArrays:
 
 def as_given(data: StockData, seen: Observations, inputs: ModelArrays) -> StockData:
     """`data`, with the observations in `inputs`."""
-    parts: dict[str, Any] = {
-        "lengths": with_counts(seen.lengths, inputs.counts[:, None])._placed(seen.years)
+    parts: Keywords = {
+        "lengths": with_counts(seen.lengths, np.asarray(inputs.counts)[:, None])._placed(seen.years)
     }
     for kind, old, new in (
         ("catch", seen.catch, inputs.catch),

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,7 +64,7 @@ class Observations(NamedTuple):
         return Rows(self.lengths.fleets, self.lengths.tallies.sum((1, 2, 4)))
 
 
-def observations_of(options: Options, data: Any) -> Observations:
+def observations_of(options: Options, data: StockData) -> Observations:
     given, notes = _given_lengths(options, data)
     notes += prior_notes(options.life, options.priors) + _unused_notes(options, data)
     if options.life.male and (sex := given.sexes[0]) in SEXES and len(given.sexes) == 1:
@@ -152,7 +152,7 @@ def _whole_catch(data: StockData, years: np.ndarray, notes: list[str]) -> Rows:
     return Rows(("catch",), total.to_numpy(float)[None])
 
 
-def _given_lengths(options: Options, data: Any) -> tuple[Lengths, list[str]]:
+def _given_lengths(options: Options, data: StockData) -> tuple[Lengths, list[str]]:
     if not isinstance(data, StockData) or data.lengths is not None or data.mean_length is None:
         return shared.checked_lengths("LIME", data, options.life)
     means = np.ravel(data.mean_length)

@@ -101,7 +101,7 @@ def _biology(p: Parameters, inputs: ModelArrays) -> Biology:
         sexes.append(male._replace(**{n: x * getattr(life, n) for n, x in ratios.items()}))
     by_sex = jax.tree.map(lambda *values: jnp.stack(values), *sexes)
 
-    def aged(moment: Any) -> AtAge:
+    def aged(moment: Array | float) -> AtAge:
         return jax.vmap(lambda x: at_age(x, inputs.ages + moment, inputs.edges, inputs.steps))(
             by_sex
         )
@@ -208,7 +208,7 @@ def _cohorts(
 
 
 def _along_curve(
-    spawning: Float[Array, "year year"], steepness: Scalar, logs: Array, known: Any
+    spawning: Float[Array, "year year"], steepness: Scalar, logs: Array, known: Array
 ) -> Float[Array, " year"]:
     """Log recruits: `logs` where `known`, and elsewhere that much above the curve.
 
@@ -491,7 +491,7 @@ def recent_spr(stock: Stock, status: Status) -> Scalar:
 
 
 def spr_and_yield(
-    p: Parameters, constants: Constants, f: Scalar, s50: Any
+    p: Parameters, constants: Constants, f: Scalar, s50: Scalar | None
 ) -> tuple[Scalar, Scalar]:
     if s50 is not None:
         p = p | {"log_s50": jnp.full_like(p["log_s50"], jnp.log(s50))}
@@ -551,7 +551,7 @@ class LIMEProjection(Projection):
     selectivity: Float[Array, "sex age"]
     r0: Scalar
     sigma_r: Scalar
-    rho: Any
+    rho: Array | float
     steps: int = eqx.field(static=True)
 
     def begin_year(self, state: _State, shock: Scalar, survival: Scalar) -> _State:

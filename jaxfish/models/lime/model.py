@@ -5,7 +5,9 @@ import functools
 import math
 from typing import Any, Self
 
+from jaxfish.aliases import Keywords, Record
 from jaxfish.biology.life_history import OF_MALES, LifeHistory, require_life
+from jaxfish.data.stock import StockData
 from jaxfish.errors import require_table
 from jaxfish.inference.distributions.priors import LogNormal
 from jaxfish.inference.model.assumptions import Assumption, Move, option_inputs, prior_inputs
@@ -85,7 +87,7 @@ class LIME(Options, AbstractModel):
             "theta": LogNormal(math.log(10), 2.0),
             "s95_minus_s50": LogNormal(math.log(0.1 * life.linf), 1.0),
         }
-        chosen: dict[str, Any] = {"rho": 0.4, "use_index_se": True}
+        chosen: Keywords = {"rho": 0.4, "use_index_se": True}
         if options.get("catch_history") != "complete":
             chosen |= {"fishing": "integrated", "early_years": 10}
         chosen |= options
@@ -97,7 +99,7 @@ class LIME(Options, AbstractModel):
         chosen["priors"] = priors
         return cls(life, **chosen)
 
-    def _problem(self, data: Any) -> Problem:
+    def _problem(self, data: StockData) -> Problem:
         seen = observations_of(self, data)
         inputs = arrays.inputs_of(self, data, seen)
         declared = parameters(self, seen, inputs)
@@ -124,7 +126,7 @@ class LIME(Options, AbstractModel):
             data_terms=outputs.data_terms(self, seen),
         )
 
-    def _assumptions(self) -> dict[str, Any]:
+    def _assumptions(self) -> Record:
         shown = {
             field.name: getattr(self, field.name)
             for field in dataclasses.fields(self)[1:]
@@ -166,7 +168,7 @@ class LIME(Options, AbstractModel):
         for name, prior in inputs.correlated.items():
             for i, key in enumerate(("meanlog", "sdlog")):
                 move, place = Move(f"data.correlated.{name}", (i,)), ("model", "priors", name, key)
-                assumed[f"prior on {name}: {key}"] = Assumption(prior[i], (move,), place)
+                assumed[f"prior on {name}: {key}"] = Assumption(float(prior[i]), (move,), place)
         return {n: x for n, x in assumed.items() if n.partition("[")[0] not in self._estimated}
 
     def _life_inputs(self) -> dict[str, Assumption]:

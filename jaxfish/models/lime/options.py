@@ -1,11 +1,12 @@
 """LIME's options, and their checks. The defaults are the published model."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxfish.aliases import Record
 from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.errors import (
     InputError,
@@ -22,6 +23,8 @@ from jaxfish.errors import (
 )
 from jaxfish.inference.distributions.priors import LogNormal, Prior
 from jaxfish.models.common.priors import checked_priors, scale_notes
+
+T = TypeVar("T")
 
 BIOLOGY = ("k", "l50", "linf", "m")  # in the order in which JAX keeps a dict
 ESTIMABLE = ("cv_length", "sigma_f", "sigma_catch", "sigma_index", "dome_sd", "rho")
@@ -55,15 +58,15 @@ class Options:
     share: Sequence[str] = ()
     steps: int = 1
     sampled: str = "at_start"
-    dome_sd: Any = None
-    selectivity: Any = None
+    dome_sd: float | Mapping[str, float] | None = None
+    selectivity: Mapping[float, float] | Mapping[str, Mapping[float, float]] | None = None
     fishing: str = "penalised"
     sigma_mean_f: float = 1.0
     rho: float = 0.0
     deviation_years: Sequence[int] | None = None
     early_years: int = 0
     estimate: Sequence[str] = ()
-    priors: Mapping[str, Any] | None = None
+    priors: Mapping[str, Prior] | None = None
     correlation: Mapping[str, Mapping[str, float]] | None = None
     biology: str = "estimated"
     catch_history: str = "partial"
@@ -79,7 +82,7 @@ class Options:
         require_life(self.life)
         for name, choices in _CHOICES.items():
             require_known(f"value of {name}:", [getattr(self, name)], choices)
-        checked: dict[str, Any] = {n: require_positive(n, getattr(self, n)) for n in ERRORS}
+        checked: Record = {n: require_positive(n, getattr(self, n)) for n in ERRORS}
         checked |= self._fleets() | self._times() | self._errors() | self._estimation()
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -113,7 +116,7 @@ class Options:
             matrix[i, j] = matrix[j, i] = value
         return names, matrix
 
-    def _fleets(self) -> dict[str, Any]:
+    def _fleets(self) -> Record:
         shares, dome, curve = self.fleet_shares, self.dome_sd, self.selectivity
         if shares is not None:
             shares = require_table("fleet_shares", shares, "{'trawl': 0.7, 'line': 0.3}")
@@ -138,7 +141,7 @@ class Options:
             "selectivity": curve,
         }
 
-    def _times(self) -> dict[str, Any]:
+    def _times(self) -> Record:
         if require_count("steps", self.steps, 1) not in _STEPS:
             raise InputError(f"steps is {self.steps}. Give the steps in a year: one of {_STEPS}.")
         if require_count("early_years", self.early_years, 0) > _MOST_EARLY_YEARS:
@@ -153,7 +156,7 @@ class Options:
             years = tuple(require_year("A year of deviation_years", year) for year in listed)
         return {"rho": rho, "deviation_years": years}
 
-    def _errors(self) -> dict[str, Any]:
+    def _errors(self) -> Record:
         if (outliers := require_non_negative("outliers", self.outliers)) >= 0.5:
             raise InputError(f"outliers is {outliers:g}. Give a share: 0.001 for 1 fish in 1,000.")
         optional = {n: getattr(self, n) for n in ("max_sample_size", "f_degrees", "sigma_r")}
@@ -162,7 +165,7 @@ class Options:
             "use_index_se": require_flag("use_index_se", self.use_index_se),
         }
 
-    def _estimation(self) -> dict[str, Any]:
+    def _estimation(self) -> Record:
         priors = checked_priors(self.priors or {}, _WITH_PRIORS)
         for name, prior in priors.items():
             if not isinstance(prior, Prior):
@@ -236,7 +239,7 @@ class Options:
         return changed + sorted(self._estimated & {"sigma_f", "sigma_catch"})
 
 
-def prior_notes(life: LifeHistory, priors: Mapping[str, Any] | None) -> list[str]:
+def prior_notes(life: LifeHistory, priors: Mapping[str, Prior] | None) -> list[str]:
     """Of priors whose medians are far from the life history's values, or from any usual ones."""
     plausible = {
         n: (getattr(life, n) / 2.5, 2.5 * getattr(life, n)) for n in (*BIOLOGY, "cv_length")
@@ -246,7 +249,7 @@ def prior_notes(life: LifeHistory, priors: Mapping[str, Any] | None) -> list[str
     return scale_notes(priors or {}, plausible | {"sigma_r": (0.001, 1.3)})
 
 
-def _by_name(option: str, values: Mapping[Any, Any], check: Any) -> dict[str, Any]:
+def _by_name(option: str, values: Any, check: Callable[[str, object], T]) -> dict[str, T]:
     names = require_list(option, list(values))
     return {str(name): check(f"{option}['{name}']", values[name]) for name in names}
 

@@ -1,8 +1,7 @@
 """How each of LIME's figures is labelled, and when to doubt it."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -75,7 +74,7 @@ def quantities(
     counts = lengths.tallies[:, 0, :, early:].reshape(*map(len, (samples | length).values()))
     size, has_catch = counts.sum(-1), seen.catch.any
 
-    def series(label: str, rows: Rows, axis: Mapping[str, Any]) -> Quantity:
+    def series(label: str, rows: Rows, axis: Mapping[str, np.ndarray]) -> Quantity:
         axes = {**(axis if len(rows.names) > 1 else {}), **year}
         observed = rows.values[:, early:].reshape(*map(len, axes.values()))
         return Quantity(label, axes, "log", observed=observed)
@@ -202,5 +201,5 @@ def review(
     return notes
 
 
-def _axis(name: str, labels: Any) -> dict[str, np.ndarray]:
+def _axis(name: str, labels: Sequence[object]) -> dict[str, np.ndarray]:
     return {name: np.array(list(labels))} if len(labels) > 1 else {}

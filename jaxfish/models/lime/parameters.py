@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxfish.biology.growth import weight_at_length
 from jaxfish.inference.distributions.priors import LogJacobian, LogNormal, Normal, OfExp, OfLog
@@ -49,7 +50,7 @@ def parameters(options: Options, seen: Observations, inputs: ModelArrays) -> dic
     return _with_priors(options, inputs, declared | _optional(options))
 
 
-def _each(parameter: Parameter, informed: np.ndarray, shared: bool) -> Parameter:
+def _each(parameter: Parameter, informed: Array | np.ndarray, shared: bool) -> Parameter:
     """One for each fleet or index, which is held if that has no data. A lone one has no axis."""
     lone = 0 if len(informed) == 1 else slice(None)
     start, held = np.broadcast_to(parameter.start, informed.shape), ~informed
@@ -102,7 +103,7 @@ def _selectivity(options: Options, inputs: ModelArrays, s50: np.ndarray) -> dict
     """S50 is at most L∞. If that is estimated, the bound leaves it room to rise."""
     highest = largest_sex(options.life).linf
     if "linf" in options._estimated:
-        highest = max(LARGEST * highest, LARGEST * usual_linf(options), inputs.midpoints[-1])
+        highest = max(LARGEST * highest, LARGEST * usual_linf(options), float(inputs.midpoints[-1]))
     return {
         name: _each(each, ~np.broadcast_to(each.held, s50.shape), "selectivity" in options.share)
         for name, each in inputs.curve.parameters(s50, _SPREAD, highest).items()
@@ -156,7 +157,7 @@ def _scale_start(
     reaching_s50 = max(1 - s50 / life.linf, 0.1) ** min(life.m / life.k, 5)
     vulnerable = reaching_s50 / (life.m + f)  # numbers per recruit
 
-    def log_ratio(observed: Any, predicted: float) -> float:
+    def log_ratio(observed: Array | np.ndarray, predicted: float) -> float:
         return float(np.log(observed[observed > 0] / predicted).mean()) if observed.any() else 0.0
 
     per_recruit = f * vulnerable * (1 if inputs.catch_in_numbers else fish_weight)

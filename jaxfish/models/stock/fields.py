@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -83,7 +83,7 @@ def _mapped(change: Callable[[Place, PyTree], PyTree], value: PyTree, place: Pla
             vars(made).clear()  # a cached property would keep the old numbers
             for name, item in options_of(value).items():
                 is_float = type(item) is int and "float" in str(fields[name].type)
-                vars(made)[name] = inner(name, float(item) if is_float else item)
+                vars(made)[name] = inner(name, float(cast(int, item)) if is_float else item)
             if isinstance(value, LifeHistory):  # the ages must not follow a traced M
                 vars(made)["max_age"] = value.traits().max_age
             return made

@@ -84,8 +84,8 @@ class Step:
             is_survey=run.is_survey,
             model=model,
             p=p,
-            log_index=lambda *year: (
-                run.log_q + self._observed(model, *year, len(data.seen)).meanlog
+            log_index=lambda p, stock, fished: (
+                run.log_q + self._observed(model, p, stock, fished, len(data.seen)).meanlog
             ),
         )
 

@@ -1,6 +1,7 @@
 """How a `StockModel`'s figures are labelled, and when to doubt them."""
 
 from collections.abc import Iterable, Mapping
+from typing import Literal
 
 import numpy as np
 
@@ -52,7 +53,9 @@ def quantities_of(
     return reported
 
 
-def _labelled(name: str, shape: Shape, series: StockSeries, scale: str) -> Quantity:
+def _labelled(
+    name: str, shape: Shape, series: StockSeries, scale: Literal["linear", "log"]
+) -> Quantity:
     for axes in (series.by_source, {"year": series.years}):
         if shape == tuple(map(len, axes.values())):
             return Quantity(name, axes, scale)

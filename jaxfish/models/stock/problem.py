@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
+from jaxfish.aliases import from_numpy
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError
 from jaxfish.inference.distributions.priors import Prior
@@ -125,7 +126,7 @@ def _arrays(equations: StockModel, series: StockSeries) -> ModelArrays:
         "index_se": series.errors,
     }
     options = {key_of(place): value for place, value in numbers_in(equations).items()}
-    return ModelArrays(options, StockArrays(**by_name))
+    return from_numpy(ModelArrays, options, from_numpy(StockArrays, **by_name))
 
 
 def _functions(step: Step, cache_id: str | tuple[int, str]) -> StockFunctions:
@@ -175,7 +176,7 @@ def _inputs(
         parameters = _parameters(changed.parameters(aligned), aligned)
         parts = {
             "data": _arrays(changed.equations(aligned), aligned),
-            "held": {name: x.start * x.held for name, x in parameters.items()},
+            "held": {name: np.multiply(x.start, x.held) for name, x in parameters.items()},
             "priors": {name: x.prior for name, x in parameters.items()},
         }
         return {leaf_name(p): np.asarray(x, float) for p, x in jax.tree.leaves_with_path(parts)}

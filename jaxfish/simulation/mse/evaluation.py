@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import cast
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
+from jaxfish.aliases import Parsed, Record, from_numpy
 from jaxfish.data.table import MAX_YEARS
 from jaxfish.errors import (
     InputError,
@@ -39,9 +41,9 @@ class Trial:
         die_off: by year, the share of all fish that die at its start.
     """
 
-    posterior: Any
+    posterior: Draws
     _: dataclasses.KW_ONLY
-    die_off: Mapping[Any, float] = dataclasses.field(default_factory=dict)
+    die_off: Mapping[int, float] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.posterior, Draws) or not series_in(
@@ -80,8 +82,8 @@ class MSE(runner.Plan[MSEResults]):
         limit: the biomass, as a share of K, below which a replicate counts towards the risk.
     """
 
-    operating_models: Mapping[str, Any]
-    procedures: Mapping[str, Any]
+    operating_models: Mapping[str, Trial | Draws]
+    procedures: Mapping[str, Procedure | Callable[[History], ArrayLike]]
     years: int = 20
     replicates: int = 1000
     tac: float | None = None
@@ -113,39 +115,47 @@ class MSE(runner.Plan[MSEResults]):
             raise InputError(f"limit is {self.limit:g}. Give a share of K, such as 0.2.")
         if self.tac is not None:
             require_positive("tac", self.tac)
-        for trial in self.operating_models.values():
-            self._setting(trial, next(iter(self.procedures.values())))
+        for trial in self._trials.values():
+            self._setting(trial, next(iter(self._procedures.values())))
+
+    @property
+    def _trials(self) -> Mapping[str, Trial]:
+        return cast(Mapping[str, Trial], self.operating_models)  # each has by now been made one
+
+    @property
+    def _procedures(self) -> Mapping[str, Procedure]:
+        return cast(Mapping[str, Procedure], self.procedures)
 
     def _prepare(self) -> tuple[type[MSEResults], int]:
         self._try_rules()
         return MSEResults, 10 * _WIDTH
 
-    def _settings(self) -> dict[str, Any]:
-        trial = next(iter(self.operating_models.values()))
-        rules = {name: self._compiled(trial, each) for name, each in self.procedures.items()}
+    def _settings(self) -> Record:
+        trial = next(iter(self._trials.values()))
+        rules = {name: self._compiled(trial, each) for name, each in self._procedures.items()}
         given = {n: x for n, x in vars(self).items() if n not in ("title", "replicates", "limit")}
         return given | {"programs": {n: getattr(x, "program", None) for n, x in rules.items()}}
 
-    def _labels(self) -> list[dict[str, Any]]:
+    def _labels(self) -> list[Parsed]:
         return [
             {"operating_model": trial, "procedure": procedure}
-            for trial in self.operating_models
-            for procedure in self.procedures
+            for trial in self._trials
+            for procedure in self._procedures
         ]
 
-    def _context(self) -> dict[str, Any]:
+    def _context(self) -> Record:
         notes = [
             f"The operating model '{name}' rests on draws that should not be used. "
             f"{trial.posterior.warnings[0]}"
-            for name, trial in self.operating_models.items()
+            for name, trial in self._trials.items()
             if not trial.posterior.converged
         ]
         return {"limit": self.limit, "warnings": notes}
 
     def _run_chunk(self, chunk: Chunk) -> Columns:
         labels = self._labels()[chunk.cell]
-        trial = self.operating_models[labels["operating_model"]]
-        procedure = self.procedures[labels["procedure"]]
+        trial = self._trials[labels["operating_model"]]
+        procedure = self._procedures[labels["procedure"]]
         setting, posterior = self._setting(trial, procedure), trial.posterior
         count = posterior._statistics["energy"].size
         problem, draws, _ = posterior._draw(np.random.default_rng(self.seed), count)
@@ -179,7 +189,8 @@ class MSE(runner.Plan[MSEResults]):
             raise InputError(
                 f"There is a die-off in {outside[0]}. Give a year from {future[0]} to {future[-1]}."
             )
-        return Setting(
+        return from_numpy(
+            Setting,
             years=years,
             catch=pad(series.catch[first:], years.shape, np.nan),
             indices=pad(series.indices[:, first:], (len(series.sources), len(years)), np.nan),
@@ -204,8 +215,8 @@ class MSE(runner.Plan[MSEResults]):
 
     def _try_rules(self) -> None:
         """Once in plain Python, where a mistake in a user's function shows clearly."""
-        trial = next(iter(self.operating_models.values()))
-        for name, procedure in self.procedures.items():
+        trial = next(iter(self._trials.values()))
+        for name, procedure in self._procedures.items():
             if isinstance(procedure.rule, Rule):
                 continue
             history = self._first_history(trial, procedure)

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree, Scalar
 
 from jaxfish.inference.model.objective import Objective
 from jaxfish.inference.runtime.kernels import Call
@@ -19,14 +19,14 @@ from jaxfish.simulation.simulated import replicate_keys
 
 
 class Setting(NamedTuple):
-    years: Int[Any, " year"]  # past and future
-    catch: Float[Any, " year"]  # NaN in the future
-    indices: Float[Any, "source year"]
-    rows: dict[str, Any]  # of `indices`, by name
-    lags: Int[Any, " 2"]  # of CPUE, and of surveys
-    survival: Float[Any, " future"]
+    years: Int[Array, " year"]  # past and future
+    catch: Float[Array, " year"]  # NaN in the future
+    indices: Float[Array, "source year"]
+    rows: dict[str, Array | int]  # of `indices`, by name
+    lags: Int[Array, " 2"]  # of CPUE, and of surveys
+    survival: Float[Array, " future"]
     tac: float  # of the last past year
-    limits: Float[Any, " 3"]
+    limits: Float[Array, " 3"]
 
 
 class Year(NamedTuple):
@@ -67,10 +67,10 @@ def closed_loop(
 
 
 def in_python(
-    function: Callable[[History], Any],
+    function: Callable[[History], ArrayLike],
     words: np.ndarray,
     replicates: range,
-    *given: Any,
+    *given: PyTree,
     width: int,
 ) -> dict[str, np.ndarray]:
     """`closed_loop` for a rule that cannot be compiled. `given` are the arguments between.
@@ -116,7 +116,7 @@ def _replicate(
     rule: Rule,
     key: Array,
     number: Array,
-) -> tuple[dict[str, Array], Any]:
+) -> tuple[dict[str, Array], PyTree]:
     """Its results, and what the rule remembers at the end."""
     projection = as_stock(objective.functions).projection
     assert projection is not None
@@ -130,8 +130,8 @@ def _replicate(
 
 
 def _project(
-    key: Array, stock: ObservedProjection, setting: Setting, rule: Rule, memory: Any
-) -> tuple[Year, Any]:
+    key: Array, stock: ObservedProjection, setting: Setting, rule: Rule, memory: PyTree
+) -> tuple[Year, PyTree]:
     future, position = len(setting.survival), jnp.arange(len(setting.years))
     past, (process, observation) = len(position) - future, jax.random.split(key)
     errors = stock.index_sd[None] * jax.random.normal(
@@ -143,7 +143,7 @@ def _project(
         value = jnp.exp(log_index + errors[now - past + 1]).clip(min=1e-300)
         return jnp.where(position[None] == now, value[:, None], indices)
 
-    def advance(carry: tuple[Any, ...], inputs: tuple[Array, ...]) -> tuple[Any, Year]:
+    def advance(carry: tuple[PyTree, ...], inputs: tuple[Array, ...]) -> tuple[PyTree, Year]:
         (state, catch, indices, last_tac, memory), (now, shock, survival) = carry, inputs
         numbers = stock.begin_year(state, shock, survival)
         surveyed = observed(indices, now, stock.fish(numbers, jnp.zeros(()))[2])
@@ -165,7 +165,9 @@ def _project(
     return years, end[-1]
 
 
-def _history(setting: Setting, now: Any, catch: Array, indices: Array, tac: Any) -> History:
+def _history(
+    setting: Setting, now: Array | int, catch: Array, indices: Array, tac: Array | float
+) -> History:
     named = {name: indices[row] for name, row in setting.rows.items()}
     return History(setting.years[now], setting.years, catch, named, tac)
 

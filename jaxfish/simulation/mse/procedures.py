@@ -3,13 +3,13 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree, Scalar
 
 from jaxfish.errors import (
     InputError,
@@ -24,11 +24,11 @@ from jaxfish.inference.model import programs
 class History(NamedTuple):
     """What is known when the TAC for `year` is set. What is not yet known is NaN."""
 
-    year: Any
-    years: Any  # from the first of the data to the last of the projection
-    catch: Float[Any, " year"]
-    indices: dict[str, Float[Any, " year"]]  # a lone index is named "index"
-    tac: Any  # the year before's
+    year: Array | int
+    years: Int[Array, " year"]  # from the first of the data to the last of the projection
+    catch: Float[Array, " year"]
+    indices: dict[str, Float[Array, " year"]]  # a lone index is named "index"
+    tac: Array | float  # the year before's
 
 
 class Rule(eqx.Module):
@@ -39,12 +39,12 @@ class Rule(eqx.Module):
     def __call__(self, history: History) -> Scalar:
         return _afresh(self, history)
 
-    def _begin(self, history: History) -> Any:
+    def _begin(self, history: History) -> PyTree:
         """What the rule remembers from one year to the next, at first."""
         return ()
 
     @abc.abstractmethod
-    def _decide(self, history: History, memory: Any) -> tuple[Scalar, Any]:
+    def _decide(self, history: History, memory: PyTree) -> tuple[Scalar, PyTree]:
         """The TAC, or NaN if there is none; and the new memory."""
 
 
@@ -59,7 +59,7 @@ class ConstantCatch(Rule):
     def __check_init__(self) -> None:
         object.__setattr__(self, "catch", require_non_negative("catch", self.catch))
 
-    def _decide(self, history: History, memory: Any) -> tuple[Scalar, Any]:
+    def _decide(self, history: History, memory: PyTree) -> tuple[Scalar, PyTree]:
         return jnp.asarray(self.catch, float), memory
 
 
@@ -77,7 +77,7 @@ class IndexTrend(Rule):
         require_count("years", self.years, 2)
         object.__setattr__(self, "gain", require_number("gain", self.gain))
 
-    def _decide(self, history: History, memory: Any) -> tuple[Scalar, Any]:
+    def _decide(self, history: History, memory: PyTree) -> tuple[Scalar, PyTree]:
         def slope(index: Array) -> Scalar:
             known = ~jnp.isnan(index)
             used = known & (known.sum() - known.cumsum() < self.years)
@@ -93,12 +93,12 @@ class IndexTrend(Rule):
 class TracedRule(Rule):
     """A user's function that JAX can compile."""
 
-    function: Callable[[History], Any] = eqx.field(static=True)
+    function: Callable[[History], ArrayLike] = eqx.field(static=True)
     program: str = eqx.field(static=True)  # so that a changed outer variable compiles anew
     cacheable = False
 
     @classmethod
-    def of(cls, function: Callable[[History], Any], history: History) -> "TracedRule | None":
+    def of(cls, function: Callable[[History], ArrayLike], history: History) -> "TracedRule | None":
         try:  # JAX remembers what it traced by the function, so each time gets a new one
             program = jax.make_jaxpr(lambda history: function(history))(history)
         except Exception:  # a real mistake shows again in Python
@@ -106,7 +106,7 @@ class TracedRule(Rule):
         calls_python = programs.uses(program, "pure_callback", "io_callback")
         return None if calls_python else cls(function, programs.digest(program))
 
-    def _decide(self, history: History, memory: Any) -> tuple[Scalar, Any]:
+    def _decide(self, history: History, memory: PyTree) -> tuple[Scalar, PyTree]:
         return jnp.asarray(self.function(history), float).reshape(()), memory
 
 
@@ -120,7 +120,7 @@ class Procedure:
         max_rise, max_fall: the greatest change from one year to the next, as in 0.15 for 15%.
     """
 
-    rule: Callable[[History], Any]
+    rule: Callable[[History], ArrayLike]
     _: dataclasses.KW_ONLY
     cap: float | None = None
     max_rise: float | None = None

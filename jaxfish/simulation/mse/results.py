@@ -3,11 +3,12 @@
 import functools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from jaxfish.aliases import Record
 from jaxfish.errors import require_known
 from jaxfish.simulation.performance import proportion
 from jaxfish.storage.folder import Columns, Results
@@ -113,7 +114,7 @@ class MSEResults(Results):
             )
 
 
-def _by_year(labels: dict[str, Any], columns: Columns) -> pd.DataFrame:
+def _by_year(labels: Record, columns: Columns) -> pd.DataFrame:
     years = columns["first_year"][:, None] + np.arange(columns["catch"].shape[1])
     series = {
         "replicate": np.broadcast_to(columns["replicate"][:, None], years.shape),

@@ -7,13 +7,13 @@ is nearly constant along the likelihood's narrow valley, so Newton's steps can b
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, PyTree, Scalar
 
 from jaxfish.errors import InputError, require_number
 from jaxfish.inference.laplace import mode
@@ -67,7 +67,7 @@ class Schaefer(Rule):
         data = Data.of(history)
         return _best(data, jnp.array([[0, data.log_total]]) + _GRID)
 
-    def _decide(self, history: History, memory: Any) -> tuple[Scalar, Position]:
+    def _decide(self, history: History, memory: PyTree) -> tuple[Scalar, Position]:
         data = Data.of(history)
         position = _refit(data, memory)
         r, k = r_and_k(position)
