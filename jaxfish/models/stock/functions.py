@@ -39,32 +39,32 @@ class Step:
     sources: tuple[str, ...]
 
     def nll(self, parameters: Parameters, arrays: ModelArrays) -> dict[str, Array]:
-        model, p = self._bound(parameters, arrays)
-        return model.likelihood(p, arrays.data, self._run(model, p, arrays.data)[0])
+        model, p, data = self._bound(parameters, arrays)
+        return model.likelihood(p, data, self._run(model, p, data)[0])
 
     def derived(self, parameters: Parameters, arrays: ModelArrays) -> dict[str, Array]:
-        model, p = self._bound(parameters, arrays)
+        model, p, data = self._bound(parameters, arrays)
         if model._defines("equilibrium", "msy"):
             p |= dict(zip(_MSY, model.msy(p), strict=True))
-        return self._reported(model, p, parameters, arrays.data)
+        return self._reported(model, p, parameters, data)
 
     def simulate(
         self, key: Array, parameters: Parameters, arrays: ModelArrays
     ) -> tuple[ModelArrays, Parameters]:
         """New process error under the same catches, and indices with the fit's own q and error."""
-        (process, observation), data = jax.random.split(key), arrays.data
-        model, p = self._bound(parameters, arrays)
+        process, observation = jax.random.split(key)
+        model, p, data = self._bound(parameters, arrays)
         drawn = model.redraw(process, p, data)
         drawn = {str(self.process) if n == "shocks" else n: x for n, x in drawn.items()}
         old, solved = self._run(model, p, data)
         unseen = data._replace(seen=jnp.zeros_like(data.seen))  # so no old index pins the stock
-        new, _ = self._run(*self._bound(parameters | drawn, arrays), unseen)
+        new, _ = self._run(*self._bound(parameters | drawn, arrays)[:2], unseen)
         errors = (old if solved else new).sd * jax.random.normal(observation, data.seen.shape)
         log_index = data.seen * (new.log_index + old.log_q[:, None] + errors)
         return arrays._replace(data=data._replace(log_index=log_index)), drawn
 
     def projection(self, parameters: Parameters, arrays: ModelArrays) -> "StockProjection":
-        (model, p), data = self._bound(parameters, arrays), arrays.data
+        model, p, data = self._bound(parameters, arrays)
         run, _ = self._run(model, p, data)
         stock, fished = jax.tree.map(lambda x: x[-1], (run.stock, run.fished))
         bmsy = model.msy(p)[2] if model._defines("equilibrium", "msy") else jnp.asarray(jnp.nan)
@@ -92,12 +92,12 @@ class Step:
     def spr_and_yield(
         self, parameters: Parameters, arrays: ModelArrays, harvest: Scalar, s50: None
     ) -> tuple[Scalar, Scalar]:
-        model, p = self._bound(parameters, arrays)
+        model, p, _ = self._bound(parameters, arrays)
         return model.per_recruit(p, harvest)
 
     def every_method(self, parameters: Parameters, arrays: ModelArrays) -> tuple[PyTree, ...]:
         """Calls all of a user's code, so that its trace tells one model from another."""
-        (model, p), data, some = self._bound(parameters, arrays), arrays.data, jnp.asarray(0.1)
+        (model, p, data), some = self._bound(parameters, arrays), jnp.asarray(0.1)
         stock, dated = model.unfished(p), p | {"year": data.years[0]}
         _require_alike(model, stock, model.fish(dated, stock, some), dated)
         rest = [
@@ -112,13 +112,18 @@ class Step:
         p |= dict.fromkeys(_MSY if model._defines("equilibrium", "msy") else (), some)
         return self.nll(parameters, arrays), self._reported(model, p, parameters, data), rest
 
-    def _bound(self, parameters: Parameters, arrays: ModelArrays) -> tuple[StockModel, Values]:
-        """The model with traced numbers, and the `p` that its methods take."""
+    def _bound(
+        self, parameters: Parameters, arrays: ModelArrays
+    ) -> tuple[StockModel, Values, StockArrays]:
+        """The model with traced numbers, and the `p` and `data` that its methods take."""
+        arrays = jax.tree.map(
+            jnp.asarray, arrays
+        )  # NumPy's have no `.at`, and refuse traced indices
         numbers = {place: arrays.options[key_of(place)] for place in numbers_in(self.equations)}
         model, p = with_numbers(self.equations, numbers), _natural(parameters) | parameters
         if self.process is not None:
             p["shocks"] = p[self.process]
-        return model, p | model.constants(p, arrays.data)
+        return model, p | model.constants(p, arrays.data), arrays.data
 
     def _run(self, model: StockModel, p: Values, data: StockArrays) -> tuple[StockRun, bool]:
         """And whether each index's q and error were solved for."""
