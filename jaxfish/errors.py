@@ -18,7 +18,15 @@ _quiet = contextvars.ContextVar("quiet", default=False)
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
+    """Input that cannot be used. The message names the cause and the remedy.
+
+    Example:
+        >>> try:
+        ...     jf.LifeHistory(linf=80, k=0.16, m=-0.2, l50=45)
+        ... except jf.InputError as error:
+        ...     print(error)
+        ?
+    """
 
 
 class Grave(str):

@@ -28,7 +28,24 @@ if TYPE_CHECKING:
 
 
 class Fit(Estimates, ResultOutputs):
-    __doc__ = Estimates.__doc__
+    """The result of a fit.
+
+    Attributes:
+        nll: the minimised marginal objective, with constants, penalties and priors.
+        aic: twice `nll`, plus twice the number of free fixed effects.
+        converged: whether the gradient is near 0 and the optimum is a single point.
+        max_gradient: the largest element of the projected gradient.
+        warnings: sentences that say what is doubtful and what to try, the gravest first.
+        notes: remarks that do not bear on whether the result is right.
+        estimate, se: arrays by name, for parameters and derived quantities alike.
+        bias_corrected: like `estimate`, if the fit was asked for it; otherwise empty.
+        fixed_effects: the part of `estimate` that `marginal_nll` and `start` take.
+        model, data: what was fitted.
+
+    Example:
+        >>> list(fit.table("depletion").columns)
+        ?
+    """
 
     def profile(
         self, name: str, *, values: Iterable[float] | None = None, level: float = 0.95
@@ -63,10 +80,20 @@ def fit(
     """Fit a model by maximum marginal likelihood, with standard errors.
 
     Args:
+        model: a built-in model, a `StockModel` or a `Model`.
+        data: a `StockData`; or, for a `Model`, whatever its functions take.
         fix: values at which to hold parameters. In an array, NaN leaves that element free.
         start: starting values to use in place of the model's.
         bias_correct: also give each quantity's mean over the random effects, in `bias_corrected`.
         optimizer: an optax optimiser or a jaxopt solver, to use in place of the built-in one.
+
+    Returns:
+        A `Fit`. Read its `warnings` before its numbers.
+
+    Example:
+        >>> held = jf.fit(fit.model, series, fix={"log_K": np.log(5000)})
+        >>> round(float(held.estimate["K"]))
+        5000
     """
     problem = Request(model, data, fix, start).build_problem()
     warn(problem.notes)
@@ -92,6 +119,18 @@ def fit_many(
 
     Each result is what `fit` would give. A data set that `fit` would refuse gives a `Fit` of
     NaN, whose warning has the reason; only if all are refused is that an error.
+
+    Args:
+        model, fix, start, bias_correct: as for `fit`.
+        datasets: a list of data sets, or a `Simulated`.
+        chunk_size: how many are fitted as one batch. By default, what suits the device.
+
+    Returns:
+        `Fits`, in the order given.
+
+    Example:
+        >>> len(jf.fit_many(fit.model, fit.simulate(3)))
+        3
     """
     if isinstance(datasets, Mapping | pd.DataFrame) or not isinstance(datasets, Iterable):
         raise InputError("fit_many takes a list of data sets. For one, use fit.")
@@ -111,6 +150,17 @@ def marginal_nll(
     It works under `jit`, `vmap`, `grad` and `hessian`, and is NaN where the random effects have
     no mode. Held elements keep their held values, so may be left out; a shared group takes its
     first element's value.
+
+    Args:
+        model, data, fix: as for `fit`.
+
+    Returns:
+        A function from fixed effects, by name, to the negative log marginal likelihood.
+
+    Example:
+        >>> nll = jf.marginal_nll(mixed.model, mixed.data)
+        >>> bool(np.isclose(nll(mixed.fixed_effects), mixed.nll))
+        True
     """
     problem = Request(model, data, fix).build_problem()
     warn(problem.notes)

@@ -23,7 +23,19 @@ from jaxfish.report.outputs import ResultOutputs
 
 
 class Posterior(Draws, ResultOutputs):
-    __doc__ = Draws.__doc__
+    """Draws from a posterior distribution.
+
+    Attributes:
+        draws: arrays by name, for parameters and derived quantities, by chain and draw first.
+        estimate, se: the posterior median and standard deviation of each.
+        converged: false if the draws should not be used.
+        divergences: the number of divergent transitions.
+        warnings: sentences that say what is doubtful and what to try.
+
+    Example:
+        >>> posterior.draws["K"].shape
+        (2, 500)
+    """
 
 
 def sample(
@@ -43,11 +55,21 @@ def sample(
     """Draw from the posterior with the No-U-Turn Sampler, started and scaled from a fit.
 
     Args:
+        model, data: as for `fit`.
+        chains, seed: the number of chains, and the seed of their random numbers.
         draws, warmup: the draws kept in each chain, and those used before them for tuning.
         target_accept: nearer 1 gives shorter steps, and fewer divergences. By default 0.9, or
             0.95 for the ASPM.
         laplace: move the fixed effects only, with the random effects integrated out.
         fix, start: as for `fit`.
+        progress: whether to show a progress bar.
+
+    Returns:
+        A `Posterior`.
+
+    Example:
+        >>> jf.sample(fit.model, series, draws=500, chains=2, progress=False).converged
+        True
     """
     problem = Request(model, data, fix, start).build_problem()
     target_accept = problem.target_accept if target_accept is None else target_accept

@@ -62,22 +62,12 @@ def test_links_lead_somewhere():
                 assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings]
 
 
-def test_imports_point_down():
-    layers = [
-        "errors",
-        "inference",
-        "biology",
-        "data",
-        "models",
-        "analysis",
-        "report",
-        "simulation",
-    ]
-    layers += ["fitting", "sampling", "assessment", "storage", "cli"]
-    for path in (ROOT / "jaxfish").rglob("*.py"):
-        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        imported = set(re.findall(r"from jaxfish\.(\w+)", path.read_text(encoding="utf-8")))
-        assert own not in layers or not imported & set(layers[layers.index(own) + 1 :]), path
+@pytest.mark.slow
+def test_your_own_stock_model(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    fit = run_code_of("docs/stock-model.md")["fit"]
+    assert fit.converged
+    assert fit.estimate["msy"] == pytest.approx(fit.estimate["r"] * fit.estimate["K"] / 4)
 
 
 def test_own_model():

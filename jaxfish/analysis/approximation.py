@@ -25,8 +25,20 @@ _FEW_DRAWS = 100
 
 
 class ImportanceSample(NamedTuple):
+    """A check of the Laplace approximation, from `importance_sampling`.
+
+    Attributes:
+        nll, se: the marginal objective by sampling, and its Monte Carlo error.
+        laplace_nll: the fit's own value.
+        effective_draws: how many equally weighted draws the sample is worth.
+
+    Example:
+        >>> list(jf.importance_sampling(mixed).to_frame())
+        ['nll', 'se', 'laplace_nll', 'effective_draws']
+    """
+
     nll: float
-    se: float  # the Monte Carlo error of `nll`
+    se: float
     laplace_nll: float
     effective_draws: float
 
@@ -36,9 +48,21 @@ class ImportanceSample(NamedTuple):
 
 
 class ScoreTest(NamedTuple):
-    p_value: float  # small if the mean score is not 0
-    table: pd.DataFrame  # by `parameter`: `mean_score`, its `se`, and the implied `bias`
-    failed: int  # simulations in which the inner problem had no solution
+    """A check of the Laplace approximation and of the simulator, from `score_test`.
+
+    Attributes:
+        p_value: small if the mean score is not 0.
+        table: by `parameter`: `mean_score`, its `se`, and the implied `bias`.
+        failed: the number of simulations in which the random effects had no mode.
+
+    Example:
+        >>> jf.score_test(mixed).table["parameter"].tolist()
+        ['mean', 'log_sigma']
+    """
+
+    p_value: float
+    table: pd.DataFrame
+    failed: int
 
     def to_frame(self) -> pd.DataFrame:
         """A copy of `table`."""
@@ -49,6 +73,18 @@ def importance_sampling(fit: Estimates, *, draws: int = 10_000, seed: int = 0) -
     """The marginal objective at the estimates, by sampling in place of the approximation.
 
     Draws come in antithetic pairs from the approximating normal distribution.
+
+    Args:
+        fit: of a model with random effects.
+        draws, seed: the number of draws, and the seed of their random numbers.
+
+    Returns:
+        An `ImportanceSample`. The approximation is good if its two objectives are close.
+
+    Example:
+        >>> check = jf.importance_sampling(mixed)
+        >>> abs(check.nll - check.laplace_nll) < 0.5
+        True
     """
     objective, point = fit._live.problem.objective, fit._live.solution.point
     pairs, seed = require_repeats("draws", draws, 4) // 2, require_count("seed", seed, 0)
@@ -76,6 +112,17 @@ def score_test(fit: Estimates, *, simulations: int = 200, seed: int = 0) -> Scor
 
     It has if the approximation is good and `simulate` agrees with `nll`. Priors on fixed effects
     are left out of the score, and so are parameters at a limit.
+
+    Args:
+        fit: of a model that can simulate.
+        simulations, seed: the number of data sets, and the seed of their random numbers.
+
+    Returns:
+        A `ScoreTest`.
+
+    Example:
+        >>> jf.score_test(mixed).p_value > 0.01
+        True
     """
     from scipy import stats
 

@@ -23,6 +23,10 @@ class Comparison(AnalysisResult):
     Attributes:
         table: a row for each: `model`, `converged`, `nll`, `aic`, `delta_aic`, and the main
             estimates. A series is shown for the last year that all have.
+
+    Example:
+        >>> jf.compare({"base": fit, "drawn": posterior}).table["converged"].tolist()
+        ?
     """
 
     results: dict[str, Reported]
@@ -50,7 +54,19 @@ class Comparison(AnalysisResult):
 
 
 def compare(results: Mapping[str, Reported] | Iterable[Reported]) -> Comparison:
-    """Set fits or posteriors side by side. Give a dict, to name them."""
+    """Set fits or posteriors side by side.
+
+    Args:
+        results: a list of them; or a dict, to name them.
+
+    Returns:
+        A `Comparison`.
+
+    Example:
+        >>> smaller = jf.fit(fit.model, series, fix={"log_K": fit.estimate["log_K"] - 0.1})
+        >>> jf.compare({"free": fit, "K held": smaller}).table["nll"].is_monotonic_increasing
+        True
+    """
     pairs = results.items() if isinstance(results, Mapping) else None
     named: dict[str, Any] = {
         str(k): x for k, x in pairs or enumerate(results if np.iterable(results) else [])

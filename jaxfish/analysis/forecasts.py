@@ -49,6 +49,10 @@ class Forecast(AnalysisResult):
 
     Attributes:
         draws: by name, arrays by draw and year. Biomass is at the start of the year.
+
+    Example:
+        >>> jf.forecast(fit, years=5, harvest=0.1).draws["depletion"].shape
+        (1000, 5)
     """
 
     result: Reported
@@ -113,8 +117,19 @@ def forecast(
     The years ahead have new process error.
 
     Args:
+        result: a `Fit`, a `Posterior` or an `Assessment`.
+        years: how many to project.
         f, harvest, catch, spr: one target, as a number or one for each year. The ASPM and
             `SurplusProduction` have a harvest rate in place of F.
+        draws, seed: the number of futures, and the seed of their random numbers.
+
+    Returns:
+        A `Forecast`.
+
+    Example:
+        >>> ahead = jf.forecast(fit, years=5, catch=100)
+        >>> ahead.table("catch")["estimate"].round().tolist()
+        [100.0, 100.0, 100.0, 100.0, 100.0]
     """
     if not isinstance(result, Reported):
         raise InputError(f"A forecast needs a fit or a posterior, not a {type(result).__name__}.")
@@ -157,8 +172,16 @@ def per_recruit(
     """Equilibrium `spr` and `yield_per_recruit` at the estimates, for each F and each S50.
 
     Args:
+        fit: of a model with ages or lengths.
         f: by default, 0 to 3 M or beyond the estimate. For the ASPM, harvest rates.
         s50: sizes at first capture, where selectivity is by length; by default, the last year's.
+
+    Returns:
+        A table with a row for each pair of values. F is per year.
+
+    Example:
+        >>> jf.per_recruit(fit, f=[0.0])["spr"].round(3).tolist()
+        [1.0]
     """
     problem, solution = require_fit(fit, "A per-recruit curve")._live
     if as_stock(problem.functions).spr_and_yield is None:

@@ -39,9 +39,17 @@ def one_step_residuals(
     """Each observation's normal quantile, given those before it: N(0, 1) if the model is right.
 
     Args:
+        fit: of a `Model`.
         name: the key of the observations in the data. `nll` must return a dict with, under the
             same key, an array of their negative log densities. They are taken in row order.
         kind: "real", "positive" or "count". Residuals of counts are randomised, by `seed`.
+
+    Returns:
+        A table with a row for each observation.
+
+    Example:
+        >>> list(jf.one_step_residuals(mixed, "y", kind="count").columns)
+        ?
     """
     from scipy import special
 

@@ -31,6 +31,10 @@ class Retrospective(AnalysisResult):
         mohns_rho: by name, the mean of (peel − full fit) / full fit in each peel's last year.
         failed: the numbers, from 1, of the peels that are left out of it: those that did not
             converge, lost no observation, or had none left.
+
+    Example:
+        >>> len(jf.retrospective(fit, peels=3).peels)
+        3
     """
 
     fit: Estimates
@@ -73,6 +77,10 @@ class Hindcast(AnalysisResult):
     Attributes:
         table: by `source` and `year`: `observed`, `predicted`, and `naive`, the value before.
         mase: by source, the mean absolute error of the logarithm, over that of `naive`.
+
+    Example:
+        >>> list(jf.hindcast(fit, peels=3).table.columns)
+        ?
     """
 
     table: pd.DataFrame
@@ -98,8 +106,17 @@ def retrospective(
     """Refit without the last calendar year, the last two, and so on, as one batch.
 
     Args:
+        fit: a `Fit`.
+        peels: the most years to leave out.
         peel: for a model of your own, `peel(data, k)` gives the data with the last k times masked
             or removed. Each one-dimensional quantity is then taken as a series in time.
+
+    Returns:
+        A `Retrospective`.
+
+    Example:
+        >>> abs(jf.retrospective(fit, peels=3).mohns_rho["depletion"]) < 0.5
+        True
     """
     problem = require_fit(fit, "A retrospective analysis")._live.problem
     request, numbers = problem.request, range(1, require_count("peels", peels, 1) + 1)
@@ -140,6 +157,17 @@ def hindcast(fit: Estimates, peels: int = 5) -> Hindcast:
     """Predict each of the last years' indices and mean lengths from the years before it.
 
     The year's own catch is taken as known. A MASE below 1 beats assuming no change.
+
+    Args:
+        fit: of a stock model.
+        peels: how many of the last years to predict.
+
+    Returns:
+        A `Hindcast`.
+
+    Example:
+        >>> list(jf.hindcast(fit, peels=3).mase)
+        ['index']
     """
     problem = require_fit(fit, "A hindcast")._live.problem
     if as_stock(problem.functions).projection is None:

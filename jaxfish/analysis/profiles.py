@@ -27,6 +27,11 @@ class Profile:
     Attributes:
         table: by `value`: `nll` (NaN if that refit failed), its rise `delta`, and its components.
         lower, upper: the likelihood-ratio interval. An end not found is the end of the range.
+
+    Example:
+        >>> profile = mixed.profile("mean")
+        >>> bool(profile.lower < profile.estimate < profile.upper)
+        True
     """
 
     name: str
@@ -142,9 +147,17 @@ def profile_surface(
     """The profile over two fixed effects: a row for each pair of values, as in `Profile.table`.
 
     Args:
+        fit: a `Fit`.
         first, second: names such as "log_s50" or "log_f[2015]".
         values: a list for each; by default 11 values over three standard errors either side.
         refit: if false, the other fixed effects stay at their estimates.
+
+    Returns:
+        A table with a row for each pair.
+
+    Example:
+        >>> len(jf.profile_surface(mixed, "mean", "log_sigma"))
+        121
     """
     a, b = element_of(fit, first), element_of(fit, second)
     if a.slot is None or b.slot is None or a.slot == b.slot:

@@ -19,6 +19,19 @@ def jitter(fit: F, *, starts: int = 20, sd: float = 0.5, seed: int = 0) -> Fits[
 
     Each free fixed effect starts `sd` times a standard normal away from its estimate; or, if it
     is at a limit, from its first start.
+
+    Args:
+        fit: a `Fit`.
+        starts, seed: the number of refits, and the seed of their starts.
+        sd: on the scale on which each parameter is estimated.
+
+    Returns:
+        `Fits`, one for each start.
+
+    Example:
+        >>> best = min(each.nll for each in jf.jitter(mixed, starts=5))
+        >>> abs(best - mixed.nll) < 1e-6
+        True
     """
     problem, solution = fit._live
     block = problem.objective.fixed
@@ -47,7 +60,21 @@ def jitter(fit: F, *, starts: int = 20, sd: float = 0.5, seed: int = 0) -> Fits[
 
 
 def bootstrap(fit: F, *, replicates: int = 1000, seed: int = 0) -> Fits[F]:
-    """Refit, as one batch, to each sample's fish drawn again with replacement."""
+    """Refit, as one batch, to each sample's fish drawn again with replacement.
+
+    Args:
+        fit: of a model of lengths.
+        replicates: the number of refits.
+        seed: of the random numbers.
+
+    Returns:
+        `Fits`, whose spread shows the error due to sampling.
+
+    Example:
+        >>> by_length = jf.fit(jf.LBSPR(life), jf.StockData(lengths=lengths))
+        >>> len(jf.bootstrap(by_length, replicates=5))
+        5
+    """
     problem = fit._live.problem
     data = problem.request.data
     if getattr(data, "lengths", None) is None or "lengths" not in problem.data_terms:

@@ -26,6 +26,10 @@ class Residuals(AnalysisResult):
         runs: by source, the `runs` of one sign, the `p_value` of so few, and `rmse`, the root
             mean square of the residuals, to set beside the error that the model was given.
         compositions: by `source`, `year` and `length`, with Pearson's `residual`.
+
+    Example:
+        >>> list(jf.residuals(fit).runs.columns)
+        ?
     """
 
     series: pd.DataFrame
@@ -48,7 +52,18 @@ class Residuals(AnalysisResult):
 
 
 def residuals(result: Reported) -> Residuals:
-    """Of a fit, or of a posterior's medians. A small `p_value` shows a trend that was missed."""
+    """Where a model misses its data. A small `p_value` shows a trend that was missed.
+
+    Args:
+        result: a `Fit`; or a `Posterior`, for its medians.
+
+    Returns:
+        `Residuals`.
+
+    Example:
+        >>> list(jf.residuals(fit).series.columns)
+        ?
+    """
     series = observed_series(result).dropna().reset_index(drop=True)
     if series.empty:
         raise InputError(

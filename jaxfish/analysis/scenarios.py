@@ -32,6 +32,10 @@ class Scenarios(AnalysisResult):
         table: a row for each scenario and quantity, with the inputs as they were given,
             `converged`, `nll`, `estimate`, and `relative`, which is over the base case's.
         fits: by `scenario`.
+
+    Example:
+        >>> len(jf.scenarios(fit, {"m": [0.15, 0.25]}, of=["depletion"]).table)
+        ?
     """
 
     table: pd.DataFrame
@@ -63,10 +67,18 @@ def scenarios(
     """Refit under other values of the inputs.
 
     Args:
+        fit: the base case.
         grid: values by input or option, as in {"m": [0.3, 0.5], "linf": ["-10%", "+10%"]}.
         of: the quantities to compare, where a series means its last year; by default, the
             summary's.
         crossed: every combination; or, if false, one change at a time.
+
+    Returns:
+        `Scenarios`.
+
+    Example:
+        >>> list(jf.scenarios(fit, {"m": ["-25%", "+25%"]}).table.columns)
+        ?
     """
     problem = require_fit(fit, "A scenario")._live.problem
     names = require_list("grid", list(require_table("grid", grid, "{'m': [0.3, 0.5]}")))

@@ -54,8 +54,16 @@ def sensitivity(
     """The total derivative and the elasticity of a quantity by each of the fit's fixed inputs.
 
     Args:
+        fit: a converged `Fit`.
         of: such as "spr" for all years, or "spr[2015]"; by default, the summary's first quantity.
         inputs: only these. For a model of your own, an array of the data may be named too.
+
+    Returns:
+        A table by quantity and input. An elasticity of 2 means that 1% in the input gives 2%.
+
+    Example:
+        >>> list(jf.sensitivity(fit, "msy", inputs=["m"]).columns)
+        ?
     """
     asked = [] if inputs is None else [str(name) for name in require_list("inputs", inputs)]
     response = response_of(fit, of, asked)
@@ -76,8 +84,16 @@ def influence(fit: Estimates, of: str | None = None, *, by: str = "year") -> pd.
     Leaving that part out would change the quantity by about minus the derivative.
 
     Args:
+        fit: a converged `Fit`.
         of: as for `sensitivity`.
         by: "year", for each year of each source; or "source", for all its years together.
+
+    Returns:
+        A table with a row for each part of the data.
+
+    Example:
+        >>> list(jf.influence(fit, "msy").columns)
+        ?
     """
     require_known("value of by:", [by], ["year", "source"])
     response, problem = response_of(fit, of, []), fit._live.problem
@@ -114,14 +130,21 @@ def widen(
     sd: Mapping[str, float | str] | None = None,
     covariance: pd.DataFrame | None = None,
 ) -> pd.DataFrame:
-    """A quantity's table, with the inputs' uncertainty added to its own, to first order.
-
-    It also has `se_fit`, the error before; `main_input`, which adds the most; and each input's
-    share of the variance.
+    """Add the inputs' uncertainty to a quantity's own, to first order.
 
     Args:
+        fit, of: as for `sensitivity`.
         sd: by input, as in {"linf": 3, "m": "20%"}.
         covariance: in place of `sd`, with the inputs' names on its rows and columns.
+
+    Returns:
+        The quantity's table. It also has `se_fit`, the error before; `main_input`, which adds the
+        most; and each input's share of the variance.
+
+    Example:
+        >>> table = jf.widen(fit, "msy", sd={"m": "20%"})
+        >>> bool(table["se"].item() > table["se_fit"].item())
+        True
     """
     if (sd is None) == (covariance is None):
         raise InputError("Give the inputs' uncertainty as sd or as covariance, but not both.")

@@ -63,6 +63,14 @@ def assess(
         target, limit: the SPR to aim for, and the SPR to stay above.
         priors: in place of the defaults, for any of m, linf, k, l50, cv_length, s50,
             s95_minus_s50 and spr. None takes a value of the life history as exact.
+
+    Returns:
+        An `Assessment`, whose `verdict` gives the status in words.
+
+    Example:
+        >>> result = jf.assess(life, jf.StockData(lengths=lengths))
+        >>> sorted(result.fits)
+        ['lbspr', 'lime']
     """
     require_life(life)
     levels = require_number("target", target), require_number("limit", limit)
@@ -87,6 +95,11 @@ class Assessment(ResultOutputs):
         converged: false if no model could be fitted. The numbers are then NaN.
         warnings, notes, estimate, se: as for a `Fit`.
         target, limit, data: as they were given.
+
+    Example:
+        >>> result = jf.assess(life, jf.StockData(lengths=lengths))
+        >>> 0 < result.probability("spr", below=0.4) < 1
+        True
     """
 
     _saved = (

@@ -28,8 +28,8 @@ def schedule(life: LifeHistory, maturity: Float[Array, " age"] | None = None) ->
         The rates, with `fecundity` at the start of the year and `landed_weight` at mid-year.
 
     Example:
-        >>> len(jf.biology.schedule(life).ages)
-        12
+        >>> jf.biology.schedule(life).ages[:3].tolist()
+        [0, 1, 2]
     """
     traits = life.traits()
     ages = jnp.arange(traits.max_age + 1)

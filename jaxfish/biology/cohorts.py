@@ -32,7 +32,20 @@ def equilibrium_numbers(
 def grow_older(
     survivors: Float[Array, "... age"], recruits: Float[Array, "..."], oldest: ArrayLike
 ) -> Float[Array, "... age"]:
-    """The next step's numbers: recruits enter, and the plus group keeps its own."""
+    """A step on: recruits enter, and the plus group keeps its own.
+
+    Args:
+        survivors: numbers by age, at the end of a step.
+        recruits: the number that enter at age 0.
+        oldest: the age of the plus group.
+
+    Returns:
+        Numbers by age, at the start of the next step.
+
+    Example:
+        >>> jf.biology.grow_older(jnp.array([8.0, 4.0, 2.0]), jnp.array(10.0), oldest=2).tolist()
+        [10.0, 8.0, 6.0]
+    """
     ages = _ages_of(survivors)
     moved_up = jnp.concatenate([recruits[..., None], survivors[..., :-1]], axis=-1)
     return jnp.where(ages <= oldest, moved_up, 0) + jnp.where(ages == oldest, survivors, 0)

@@ -19,11 +19,22 @@ class Schedule(NamedTuple):
     """A stock's rates by age: all that its equilibrium depends on, besides the fishery.
 
     With an axis of sexes, each has a whole recruit, and its share of them is in its weights.
+
+    Attributes:
+        natural_mortality: per year.
+        fecundity: the spawning biomass of one fish.
+        landed_weight: the weight of one fish when caught; or ones, to count yield in numbers.
+        steepness: of the Beverton-Holt curve.
+        oldest: the age of the plus group.
+
+    Example:
+        >>> print(jf.biology.schedule(life).natural_mortality[0])
+        0.2
     """
 
     natural_mortality: Float[Array, "*sex age"]
     fecundity: Float[Array, "*sex age"]
-    landed_weight: Float[Array, "*sex age"]  # ones, to count yield in numbers
+    landed_weight: Float[Array, "*sex age"]
     steepness: Scalar
     oldest: Scalar
 

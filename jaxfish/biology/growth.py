@@ -8,7 +8,19 @@ from jaxfish.biology.life_history import LifeHistory, Traits
 
 
 def length_at_age(life: Traits | LifeHistory, ages: Float[Array, " age"]) -> Float[Array, " age"]:
-    """Von Bertalanffy mean length, kept positive at ages up to t0."""
+    """Von Bertalanffy mean length, kept positive at ages up to t0.
+
+    Args:
+        life: the life history.
+        ages: in years.
+
+    Returns:
+        A length for each age, in the unit of `life.linf`.
+
+    Example:
+        >>> jf.biology.length_at_age(life, jnp.array([1000.0])).tolist()
+        [80.0]
+    """
     return life.linf * jnp.maximum(-jnp.expm1(-life.k * (ages - life.t0)), 1e-6)
 
 
@@ -18,6 +30,19 @@ def t0_from(life: Traits | LifeHistory, length: Array, age: float) -> Array:
 
 
 def weight_at_length(life: Traits | LifeHistory, length: ArrayLike) -> Array:
+    """The weight of one fish.
+
+    Args:
+        life: the life history.
+        length: in the unit of `life.linf`.
+
+    Returns:
+        `weight_a * length ** weight_b`, in the unit that `weight_a` implies.
+
+    Example:
+        >>> round(float(jf.biology.weight_at_length(life, 50.0)), 3)
+        1.25
+    """
     return life.weight_a * jnp.asarray(length) ** life.weight_b
 
 

@@ -43,6 +43,15 @@ def leslie(
         m, steepness: the means of their lognormal distributions.
         age50, maturity_width: maturity is 1 / (1 + exp((age50 − age) / maturity_width)).
         max_age: the plus group.
+        weight_b: weight goes as length to this power.
+        cv_m, cv_steepness, seed: the spread of the draws, and the seed of their random numbers.
+
+    Returns:
+        A `LogNormal`, for r per year. Ages are in years, and `k` and `m` per year.
+
+    Example:
+        >>> round(jf.priors.leslie(k=0.16, m=0.2, age50=5, max_age=24).typical, 1)
+        ?
     """
     positive = {
         "k": k,

@@ -56,6 +56,10 @@ class LifeHistory:
         male: where males differ from these values, which are then the females': any of linf, k,
             t0, m, weight_a, weight_b and cv_length. Half of the recruits are male.
         fecundity_b: a mature female's eggs go as `length ** fecundity_b`; by default, as weight.
+
+    Example:
+        >>> jf.LifeHistory(linf=80, k=0.16, m=0.2, l50=45, l95=54, male={"linf": 72}).steepness
+        1.0
     """
 
     linf: float

@@ -12,7 +12,20 @@ _LOGIT_95 = math.log(19)
 
 
 def logistic(length: Array, l50: ArrayLike, spread: ArrayLike) -> Array:
-    """One half at `l50`, and 0.95 at `l50 + spread`."""
+    """A rising curve, for maturity or selectivity.
+
+    Args:
+        length: lengths, or ages.
+        l50: where the curve is one half, in the same unit.
+        spread: how much further on it is 0.95.
+
+    Returns:
+        A share for each length.
+
+    Example:
+        >>> round(float(jf.biology.logistic(jnp.array(54.0), l50=45, spread=9)), 3)
+        0.95
+    """
     return jax.nn.sigmoid(_LOGIT_95 * (length - l50) / spread)
 
 

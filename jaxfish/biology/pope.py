@@ -11,19 +11,51 @@ from jaxfish.biology.cohorts import equilibrium_numbers
 from jaxfish.biology.equilibrium import Schedule
 from jaxfish.biology.recruitment import equilibrium_recruitment
 
+__all__ = ["capped", "fish", "sustained"]
+
 HIGHEST_HARVEST = 0.95
 _SHARPNESS = 16  # the cap changes a harvest of 0.6 by 4e-5 of itself
 
 
 class Fished(NamedTuple):
-    survivors: Float[Array, " age"]  # at the year's end
-    harvest: Scalar  # the share of fully selected fish that is caught
-    shortfall: Scalar  # log(catch asked for / catch taken)
-    exploitable: Scalar  # biomass, when half the catch has been taken
+    """What a year's fishing did, as a `StockModel`'s `fish` returns it.
+
+    Attributes:
+        survivors: the stock at the year's end.
+        harvest: the share of fully selected fish that is caught.
+        shortfall: log(catch asked for / catch taken), which is 0 if the stock could supply it.
+        exploitable: the biomass that the gear can take, in the unit of the catch.
+
+    Example:
+        >>> jf.biology.Fished(900.0, harvest=0.1, shortfall=0.0, exploitable=1000.0).harvest
+        0.1
+    """
+
+    survivors: Float[Array, " age"]
+    harvest: Scalar
+    shortfall: Scalar
+    exploitable: Scalar
 
 
 def fish(stock: Schedule, selectivity: Array, numbers: Array, catch: Scalar) -> Fished:
-    """`stock.landed_weight` is the weight at mid-year."""
+    """Take a year's catch from numbers at age.
+
+    Args:
+        stock: as from `schedule`, whose `landed_weight` is the weight at mid-year.
+        selectivity: by age, from 0 to 1.
+        numbers: by age, at the start of the year.
+        catch: in the unit of the weights.
+
+    Returns:
+        A `Fished`, whose exploitable biomass is that when half the catch has been taken.
+
+    Example:
+        >>> stock = jf.biology.schedule(life)
+        >>> numbers = 1000 * jf.biology.numbers_per_recruit(stock)
+        >>> fished = jf.biology.pope.fish(stock, stock.ages >= 4, numbers, catch=0.0)
+        >>> bool(np.allclose(fished.survivors, numbers * np.exp(-life.m)))
+        True
+    """
     half_survival = jnp.exp(-stock.natural_mortality / 2)
     available = numbers * half_survival * selectivity * stock.landed_weight
     harvest, shortfall = capped(catch / available.sum())
@@ -34,7 +66,18 @@ def fish(stock: Schedule, selectivity: Array, numbers: Array, catch: Scalar) -> 
 
 
 def capped(harvest: Array) -> tuple[Array, Array]:
-    """A harvest kept smoothly below `HIGHEST_HARVEST`, and the log of what that divided it by."""
+    """Keep a harvest rate smoothly below 0.95.
+
+    Args:
+        harvest: the catch over the exploitable biomass.
+
+    Returns:
+        The rate that is taken, and the shortfall: the logarithm of what it was divided by.
+
+    Example:
+        >>> [round(float(jf.biology.pope.capped(jnp.array(rate))[0]), 3) for rate in (0.3, 2.0)]
+        [0.3, 0.95]
+    """
     excess = jnp.log(harvest / HIGHEST_HARVEST + 1e-12)
     shortfall = jax.nn.softplus(_SHARPNESS * excess) / _SHARPNESS
     return harvest * jnp.exp(-shortfall), shortfall
@@ -43,7 +86,21 @@ def capped(harvest: Array) -> tuple[Array, Array]:
 def sustained(
     stock: Schedule, selectivity: Array, harvest: Scalar
 ) -> tuple[Scalar, Scalar, Scalar]:
-    """Yield, spawning biomass and exploitable biomass at equilibrium, per unfished recruit."""
+    """The equilibrium after long fishing at one rate.
+
+    Args:
+        stock: as from `schedule`.
+        selectivity: by age, from 0 to 1.
+        harvest: the share of fully selected fish that is caught each year.
+
+    Returns:
+        The yearly yield, the spawning biomass and the exploitable biomass, per unfished recruit.
+
+    Example:
+        >>> stock = jf.biology.schedule(life)
+        >>> float(jf.biology.pope.sustained(stock, stock.ages >= 4, 0.0)[0])
+        0.0
+    """
     fishing = -jnp.log1p(-selectivity * harvest)
     spr = equilibrium.spawning_potential_ratio(stock, fishing)
     numbers = equilibrium_numbers(stock.natural_mortality + fishing, stock.oldest)

@@ -7,12 +7,36 @@ from jaxtyping import Array, ArrayLike, Float, Scalar
 
 
 def beverton_holt(depletion: Array, steepness: ArrayLike) -> Array:
-    """R / R0 from SB / SB0."""
+    """Beverton and Holt's curve of recruitment.
+
+    Args:
+        depletion: spawning biomass over its unfished value.
+        steepness: from 0.2 to 1; the result at a depletion of 0.2.
+
+    Returns:
+        Recruitment over its unfished value.
+
+    Example:
+        >>> round(float(jf.biology.beverton_holt(0.2, 0.75)), 3)
+        0.75
+    """
     return 4 * steepness * depletion / (1 - steepness + depletion * (5 * steepness - 1))
 
 
 def equilibrium_recruitment(spr: ArrayLike, steepness: ArrayLike) -> Array:
-    """R / R0 after long fishing at this spawning potential ratio; 0 if the stock collapses."""
+    """Recruitment after long fishing, on Beverton and Holt's curve.
+
+    Args:
+        spr: the spawning potential ratio, from 0 to 1.
+        steepness: from 0.2 to 1.
+
+    Returns:
+        Recruitment over its unfished value; 0 if the stock collapses.
+
+    Example:
+        >>> round(float(jf.biology.equilibrium_recruitment(1.0, 0.75)), 3)
+        1.0
+    """
     return jnp.maximum((4 * steepness - (1 - steepness) / spr) / (5 * steepness - 1), 0)
 
 

@@ -50,6 +50,7 @@ def read_lengths(
     """Read lengths from a CSV file, a workbook or a DataFrame, in any usual layout.
 
     Args:
+        source: a file's path, or a DataFrame. Lengths are in the unit of the life history.
         bins: whether a length labels its class's "midpoint", "lower" edge or "upper" edge.
         bin_width: for single fish; or a multiple of the table's width, to merge its bins.
         sample_size: the fish really measured, where counts are raised or are proportions.
@@ -62,6 +63,14 @@ def read_lengths(
         first_year: for a file that names no years.
         encoding: of a text file that is not in Unicode, such as "cp1251", if it is guessed wrong.
         decimal: "." or ",", where a number such as 1.250 leaves it open.
+
+    Returns:
+        `Lengths`. Print them to see what became of each column and row.
+
+    Example:
+        >>> table = pd.DataFrame({"year": 2020, "length": [30, 32, 34], "count": [12, 40, 9]})
+        >>> jf.read_lengths(table).counts.sum().item()
+        61.0
     """
     for name, value, known in (("bins", bins, OFFSETS), ("layout", layout, LAYOUTS)):
         if value is not None:

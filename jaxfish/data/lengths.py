@@ -29,6 +29,10 @@ class Lengths:
         counts: their sum, by year and bin.
         ends: the midpoints of classes such as `<10` and `60+`, which hold all fish beyond them.
         accounts: for each file, what became of its columns and rows.
+
+    Example:
+        >>> lengths.counts.shape == (len(lengths.years), len(lengths.midpoints))
+        True
     """
 
     years: np.ndarray

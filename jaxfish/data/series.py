@@ -26,13 +26,19 @@ def read_series(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> pd.Series | pd.DataFrame:
-    """Read years and values into a Series indexed by year. Empty values become NaN.
-
-    With a column of fleets, or a list as `column`, the result is a DataFrame.
+    """Read a catch or an index, by year. Empty values become NaN.
 
     Args:
+        source: a file's path, or a DataFrame.
         column: the heading of the values, where there are several.
         sheet, columns, select, encoding, decimal: as for `read_lengths`.
+
+    Returns:
+        A Series indexed by year; or, with a column of fleets or a list as `column`, a DataFrame.
+
+    Example:
+        >>> jf.read_series(pd.DataFrame({"Year": [2020, 2021], "Catch (t)": [410, 385]})).to_dict()
+        {2020: 410.0, 2021: 385.0}
     """
     options: Keywords = {"sheet": sheet, "columns": columns, "select": select}
     return series_from(source, measures.ANY, column, **options, encoding=encoding, decimal=decimal)

@@ -27,13 +27,22 @@ _LARGEST_ERROR = 2  # of a logarithm; more suggests a percentage, or the index's
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class StockData:
-    """Lengths from `read_lengths`; catch and index as Series indexed by year. Each is optional.
+    """The observations of one stock. Each part is optional.
 
     A missing value is NaN or an absent year. A catch of 0 means that there was no fishing.
-    For several fleets or indices, give a dict of Series by name, or a DataFrame indexed by year.
-    `index_se` has the same form as `index`, and holds standard errors of its logarithm.
-    Lengths from several files are a dict by fleet or by sex. `mean_length` is for LIME, and
-    `male_share`, of the number landed, is for `CatchAtLength`.
+
+    Args:
+        lengths: from `read_lengths`. Those from several files are a dict by fleet or by sex.
+        catch: a Series indexed by year, in weight unless the model is told otherwise. For several
+            fleets, a dict of Series by name, or a DataFrame indexed by year.
+        index: of abundance, in any unit, and in the same forms.
+        index_se: standard errors of the index's logarithm, in the same form as `index`.
+        mean_length: for LIME, by year, in the unit of the life history.
+        male_share: for `CatchAtLength`, by year, the males' share of the number landed.
+
+    Example:
+        >>> jf.StockData(catch=pd.Series({2020: 410.0, 2021: 385.0})).years.tolist()
+        [2020, 2021]
     """
 
     lengths: Any = None

@@ -26,6 +26,11 @@ class Sampling:
         sigma_catch, sigma_index: their lognormal errors.
         monthly: run the stock in monthly steps, and spread each sample over the months.
         pooled: if false, the months' samples are kept apart, as the seasons of the lengths.
+
+    Example:
+        >>> design = jf.Sampling(length_years=5, sample_size=300, catch=True)
+        >>> jf.OperatingModel("medium").simulate(1, design)[0].lengths.counts.sum(axis=1).tolist()
+        [300.0, 300.0, 300.0, 300.0, 300.0]
     """
 
     length_years: int | None = None

@@ -31,6 +31,14 @@ class Estimator:
             or `jf.assess`, with any options bound by `functools.partial`.
         data: the names of the data scenarios to fit; by default, all.
         fix, start: as for `fit`.
+
+    Example:
+        >>> held = jf.Estimator(jf.LIME, data=["ten years"], fix={"log_sigma_r": np.log(0.6)})
+        >>> study = jf.Study(
+        ...     operating_models={"steady": jf.OperatingModel("medium")},
+        ...     data={"ten years": jf.Sampling(length_years=10)},
+        ...     estimators={"LIME, σR held": held},
+        ... )
     """
 
     model: AbstractModel | Callable[..., object]

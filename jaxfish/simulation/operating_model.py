@@ -72,6 +72,10 @@ class OperatingModel:
             autocorrelation.
         sigma_f: F's lognormal noise (0.2; 0.01 at equilibrium; 0 where F is given).
         structure: "age"; or "lbspr" for LB-SPR's own model, in equilibrium with each year's F.
+
+    Example:
+        >>> len(jf.OperatingModel("medium", fishing="one-way").simulate(3))
+        3
     """
 
     life: LifeHistory | str

@@ -20,7 +20,14 @@ _PERCENTILES = (5, 25, 50, 75, 95)
 
 
 class StudyResults(Results):
-    """The results of a `Study`. Its table has a row for each replicate and quantity."""
+    """The results of a `Study`. Its table has a row for each replicate and quantity.
+
+    Example:
+        >>> steady = {"steady": jf.OperatingModel("medium")}
+        >>> study = jf.Study(operating_models=steady, estimators={"LB-SPR": jf.LBSPR}, replicates=4)
+        >>> list(study.run(progress=False).summary().columns)
+        ?
+    """
 
     @property
     def _quantities(self) -> list[str]:

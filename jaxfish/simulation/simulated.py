@@ -20,6 +20,10 @@ class Simulated(Sequence[PyTree]):
 
     Attributes:
         truth: arrays by name, with a row for each data set. NaN where it is not known.
+
+    Example:
+        >>> jf.OperatingModel("medium").simulate(3).truth["spr"].shape
+        (3, 20)
     """
 
     def __init__(

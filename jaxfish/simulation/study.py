@@ -58,6 +58,15 @@ class Study(runner.Plan[StudyResults]):
         misspecified: factors by which the estimators get life-history values wrong, one value at
             a time, as in {"linf": [0.75, 1.25]}. The right values are always run too.
         quantities: what to compare with the truth. "spr" is its last year; "spr[10]", year 10.
+
+    Example:
+        >>> study = jf.Study(
+        ...     operating_models={"steady": jf.OperatingModel("medium")},
+        ...     estimators={"LB-SPR": jf.LBSPR},
+        ...     replicates=4,
+        ... )
+        >>> len(study.run(progress=False).table())
+        4
     """
 
     operating_models: Mapping[str, Source]

@@ -74,7 +74,21 @@ def dirichlet_multinomial_kernel(
 def dirichlet_multinomial_logpmf(
     counts: ArrayLike, proportions: ArrayLike, concentration: ArrayLike
 ) -> Array:
-    """Over the last axis, with α = concentration × proportions. Exact at any concentration."""
+    """The Dirichlet-multinomial distribution, exact at any concentration.
+
+    Args:
+        counts: with the classes as their last axis.
+        proportions: the expected share of each class.
+        concentration: the sum of the α; the larger, the nearer to the multinomial.
+
+    Returns:
+        The log probability of each set of counts.
+
+    Example:
+        >>> counts, even = jnp.array([3.0, 1.0]), jnp.array([0.5, 0.5])
+        >>> round(float(jnp.exp(jf.densities.dirichlet_multinomial_logpmf(counts, even, 2.0))), 3)
+        0.2
+    """
     counts, proportions = jnp.broadcast_arrays(jnp.asarray(counts, float), jnp.asarray(proportions))
     concentration = jnp.broadcast_to(concentration, counts.shape[:-1])
     proportions = jnp.where(counts == 0, 1.0, proportions)  # so an empty bin may have none
@@ -83,7 +97,19 @@ def dirichlet_multinomial_logpmf(
 
 
 def negative_binomial_logpmf(counts: ArrayLike, mean: ArrayLike, size: ArrayLike) -> Array:
-    """The variance is mean + mean² / size. Exact at any size, so it tends to the Poisson."""
+    """The negative binomial distribution, exact at any size, so that it tends to the Poisson.
+
+    Args:
+        counts, mean: observed and expected.
+        size: the variance is mean + mean² / size.
+
+    Returns:
+        The log probability of each count.
+
+    Example:
+        >>> round(float(jnp.exp(jf.densities.negative_binomial_logpmf(0.0, mean=3.0, size=1.0))), 3)
+        0.25
+    """
     counts, mean, size = jnp.broadcast_arrays(
         *(jnp.asarray(x, float) for x in (counts, mean, size))
     )

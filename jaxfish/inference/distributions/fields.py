@@ -47,7 +47,15 @@ class Field(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class AR1(Field):
-    """A stationary first-order autoregression: `sd` is that of the values, not of the steps."""
+    """A stationary first-order autoregression. In `logpdf(x, sd)`, `sd` is that of the values.
+
+    Args:
+        rho: the correlation between neighbours, from −1 to 1.
+
+    Example:
+        >>> round(float(jf.densities.AR1(0.6).logpdf(jnp.zeros(2))), 3)  # −log(2π × 0.8)
+        -1.615
+    """
 
     rho: Array | float
 
@@ -61,7 +69,12 @@ class AR1(Field):
 
 @dataclasses.dataclass(frozen=True)
 class RandomWalk(Field):
-    """A walk whose steps have standard deviation `sd`. Its first value is a step from 0."""
+    """A walk whose first value is a step from 0. In `logpdf(x, sd)`, `sd` is that of the steps.
+
+    Example:
+        >>> round(float(jf.densities.RandomWalk().logpdf(jnp.array([0.0, 1.0]))), 3)  # −log 2π − ½
+        -2.338
+    """
 
     def _times(self, x: Array) -> Array:
         return _spread_back(x[:1], x[1:] - x[:-1], 1.0)
@@ -71,7 +84,16 @@ class RandomWalk(Field):
 
 
 class Separable(Field):
-    """One field along each axis, in order: Q is the Kronecker product of theirs."""
+    """One field along each axis, in order: Q is the Kronecker product of theirs.
+
+    Args:
+        fields: one for each axis of the values.
+
+    Example:
+        >>> field = jf.densities.Separable(jf.densities.AR1(0.6), jf.densities.RandomWalk())
+        >>> field.logpdf(jnp.zeros((5, 10)), sd=0.3).shape
+        ()
+    """
 
     def __init__(self, *fields: Field) -> None:
         if not fields or not all(isinstance(f, Field) and f.ndim == 1 for f in fields):
@@ -94,6 +116,14 @@ class SparsePrecision:
     """Fields whose Q is a weighted sum of fixed symmetric matrices, SciPy's or NumPy's.
 
     Build it once, outside `nll`. Inside, call it with a weight for each matrix to get the field.
+
+    Args:
+        matrices: square, with a row for each element of the field.
+
+    Example:
+        >>> precision = jf.densities.SparsePrecision(np.eye(2), np.array([[1.0, -1], [-1, 1]]))
+        >>> round(float(precision(1.0, 4.0).logpdf(jnp.zeros(2))), 3)  # log(3 / 2π)
+        -0.739
     """
 
     def __init__(self, *matrices: "np.ndarray | sparray | spmatrix") -> None:

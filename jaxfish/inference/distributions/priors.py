@@ -18,7 +18,12 @@ _LARGEST_LOG = 80
 
 
 class Prior(eqx.Module):
-    """A distribution for every element of one parameter."""
+    """A distribution for every element of one parameter.
+
+    Example:
+        >>> isinstance(jf.priors.Normal(0, 1), jf.priors.Prior)
+        True
+    """
 
     _signed: ClassVar[tuple[str, ...]] = ()  # the arguments that may be zero or negative
 
@@ -51,6 +56,16 @@ class Prior(eqx.Module):
 
 
 class Normal(Prior):
+    """For a value of either sign.
+
+    Args:
+        mean, sd: in the parameter's own unit.
+
+    Example:
+        >>> round(float(jf.priors.Normal(mean=0, sd=1).logpdf(jnp.array(0.0))), 3)
+        -0.919
+    """
+
     mean: float
     sd: float
     _signed = ("mean",)
@@ -68,6 +83,16 @@ class Normal(Prior):
 
 
 class LogNormal(Prior):
+    """For a positive value. `from_median` takes it on the natural scale.
+
+    Args:
+        meanlog, sdlog: the mean and the standard deviation of its logarithm.
+
+    Example:
+        >>> round(jf.priors.LogNormal.from_median(600, cv=0.5).meanlog, 3)
+        6.397
+    """
+
     meanlog: float
     sdlog: float
     _signed = ("meanlog",)
@@ -97,6 +122,16 @@ class LogNormal(Prior):
 
 
 class Gamma(Prior):
+    """For a positive value, with a mean of shape / rate.
+
+    Args:
+        shape, rate: as in R's `dgamma`.
+
+    Example:
+        >>> jf.priors.Gamma(shape=4, rate=20).typical
+        0.2
+    """
+
     shape: float
     rate: float
 
@@ -110,6 +145,16 @@ class Gamma(Prior):
 
 
 class InverseGamma(Prior):
+    """For a variance whose reciprocal is gamma.
+
+    Args:
+        shape, scale: the shape and the rate of that gamma distribution.
+
+    Example:
+        >>> jf.priors.InverseGamma(shape=4, scale=0.01).support
+        (0.0, inf)
+    """
+
     shape: float
     scale: float
 
@@ -123,6 +168,16 @@ class InverseGamma(Prior):
 
 
 class Beta(Prior):
+    """For a value from 0 to 1, with a mean of a / (a + b).
+
+    Args:
+        a, b: the shapes, as R's `shape1` and `shape2`.
+
+    Example:
+        >>> jf.priors.Beta(6, 2).typical
+        0.75
+    """
+
     a: float
     b: float
 
@@ -140,6 +195,16 @@ class Beta(Prior):
 
 
 class Uniform(Prior):
+    """Flat between two values, which also bound a fixed effect.
+
+    Args:
+        low, high: in the parameter's own unit.
+
+    Example:
+        >>> jf.priors.Uniform(0.2, 1).support
+        (0.2, 1.0)
+    """
+
     low: float
     high: float
     _signed = ("low", "high")

@@ -20,15 +20,7 @@ _MOST_CHECKED = 200  # elements of any one array
 
 
 class Draws(Reported):
-    """Draws from a posterior distribution.
-
-    Attributes:
-        draws: arrays by name, for parameters and derived quantities, by chain and draw first.
-        estimate, se: the posterior median and standard deviation of each.
-        converged: false if the draws should not be used.
-        divergences: the number of divergent transitions.
-        warnings: sentences that say what is doubtful and what to try.
-    """
+    """The chains by name, and their checks. `Posterior` lists its attributes."""
 
     _interval_name = "95% credible interval"
     _saved = (*Reported._saved, "draws", "divergences", "_statistics", "_hidden", "_checked")

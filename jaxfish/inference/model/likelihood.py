@@ -33,6 +33,11 @@ class Model(AbstractModel):
         share: an array of labels for any parameter; elements with equal labels are one value.
         simulate: `simulate(key, p, data)` draws new random effects and then new observations,
             and returns the entries of `data` that change; and, if wished, those random effects.
+
+    Example:
+        >>> model = jf.Model(lambda p, y: ((y - p["mean"]) ** 2).sum() / 2, start={"mean": 0.0})
+        >>> print(jf.fit(model, np.array([1.0, 2.0, 6.0])).estimate["mean"].round(3))
+        3.0
     """
 
     def __init__(

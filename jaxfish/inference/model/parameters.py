@@ -32,21 +32,38 @@ _PADDING = {
 
 @dataclasses.dataclass(frozen=True)
 class Parameter:
-    """One named array. Everything but `start` broadcasts to its shape."""
+    """One named array to estimate. Everything but `start` broadcasts to its shape.
+
+    Args:
+        start: the starting value, on the scale on which it is estimated.
+        random: whether it is integrated out.
+        lower, upper: its bounds, if it is a fixed effect.
+        held: true for the elements that stay at their start.
+        groups: labels; elements with equal ones share one value.
+        prior: one of `jaxfish.priors`.
+        sampling_prior: for `sample` alone, such as a Jacobian or a vague prior.
+        saturates: it is part of a curve that can run to a limit, and then stops mattering.
+        essential: at a limit, it leaves whatever it moves with no standard error.
+        ridge: +1 if it may run off to infinity, taking those with −1 as far the other way.
+        padded_shape: a roomier shape, so that data of similar sizes share compiled code.
+
+    Example:
+        >>> jf.Parameter(0.7, lower=0.2, upper=1.0, prior=jf.priors.Beta(5, 2)).random
+        False
+    """
 
     start: Numbers
     random: bool = False
     lower: Numbers = -np.inf
     upper: Numbers = np.inf
-    held: Numbers = False  # elements that stay at their start
-    groups: Numbers | None = None  # elements with equal labels share one value
+    held: Numbers = False
+    groups: Numbers | None = None
     prior: Prior | None = None
-    sampling_prior: Prior | None = None  # only for a posterior: a Jacobian, or a vague prior
-    saturates: bool = False  # part of a curve that can run to a limit, and then stops mattering
-    essential: bool = False  # at a limit, it leaves whatever it moves with no standard error
-    # One parameter (+1) may run off to infinity, taking others (−1) as far the other way.
+    sampling_prior: Prior | None = None
+    saturates: bool = False
+    essential: bool = False
     ridge: float = 0.0
-    padded_shape: Shape | None = None  # a roomier shape, so that similar models share code
+    padded_shape: Shape | None = None
 
 
 class Block(eqx.Module):

@@ -15,15 +15,33 @@ from jaxfish.inference.model.parameters import Shape
 
 @dataclasses.dataclass(frozen=True)
 class Quantity:
+    """How a reported array is named, laid out and given an interval.
+
+    Args:
+        label: its name in words.
+        axes: by name, the labels along each axis, as in {"year": years}.
+        scale: where its interval is symmetric: "linear", "log" or "logit".
+        bounds: the values that it, and its interval, cannot pass.
+        observed: the data that it predicts, with NaN where there are none.
+        sample_size: the number of fish in each observed composition.
+        target: a reference level to draw beside it.
+        needs_all_years: it means nothing once the last years are masked, so a peel leaves it out.
+        at_limit: by side, the advice to give if a parameter ends at that limit.
+
+    Example:
+        >>> jf.Quantity("Recruits", {"year": np.arange(2001, 2021)}, scale="log").shape
+        (20,)
+    """
+
     label: str
-    axes: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # name: labels
-    scale: Literal["linear", "log", "logit"] = "linear"  # where its interval is symmetric
+    axes: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    scale: Literal["linear", "log", "logit"] = "linear"
     bounds: tuple[Numbers, Numbers] = (-np.inf, np.inf)
-    observed: np.ndarray | None = None  # the data that it predicts; NaN where there are none
-    sample_size: np.ndarray | None = None  # of each observed composition
-    target: float | None = None  # a reference level to draw beside it
-    needs_all_years: bool = False  # so it means nothing once the last years are masked
-    at_limit: Mapping[str, str] = dataclasses.field(default_factory=dict)  # advice, by side
+    observed: np.ndarray | None = None
+    sample_size: np.ndarray | None = None
+    target: float | None = None
+    needs_all_years: bool = False
+    at_limit: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def numbered(cls, label: str, shape: Shape, **details: Any) -> "Quantity":

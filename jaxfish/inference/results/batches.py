@@ -18,7 +18,13 @@ ACCELERATOR_CHUNK = 128
 
 
 class Fits(Sequence[F], Generic[F]):
-    """One `Fit` for each data set, in the order given."""
+    """One `Fit` for each data set, in the order given.
+
+    Example:
+        >>> fits = jf.fit_many(fit.model, fit.simulate(3))
+        >>> [each.converged for each in fits]
+        [True, True, True]
+    """
 
     def __init__(self, fits: Iterable[F]) -> None:
         self._fits = list(fits)

@@ -30,20 +30,7 @@ class Live(NamedTuple):
 
 
 class Estimates(Reported):
-    """The result of a fit.
-
-    Attributes:
-        nll: the minimised marginal objective, with constants, penalties and priors.
-        aic: twice `nll`, plus twice the number of free fixed effects.
-        converged: whether the gradient is near 0 and the optimum is a single point.
-        max_gradient: the largest element of the projected gradient.
-        warnings: sentences that say what is doubtful and what to try, the gravest first.
-        notes: remarks that do not bear on whether the result is right.
-        estimate, se: arrays by name, for parameters and derived quantities alike.
-        bias_corrected: like `estimate`, if the fit was asked for it; otherwise empty.
-        fixed_effects: the part of `estimate` that `marginal_nll` and `start` take.
-        model, data: what was fitted.
-    """
+    """What the solver found, without padding and by name. `Fit` lists its attributes."""
 
     _saved = (
         *Reported._saved,

@@ -25,6 +25,10 @@ class Identifiability:
         culprits: the parameters in those directions, and any others that have no standard error
             or a 95% interval wider than their bounds.
         correlations: the strongest, as `first`, `second` and `correlation`.
+
+    Example:
+        >>> fit.identifiability().culprits
+        ?
     """
 
     eigenvalues: np.ndarray

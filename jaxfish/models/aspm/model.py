@@ -61,6 +61,11 @@ class ASPM(StockModel):
         deviations: recruitment's are "penalised" fixed effects, or are "integrated" out.
         prior_scale: `fit` seeks a lognormal prior's peak on the "log" scale, which is its median;
             or on the "natural" one.
+
+    Example:
+        >>> model = jf.ASPM(life, selectivity=[0, 0, 0, 0.5, 1])
+        >>> jf.fit(model, series).converged
+        True
     """
 
     life: LifeHistory

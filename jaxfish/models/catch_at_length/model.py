@@ -64,6 +64,11 @@ class CatchAtLength(AbstractModel):
         initial_f: the F with which the first year is in equilibrium, but for its deviations.
         spr_target: the SPR whose F stands in for Fmsy.
         deviations: they are "penalised" fixed effects, or are "integrated" out.
+
+    Example:
+        >>> model = jf.CatchAtLength(life, length_at_1=17, male={"linf": 72})
+        >>> model.spr_target
+        0.4
     """
 
     life: LifeHistory

@@ -22,13 +22,26 @@ LEAST_STEEPNESS, NO_FISHING = 0.2001, math.log(1e-12)
 
 
 class StockSeries(NamedTuple):
-    """Total catch, and each source's index, by year. NaN where there is no value."""
+    """The data by year, as a `StockModel`'s `parameters` and checks see them.
+
+    Attributes:
+        years: calendar years, with no gaps.
+        catch: the total over fleets. Only the last year's can be NaN.
+        sources: the names of the indices.
+        indices: by source and year; NaN where there is no value.
+        errors: standard errors of their logarithms; 0 where none is given.
+        notes: warnings about the data.
+
+    Example:
+        >>> fit.model.series(series).sources
+        ['index']
+    """
 
     years: np.ndarray
-    catch: np.ndarray  # only the last year's can be NaN
+    catch: np.ndarray
     sources: list[str]
     indices: np.ndarray
-    errors: np.ndarray  # 0 where none is given
+    errors: np.ndarray
     notes: list[str]
 
     @property

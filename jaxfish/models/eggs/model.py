@@ -56,6 +56,10 @@ class EggsPerRecruit(AbstractModel):
         selectivity: "shared" by all years, or "yearly".
         fishing_since: the first year of fishing. By default, each year is in equilibrium.
         window: the least and greatest length to fit; or a dict of such pairs by year.
+
+    Example:
+        >>> jf.fit(jf.EggsPerRecruit(life), jf.StockData(lengths=lengths)).converged
+        True
     """
 
     life: LifeHistory

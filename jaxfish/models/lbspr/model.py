@@ -45,6 +45,10 @@ class LBSPR(AbstractModel):
         life: the assumed life history. It uses linf, m / k, l50, l95, cv_length and
             fecundity_b, which is 3 if it is not given.
         smooth: also report `spr_smoothed`, `f_over_m_smoothed`, `s50_smoothed` and `s95_smoothed`.
+
+    Example:
+        >>> jf.fit(jf.LBSPR(life), jf.StockData(lengths=lengths)).converged
+        True
     """
 
     life: LifeHistory

@@ -73,6 +73,10 @@ class LIME(Options, AbstractModel):
         f_degrees: changes in log F follow Student's t with these degrees of freedom.
         sigma_r: the standard deviation of log recruitment, if it is not to be estimated.
         random_effects: they are "integrated" out; or "penalised", and taken at their mode.
+
+    Example:
+        >>> jf.fit(jf.LIME(life), jf.StockData(lengths=lengths)).converged
+        True
     """
 
     @classmethod

@@ -44,6 +44,11 @@ class SurplusProduction(StockModel):
         biomass_ratio: two years, as in (2012, 2000), to report the one's biomass over the other's.
         prior_scale: `fit` seeks a lognormal prior's peak on the "log" scale, which is its median;
             or on the "natural" one.
+
+    Example:
+        >>> model = jf.SurplusProduction(priors={"r": jf.priors.LogNormal.from_median(0.2, cv=0.4)})
+        >>> jf.fit(model, series).converged
+        True
     """
 
     _: dataclasses.KW_ONLY

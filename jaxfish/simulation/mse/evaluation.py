@@ -39,6 +39,10 @@ class Trial:
     Args:
         posterior: from `sample`, of an `ASPM`, a `SurplusProduction` or any `StockModel`.
         die_off: by year, the share of all fish that die at its start.
+
+    Example:
+        >>> trial = jf.Trial(posterior, die_off={2030: 0.25})
+        >>> loop = jf.MSE({"die-off": trial}, {"trend": jf.procedures.IndexTrend()})
     """
 
     posterior: Draws
@@ -80,6 +84,12 @@ class MSE(runner.Plan[MSEResults]):
         tac: the TAC of the data's last year; by default, its catch.
         cpue_lag, survey_lag: the TAC for year y is set from these indices up to y less the lag.
         limit: the biomass, as a share of K, below which a replicate counts towards the risk.
+
+    Example:
+        >>> rules = {"steady": jf.procedures.ConstantCatch(100)}
+        >>> loop = jf.MSE(operating_models={"base": posterior}, procedures=rules, replicates=20)
+        >>> loop.run(progress=False).summary()["average_catch"].round().tolist()
+        [100.0]
     """
 
     operating_models: Mapping[str, Trial | Draws]

@@ -22,13 +22,26 @@ from jaxfish.inference.model import programs
 
 
 class History(NamedTuple):
-    """What is known when the TAC for `year` is set. What is not yet known is NaN."""
+    """What is known when the TAC for `year` is set. What is not yet known is NaN.
+
+    Attributes:
+        year: the year whose TAC is being set.
+        years: from the first of the data to the last of the projection.
+        catch, indices: by those years. Indices are a dict by name; a lone one is named "index".
+        tac: the year before's.
+
+    Example:
+        >>> years, index = np.arange(2020, 2024), np.array([1.0, 0.9, 0.8, np.nan])
+        >>> history = jf.procedures.History(2023, years, 100 * index, {"index": index}, tac=80.0)
+        >>> float(history.indices["index"][history.years == history.year - 1][0])
+        0.8
+    """
 
     year: Array | int
-    years: Int[Array, " year"]  # from the first of the data to the last of the projection
+    years: Int[Array, " year"]
     catch: Float[Array, " year"]
-    indices: dict[str, Float[Array, " year"]]  # a lone index is named "index"
-    tac: Array | float  # the year before's
+    indices: dict[str, Float[Array, " year"]]
+    tac: Array | float
 
 
 class Rule(eqx.Module):
@@ -54,6 +67,16 @@ def _afresh(rule: Rule, history: History) -> Scalar:
 
 
 class ConstantCatch(Rule):
+    """The same TAC in every year.
+
+    Args:
+        catch: in the unit of the data's catch.
+
+    Example:
+        >>> jf.procedures.ConstantCatch(250).catch
+        250.0
+    """
+
     catch: float
 
     def __check_init__(self) -> None:
@@ -64,9 +87,18 @@ class ConstantCatch(Rule):
 
 
 class IndexTrend(Rule):
-    """The last TAC times 1 + `gain` × the slope of the log index over its last `years` values.
+    """The last TAC times 1 + `gain` × the slope of the log index.
 
-    With no `index` named, the slope is the mean over all indices.
+    Args:
+        index: its name. By default, the slope is the mean over all indices.
+        years: how many of its last values give the slope, which is per year.
+        gain: how strongly the TAC follows.
+
+    Example:
+        >>> years, index = np.arange(2020, 2025), np.exp(-0.1 * np.arange(5))
+        >>> history = jf.procedures.History(2025, years, np.ones(5), {"index": index}, tac=100.0)
+        >>> round(float(jf.procedures.IndexTrend()(history)))
+        90
     """
 
     index: str | None = eqx.field(default=None, static=True)
@@ -118,6 +150,10 @@ class Procedure:
         rule: a built-in rule, or any function from a `History` to a TAC.
         cap: the highest TAC. It overrides `max_fall`.
         max_rise, max_fall: the greatest change from one year to the next, as in 0.15 for 15%.
+
+    Example:
+        >>> rule = jf.procedures.Procedure(jf.procedures.IndexTrend(), cap=400, max_fall=0.15)
+        >>> loop = jf.MSE({"base": posterior}, {"trend": rule})
     """
 
     rule: Callable[[History], ArrayLike]

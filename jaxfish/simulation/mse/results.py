@@ -22,7 +22,14 @@ _WORMS = 10
 
 
 class MSEResults(Results):
-    """The results of an `MSE`. Its table has each replicate's measures of performance."""
+    """The results of an `MSE`. Its table has each replicate's measures of performance.
+
+    Example:
+        >>> rules = {"steady": jf.procedures.ConstantCatch(100)}
+        >>> loop = jf.MSE(operating_models={"base": posterior}, procedures=rules, replicates=20)
+        >>> len(loop.run(progress=False).table())
+        20
+    """
 
     @property
     def _limit(self) -> float:

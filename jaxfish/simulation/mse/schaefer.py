@@ -54,6 +54,13 @@ class Schaefer(Rule):
 
     The model has observation error only, starts at K with the first catch, and has q and σ for
     each index in closed form. A fit that fails, or finds no limit to K, gives NaN.
+
+    Args:
+        slope: of the yield curve at the target, as a share of that at the origin.
+
+    Example:
+        >>> rule = jf.procedures.Procedure(jf.procedures.Schaefer(0.1), max_rise=0.15)
+        >>> loop = jf.MSE({"base": posterior}, {"f0.1": rule})
     """
 
     slope: float = 0.0
