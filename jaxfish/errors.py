@@ -25,7 +25,7 @@ class InputError(ValueError):
         ...     jf.LifeHistory(linf=80, k=0.16, m=-0.2, l50=45)
         ... except jf.InputError as error:
         ...     print(error)
-        ?
+        m is -0.2. Give a number above 0.
     """
 
 

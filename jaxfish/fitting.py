@@ -44,7 +44,7 @@ class Fit(Estimates, ResultOutputs):
 
     Example:
         >>> list(fit.table("depletion").columns)
-        ?
+        ['year', 'estimate', 'se', 'lower', 'upper']
     """
 
     def profile(

@@ -34,7 +34,7 @@ class Posterior(Draws, ResultOutputs):
 
     Example:
         >>> posterior.draws["K"].shape
-        (2, 500)
+        (4, 1000)
     """
 
 
@@ -68,7 +68,7 @@ def sample(
         A `Posterior`.
 
     Example:
-        >>> jf.sample(fit.model, series, draws=500, chains=2, progress=False).converged
+        >>> jf.sample(production, series, progress=False).converged
         True
     """
     problem = Request(model, data, fix, start).build_problem()

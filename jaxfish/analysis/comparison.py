@@ -25,8 +25,8 @@ class Comparison(AnalysisResult):
             estimates. A series is shown for the last year that all have.
 
     Example:
-        >>> jf.compare({"base": fit, "drawn": posterior}).table["converged"].tolist()
-        ?
+        >>> jf.compare({"by age": fit, "production": posterior}).table["converged"].tolist()
+        [True, True]
     """
 
     results: dict[str, Reported]

@@ -49,7 +49,7 @@ def one_step_residuals(
 
     Example:
         >>> list(jf.one_step_residuals(mixed, "y", kind="count").columns)
-        ?
+        ['index', 'observed', 'residual']
     """
     from scipy import special
 

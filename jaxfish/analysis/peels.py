@@ -80,7 +80,7 @@ class Hindcast(AnalysisResult):
 
     Example:
         >>> list(jf.hindcast(fit, peels=3).table.columns)
-        ?
+        ['source', 'year', 'observed', 'naive', 'predicted']
     """
 
     table: pd.DataFrame
@@ -115,7 +115,7 @@ def retrospective(
         A `Retrospective`.
 
     Example:
-        >>> abs(jf.retrospective(fit, peels=3).mohns_rho["depletion"]) < 0.5
+        >>> bool(abs(jf.retrospective(fit, peels=3).mohns_rho["depletion"]) < 0.5)
         True
     """
     problem = require_fit(fit, "A retrospective analysis")._live.problem
@@ -167,7 +167,7 @@ def hindcast(fit: Estimates, peels: int = 5) -> Hindcast:
 
     Example:
         >>> list(jf.hindcast(fit, peels=3).mase)
-        ['index']
+        ['Index']
     """
     problem = require_fit(fit, "A hindcast")._live.problem
     if as_stock(problem.functions).projection is None:

@@ -29,7 +29,7 @@ class Residuals(AnalysisResult):
 
     Example:
         >>> list(jf.residuals(fit).runs.columns)
-        ?
+        ['years', 'runs', 'p_value', 'rmse']
     """
 
     series: pd.DataFrame
@@ -62,7 +62,7 @@ def residuals(result: Reported) -> Residuals:
 
     Example:
         >>> list(jf.residuals(fit).series.columns)
-        ?
+        ['source', 'year', 'observed', 'predicted', 'residual']
     """
     series = observed_series(result).dropna().reset_index(drop=True)
     if series.empty:

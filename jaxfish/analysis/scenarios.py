@@ -35,7 +35,7 @@ class Scenarios(AnalysisResult):
 
     Example:
         >>> len(jf.scenarios(fit, {"m": [0.15, 0.25]}, of=["depletion"]).table)
-        ?
+        2
     """
 
     table: pd.DataFrame
@@ -78,7 +78,7 @@ def scenarios(
 
     Example:
         >>> list(jf.scenarios(fit, {"m": ["-25%", "+25%"]}).table.columns)
-        ?
+        ['scenario', 'm', 'converged', 'nll', 'quantity', 'estimate', 'relative']
     """
     problem = require_fit(fit, "A scenario")._live.problem
     names = require_list("grid", list(require_table("grid", grid, "{'m': [0.3, 0.5]}")))

@@ -63,7 +63,7 @@ def sensitivity(
 
     Example:
         >>> list(jf.sensitivity(fit, "msy", inputs=["m"]).columns)
-        ?
+        ['input', 'year', 'derivative', 'elasticity']
     """
     asked = [] if inputs is None else [str(name) for name in require_list("inputs", inputs)]
     response = response_of(fit, of, asked)
@@ -93,7 +93,7 @@ def influence(fit: Estimates, of: str | None = None, *, by: str = "year") -> pd.
 
     Example:
         >>> list(jf.influence(fit, "msy").columns)
-        ?
+        ['source', 'data_year', 'year', 'derivative', 'elasticity']
     """
     require_known("value of by:", [by], ["year", "source"])
     response, problem = response_of(fit, of, []), fit._live.problem

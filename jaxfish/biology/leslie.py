@@ -51,7 +51,7 @@ def leslie(
 
     Example:
         >>> round(jf.priors.leslie(k=0.16, m=0.2, age50=5, max_age=24).typical, 1)
-        ?
+        0.2
     """
     positive = {
         "k": k,

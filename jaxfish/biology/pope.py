@@ -52,7 +52,7 @@ def fish(stock: Schedule, selectivity: Array, numbers: Array, catch: Scalar) -> 
     Example:
         >>> stock = jf.biology.schedule(life)
         >>> numbers = 1000 * jf.biology.numbers_per_recruit(stock)
-        >>> fished = jf.biology.pope.fish(stock, stock.ages >= 4, numbers, catch=0.0)
+        >>> fished = jf.biology.pope.fish(stock, 1.0 * (stock.ages >= 4), numbers, catch=0.0)
         >>> bool(np.allclose(fished.survivors, numbers * np.exp(-life.m)))
         True
     """
@@ -98,7 +98,7 @@ def sustained(
 
     Example:
         >>> stock = jf.biology.schedule(life)
-        >>> float(jf.biology.pope.sustained(stock, stock.ages >= 4, 0.0)[0])
+        >>> float(jf.biology.pope.sustained(stock, 1.0 * (stock.ages >= 4), 0.0)[0])
         0.0
     """
     fishing = -jnp.log1p(-selectivity * harvest)

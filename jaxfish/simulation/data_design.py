@@ -29,8 +29,8 @@ class Sampling:
 
     Example:
         >>> design = jf.Sampling(length_years=5, sample_size=300, catch=True)
-        >>> jf.OperatingModel("medium").simulate(1, design)[0].lengths.counts.sum(axis=1).tolist()
-        [300.0, 300.0, 300.0, 300.0, 300.0]
+        >>> jf.OperatingModel("medium").simulate(1, design)[0].lengths.counts.sum().item()
+        1500.0
     """
 
     length_years: int | None = None

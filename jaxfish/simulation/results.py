@@ -25,8 +25,8 @@ class StudyResults(Results):
     Example:
         >>> steady = {"steady": jf.OperatingModel("medium")}
         >>> study = jf.Study(operating_models=steady, estimators={"LB-SPR": jf.LBSPR}, replicates=4)
-        >>> list(study.run(progress=False).summary().columns)
-        ?
+        >>> study.run(progress=False).summary()["replicates"].tolist()
+        [4]
     """
 
     @property

@@ -28,7 +28,7 @@ class Identifiability:
 
     Example:
         >>> fit.identifiability().culprits
-        ?
+        []
     """
 
     eigenvalues: np.ndarray

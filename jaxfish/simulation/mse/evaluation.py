@@ -41,8 +41,9 @@ class Trial:
         die_off: by year, the share of all fish that die at its start.
 
     Example:
+        >>> rules = {"trend": jf.procedures.IndexTrend()}
         >>> trial = jf.Trial(posterior, die_off={2030: 0.25})
-        >>> loop = jf.MSE({"die-off": trial}, {"trend": jf.procedures.IndexTrend()})
+        >>> loop = jf.MSE(operating_models={"die-off": trial}, procedures=rules)
     """
 
     posterior: Draws

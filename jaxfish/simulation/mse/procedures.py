@@ -153,7 +153,7 @@ class Procedure:
 
     Example:
         >>> rule = jf.procedures.Procedure(jf.procedures.IndexTrend(), cap=400, max_fall=0.15)
-        >>> loop = jf.MSE({"base": posterior}, {"trend": rule})
+        >>> loop = jf.MSE(operating_models={"base": posterior}, procedures={"trend": rule})
     """
 
     rule: Callable[[History], ArrayLike]

@@ -60,7 +60,7 @@ class Schaefer(Rule):
 
     Example:
         >>> rule = jf.procedures.Procedure(jf.procedures.Schaefer(0.1), max_rise=0.15)
-        >>> loop = jf.MSE({"base": posterior}, {"f0.1": rule})
+        >>> loop = jf.MSE(operating_models={"base": posterior}, procedures={"f0.1": rule})
     """
 
     slope: float = 0.0
