@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.biology.growth import weight_at_length
 from jaxfish.inference.distributions.priors import LogJacobian, LogNormal, Normal, OfExp, OfLog
 from jaxfish.inference.model.parameters import Parameter
 from jaxfish.models.common.lengths import LARGEST, MAX_F, largest_sex
@@ -153,7 +152,8 @@ def _scale_start(
 ) -> tuple[float, Any]:
     """Rough log R0 and log q, which follow any change in the units of catch and index."""
     life, counts = inputs.life, seen.lengths.counts.sum(0)
-    fish_weight = np.average(weight_at_length(life, seen.lengths.midpoints), weights=counts + 1e-9)
+    by_bin = life.weight_a * seen.lengths.midpoints**life.weight_b  # NumPy's: JAX would compile
+    fish_weight = np.average(by_bin, weights=counts + 1e-9)
     reaching_s50 = max(1 - s50 / life.linf, 0.1) ** min(life.m / life.k, 5)
     vulnerable = reaching_s50 / (life.m + f)  # numbers per recruit
 
