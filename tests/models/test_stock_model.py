@@ -166,7 +166,8 @@ def test_its_simulations_have_its_errors(fit):
 
 def test_a_changed_model_never_gets_old_code(logistic, monkeypatch):
     monkeypatch.setitem(globals(), "GROWTH", 0.5)
-    assert jf.fit(Logistic(), PLAIN).estimate["K"] < 0.8 * logistic.estimate["K"]
+    faster = jf.fit(Logistic(), PLAIN, fix=logistic.fixed_effects)
+    assert faster.estimate["depletion"][-1] > 1.5 * logistic.estimate["depletion"][-1]
     with pytest.raises(jf.InputError, match="has changed since"):
         jf.forecast(logistic, 20, catch=1)
 
