@@ -49,10 +49,17 @@ def test_growth_is_estimated_from_a_wrong_start():
 
 
 def test_a_steepness_that_the_data_leave_open_is_warned_of():
-    fit = jf.fit(EVERYTHING, trials.lobsters(KEY, steepness=0.6, f=trials.F / 4)[0])
+    fit = jf.fit(EVERYTHING, trials.lobsters(KEY, steepness=0.6, f=trials.F / 2)[0])
     lower, upper = fit.table("steepness").loc[0, ["lower", "upper"]]
     assert upper - lower > 0.5
     assert any(f"about steepness: its 95% interval is {lower:.2f}" in x for x in fit.warnings)
+
+
+def test_a_steepness_at_its_limit_has_no_interval():
+    fit = jf.fit(EVERYTHING, trials.lobsters(KEY, steepness=0.6, f=trials.F / 4)[0])
+    assert fit.estimate["steepness"] == pytest.approx(1)
+    assert fit.table("steepness")[["se", "lower", "upper"]].isna().all(axis=None)
+    assert "log_steepness ran to its upper limit" in fit.warnings[0]
 
 
 def test_long_fishing_at_the_proxy_settles_on_its_reference_points(base):

@@ -35,14 +35,19 @@ class Linearised(NamedTuple):
     slopes: PyTree  # J, with the fixed effects along its first axis; None if not wanted
     conditional_variance: PyTree  # given the fixed effects
 
-    def standard_error(self, covariance: Covariance, arbitrary: np.ndarray) -> np.ndarray:
-        """NaN for what changes along a row of `arbitrary`: a direction that has no curvature."""
+    def standard_error(
+        self, covariance: Covariance, arbitrary: np.ndarray, at_limit: np.ndarray
+    ) -> np.ndarray:
+        """NaN for what changes along a row of `arbitrary`, a direction that has no curvature; and
+        for what only the parameters `at_limit` move, where 0 would claim certainty.
+        """
         if self.slopes is None:
             return np.full(self.value.shape, np.nan)
         slopes = self.slopes.reshape(len(self.slopes), self.value.size)
         variance = covariance.propagate(slopes, self.conditional_variance.ravel().clip(min=0))
         drifts = (np.einsum("di,ij->dj", arbitrary, slopes) ** 2 > 1e-4 * variance).any(0)
-        known = np.isfinite(self.value) & ~drifts.reshape(self.value.shape)
+        pinned = (variance == 0) & (slopes[at_limit] != 0).any(0)
+        known = np.isfinite(self.value) & ~(drifts | pinned).reshape(self.value.shape)
         return np.where(known, np.sqrt(variance).reshape(self.value.shape), np.nan)
 
 

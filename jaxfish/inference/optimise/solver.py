@@ -196,7 +196,7 @@ def _examine(
         steepest(objective, point),
         estimate={name: quantity.value for name, quantity in quantities.items()},
         se={
-            name: quantity.standard_error(covariance, arbitrary)
+            name: quantity.standard_error(covariance, arbitrary, limits.side != 0)
             for name, quantity in quantities.items()
         },
         slopes={name: quantity.slopes for name, quantity in quantities.items()},
