@@ -145,6 +145,7 @@ def test_a_forecast_starts_from_the_assessment_and_not_from_its_model(result):
     assert_allclose(np.quantile(spr, [0.5, 0.025, 0.975]), last(result).iloc[1:], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_verdict_first(result, tmp_path, capsys):
     assert main(["assess", str(EXAMPLE), "--out", str(tmp_path)]) == 0
     assert (

@@ -35,6 +35,7 @@ def test_simulation():
 
 
 @pytest.mark.xdist_group("recommended")
+@pytest.mark.slow
 def test_the_assessment(monkeypatch):
     monkeypatch.chdir(ROOT)
     names = run_code_of("docs/assessment.md")

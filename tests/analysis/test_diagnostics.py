@@ -21,6 +21,7 @@ def cut(years):
     return RICH | {name: RICH[name][:years] for name in ("years", "counts", "catch", "index")}
 
 
+@pytest.mark.slow
 def test_masked_peels_equal_fits_to_shorter_data_and_compile_nothing(lime_fit, compilations):
     fit = lime_fit("medium_rich")
     with compilations() as events:

@@ -115,6 +115,7 @@ def test_an_input_that_is_not_there_is_named(own):
 
 
 @pytest.mark.xdist_group("lime")
+@pytest.mark.slow
 def test_lime_matches_refits_and_has_the_papers_signs():
     fit = jf.fit(cases.lime_model(RICH, l95=39, steepness=0.8), cases.lime_data(RICH))
     table = cases.assert_derivatives_match_refits(fit, "spr")

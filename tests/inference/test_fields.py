@@ -45,6 +45,7 @@ def test_a_field_of_the_wrong_size_is_explained():
         SparsePrecision(np.tri(3))
 
 
+@pytest.mark.slow
 def test_a_sparse_precision_gives_tmbs_autoregression():
     case = cases.load("engine", "gompertz_200")
     interior = sparse.diags_array(np.r_[0, np.ones(198), 0])

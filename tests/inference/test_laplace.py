@@ -66,6 +66,7 @@ def test_fit_is_exact_for_a_linear_gaussian_model():
     assert_allclose(fit.se["contrast"] ** 2, total[0, 0] + total[1, 1] - 2 * total[0, 1], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_gradient_and_hessian_match_differences():
     case = cases.load("engine", "schaefer_50")
     model = cases.engine_model(case)

@@ -7,13 +7,12 @@ from numpy.testing import assert_allclose
 import jaxfish as jf
 from tests import cases
 
+LARGE = {"lattice_100", "crossed_2k", "gompertz_100k"}
+
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(name, marks=[pytest.mark.slow] * (name == "lattice_100"))
-        for name in cases.ENGINE_CASES
-    ],
+    [pytest.param(name, marks=[pytest.mark.slow] * (name in LARGE)) for name in cases.ENGINE_CASES],
 )
 def test_agrees_with_tmb(name):
     case = cases.load("engine", name)

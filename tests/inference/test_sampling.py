@@ -13,6 +13,7 @@ LEVELS = np.array([0.05, 0.5, 0.95])
 Y = np.array([2.8, 0.8, -0.3, 0.7, -0.1, 0.1, 1.8, 1.2, -1.5, 3.1])
 
 
+@pytest.mark.slow
 def test_without_data_it_returns_the_priors():
     priors = {
         "normal": (Normal(-3, 2), stats.norm(-3, 2)),

@@ -149,6 +149,7 @@ def network_data(seed, weight=0.3):
     return links | {"weight": np.full(176, weight), "x": x, "y": y}
 
 
+@pytest.mark.slow
 def test_a_sparse_fit_equals_a_dense_one_as_weights_and_links_change(monkeypatch):
     # Links of zero weight come first: they must not drop out of the pattern that is kept.
     datasets = [network_data(0, weight=0.0), network_data(0), network_data(1)]

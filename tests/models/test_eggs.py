@@ -67,6 +67,7 @@ def test_the_classes_add_up_to_a_gamma_distribution(cv, error):
     assert_allclose(below, stats.gamma.cdf(edges[1:], cv**-2, scale=life.linf * cv**2), atol=error)
 
 
+@pytest.mark.slow
 def test_a_new_fishery_is_recovered_only_if_its_age_is_known():
     data = kob.new_fishery(KEY)[0]
     fit = jf.fit(kob.APPROACHES["iv"], data)

@@ -42,6 +42,7 @@ def test_it_gives_the_r_packages_estimates(path):
         assert_allclose(fit.estimate[name], expected[name], atol=0.03)
 
 
+@pytest.mark.slow
 def test_standard_errors_are_the_spread_of_a_parametric_bootstrap():
     fit = fitted(COUNTS * 20)
     draws = [jf.fit(jf.LBSPR(LIFE), data).estimate["spr"] for data in fit.simulate(25)]
@@ -124,6 +125,7 @@ def test_other_data_are_said_to_be_unused():
         jf.fit(jf.LBSPR(LIFE), jf.StockData(catch=data.catch))
 
 
+@pytest.mark.slow
 def test_derivatives_match_refits_and_an_open_class_loses_little():
     stock = jf.OperatingModel("medium", fishing=0.2, years=3, structure="lbspr")
     life = dataclasses.replace(stock.life, l95=39)

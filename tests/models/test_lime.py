@@ -43,9 +43,8 @@ def test_agrees_with_tmb(name, lime_fit):
     assert (np.diff(table[["lower", "estimate", "upper"]], prepend=0, append=1) > -1e-15).all()
 
 
-@pytest.mark.parametrize(
-    "name", ["medium_rich", pytest.param("medium_lengths_10y", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("name", ["medium_rich", "medium_lengths_10y"])
+@pytest.mark.slow
 def test_the_recommended_variant_agrees_with_tmb(name):
     case = cases.load("lime", name)
     expected = cases.load("lime_variants", f"recommended_{name}")["expected"]

@@ -65,6 +65,7 @@ def published():
     return at()
 
 
+@pytest.mark.slow
 def test_two_identical_fleets_with_half_of_f_each_are_one(published):
     data = in_fleets(
         dict.fromkeys("ab", RICH["counts"]),

@@ -226,6 +226,7 @@ def test_indices_are_matched_by_name_and_unused_errors_are_noted():
     assert "index_se is left out" in Request(Logistic(), DATA).build_problem().notes[0]
 
 
+@pytest.mark.slow
 def test_the_command_line_follows_an_edit_to_the_model(tmp_path, capsys):
     shutil.copytree(EXAMPLES / "grouper", tmp_path / "grouper")
     toml = Path(shutil.copy(EXAMPLES / "own_stock_model.toml", tmp_path))

@@ -34,6 +34,7 @@ def lognormal(x, median, sd):
 
 
 @pytest.mark.parametrize("path", [SIMULATED, ALBACORE])
+@pytest.mark.slow
 def test_the_posterior_is_that_of_jags(path):
     if not path.exists():
         pytest.skip("these data are not ours to distribute")
@@ -219,6 +220,7 @@ def light_fishing(scale="log", surveyed=8, **priors):
     return model, [surplus_priors.simulated(harvest, surveyed, seed) for seed in range(100, 112)]
 
 
+@pytest.mark.slow
 def test_a_lightly_fished_stock_is_not_pulled_to_a_small_k_and_the_prior_is_named():
     found = surplus_priors.scores(*light_fishing(), truth=0.3)
     assert found["H/Hmsy over truth"] == pytest.approx(1, abs=0.5)

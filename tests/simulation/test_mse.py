@@ -71,6 +71,7 @@ def test_limits_hold_and_a_die_off_kills_its_share_of_the_same_stocks(thesis):
     assert_allclose(ratio.loc[:, :2012], np.tile([1] * 7 + [0.75], (300, 1)))
 
 
+@pytest.mark.slow
 def test_the_inner_fits_are_scipys(evaluation):
     peer = ScipySchaefer((0.3, 150_000), **EXACT)
     procedures = {"ours": limited(Schaefer()), "scipy": limited(lambda history: peer(history))}

@@ -90,6 +90,7 @@ def test_scenarios_share_their_stocks_and_seeds_do_not():
     assert (model.simulate(20, seed=1).truth["spr"] != rich.truth["spr"]).all()
 
 
+@pytest.mark.slow
 def test_monthly_samples_see_fish_of_every_age_in_months():
     model = jf.OperatingModel("short", fishing=1.0, sigma_r=0)
     sampling = jf.Sampling(sample_size=10**9, monthly=True, pooled=False, catch=True, sigma_catch=0)

@@ -147,6 +147,7 @@ def test_every_device_takes_a_share(tmp_path, expected):
 
 
 @pytest.mark.filterwarnings("ignore")  # Dask's own, about the worker that is killed
+@pytest.mark.slow
 def test_a_cluster_survives_the_death_of_a_worker(tmp_path, expected):
     from distributed import Client, LocalCluster
 
