@@ -5,6 +5,7 @@ from .analysis.forecasts import Forecast, forecast, per_recruit
 from .analysis.one_step import one_step_residuals
 from .analysis.peels import Hindcast, Retrospective, hindcast, retrospective
 from .analysis.profiles import Profile, profile_surface
+from .analysis.refitting import Refit, as_function
 from .analysis.resampling import bootstrap, jitter
 from .analysis.residuals import Residuals, residuals
 from .analysis.scenarios import Scenarios, scenarios
@@ -71,6 +72,7 @@ __all__ = [
     "ProcessError",
     "Profile",
     "Quantity",
+    "Refit",
     "Residuals",
     "Retrospective",
     "Sampling",
@@ -87,6 +89,7 @@ __all__ = [
     "SurplusProduction",
     "Trial",
     "__version__",
+    "as_function",
     "assess",
     "biology",
     "bootstrap",

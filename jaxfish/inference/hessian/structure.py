@@ -59,6 +59,10 @@ class Structure(eqx.Module):
         products = lax.map(jax.checkpoint(jax.vmap(product)), groups)
         return self.read(lax.collapse(products, 0, 2)[: len(seeds)])
 
+    def solve(self, entries: Array, right: Array) -> Array:
+        """For one vector, in which it is linear and can be transposed."""
+        return self.factor(entries).solve(right[:, None])[:, 0]
+
     def log_determinant(self, entries: Array) -> Scalar:
         """Its derivative comes from the inverse, with no reverse pass through the factorisation."""
         return _log_determinant(self, entries)

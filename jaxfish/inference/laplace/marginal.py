@@ -41,7 +41,11 @@ class Point(NamedTuple):
 def evaluate(objective: Objective, fixed: Fixed, guess: Random) -> Point:
     """Solve the inner problem from `guess`. The value is NaN if that fails."""
     mode = find_mode(objective.structure, partial(objective.joint, fixed), guess)
-    laplace = jax.value_and_grad(partial(_at_mode, objective), argnums=(0, 1), has_aux=True)
+    return point_at(objective, fixed, mode)
+
+
+def point_at(objective: Objective, fixed: Fixed, mode: Random) -> Point:
+    laplace = jax.value_and_grad(partial(at_mode, objective), argnums=(0, 1), has_aux=True)
     (value, (_, hessian)), (by_fixed, by_random) = laplace(fixed, mode)
 
     score = jax.grad(objective.joint, argnums=(0, 1))
@@ -71,7 +75,7 @@ def lagrangian(
     objective: Objective, multiplier: Random, fixed: Fixed, random: Random
 ) -> tuple[Scalar, Array]:
     """φ − λ·∂f/∂u, and the inner Hessian."""
-    value, (score, hessian) = _at_mode(objective, fixed, random)
+    value, (score, hessian) = at_mode(objective, fixed, random)
     return value - multiplier @ score, hessian
 
 
@@ -86,7 +90,7 @@ def value_and_mode(objective: Objective, fixed: Fixed, guess: Random) -> tuple[S
     """nll(θ) without its derivatives."""
     objective = objective.set_up()
     mode = find_mode(objective.structure, partial(objective.joint, fixed), guess)
-    return _at_mode(objective, fixed, mode)[0], mode
+    return at_mode(objective, fixed, mode)[0], mode
 
 
 def marginal(objective: Objective, fixed: Fixed, guess: Random | None = None) -> Scalar:
@@ -97,15 +101,15 @@ def marginal(objective: Objective, fixed: Fixed, guess: Random | None = None) ->
         joint = partial(objective.joint, fixed)
 
         def solve_linear(product: Callable[[Random], Random], right: Random) -> Random:
-            return structure.factor(structure.assemble(product)).solve(right[:, None])[:, 0]
+            return structure.solve(structure.assemble(product), right)
 
         mode = lax.custom_root(
             jax.grad(joint), mode, lambda _, u: find_mode(structure, joint, u), solve_linear
         )
-    return _at_mode(objective, fixed, mode)[0]
+    return at_mode(objective, fixed, mode)[0]
 
 
-def _at_mode(
+def at_mode(
     objective: Objective, fixed: Fixed, random: Random
 ) -> tuple[Scalar, tuple[Random, Array]]:
     """φ, with the joint objective's gradient and Hessian in the random effects."""

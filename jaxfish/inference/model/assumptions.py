@@ -35,6 +35,14 @@ def leaf_name(path: KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
+def leaves_of(tree: PyTree) -> dict[str, PyTree]:
+    return {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def with_leaves(tree: PyTree, leaves: Mapping[str, PyTree]) -> PyTree:
+    return jax.tree.map_with_path(lambda path, leaf: leaves.get(leaf_name(path), leaf), tree)
+
+
 def option_inputs(model: object, *names: str) -> dict[str, Assumption]:
     """Options that go into a model's data under their own names."""
     return {n: Assumption(getattr(model, n), (Move(f"data.{n}"),), ("model", n)) for n in names}

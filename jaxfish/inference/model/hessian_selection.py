@@ -18,6 +18,7 @@ from jaxfish.inference.hessian import patterns, planning
 from jaxfish.inference.hessian.patterns import Pattern, TooDense
 from jaxfish.inference.hessian.sparsity import is_concrete, jacobian_pattern
 from jaxfish.inference.hessian.structure import Structure
+from jaxfish.inference.model.assumptions import leaf_name
 from jaxfish.inference.model.objective import Objective, Random, Reach
 
 _COPIES = 24  # of a factor that a fit holds at its peak, derivatives included
@@ -59,8 +60,12 @@ def with_best_structure(objective: Objective) -> Objective:
         pattern_of = partial(
             jacobian_pattern, size=objective.random.size, context=context, consulted=consulted
         )
-        chosen = _choose(objective, pattern_of)
-        choice = _Choice(*chosen, {i: leaves[i] for i in consulted if is_concrete(leaves[i])})
+        structure, reach = _choose(objective, pattern_of)
+        indices = {i: leaves[i] for i in sorted(consulted) if is_concrete(leaves[i])}
+        if structure is not objective.structure:
+            names = [leaf_name(path) for path, _ in jax.tree.leaves_with_path(context)]
+            reach = reach._replace(rests_on=tuple(names[i] for i in indices))
+        choice = _Choice(structure, reach, indices)
         earlier.append(choice)
     return dataclasses.replace(objective, structure=choice.structure, reach=choice.reach)
 

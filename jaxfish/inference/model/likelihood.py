@@ -72,7 +72,7 @@ class Model(AbstractModel):
         }
 
     def _problem(self, data: PyTree) -> Problem:
-        data = _as_arrays(data)
+        data = as_arrays(data)
         trace = programs.Trace.of(self._every_function, self._start, data)
         shapes = self._derived_shapes(*trace.shapes[:2])
         quantities = {
@@ -201,7 +201,7 @@ def _restore_text(data: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x.value if is_text(x) else x, data, is_leaf=is_text)
 
 
-def _as_arrays(data: PyTree) -> PyTree:
+def as_arrays(data: PyTree) -> PyTree:
     """The data with double-precision arrays for its lists of numbers, Series and columns."""
 
     def is_numbers(node: object) -> bool:

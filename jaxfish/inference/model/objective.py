@@ -46,6 +46,7 @@ class Reach(NamedTuple):
     slope: tuple[str, ...] | None = None
     curvature: tuple[str, ...] | None = None
     wanted: tuple[str, ...] | None = None  # the only ones that need a standard error at all
+    rests_on: tuple[str, ...] = ()  # the leaves whose values decided a sparse pattern
 
     def covers_slope(self, name: str) -> bool:
         return self.slope is None or name in self.slope

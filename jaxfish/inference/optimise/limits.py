@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfish.inference.laplace.marginal import Point
-from jaxfish.inference.model.objective import Objective
+from jaxfish.inference.model.objective import Fixed, Objective
+from jaxfish.inference.model.parameters import Block
 from jaxfish.inference.optimise.optimiser import begin, minimise, step_units
 from jaxfish.inference.runtime.kernels import Call
 from jaxfish.inference.runtime.tasks import Task
@@ -15,6 +16,7 @@ _DISTANCES = (4, 8, 12, 18, 28, 48)
 _LEVEL = 1e-5
 _RISE = 1e-2  # no parabola is level at the first distance and rises this much by the last
 _FALL = 1e-4
+_FAR = 1e50  # stands for no bound
 
 
 class Limits(NamedTuple):
@@ -30,19 +32,23 @@ def evaluate_at(objective: Objective, fixed: np.ndarray, guess: np.ndarray) -> T
     return search.best
 
 
+def bound_side(block: Block, fixed: Fixed, gradient: Fixed, curvature: Fixed) -> Fixed:
+    """−1 or +1 on a bound, or so near that the objective cannot tell; in NumPy or in JAX."""
+
+    def is_near(distance: Fixed) -> Fixed:
+        distance = distance.clip(max=_FAR)
+        change = distance * (abs(gradient) + curvature * distance)
+        return (distance <= 0) | ((change < 1e-7) & (abs(gradient) + curvature >= _WEAK))
+
+    lower = is_near(fixed - block.lower)
+    return 1 * (is_near(block.upper - fixed) & ~lower) - 1 * lower
+
+
 def find_limits(objective: Objective, point: Point, hessian: np.ndarray) -> Task[Limits]:
     """A parameter is at an asymptote if the objective is level one way, and rises the other."""
     block, curvature = objective.fixed, np.abs(np.diagonal(hessian))
 
-    def is_near(distance: np.ndarray) -> np.ndarray:
-        """On a bound, or so close that the objective cannot tell the difference."""
-        with np.errstate(invalid="ignore"):
-            change = distance * (np.abs(point.gradient) + curvature * distance)
-        return (distance <= 0) | ((change < 1e-7) & (np.abs(point.gradient) + curvature >= _WEAK))
-
-    side = np.select(
-        [is_near(point.fixed - block.lower), is_near(block.upper - point.fixed)], [-1, 1]
-    )
+    side = bound_side(block, point.fixed, point.gradient, curvature)
     limits = Limits(side * block.free, np.zeros_like(block.free), None)
     weak = block.free & (limits.side == 0) & (curvature < _WEAK)
     paths = np.diag(step_units(point.fixed))
@@ -77,6 +83,27 @@ def find_limits(objective: Objective, point: Point, hessian: np.ndarray) -> Task
         else:
             limits.inert[slot] = max(map(abs, changes)) < 1e-9
     return limits
+
+
+def back_from_limits(
+    objective: Objective, point: Point, loose: np.ndarray
+) -> Task[tuple[np.ndarray, np.ndarray]]:
+    """A start for a search on other data: `point`, with each `loose` slot back where it matters.
+
+    Far along an asymptote there is no slope to follow, wherever the new optimum lies.
+    """
+    block = objective.fixed
+    paths = np.diag(step_units(point.fixed))
+    paths[block.ridge > 0] = block.ridge * block.free
+    for slot in np.flatnonzero(loose):
+        distance, highest = block.start[slot] - point.fixed[slot], point.value + _RISE
+        for _ in range(int(abs(distance / paths[slot, slot]))):
+            nearer = point.fixed + np.sign(distance) * paths[slot]
+            probe = yield from evaluate_at(objective, nearer, point.mode)
+            if not probe.value < highest:
+                break
+            point = probe
+    return point.fixed, point.mode
 
 
 def _on_exponential_tail(

@@ -54,12 +54,14 @@ def begin(fixed: Fixed, random: Random) -> Search:
     )
 
 
-def minimise(objective: Objective, search: Search, budget: Scalar) -> Search:
+def minimise(objective: Objective, search: Search, budget: Scalar | int) -> Search:
     """Continue `search` until it is done, or for at most `budget` evaluations."""
     return continue_search(partial(evaluate, objective.set_up()), objective.fixed, search, budget)
 
 
-def continue_search(function: Evaluator, block: Block, search: Search, budget: Scalar) -> Search:
+def continue_search(
+    function: Evaluator, block: Block, search: Search, budget: Scalar | int
+) -> Search:
     """`minimise`, for any function that gives a `Point`."""
     limit = search.evaluations + budget
     return lax.while_loop(

@@ -22,9 +22,9 @@ BETTER_OPTIMUM = 1e-3  # an nll this much lower than the fit's is worth a warnin
 _RETRIES, _PERTURBATION = 10, 0.2
 _RETURNS = 3  # this many retries that end as the best did show that no other end is near
 _ROUND = 20  # evaluations between chances for the finished members of a batch to leave it
-_MAX_EVALUATIONS = 400
+MAX_EVALUATIONS = 400
 _PLATEAU_ESCAPES = 5
-_SAME_OPTIMUM = 1e-4
+SAME_OPTIMUM = 1e-4
 _DIVERGING = 1e3  # a slope that has grown this much leads to a singularity, not an optimum
 
 Descent = Callable[[Objective, np.ndarray, np.ndarray], Task[Point]]
@@ -49,7 +49,7 @@ class Solution:
     def stationary(self) -> bool:
         # A small gradient says little of a parameter in large units; the Newton gain does.
         gain = -self.covariance.newton_step(self.point.gradient) @ self.point.gradient / 2
-        return bool(self.max_gradient < GRADIENT_TOLERANCE and gain < _SAME_OPTIMUM)
+        return bool(self.max_gradient < GRADIENT_TOLERANCE and gain < SAME_OPTIMUM)
 
     @property
     def diverging(self) -> bool:
@@ -66,7 +66,7 @@ class Solution:
         if self.stationary != other.stationary:
             return self.stationary
         gap = self.point.value - other.point.value
-        return bool(gap < -_SAME_OPTIMUM or (gap < _SAME_OPTIMUM and self.converged))
+        return bool(gap < -SAME_OPTIMUM or (gap < SAME_OPTIMUM and self.converged))
 
 
 def descend(
@@ -77,7 +77,7 @@ def descend(
     *extra: PyTree,
 ) -> Task[Point]:
     search, gentlest = begin(fixed, random), np.inf
-    while not search.done and search.evaluations < _MAX_EVALUATIONS:
+    while not search.done and search.evaluations < MAX_EVALUATIONS:
         search = yield Call(kernel, objective, search, _ROUND, *extra, effort=_ROUND)
         gentlest = min(gentlest, slope := steepest(objective, search.best))
         if slope > _DIVERGING * max(gentlest, 1) and search.radius < 1 / _DIVERGING:
@@ -121,7 +121,7 @@ def solve(
             f"{_RETRIES} points near them. Check that every random effect has a density in nll "
             "and a mode, and that no jnp.where hides a NaN; or try other starting values."
         )
-    passed_over = bool(lowest < best.point.value - _SAME_OPTIMUM)
+    passed_over = bool(lowest < best.point.value - SAME_OPTIMUM)
     corrected = (yield Call(correct_bias, objective, best.point)) if bias_correct else None
     return dataclasses.replace(
         best, retries=retries, passed_over=passed_over, bias_corrected=corrected
@@ -143,7 +143,7 @@ def prepare_expansion(objective: Objective) -> None:
 def _ends_alike(objective: Objective, best: Solution, point: Point) -> bool:
     if best.diverging:
         return steepest(objective, point) > _DIVERGING
-    return best.stationary and bool(abs(point.value - best.point.value) < _SAME_OPTIMUM)
+    return best.stationary and bool(abs(point.value - best.point.value) < SAME_OPTIMUM)
 
 
 def _could_replace(objective: Objective, best: Solution | None, point: Point) -> bool:
@@ -151,7 +151,7 @@ def _could_replace(objective: Objective, best: Solution | None, point: Point) ->
     if best is None or not np.isfinite(point.value):
         return bool(np.isfinite(point.value))
     level = steepest(objective, point) < GRADIENT_TOLERANCE
-    lower = bool(point.value < best.point.value + _SAME_OPTIMUM)
+    lower = bool(point.value < best.point.value + SAME_OPTIMUM)
     if best.stationary:
         return level and lower
     return level or (lower and not _ends_alike(objective, best, point))

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int, PyTree, Scalar
 
 from jaxfish.aliases import from_numpy
 from jaxfish.inference.laplace.marginal import Point, lagrangian
-from jaxfish.inference.model.assumptions import leaf_name
+from jaxfish.inference.model.assumptions import leaf_name, leaves_of, with_leaves
 from jaxfish.inference.model.objective import Fixed, Objective, Random
 from jaxfish.inference.optimise.solver import Solution
 from jaxfish.inference.runtime.kernels import Call
@@ -41,13 +41,9 @@ class _Chosen(eqx.Module):
         )
         weights = {name: jnp.ones(np.shape(term)) for name, term in terms.items()}
         weighted = dataclasses.replace(objective, weights=weights)
-        leaves = {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(weighted)}
-
-        def joined(values: Leaves) -> Objective:
-            return jax.tree.map_with_path(lambda p, x: values.get(leaf_name(p), x), weighted)
-
+        leaves = leaves_of(weighted)
         varied = (n for n in leaves if n in self.names or n.startswith(("weights.", "priors.")))
-        return {name: leaves[name] for name in varied}, lambda values: joined(values).set_up()
+        return {name: leaves[name] for name in varied}, lambda x: with_leaves(weighted, x).set_up()
 
 
 class _Target(eqx.Module):

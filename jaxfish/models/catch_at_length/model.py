@@ -29,7 +29,7 @@ from jaxfish.models.catch_at_length import equations, outputs
 from jaxfish.models.catch_at_length.parameters import ESTIMABLE, parameters
 from jaxfish.models.common import lengths as shared
 from jaxfish.models.common.life import TRAITS, life_assumptions, life_inputs
-from jaxfish.models.common.problem import StockFunctions, StockProblem
+from jaxfish.models.common.problem import Placement, StockFunctions, StockProblem
 from jaxfish.models.common.series import StockSeries, at_steepness, series_of, with_indices
 
 _FUNCTIONS = StockFunctions(
@@ -168,6 +168,11 @@ class CatchAtLength(AbstractModel):
             inputs=self._assumed,
             later_catch=0.0,
             data_terms=outputs.data_terms(inputs, quantities, series),
+            placements={
+                "lengths": Placement.of_lengths(lengths),
+                "catch": Placement("data.catch", series.years),
+                "index": Placement("data.indices", series.years, sources=series.sources),
+            },
         )
 
     def _by_fleet_and_sex(self, lengths: Lengths, notes: list[str]) -> Lengths:

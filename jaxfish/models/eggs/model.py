@@ -28,7 +28,7 @@ from jaxfish.inference.optimise.solver import descend
 from jaxfish.models.common import lengths as shared
 from jaxfish.models.common.by_year import descend_by_year
 from jaxfish.models.common.life import life_inputs, one_sex_notes
-from jaxfish.models.common.problem import StockFunctions, StockProblem
+from jaxfish.models.common.problem import Placement, StockFunctions, StockProblem
 from jaxfish.models.common.selectivity import Logistic
 from jaxfish.models.eggs import equations
 
@@ -111,6 +111,7 @@ class EggsPerRecruit(AbstractModel):
             as_given=lambda new: StockData(shared.with_counts(lengths, new.counts)),
             inputs=functools.partial(life_inputs, self.life, _TRAITS),
             data_terms=shared.length_term(lengths),
+            placements={"lengths": Placement.of_lengths(lengths, np.asarray(inputs.window))},
         )
 
     def _windowed(self, given: Lengths, notes: list[str]) -> tuple[Lengths, np.ndarray]:

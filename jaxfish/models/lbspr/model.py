@@ -18,7 +18,7 @@ from jaxfish.inference.model.problem import AbstractModel, Problem
 from jaxfish.models.common import lengths as shared
 from jaxfish.models.common.by_year import descend_by_year
 from jaxfish.models.common.life import life_inputs, one_sex_notes
-from jaxfish.models.common.problem import StockFunctions, StockProblem
+from jaxfish.models.common.problem import Placement, StockFunctions, StockProblem
 from jaxfish.models.common.selectivity import Logistic
 from jaxfish.models.lbspr import equations
 
@@ -97,6 +97,7 @@ class LBSPR(AbstractModel):
             as_given=lambda new: StockData(shared.with_counts(lengths, new.counts)),
             inputs=functools.partial(life_inputs, life, _TRAITS),
             data_terms=shared.length_term(lengths),
+            placements={"lengths": Placement.of_lengths(lengths)},
         )
 
     def _parameters(self, lengths: Lengths, years: int) -> dict[str, Parameter]:

@@ -13,6 +13,7 @@ from jaxfish.errors import InputError
 from jaxfish.inference.distributions.priors import LogNormal, Prior
 from jaxfish.inference.model.parameters import corner, pad, round_up
 from jaxfish.models.common.lengths import end_bins, open_ended_bins, with_counts
+from jaxfish.models.common.problem import Placement
 from jaxfish.models.common.selectivity import NO_DOME, Domed, Known, Logistic, Selectivity
 from jaxfish.models.lime.data import Observations, deviating_years
 from jaxfish.models.lime.options import ERRORS, Options
@@ -162,6 +163,15 @@ def _recent(seen: Observations) -> np.ndarray:
         raise InputError("The catch is always 0, so SPR is 1. Leave out the catch, or the prior.")
     recent = fished & (fished[::-1].cumsum()[::-1] <= STATUS_YEARS)
     return recent / recent.sum()
+
+
+def placements(seen: Observations) -> dict[str, Placement]:
+    years = seen.lengths.years
+    return {
+        "lengths": Placement.of_lengths(seen.lengths),
+        "catch": Placement("data.catch", years, sources=seen.catch.names),
+        "index": Placement("data.indices", years, sources=seen.indices.names),
+    }
 
 
 def compact(seen: Observations, inputs: ModelArrays) -> ModelArrays:

@@ -128,6 +128,7 @@ class LIME(Options, AbstractModel):
             inputs=functools.partial(self._assumed, seen, inputs),
             later_catch=0.0 if self._from_unfished else math.nan,
             data_terms=outputs.data_terms(self, seen),
+            placements=arrays.placements(seen),
         )
 
     def _assumptions(self) -> Record:

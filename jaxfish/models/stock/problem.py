@@ -16,7 +16,7 @@ from jaxfish.inference.model.assumptions import Assumption, leaf_name
 from jaxfish.inference.model.parameters import Parameter, Shape
 from jaxfish.inference.model.problem import Arrays
 from jaxfish.models.common.priors import say_notes, scale_notes, within
-from jaxfish.models.common.problem import StockFunctions, StockProblem
+from jaxfish.models.common.problem import Placement, StockFunctions, StockProblem
 from jaxfish.models.common.series import StockSeries, with_indices
 from jaxfish.models.stock.assumptions import Leaves, assumptions_of
 from jaxfish.models.stock.fields import numbers_in, options_of, with_numbers
@@ -76,6 +76,12 @@ def problem_of(model: StockModel, data: StockData) -> StockProblem:
         own_model=None if _is_built_in(model) else own,
         later_catch=0.0,
         series=series,
+        placements={
+            "catch": Placement("data.data.catch", series.years),
+            "index": Placement(
+                "data.data.log_index", series.years, sources=series.sources, logged=True
+            ),
+        },
     )
 
 
