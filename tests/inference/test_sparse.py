@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import jaxfish as jf
-from jaxfish.inference.hessian import planning
+from jaxfish.inference.hessian import dissection, planning
 from jaxfish.inference.hessian.banded import BorderedBand
 from jaxfish.inference.hessian.sparsity import jacobian_pattern
 from jaxfish.inference.laplace import uncertainty
@@ -100,11 +100,18 @@ def random_matrix(seed):
     return matrix[np.ix_(order, order)]
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_sparse_algebra_equals_dense_on_random_patterns(seed):
+@pytest.mark.parametrize(("seed", "tree"), [(seed, seed >= 12) for seed in range(16)])
+def test_sparse_algebra_equals_dense_on_random_patterns(seed, tree, monkeypatch):
     matrix = random_matrix(seed)
     pattern, identity = sparse.csr_array(matrix != 0), np.eye(len(matrix))
-    structure = planning.bordered_band(pattern, planning.best_ordering(pattern))
+    band = planning.best_ordering(pattern)
+    structure = planning.bordered_band(pattern, band)
+    if tree:
+        monkeypatch.setattr(dissection, "_CALL", 3000)  # so that even these are cut several times
+        monkeypatch.setattr(dissection, "_MOVE", 0)
+        levels = dissection.dissect(pattern, band.border)
+        structure = dissection.multifrontal(pattern, levels, band.border)
+        assert len(structure.levels) > 1
     other = matrix**2
 
     @jax.jit

@@ -138,8 +138,8 @@ class SparsePrecision:
         ):
             raise InputError("Give SparsePrecision one or more symmetric matrices of one size.")
         pattern = patterns.union([patterns.identity(size), *((t != 0) + (t.T != 0) for t in terms)])
-        self._structure = planning.bordered_band(pattern, planning.best_ordering(pattern))
-        self._rows, self._columns = planning.entry_pairs(pattern)
+        self._structure = planning.plan(pattern).build()
+        self._rows, self._columns = patterns.entry_pairs(pattern)
         self._entries = np.array([term[self._rows, self._columns] for term in terms])
 
     def __call__(self, *weights: ArrayLike) -> Field:

@@ -7,27 +7,22 @@ One `scan` factorises A, the Schur complement G − CᵀA⁻¹C takes care of th
 recursion gives H⁻¹ wherever H has an entry. It all batches, and needs no host callback.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree, Scalar
 
 from jaxfish.inference.hessian.linalg import Matrix, inverse_root, log_determinant_from
-from jaxfish.inference.hessian.structure import Columns, Probes, Structure
+from jaxfish.inference.hessian.structure import Coloured, Columns
 
 Blocks = Float[Array, "block width width"]
 Strip = Float[Array, "block width column"]
 
 
-class BorderedBand(Structure):
-    """Stores one triangle's entries, the diagonal first. `planning` works the indices out."""
+class BorderedBand(Coloured):
+    """`planning` works the indices out."""
 
-    colours: int = eqx.field(static=True)
-    colour: Int[Array, " random"]  # effects of one colour share a Hessian-vector product
-    source: Int[Array, " entry"]  # each entry's place among those products
     order: Int[Array, " padded"]  # the effect at each position; one past the last for padding
     position: Int[Array, " random"]
     # The entry at each place. Two past the last stand for 0, and for padding's diagonal 1.
@@ -36,15 +31,6 @@ class BorderedBand(Structure):
     side: Int[Array, "block width border"]
     corner: Int[Array, "border border"]
     place: Int[Array, " entry"]  # one place for each entry, in those four laid end to end
-
-    def seeds(self) -> Probes:
-        return (self.colour[None] == jnp.arange(self.colours)[:, None]).astype(float)
-
-    def read(self, products: Probes) -> Array:
-        return products.ravel()[self.source]
-
-    def damp(self, entries: Array, amount: Callable[[Array], Array]) -> Array:
-        return entries.at[: len(self.colour)].add(amount(entries[: len(self.colour)]))
 
     def factor(self, entries: Array) -> "BandFactor":
         entries = jnp.concatenate([entries, jnp.array([0.0, 1.0])])

@@ -35,9 +35,9 @@ def eigh(matrix: Matrix) -> tuple[Float[Array, " n"], Matrix]:
 eigh.def_vmap(lambda size, batched, matrices: (eigh(matrices), (True, True)))
 
 
-def inverse_root(matrix: Matrix) -> Matrix:
+def inverse_root(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """The lower triangular W with WᵀW = matrix⁻¹; NaN unless `matrix` is positive definite."""
-    if len(matrix) <= 1:
+    if matrix.shape[-1] <= 1:
         return lax.rsqrt(jnp.where(matrix > 0, matrix, jnp.nan))
     return _inverse_root_p.bind(matrix)
 

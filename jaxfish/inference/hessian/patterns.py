@@ -71,6 +71,13 @@ def within(pattern: Pattern, other: Pattern) -> bool:
     return (other + pattern).nnz == other.nnz
 
 
+def entry_pairs(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
+    """The row and column of each entry in a symmetric pattern's lower triangle, diagonal first."""
+    rows, columns = sparse.tril(pattern, -1).nonzero()
+    diagonal = np.arange(pattern.shape[0])
+    return np.append(diagonal, rows), np.append(diagonal, columns)
+
+
 def _require_room(entries: float) -> None:
     if entries > _MAX_ENTRIES:
         raise TooDense

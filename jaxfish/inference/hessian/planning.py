@@ -1,17 +1,39 @@
-"""From a symmetric pattern to a `BorderedBand`: the border, the order and the colours."""
+"""From a symmetric pattern to the cheaper way to factorise it; and the indices of a band."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxfish.aliases import from_numpy
-from jaxfish.inference.hessian import patterns
+from jaxfish.inference.hessian import dissection
 from jaxfish.inference.hessian.banded import BorderedBand
-from jaxfish.inference.hessian.patterns import Pattern
+from jaxfish.inference.hessian.colouring import colouring
+from jaxfish.inference.hessian.patterns import Pattern, entry_pairs
+from jaxfish.inference.hessian.structure import Coloured
 
 _LEAST_BLOCK = 8  # narrower blocks cost more in calls than they save; but a width of 1 needs none
+_NARROW = 32  # a band up to this wide is not worth dissecting
+_BAND_BIAS = 1.5  # a band compiles sooner, so a tree must save this much
+
+
+class Plan(NamedTuple):
+    stored: int  # the numbers that a factor holds
+    work: float
+    build: Callable[[], Coloured]
+
+
+def plan(pattern: Pattern) -> Plan:
+    """`pattern` is symmetric, with a full diagonal."""
+    band = best_ordering(pattern)
+    if band.width > _NARROW:
+        tree = dissection.dissect(pattern, band.border)
+        if _BAND_BIAS * tree.work < band.work:
+            build = partial(dissection.multifrontal, pattern, tree, band.border)
+            return Plan(tree.stored, tree.work, build)
+    return Plan(band.stored, band.work, partial(bordered_band, pattern, band))
 
 
 class Ordering(NamedTuple):
@@ -21,7 +43,6 @@ class Ordering(NamedTuple):
 
     @property
     def stored(self) -> int:
-        """The numbers that a factor holds."""
         return len(self.inside) * (2 * self.width + len(self.border)) + len(self.border) ** 2
 
     @property
@@ -58,18 +79,12 @@ def _banded(pattern: Pattern, border: np.ndarray) -> Ordering:
 
 
 def bordered_band(pattern: Pattern, ordering: Ordering) -> BorderedBand:
-    """`pattern` is symmetric, with a full diagonal."""
     (inside, border, width), size = ordering, pattern.shape[0]
     blocks, extra = -(-len(inside) // width), len(border)
     band = blocks * width
     order = np.concatenate([inside, np.full(band - len(inside), size), border])
     position = np.argsort(order, kind="stable")[:size]
 
-    colour = np.zeros(size, int)
-    colour[inside] = _colour(pattern[inside][:, inside])
-    colour[border] = colour.max() + 1 + np.arange(extra)
-
-    # Each entry joins an earlier effect to a later one, and is read from the later one's product.
     early, late = entry_pairs(pattern)
     early, late = np.where(position[early] > position[late], (late, early), (early, late))
     (block, column), (late_block, row) = (
@@ -98,9 +113,7 @@ def bordered_band(pattern: Pattern, ordering: Ordering) -> BorderedBand:
     diagonal, below, side, corner = np.split(entry_at, [square, 2 * square, in_corner])
     return from_numpy(
         BorderedBand,
-        colours=int(colour.max()) + 1,
-        colour=colour,
-        source=colour[late] * size + early,
+        **colouring(pattern, border),
         order=order,
         position=position,
         diagonal=diagonal.reshape(blocks, width, width),
@@ -109,21 +122,3 @@ def bordered_band(pattern: Pattern, ordering: Ordering) -> BorderedBand:
         corner=corner.reshape(extra, extra),
         place=place,
     )
-
-
-def entry_pairs(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
-    """The row and column of each stored entry."""
-    rows, columns = sparse.tril(pattern, -1).nonzero()
-    diagonal = np.arange(pattern.shape[0])
-    return np.append(diagonal, rows), np.append(diagonal, columns)
-
-
-def _colour(pattern: Pattern) -> np.ndarray:
-    """Greedy colours, such that no row has two columns of one colour."""
-    clashes = patterns.product(pattern, pattern)
-    starts, others = clashes.indptr.tolist(), clashes.indices
-    colour = np.full(pattern.shape[0], -1)
-    for column in range(len(colour)):
-        taken = set(colour[others[starts[column] : starts[column + 1]]].tolist())
-        colour[column] = next(c for c in range(len(taken) + 1) if c not in taken)
-    return colour

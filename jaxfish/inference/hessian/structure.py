@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, Int, Scalar
 
 Columns = Float[Array, "random column"]
 Probes = Float[Array, "probe random"]
@@ -71,6 +71,23 @@ class Structure(eqx.Module):
         """Pairs (a, b) with trace(H⁻¹G) = Σ aᵀGb, for any symmetric G of this structure."""
         seeds = self.seeds()
         return jax.linear_transpose(self.read, seeds)(factor.inverse_entries())[0], seeds
+
+
+class Coloured(Structure):
+    """Stores one triangle's entries, the diagonal first."""
+
+    colours: int = eqx.field(static=True)
+    colour: Int[Array, " random"]  # effects of one colour share a Hessian-vector product
+    source: Int[Array, " entry"]  # each entry's place among those products
+
+    def seeds(self) -> Probes:
+        return (self.colour[None] == jnp.arange(self.colours)[:, None]).astype(float)
+
+    def read(self, products: Probes) -> Array:
+        return products.ravel()[self.source]
+
+    def damp(self, entries: Array, amount: Callable[[Array], Array]) -> Array:
+        return entries.at[: len(self.colour)].add(amount(entries[: len(self.colour)]))
 
 
 @jax.custom_jvp

@@ -75,9 +75,9 @@ def _choose(objective: Objective, pattern_of: Detector) -> tuple[Structure, Reac
     try:
         pattern = _hessian_pattern(pattern_of, lambda o, u: o.joint(o.fixed.start, u))
         pattern += patterns.identity(size)
-        ordering = planning.best_ordering(pattern)
-        if ordering.work < _WORTHWHILE * size**3 and _fits(ordering.stored):
-            return planning.bordered_band(pattern, ordering), _reach(objective, pattern_of, pattern)
+        plan = planning.plan(pattern)
+        if plan.work < _WORTHWHILE * size**3 and _fits(plan.stored):
+            return plan.build(), _reach(objective, pattern_of, pattern)
     except TooDense:
         pass
     if not _fits(size**2):
