@@ -40,6 +40,7 @@ class Fit(Estimates, ResultOutputs):
         estimate, se: arrays by name, for parameters and derived quantities alike.
         bias_corrected: like `estimate`, if the fit was asked for it; otherwise empty.
         fixed_effects: the part of `estimate` that `marginal_nll` and `start` take.
+        hessian_layout: how the random effects' Hessian was stored: "dense" or "sparse".
         model, data: what was fitted.
 
     Example:
@@ -96,12 +97,12 @@ def fit(
         5000
     """
     problem = Request(model, data, fix, start).build_problem()
-    warn(problem.notes)
+    warn(problem.doubts)
     descent = (
         problem.descent if optimizer is None else external_descent(optimizer, problem.objective)
     )
     result = Fit(problem, solve_alone(problem.objective, descent, bias_correct))
-    issued = {*problem.earlier_notes, *problem.notes}
+    issued = {*problem.earlier_notes, *problem.doubts}
     warn(warning for warning in result.warnings if warning not in issued)
     return result
 
@@ -137,7 +138,7 @@ def fit_many(
 
     problems = (Request(model, data, fix, start).attempt() for data in datasets)
     fits = fit_batch(Fit, problems, bias_correct, chunk_size)
-    warn(dict.fromkeys(note for fit in fits for note in fit._problem.notes))
+    warn(dict.fromkeys(note for fit in fits for note in fit._problem.doubts))
     warn(fits._failures())
     return fits
 
@@ -163,7 +164,7 @@ def marginal_nll(
         True
     """
     problem = Request(model, data, fix).build_problem()
-    warn(problem.notes)
+    warn(problem.doubts)
     objective = problem.objective
     block = objective.fixed
     starts, free = block.split(block.start), block.split(block.free)

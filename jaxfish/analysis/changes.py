@@ -19,7 +19,7 @@ from jaxfish.analysis.sensitivity import matching
 from jaxfish.data.lengths import Lengths
 from jaxfish.errors import InputError, quietly, require_known
 from jaxfish.inference.model.assumptions import Assumption, Move, leaves_of, replaced
-from jaxfish.inference.model.likelihood import as_arrays
+from jaxfish.inference.model.given_data import as_arrays
 from jaxfish.inference.model.problem import Problem, Request
 from jaxfish.models.common.problem import Placement, StockProblem
 

@@ -182,10 +182,16 @@ def response_of(fit: Estimates, of: str | None, asked: list[str]) -> Response:
         )
     padded = solution.estimate[name]
     elements = np.ravel(np.arange(padded.size).reshape(padded.shape)[corner(quantity.shape)])
-    inputs = problem.all_inputs([each.partition("[")[0] for each in asked])
+    arrays = [each.partition("[")[0] for each in asked]
+    inputs = problem.all_inputs(arrays)
     if asked and problem.takes_any_data:  # others may have no derivative
         inputs = {name: inputs[name] for each in asked for name in matching(each, inputs)}
-    leaves = (move.leaf for each in inputs.values() for move in each.moves)
+    leaves = {move.leaf for each in inputs.values() for move in each.moves}
+    if linking := [x for x in problem.objective.reach.rests_on if x in leaves and x[5:] in arrays]:
+        raise InputError(
+            f"{linking[0][5:]} decides which random effects are linked, so the fit has no "
+            "derivative by it. Refit with jaxfish.scenarios."
+        )
     try:
         by_leaf = responses(problem.objective, solution, name, elements[chosen], leaves)
     except (NotImplementedError, ValueError) as error:

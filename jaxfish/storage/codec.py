@@ -100,6 +100,9 @@ def _encoded(value: object, archive: zipfile.ZipFile) -> object:
         case tuple() | range() if not hasattr(value, "_fields"):
             return {"tuple": each(value)}
     name = type(value).__name__
+    if name == "BCOO":  # which is what a sparse matrix in the data becomes
+        matrix: Any = value
+        return {"sparse": each([matrix.data, matrix.indices, matrix.shape])}
     if name in _CLASSES and type(value) is _CLASSES[name]:
         names = [field.name for field in dataclasses.fields(_CLASSES[name])]
         return {name: dict(zip(names, each(getattr(value, n) for n in names), strict=True))}
@@ -124,6 +127,10 @@ def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
     match kind:
         case "array":
             return np.load(io.BytesIO(archive.read(parts)), allow_pickle=False)
+        case "sparse":
+            from jax.experimental.sparse import BCOO
+
+            return BCOO(parts[:2], shape=parts[2])
         case "series" | "frame":
             values, index, label, names, *accounts = parts  # older files have no accounts
             index = pd.Index(index, name=label)

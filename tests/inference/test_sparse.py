@@ -12,7 +12,7 @@ from scipy import sparse
 import jaxfish as jf
 from jaxfish.inference.hessian import dissection, planning
 from jaxfish.inference.hessian.banded import BorderedBand
-from jaxfish.inference.hessian.sparsity import jacobian_pattern
+from jaxfish.inference.hessian.sparsity import Findings, jacobian_pattern
 from jaxfish.inference.laplace import uncertainty
 from jaxfish.inference.model import problem
 from jaxfish.inference.optimise import optimiser
@@ -74,7 +74,9 @@ SOUND = {
 @pytest.mark.parametrize("name", EXACT | SOUND)
 def test_the_pattern_covers_the_hessian_wherever_it_is_taken(name):
     function = (EXACT | SOUND)[name]
-    found = jacobian_pattern(lambda u, _: jax.grad(function)(u), N, None, set()).toarray()
+    found = jacobian_pattern(
+        lambda u, _: jax.grad(function)(u), N, None, Findings(), zeros=True
+    ).toarray()
     found &= found.T
     points = np.random.default_rng(0).normal(size=(20, N))
     seen = np.asarray(jax.jit(jax.vmap(jax.hessian(function)))(points) != 0).any(0)

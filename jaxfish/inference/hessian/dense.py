@@ -29,6 +29,7 @@ class DenseFactor(NamedTuple):
 
 class Dense(Structure):
     size: int = eqx.field(static=True)
+    complaint: str = eqx.field(static=True, default="")  # why it is dense, if that is costly
 
     def seeds(self) -> Probes:
         return jnp.eye(self.size)

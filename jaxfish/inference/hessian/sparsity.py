@@ -1,29 +1,33 @@
 """Which inputs each output of a function can depend on, read from its program.
 
 The function's tangent map is linear, so its jaxpr has few kinds of operation. Each array in it
-gets a boolean matrix, a row for each element and a column for each input. Only indices
-are ever evaluated, so no entry is dropped because some value happens to be zero, or because a
-branch is not taken. An operation without a rule is taken to mix everything.
+gets a boolean matrix, a row for each element and a column for each input. No entry is dropped
+because a parameter happens to be zero, or because a branch is not taken: only indices are read and,
+if asked, the zeros of matrices. An operation without a rule is taken to mix everything.
 """
 
+import dataclasses
 import functools
+import itertools
 import math
+import sys
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from jaxfish.inference.hessian import patterns
+from jaxfish.inference import jaxprs
+from jaxfish.inference.hessian import known, patterns
+from jaxfish.inference.hessian.known import UNKNOWN, Known
 from jaxfish.inference.hessian.loops import Loop
 from jaxfish.inference.hessian.patterns import Pattern
+from jaxfish.inference.jaxprs import Program, Variable
 
-Variable = Any  # of a jaxpr, or a literal: JAX has no public type for the two
-Known = Callable[[], Any]  # a value to compute on demand; it gives None if it cannot be known
 Value: TypeAlias = Pattern | Known
 
 _ELEMENTWISE = {
@@ -38,61 +42,92 @@ _MOVES = {
     **dict.fromkeys(("concatenate", "stack"), None),
 }
 _CALLS = {"jit", "pjit", "closed_call", "remat2", "custom_jvp_call"}
+_MOST_UNROLLED = 150_000  # operations, in a loop that has to be followed step by step
+
+
+@dataclasses.dataclass
+class Findings:
+    """What an analysis met on its way."""
+
+    consulted: set[int] = dataclasses.field(default_factory=set)  # leaves whose values were read
+    # Each operation that joined more inputs in one element than any before it, and how many.
+    widenings: list[tuple[int, JaxprEqn]] = dataclasses.field(default_factory=list)
 
 
 def jacobian_pattern(
-    function: Callable[[Array, PyTree], PyTree], size: int, context: PyTree, consulted: set[int]
+    function: Callable[[Array, PyTree], PyTree],
+    size: int,
+    context: PyTree,
+    findings: Findings,
+    zeros: bool = False,
 ) -> Pattern:
-    """The pattern of `function(x, context)` in a vector x.
+    """The pattern of `function(x, context)` in a vector x; with `zeros`, using those of matrices.
 
-    It holds for any context that agrees with this one in the leaves added to `consulted`.
+    It holds for any context that agrees with this one in the leaves that were consulted.
     """
-
-    def consult(number: int, leaf: PyTree) -> PyTree:
-        consulted.add(number)
-        return leaf if is_concrete(leaf) else None
 
     def tangent(direction: Array, x: Array, context: PyTree) -> PyTree:
         return jax.jvp(lambda x: function(x, context), (x,), (direction,))[1]
 
     closed = jax.make_jaxpr(tangent)(np.zeros(size), np.zeros(size), context)
-    leaves = [functools.partial(consult, *pair) for pair in enumerate(jax.tree.leaves(context))]
-    inputs = [patterns.identity(size), _known(None), *leaves]
+    leaves = [
+        known.given(leaf, functools.partial(findings.consulted.add, number))
+        for number, leaf in enumerate(jax.tree.leaves(context))
+    ]
+    inputs = [patterns.identity(size), UNKNOWN, *leaves]
     with jax.ensure_compile_time_eval():  # a caller may be tracing; the indices are not
-        (result,) = _Analysis(size).run(closed, inputs)
+        (result,) = _Analysis(size, zeros).run(closed, inputs, findings=findings)
     return result if isinstance(result, Pattern) else patterns.empty(closed.out_avals[0].size, size)
 
 
-def is_concrete(leaf: object) -> bool:
-    """Whether a leaf has values from which to work out indices."""
-    return not isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct)
-
-
 class _Analysis:
-    def __init__(self, columns: int) -> None:
-        self.columns = columns
+    def __init__(self, columns: int, zeros: bool) -> None:
+        self.columns, self.zeros = columns, zeros
+        self.lacked_indices = False
 
-    def run(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
-        jaxpr: Jaxpr = getattr(program, "jaxpr", program)
-        constants = [c if is_concrete(c) else None for c in getattr(program, "consts", ())]
-        values = dict(
-            zip([*jaxpr.constvars, *jaxpr.invars], [*map(_known, constants), *inputs], strict=True)
-        )
+    def run(
+        self,
+        program: Program,
+        inputs: Sequence[Value],
+        wanted: Sequence[bool] | None = None,
+        findings: Findings | None = None,
+    ) -> list[Value]:
+        jaxpr, constants = jaxprs.opened(program), getattr(program, "consts", ())
+        given = [*map(known.constant, constants), *inputs]
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
-        def read(variable: Variable) -> Value:
-            return _known(variable.val) if isinstance(variable, Literal) else values[variable]
+        def read(atom: Variable) -> Value:
+            is_literal = isinstance(atom, Literal)
+            return known.constant(atom.val) if is_literal else values.get(atom, UNKNOWN)
 
-        for equation in jaxpr.eqns:
-            results = self._apply(equation, [read(variable) for variable in equation.invars])
-            values.update(zip(equation.outvars, results, strict=True))
-        return [read(variable) for variable in jaxpr.outvars]
+        outputs = list(itertools.compress(jaxpr.outvars, wanted or itertools.repeat(True)))
+        steps = jaxprs.needed(jaxpr.eqns, outputs)
+        used = set(jaxprs.variables([*outputs, *(x for step in steps for x in step.invars)]))
+        for step in steps:
+            widest = self.columns  # if it fails as too dense
+            try:
+                results = self._apply(step, list(map(read, step.invars)), used)
+                kept = {
+                    x: value for x, value in zip(step.outvars, results, strict=True) if x in used
+                }
+                widest = max(map(_widest, kept.values())) if findings else 0
+            finally:
+                if findings and widest > max((w for w, _ in findings.widenings[-1:]), default=1):
+                    findings.widenings.append((widest, step))
+            values |= kept
+        return list(map(read, jaxpr.outvars))
 
-    def _apply(self, equation: JaxprEqn, inputs: list[Value]) -> Sequence[Value]:
+    def _apply(
+        self, equation: JaxprEqn, inputs: list[Value], used: set[Variable]
+    ) -> Sequence[Value]:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:
-            return self.run(params.get("jaxpr", params.get("call_jaxpr")), inputs)
+            program = params.get("jaxpr", params.get("call_jaxpr"))
+            return self.run(program, inputs, [x in used for x in equation.outvars])
+        if name.startswith(("bcoo_", "bcsr_")) and (program := _expanded(equation)):
+            return self.run(program, inputs, [x in used for x in equation.outvars])
         if not any(isinstance(value, Pattern) for value in inputs):
-            return _evaluate_lazily(equation, inputs)
+            return known.results(equation, cast(list[Known], inputs))
         if name == "custom_linear_solve":  # its operands are those of four programs, then b
             *before, own, after = params["const_lengths"]
             first = sum(before)
@@ -130,9 +165,7 @@ class _Analysis:
         if not isinstance(operand, Pattern) or any(isinstance(x, Pattern) for x in others):
             return None
         axis = equation.params.get("axis", -2 if equation.params.get("left_side") else -1)
-        ids = _ids(equation.outvars[0])
-        lines = np.broadcast_to(ids.min(axis, keepdims=True, initial=ids.size), ids.shape)
-        return [patterns.take(patterns.collect(operand, lines, ids.size), lines)]
+        return [_pooled(operand, equation.outvars[0], (axis,))]
 
     def _elementwise(self, equation: JaxprEqn, inputs: list[Value]) -> list[Pattern]:
         shape = _shape(equation.outvars[0])
@@ -149,9 +182,17 @@ class _Analysis:
     def _move(self, equation: JaxprEqn, inputs: list[Value]) -> list[Pattern] | None:
         """Run the operation on its operands' row numbers, to see where each one lands."""
         count = _MOVES[equation.primitive.name] or len(inputs)
-        operands, indices = equation.invars[:count], _values(inputs[count:])
+        operands, indices = equation.invars[:count], known.values(inputs[count:])
         if indices is None:
-            return None
+            self.lacked_indices = True
+            if not (axes := _indexed_axes(equation, inputs[count:])):
+                return None
+            # Any element along those axes might be the one taken.
+            inputs = [
+                _pooled(self._pattern(inputs[0], operands[0]), operands[0], axes),
+                *inputs[1:],
+            ]
+            indices = list(map(_value_or_zeros, inputs[count:], equation.invars[count:]))
         offsets = np.cumsum([1, *map(_size, operands)])
         numbered = [_ids(v) + float(offset) for v, offset in zip(operands, offsets, strict=False)]
         params = equation.params | ({"fill_value": 0} if "fill_value" in equation.params else {})
@@ -170,43 +211,51 @@ class _Analysis:
         return [patterns.collect(self._pattern(inputs[0], operand), targets, _size(out))]
 
     def _scatter(self, equation: JaxprEqn, inputs: list[Value]) -> list[Pattern] | None:
-        (operand, _, updates), indices = equation.invars, _values(inputs[1:2])
-        if indices is None:
-            return None
+        (operand, index, updates), numbers = equation.invars, equation.params["dimension_numbers"]
+        indices, mode = _value_or_zeros(inputs[1], index), equation.params["mode"]
 
         def scatter(values: Array) -> Array:
-            numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
-            return lax.scatter_add(
-                jnp.zeros(_shape(operand)), indices[0], values, numbers, mode=mode
-            )
+            return lax.scatter_add(jnp.zeros(_shape(operand)), indices, values, numbers, mode=mode)
 
         (targets,) = jax.linear_transpose(scatter, np.zeros(_shape(updates)))(_ids(operand) + 1.0)
         added = patterns.collect(
             self._pattern(inputs[2], updates), np.asarray(targets).astype(int), _size(operand) + 1
-        )
-        return [self._pattern(inputs[0], operand) + added[1:]]
+        )[1:]
+        if known.values(inputs[1:2]) is None:
+            self.lacked_indices = True
+            added = _pooled(added, operand, numbers.scatter_dims_to_operand_dims)
+        return [self._pattern(inputs[0], operand) + added]
 
     def _dot_general(self, equation: JaxprEqn, inputs: list[Value]) -> list[Pattern]:
         contracted, batch = equation.params["dimension_numbers"]
-        shape, parts = _shape(equation.outvars[0]), []
-        for side, (variable, value) in enumerate(zip(equation.invars, inputs, strict=True)):
+
+        def arranged(array: np.ndarray, side: int) -> np.ndarray:
+            """With three axes: the batch, the operand's own, and those that are summed over."""
+            own = [a for a in range(array.ndim) if a not in (*batch[side], *contracted[side])]
+            groups = (batch[side], own, contracted[side])
+            sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
+            return array.transpose([axis for group in groups for axis in group]).reshape(sizes)
+
+        ids, parts = [arranged(_ids(x), side) for side, x in enumerate(equation.invars)], []
+        out = _ids(equation.outvars[0]).reshape(len(ids[0]), ids[0].shape[1], ids[1].shape[1])
+        for side, (value, other) in enumerate(zip(inputs, inputs[::-1], strict=True)):
             if not isinstance(value, Pattern):
                 continue
-            sizes = _shape(variable)
-            own = [
-                axis for axis in range(len(sizes)) if axis not in (*contracted[side], *batch[side])
-            ]
-            order = [*batch[side], *own, *contracted[side]]
-            kept = [sizes[axis] for axis in (*batch[side], *own)]
-            rows = patterns.take(value, _ids(variable).transpose(order))
-            terms = math.prod(sizes[axis] for axis in contracted[side])
+            shape, rows = _shape(equation.invars[1 - side]), ids[side]
+            support = other.support() if self.zeros and isinstance(other, Known) else True
+            if len(shape) > 1 and np.mean(support) < 0.5:
+                b, j, k = np.nonzero(arranged(np.broadcast_to(support, shape), 1 - side))
+                targets = out[b, j] if side else out[b, :, j]
+                parts.append(
+                    patterns.collect(patterns.take(value, rows[b, :, k]), targets, out.size)
+                )
+                continue
+            sums = np.arange(math.prod(rows.shape[:2])).reshape(rows.shape[:2])
             summed = patterns.collect(
-                rows, np.arange(math.prod(kept)).repeat(terms), math.prod(kept)
+                patterns.take(value, rows), sums.repeat(rows.shape[2]), sums.size
             )
-            # The output's axes are the batch's, then the left operand's, then the right's.
-            at, others = len(batch[side]) if side else len(kept), len(shape) - len(kept)
-            spread = np.arange(math.prod(kept)).reshape([*kept[:at], *[1] * others, *kept[at:]])
-            parts.append(patterns.take(summed, np.broadcast_to(spread, shape)))
+            spread = np.broadcast_to(np.expand_dims(sums, 2 - side), out.shape)
+            parts.append(patterns.take(summed, spread))
         return [patterns.union(parts)]
 
     def _cond(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
@@ -216,11 +265,12 @@ class _Analysis:
     def _scan(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value] | None:
         """Analyse the body once, then apply its pattern to all the steps together."""
         body, steps = equation.params["jaxpr"], equation.params["length"]
-        constants, carries = _constants_and_carries(equation.params)
+        _, carry, _ = jaxprs.scan_parts(equation)
+        constants, carries = carry.start, carry.stop - carry.start
         if steps == 0:
             return None
         edges = np.cumsum([0, *(aval.size for aval in body.in_avals)])
-        inner, local = _Analysis(edges[-1]), patterns.identity(edges[-1])
+        inner, local = _Analysis(edges[-1], self.zeros), patterns.identity(edges[-1])
         live = [isinstance(value, Pattern) for value in inputs]
         while True:  # a carry may depend on the inputs only from the second step on
             arguments = [
@@ -228,7 +278,7 @@ class _Analysis:
                 if live[i]
                 else inputs[i]
                 if i < constants
-                else _known(None)
+                else UNKNOWN
                 for i in range(len(inputs))
             ]
             results = inner.run(body, arguments)
@@ -236,6 +286,8 @@ class _Analysis:
             if all(live[i] for i in waking):
                 break
             live = [was or i in waking for i, was in enumerate(live)]
+        if inner.lacked_indices and steps * len(list(jaxprs.equations(body))) < _MOST_UNROLLED:
+            return self._unroll(equation, inputs)
 
         def rows(values: Sequence[Value], variables: Sequence[Variable], of: _Analysis) -> Pattern:
             return patterns.stack(map(of._pattern, values, variables), of.columns)
@@ -251,47 +303,82 @@ class _Analysis:
         )
         final, spans = loop.final_carry(), edges[constants:] - edges[constants]
         return [
-            _known(None) if not isinstance(result, Pattern)
+            UNKNOWN if not isinstance(result, Pattern)
             else final[spans[i] : spans[i + 1]] if i < carries
             else loop.stacked(result)
             for i, result in enumerate(results)
         ]  # fmt: skip
 
+    def _unroll(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+        """Follow a scan whose indices change from step to step."""
+        body, steps = equation.params["jaxpr"], equation.params["length"]
+        constants, carry, scanned = (inputs[part] for part in jaxprs.scan_parts(equation))
+        outputs = {}
+        for step in range(steps)[:: -1 if equation.params["reverse"] else 1]:
+            results = self.run(
+                body, [*constants, *carry, *(_slice(x, step, steps) for x in scanned)]
+            )
+            results = list(map(_settled, results, jaxprs.opened(body).outvars))
+            carry, outputs[step] = results[: len(carry)], results[len(carry) :]
 
-def _constants_and_carries(params: dict[str, Any]) -> tuple[int, int]:
-    """How many of each a scan has. From JAX 0.11, its operands are described by a tree."""
-    if "ft_in" not in params:
-        return params["num_consts"], params["num_carry"]
-    constants, carries, _ = params["ft_in"].unpack()
-    return len(constants), len(carries)
+        def stacked(values: Sequence[Value], variable: Variable) -> Value:
+            if any(isinstance(value, Pattern) for value in values):
+                return patterns.stack((self._pattern(x, variable) for x in values), self.columns)
+            return known.constant(np.stack(found)) if (found := known.values(values)) else UNKNOWN
 
-
-def _evaluate_lazily(equation: JaxprEqn, inputs: list[Value]) -> list[Known]:
-    @functools.cache
-    def results() -> PyTree:
-        values = _values(inputs)
-        if values is None or equation.effects:
-            return [None] * len(equation.outvars)
-        variables: Sequence[Variable] = equation.invars
-        typed = [np.asarray(x, v.aval.dtype) for x, v in zip(values, variables, strict=True)]
-        result = equation.primitive.bind(*typed, **equation.params)
-        return result if equation.primitive.multiple_results else [result]
-
-    return [functools.partial(lambda i: results()[i], i) for i in range(len(equation.outvars))]
+        series = zip(*(outputs[step] for step in range(steps)), strict=True)
+        return [*carry, *map(stacked, series, jaxprs.opened(body).outvars[len(carry) :])]
 
 
-def _known(value: object) -> Known:
-    return lambda: value
+def _slice(value: Value, step: int, steps: int) -> Value:
+    if isinstance(value, Pattern):
+        rows = value.shape[0] // steps
+        return value[step * rows : (step + 1) * rows]
+    return Known(lambda: None if value.value() is None else np.asarray(value.value())[step])
 
 
-def _values(inputs: Sequence[Value]) -> list[Any] | None:
-    values = [None if isinstance(value, Pattern) else value() for value in inputs]
-    return None if any(value is None for value in values) else values
+def _settled(value: Value, variable: Variable) -> Value:
+    """Work an index out now, or the last step's would recurse through all the others."""
+    if isinstance(value, Pattern):
+        return value
+    found = known.values([value]) if jnp.issubdtype(variable.aval.dtype, jnp.integer) else None
+    return known.constant(found[0]) if found else UNKNOWN
+
+
+def _expanded(equation: JaxprEqn) -> Program | None:
+    """An operation on JAX's sparse matrices, as the gathers and scatters that it is made of."""
+    name, atoms = equation.primitive.name, cast(list[Variable], equation.invars)
+    function = getattr(sys.modules[f"jax.experimental.sparse.{name[:4]}"], f"_{name}_impl", None)
+    shapes = [jax.ShapeDtypeStruct(_shape(x), x.aval.dtype) for x in atoms]
+    return function and jax.make_jaxpr(functools.partial(function, **equation.params))(*shapes)
+
+
+def _indexed_axes(equation: JaxprEqn, indices: Sequence[Value]) -> tuple[int, ...]:
+    """The axes of a read along which its place is unknown."""
+    if equation.primitive.name == "dynamic_slice":
+        return tuple(axis for axis, index in enumerate(indices) if not known.values([index]))
+    return getattr(equation.params.get("dimension_numbers"), "start_index_map", ())
+
+
+def _value_or_zeros(index: Value, variable: Variable) -> np.ndarray:
+    found = known.values([index])
+    return np.asarray(found[0] if found else np.zeros(_shape(variable)), variable.aval.dtype)
+
+
+def _pooled(pattern: Pattern, variable: Variable, axes: tuple[int, ...]) -> Pattern:
+    """Each element joins all that lie with it along these axes."""
+    ids = _ids(variable)
+    lines = np.broadcast_to(ids.min(axes, keepdims=True, initial=ids.size), ids.shape)
+    return patterns.take(patterns.collect(pattern, lines, ids.size), lines)
+
+
+def _widest(value: Value) -> int:
+    return int(np.diff(value.indptr).max(initial=0)) if isinstance(value, Pattern) else 0
 
 
 def _either(values: Sequence[Value]) -> Value:
     found = [value for value in values if isinstance(value, Pattern)]
-    return patterns.union(found) if found else _known(None)
+    return patterns.union(found) if found else UNKNOWN
 
 
 def _shape(variable: Variable) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """Choosing between a dense and a sparse inner Hessian."""
 
+import contextlib
 import dataclasses
 import functools
 import os
@@ -15,14 +16,18 @@ from jaxtyping import PyTree
 
 from jaxfish.errors import InputError
 from jaxfish.inference.hessian import patterns, planning
+from jaxfish.inference.hessian.dense import Dense
+from jaxfish.inference.hessian.known import is_concrete
 from jaxfish.inference.hessian.patterns import Pattern, TooDense
-from jaxfish.inference.hessian.sparsity import is_concrete, jacobian_pattern
+from jaxfish.inference.hessian.sparsity import Findings, jacobian_pattern
 from jaxfish.inference.hessian.structure import Structure
+from jaxfish.inference.jaxprs import source_line
 from jaxfish.inference.model.assumptions import leaf_name
 from jaxfish.inference.model.objective import Objective, Random, Reach
 
 _COPIES = 24  # of a factor that a fit holds at its peak, derivatives included
 _WORTHWHILE = 0.5  # the share of the dense work below which sparse storage pays
+_LARGE = 300  # from this many effects, a dense Hessian is worth a warning
 
 Detector = Callable[[Callable[[Random, Objective], PyTree]], Pattern]
 
@@ -56,13 +61,10 @@ def with_best_structure(objective: Objective) -> Objective:
 
     choice = next(filter(still_holds, earlier), None)
     if choice is None:
-        consulted: set[int] = set()
-        pattern_of = partial(
-            jacobian_pattern, size=objective.random.size, context=context, consulted=consulted
-        )
-        structure, reach = _choose(objective, pattern_of)
-        indices = {i: leaves[i] for i in sorted(consulted) if is_concrete(leaves[i])}
-        if structure is not objective.structure:
+        findings = Findings()
+        structure, reach = _choose(objective, context, findings)
+        indices = {i: leaves[i] for i in sorted(findings.consulted)}
+        if not isinstance(structure, Dense):
             names = [leaf_name(path) for path, _ in jax.tree.leaves_with_path(context)]
             reach = reach._replace(rests_on=tuple(names[i] for i in indices))
         choice = _Choice(structure, reach, indices)
@@ -70,25 +72,41 @@ def with_best_structure(objective: Objective) -> Objective:
     return dataclasses.replace(objective, structure=choice.structure, reach=choice.reach)
 
 
-def _choose(objective: Objective, pattern_of: Detector) -> tuple[Structure, Reach]:
+def _choose(
+    objective: Objective, context: Objective, findings: Findings
+) -> tuple[Structure, Reach]:
     size = objective.random.size
-    try:
-        pattern = _hessian_pattern(pattern_of, lambda o, u: o.joint(o.fixed.start, u))
-        pattern += patterns.identity(size)
-        plan = planning.plan(pattern)
-        if plan.work < _WORTHWHILE * size**3 and _fits(plan.stored):
-            return plan.build(), _reach(objective, pattern_of, pattern)
-    except TooDense:
-        pass
+    for zeros in (False, True):  # a pattern that rests on zeros has to be found again more often
+        findings.widenings.clear()
+        pattern_of = partial(
+            jacobian_pattern, size=size, context=context, findings=findings, zeros=zeros
+        )
+        with contextlib.suppress(TooDense):
+            pattern = _hessian_pattern(pattern_of, lambda o, u: o.joint(o.fixed.start, u))
+            pattern += patterns.identity(size)
+            plan = planning.plan(pattern)
+            if plan.work < _WORTHWHILE * size**3 and _fits(plan.stored):
+                return plan.build(), _reach(objective, pattern_of, pattern)
+
+    cause = _cause(findings, size)
     if not _fits(size**2):
         raise InputError(
             f"The Hessian of the {size:,} random effects has no sparse structure that helps, and "
-            f"a dense one needs about {_COPIES * 8 * size**2 / 1e9:,.0f} GB of memory. A sum or "
-            "cumsum of the effects, a dense matrix product, or a loop that indexes them by its "
-            "counter links them all. Make the states themselves the random effects, index them "
-            "with integer arrays, or use fewer."
+            f"a dense one needs about {_COPIES * 8 * size**2 / 1e9:,.0f} GB of memory. {cause}"
         )
-    return objective.structure, objective.reach
+    slow = f"The Hessian of the {size:,} random effects is dense, which makes the fit slow. {cause}"
+    return Dense(size, slow if size >= _LARGE else ""), objective.reach
+
+
+def _cause(findings: Findings, size: int) -> str:
+    """The first operation that links a good share of the effects."""
+    lines = (source_line(step) for widest, step in findings.widenings if widest >= size / 4)
+    where = f"They are first linked by {line}. " if (line := next(lines, "")) else ""
+    return (
+        f"{where}A sum or cumsum of effects, a product with a full matrix, or a state that a loop "
+        "builds up from them links them all. Where you can, make the states themselves the random "
+        "effects, and write a field by its precision."
+    )
 
 
 def _hessian_pattern(

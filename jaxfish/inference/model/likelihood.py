@@ -6,17 +6,18 @@ from collections.abc import Callable, Iterable, Mapping
 
 import jax
 import numpy as np
-from jax.tree_util import KeyPath
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxfish.aliases import Numbers, Values
 from jaxfish.errors import InputError, require_known
 from jaxfish.inference.distributions.priors import Prior
 from jaxfish.inference.model import programs
+from jaxfish.inference.model.given_data import as_arrays, with_constants_restored, with_static
 from jaxfish.inference.model.objective import Functions
 from jaxfish.inference.model.parameters import Parameter, as_shape
 from jaxfish.inference.model.problem import AbstractModel, Arrays, Problem
 from jaxfish.inference.model.quantities import Quantity
+from jaxfish.inference.model.vectorising import vectorised
 
 
 class Model(AbstractModel):
@@ -33,6 +34,8 @@ class Model(AbstractModel):
         share: an array of labels for any parameter; elements with equal labels are one value.
         simulate: `simulate(key, p, data)` draws new random effects and then new observations,
             and returns the entries of `data` that change; and, if wished, those random effects.
+        static: entries of the data whose whole numbers may set sizes, slices and `if`s. Other
+            values of them compile the model again.
 
     Example:
         >>> model = jf.Model(lambda p, y: ((y - p["mean"]) ** 2).sum() / 2, start={"mean": 0.0})
@@ -51,6 +54,7 @@ class Model(AbstractModel):
         priors: Mapping[str, Prior] | None = None,
         share: Values | None = None,
         simulate: Callable[[Array, dict[str, Array], PyTree], PyTree] | None = None,
+        static: Iterable[str] = (),
     ) -> None:
         if not callable(nll) or not all(f is None or callable(f) for f in (derived, simulate)):
             raise InputError(
@@ -64,6 +68,7 @@ class Model(AbstractModel):
         for option, names in options.items():
             require_known(f"parameter in {option}:", names, start)
         self._nll, self._derived, self._simulator = nll, derived, simulate
+        self._static = [static] if isinstance(static, str) else list(static)
         self._parameters = {
             name: _parameter(
                 name, value, name in random, bounds.get(name), priors.get(name), share.get(name)
@@ -72,7 +77,7 @@ class Model(AbstractModel):
         }
 
     def _problem(self, data: PyTree) -> Problem:
-        data = as_arrays(data)
+        data = with_static(as_arrays(data), self._static)
         trace = programs.Trace.of(self._every_function, self._start, data)
         shapes = self._derived_shapes(*trace.shapes[:2])
         quantities = {
@@ -87,19 +92,24 @@ class Model(AbstractModel):
             key,
             self._nll,
             self._derived,
-            lambda data: _restore_text(trace.guard(data)),
+            lambda data: with_constants_restored(trace.guard(data)),
             self._simulator and self._simulate,
         )
+        notes = programs.index_notes(functions, self._start, data) if trace.indexes else []
+        if trace.indexes_in_loops:
+            derived = self._derived and vectorised(self._derived)
+            functions = dataclasses.replace(functions, nll=vectorised(self._nll), derived=derived)
         return Problem(
             name="model",
             functions=functions,
-            notes=programs.index_notes(functions, self._start, data) if trace.indexes else [],
+            earlier_notes=trace.notes,
+            notes=notes,
             review=functools.partial(_undefined, list(shapes)),
             data=data,
             parameters=self._parameters,
             quantities=quantities,
             headline=shown,
-            as_given=_restore_text,
+            as_given=with_constants_restored,
             saves_model=False,
             figures=[name for name, quantity in quantities.items() if len(quantity.axes) == 1],
         )
@@ -112,20 +122,20 @@ class Model(AbstractModel):
         self, key: Array, p: dict[str, Array], data: PyTree
     ) -> tuple[PyTree, dict[str, Array]]:
         assert self._simulator is not None
-        new = self._simulator(key, dict(p), _restore_text(data))
+        new = self._simulator(key, dict(p), with_constants_restored(data))
         if not isinstance(data, Mapping):
             return new, {}
         if not isinstance(new, Mapping):
             raise InputError("simulate must return a dict of the data that change, as in {'y': y}.")
         random = [name for name, each in self._parameters.items() if each.random]
         require_known("entry of the data from simulate:", new, [*data, *random])
-        changed = {n: value for n, value in new.items() if n in data and not isinstance(value, str)}
+        changed = {n: value for n, value in new.items() if jax.tree.leaves(data.get(n))}
         return {**data, **changed}, {n: value for n, value in new.items() if n not in data}
 
     def _every_function(self, p: dict[str, Array], data: PyTree) -> tuple[PyTree, PyTree]:
         if self._simulator:
             self._simulate(jax.random.key(0), p, data)
-        data = _restore_text(data)
+        data = with_constants_restored(data)
         derived = self._derived(dict(p), data) if self._derived else {}
         if not isinstance(derived, Mapping):
             raise InputError("derived must return a dict, such as {'total': p['u'].sum()}.")
@@ -184,49 +194,3 @@ def _parameter(
 def _range(parameter: Parameter) -> tuple[Numbers, Numbers]:
     low, high = parameter.prior.support if parameter.prior else (-np.inf, np.inf)
     return np.maximum(parameter.lower, low), np.minimum(parameter.upper, high)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Text:
-    """Carries a string in the data past `jit`."""
-
-    value: str
-
-
-def _restore_text(data: PyTree) -> PyTree:
-    def is_text(node: object) -> bool:
-        return isinstance(node, _Text)
-
-    return jax.tree.map(lambda x: x.value if is_text(x) else x, data, is_leaf=is_text)
-
-
-def as_arrays(data: PyTree) -> PyTree:
-    """The data with double-precision arrays for its lists of numbers, Series and columns."""
-
-    def is_numbers(node: object) -> bool:
-        return isinstance(node, list) and all(
-            isinstance(item, int | float | np.number) or is_numbers(item) for item in node
-        )
-
-    def convert(path: KeyPath, leaf: PyTree) -> PyTree:
-        if isinstance(leaf, jax.core.Tracer):
-            return leaf
-        if isinstance(leaf, str):
-            return _Text(leaf)
-        if hasattr(leaf, "columns"):
-            return {name: convert((*path, f"[{name!r}]"), leaf[name]) for name in leaf.columns}
-        try:
-            array = np.array(
-                np.ma.filled(leaf.astype(float), np.nan) if np.ma.is_masked(leaf) else leaf
-            )
-        except ValueError:  # rows of unequal length
-            return [convert(path, row) for row in leaf]
-        if array.dtype.kind not in "biuf":
-            raise InputError(
-                f"data{''.join(map(str, path))} does not hold numbers. Code labels as integers, "
-                "and leave out what the model does not use."
-            )
-        return array.astype({"b": bool, "f": float}.get(array.dtype.kind, np.int64))
-
-    return jax.tree.map_with_path(convert, data, is_leaf=is_numbers)

@@ -124,6 +124,11 @@ class Problem:
         return with_best_structure(objective)
 
     @property
+    def doubts(self) -> list[str]:
+        """`notes`, and a complaint if a large Hessian is dense."""
+        return [*self.notes, *filter(None, [getattr(self.objective.structure, "complaint", "")])]
+
+    @property
     def fixed_effects(self) -> list[str]:
         return [n for n, p in self.parameters.items() if not p.random and n in self.quantities]
 

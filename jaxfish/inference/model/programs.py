@@ -1,28 +1,41 @@
 """A user's code as JAX traces it: what tells one program from another, and what can go wrong."""
 
+import collections
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import hashlib
 import re
+import sys
+import threading
+import traceback
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import checkify
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Literal
 from jaxtyping import Array, PyTree, Scalar
 
 from jaxfish.aliases import Values
-from jaxfish.errors import Grave, InputError
+from jaxfish.errors import Grave, InputError, quietly, warn
+from jaxfish.inference.jaxprs import (
+    Program,
+    equations,
+    nested,
+    opened,
+    source_line,
+    users_line,
+    uses,
+)
 from jaxfish.inference.model.objective import Functions
 
 _INDEXING = ("gather", "scatter", "dynamic_slice", "dynamic_update_slice")
 _JAXS_OWN = re.compile(r"jax[/\\]_src[/\\](nn|numpy|scipy|lax[/\\]other)")
-
-Program = Any  # a jaxpr, open or closed: versions of JAX differ in their classes
+_LONG = 2000  # operations; a program this long takes a minute or more to compile
+_PATIENCE = 5.0  # the seconds that tracing may take before it is remarked on
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +46,8 @@ class Trace:
     digest: str
     shapes: PyTree  # of what the function returns
     indexes: bool
+    indexes_in_loops: bool
+    notes: list[str]  # which have been issued
     again: Callable[[], "Trace"]
 
     @classmethod
@@ -43,23 +58,34 @@ class Trace:
             return sum(map(jnp.sum, jax.tree.leaves(function(p, data))), jnp.zeros(()))
 
         try:  # JAX remembers what it traced by the function, so each time gets a new one
-            program, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(p, outline)
-        except jax.errors.JAXTypeError as error:
+            with _speaking_up() as said:
+                fresh = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)
+                program, shapes = fresh(p, outline)
+        except (TypeError, IndexError) as error:
+            if not isinstance(error, jax.errors.JAXTypeError) and "Tracer" not in str(error):
+                raise
             raise InputError(
                 "The model uses a parameter or a data value as a plain Python or NumPy number. "
-                "Use jax.numpy in place of numpy and math, jnp.where in place of `if`, and "
-                f"array shapes for sizes. JAX says: {str(error).splitlines()[0]}"
+                "Use jax.numpy in place of numpy and math, and jnp.where in place of `if`. Take "
+                "sizes from array shapes, or name them in a Model's static. "
+                f"JAX says: {str(error).splitlines()[0]}"
             ) from error
+        notes = said or _size_notes(program)
+        if not said:
+            warn(notes)  # now, since all that follows is slow
         found = digest(program)
         if _has_own_derivative(program):  # whose rule shows only in the derivative
             with contextlib.suppress(TypeError, ValueError, NotImplementedError):
                 found += digest(jax.make_jaxpr(jax.grad(total))(p, outline))
         again = functools.partial(cls.of, function, p, outline)
-        return cls(found, shapes, uses(program, *_INDEXING), again)
+        indexes = uses(program, *_INDEXING)
+        return cls(found, shapes, indexes, _indexes_in_loops(program), notes, again)
 
     def guard(self, data: PyTree) -> PyTree:
         """A profile, say, compiles long after its fit, and must not get a different model."""
-        if self.again().digest != self.digest:
+        with quietly():
+            digest = self.again().digest
+        if digest != self.digest:
             raise InputError(
                 "A value that the model reads from outside has changed since this fit began. "
                 "Fit again, or pass such values in the data."
@@ -70,9 +96,9 @@ class Trace:
 def digest(program: Program) -> str:
     """Of its text, which shows only the shapes of constants, and of every constant at any depth."""
     hashed = hashlib.sha256(re.sub(r"0x[0-9a-fA-F]+", "", str(program)).encode())  # no addresses
-    for part in _nested(program):
-        variables = [x for equation in _equations(part) for x in equation.invars]
-        literals = [x.val for x in (*variables, *_open(part).outvars) if isinstance(x, Literal)]
+    for part in nested(program):
+        variables = [x for equation in opened(part).eqns for x in equation.invars]
+        literals = [x.val for x in (*variables, *opened(part).outvars) if isinstance(x, Literal)]
         for constant in (*getattr(part, "consts", ()), *literals):
             if isinstance(constant, jax.core.Tracer):
                 continue
@@ -83,9 +109,45 @@ def digest(program: Program) -> str:
     return hashed.hexdigest()
 
 
-def uses(program: Program, *operations: str) -> bool:
-    names = (equation.primitive.name for part in _nested(program) for equation in _equations(part))
-    return any(name.startswith(operations) for name in names)
+def _indexes_in_loops(program: Program) -> bool:
+    loops = (x.params["jaxpr"] for x in equations(program) if x.primitive.name == "scan")
+    return any(uses(body, *_INDEXING) for body in loops)
+
+
+@contextlib.contextmanager
+def _speaking_up() -> Iterator[list[str]]:
+    """Warn from another thread if tracing drags on, since it may take minutes."""
+    traced, said = threading.get_ident(), []
+
+    def speak() -> None:
+        stack = traceback.walk_stack(sys._current_frames()[traced])
+        said.append(_unrolled(users_line((f.f_code.co_filename, line) for f, line in stack)))
+        warn(said)
+
+    timer = threading.Timer(_PATIENCE, contextvars.copy_context().run, [speak])
+    timer.start()
+    try:
+        yield said
+    finally:
+        timer.cancel()
+        timer.join()
+
+
+def _size_notes(program: Program) -> list[str]:
+    steps = opened(program).eqns
+    if len(steps) < _LONG:
+        return []
+    lines = collections.Counter(map(source_line, steps[:: len(steps) // 199]))
+    return [_unrolled(lines.most_common(1)[0][0])]
+
+
+def _unrolled(line: str) -> str:
+    return (
+        f"A Python loop seems to repeat {line or 'part of the model'} many times. JAX compiles "
+        "each pass as separate code, which can take many minutes. Work on whole arrays, as in "
+        "`u[1:] - u[:-1]`; or in place of `for t in range(a, b): total += f(t)`, write "
+        "`total = jax.lax.fori_loop(a, b, lambda t, total: total + f(t), total)`."
+    )
 
 
 def index_notes(functions: Functions, start: Values, data: PyTree) -> list[str]:
@@ -119,23 +181,7 @@ def _checking(functions: Functions) -> Callable[..., PyTree]:
 
 def _has_own_derivative(program: Program) -> bool:
     """JAX's own elementary functions have rules too, but those never change."""
-    equations = (equation for part in _nested(program) for equation in _equations(part))
-    calls = (x.params.get("call_jaxpr") for x in equations if "custom_" in x.primitive.name)
-    return not all(_JAXS_OWN.search(str(getattr(_open(x), "debug_info", ""))) for x in calls)
-
-
-def _open(program: Program) -> Program:
-    return getattr(program, "jaxpr", program)
-
-
-def _equations(program: Program) -> list[JaxprEqn]:
-    return _open(program).eqns
-
-
-def _nested(program: Program) -> Iterator[Program]:
-    yield program
-    for equation in _equations(program):
-        for value in equation.params.values():
-            for each in value if isinstance(value, tuple) else (value,):
-                if hasattr(_open(each), "eqns"):
-                    yield from _nested(each)
+    calls = (
+        x.params.get("call_jaxpr") for x in equations(program) if "custom_" in x.primitive.name
+    )
+    return not all(_JAXS_OWN.search(str(getattr(opened(x), "debug_info", ""))) for x in calls)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.errors import InputError, ranked
+from jaxfish.inference.hessian.dense import Dense
 from jaxfish.inference.laplace.uncertainty import draw_parameters
 from jaxfish.inference.model.parameters import corner
 from jaxfish.inference.model.problem import Problem, name_slots
@@ -35,7 +36,7 @@ class Estimates(Reported):
     _saved = (
         *Reported._saved,
         *("nll", "aic", "max_gradient", "bias_corrected", "fixed_effects"),
-        *("covariance", "_hessian", "_spans"),
+        *("covariance", "_hessian", "_spans", "hessian_layout"),
     )
 
     _solution: Solution | None = None
@@ -58,7 +59,7 @@ class Estimates(Reported):
             doubts = [
                 *convergence_messages(problem, outcome),
                 *problem.earlier_notes,
-                *problem.notes,
+                *problem.doubts,
             ]
             if problem.review:
                 doubts += problem.review(self.estimate, self.se)
@@ -68,6 +69,9 @@ class Estimates(Reported):
             blank = {name: np.full(q.shape, np.nan) for name, q in problem.quantities.items()}
             self.estimate, self.se = self._trim(blank), self._trim(blank)
             self.warnings = [f"This data set could not be fitted. {outcome}"]
+        self.hessian_layout = (
+            "dense" if isinstance(problem.objective.structure, Dense) else "sparse"
+        )
         self.aic = 2 * self.nll + 2 * int(problem.objective.fixed.free.sum())
         self.fixed_effects = {name: self.estimate[name] for name in problem.fixed_effects}
 

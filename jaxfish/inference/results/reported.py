@@ -97,7 +97,8 @@ class Reported(abc.ABC):
 
     @classmethod
     def _restored(cls, stored: Parsed) -> Self:
-        result, stored = object.__new__(cls), {"notes": [], **stored}  # older files have none
+        result = object.__new__(cls)
+        stored = {"notes": [], "hessian_layout": None, **stored}  # older files have neither
         for name in cls._saved:
             value = stored[name.removeprefix("_")]
             setattr(

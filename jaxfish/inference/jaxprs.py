@@ -1,0 +1,91 @@
+"""Reading JAX's traced programs, in ways that hold across its versions."""
+
+import linecache
+import sysconfig
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.extend import source_info_util
+from jax.extend.core import JaxprEqn, Literal
+
+Program = Any  # a jaxpr, open or closed: versions of JAX differ in their classes
+Variable = Any  # of a jaxpr, or a literal: JAX has no public type for the two
+
+_LIBRARIES = (str(Path(jax.__file__).parents[1]), sysconfig.get_path("stdlib"))
+_PACKAGE = Path(__file__).parents[1]
+
+
+def opened(program: Program) -> Program:
+    return getattr(program, "jaxpr", program)
+
+
+def nested(program: Program) -> Iterator[Program]:
+    """The program, and every one that it calls."""
+    yield program
+    for equation in opened(program).eqns:
+        for value in equation.params.values():
+            for each in value if isinstance(value, tuple) else (value,):
+                if hasattr(opened(each), "eqns"):
+                    yield from nested(each)
+
+
+def equations(program: Program) -> Iterator[JaxprEqn]:
+    """At any depth."""
+    return (equation for part in nested(program) for equation in opened(part).eqns)
+
+
+def uses(program: Program, *operations: str) -> bool:
+    return any(equation.primitive.name.startswith(operations) for equation in equations(program))
+
+
+def variables(atoms: Iterable[Variable]) -> list[Variable]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def needed(steps: Sequence[JaxprEqn], outputs: Iterable[Variable]) -> list[JaxprEqn]:
+    """The equations on which these outputs depend, in order."""
+    wanted, kept = set(variables(outputs)), []
+    for equation in reversed(steps):
+        if wanted.intersection(equation.outvars):
+            wanted.update(variables(equation.invars))
+            kept.append(equation)
+    return kept[::-1]
+
+
+def bind(equation: JaxprEqn, inputs: Sequence[object]) -> Sequence[Any]:
+    """Apply an equation to values, as from the line of code that it came from."""
+    primitive = equation.primitive
+    with source_info_util.user_context(equation.source_info.traceback), equation.ctx.manager:
+        result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return result if primitive.multiple_results else [result]
+
+
+def scan_parts(equation: JaxprEqn) -> tuple[slice, slice, slice]:
+    """Where a scan's constants, carry and scanned arrays lie among its operands."""
+    params = equation.params
+    if "ft_in" in params:  # from JAX 0.11
+        constants, carries, _ = map(len, params["ft_in"].unpack())
+    else:
+        constants, carries = params["num_consts"], params["num_carry"]
+    return (
+        slice(0, constants),
+        slice(constants, constants + carries),
+        slice(constants + carries, None),
+    )
+
+
+def source_line(equation: JaxprEqn) -> str:
+    """The line of the user's code behind an equation; empty if there is none."""
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    return users_line((frame.file_name, frame.line_num) for frame in frames)
+
+
+def users_line(stack: Iterable[tuple[str, int]]) -> str:
+    """The innermost frame outside the libraries, as `line 12 of model.py (its text)`."""
+    for file, number in stack:
+        if not (file.startswith(_LIBRARIES) or Path(file).is_relative_to(_PACKAGE)):
+            text = linecache.getline(file, number).strip()
+            return f"line {number} of {Path(file).name}" + (f" (`{text}`)" if text else "")
+    return ""

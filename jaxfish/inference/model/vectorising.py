@@ -1,0 +1,142 @@
+"""Moving out of a loop all the work that does not need the step before.
+
+A loop that reads `u[t]` by its counter hides which effects are linked, and its derivative costs the
+whole of `u` at every step. Here the counter's values are found first, whatever depends only on them
+is done for all steps at once under `vmap`, and the loop keeps the rest: often just a running total.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import ParamSpec
+
+import jax
+from jax import lax
+from jax.extend.core import JaxprEqn, Literal
+from jaxtyping import Array, PyTree
+
+from jaxfish.inference import jaxprs
+from jaxfish.inference.jaxprs import Program, Variable
+
+P = ParamSpec("P")
+Scope = dict[Variable, Array]
+
+_MOST_NUMBERS = 20_000_000  # in one array that holds all the steps
+
+
+def vectorised(function: Callable[P, PyTree]) -> Callable[P, PyTree]:
+    """The same function, with its loops rewritten."""
+
+    def rewritten(*arguments: P.args, **keywords: P.kwargs) -> PyTree:
+        program, shapes = jax.make_jaxpr(
+            lambda: function(*arguments, **keywords), return_shape=True
+        )()
+        return jax.tree.unflatten(jax.tree.structure(shapes), _call(program, []))
+
+    return rewritten
+
+
+def _call(program: Program, inputs: Sequence[Array]) -> list[Array]:
+    """Evaluate a program, with its loops rewritten and the functions that it calls inlined."""
+    jaxpr = jaxprs.opened(program)
+    scope = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
+    for equation in jaxpr.eqns:
+        values, name = _read(scope, equation.invars), equation.primitive.name
+        if name == "jit":
+            results: Sequence[Array] = _call(equation.params["jaxpr"], values)
+        elif name == "scan" and equation.params["length"] and not equation.effects:
+            results = _Loop(equation, values).run()
+        else:
+            results = jaxprs.bind(equation, values)
+        scope.update(zip(equation.outvars, results, strict=True))
+    return _read(scope, jaxpr.outvars)
+
+
+def _read(scope: Scope, atoms: Sequence[Variable]) -> list[Array]:
+    return [atom.val if isinstance(atom, Literal) else scope[atom] for atom in atoms]
+
+
+class _Loop:
+    """One scan, whose own inner loops have been rewritten."""
+
+    def __init__(self, equation: JaxprEqn, values: list[Array]) -> None:
+        self.equation, self.values, body = equation, values, equation.params["jaxpr"]
+        shapes = [
+            jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in body.in_avals
+        ]
+        program = jax.make_jaxpr(lambda *inputs: _call(body, inputs))(*shapes)
+        self.body = jaxprs.opened(program)
+        self.constants, self.carry, self.scanned = (
+            dict(zip(self.body.invars[part], values[part], strict=True))
+            for part in jaxprs.scan_parts(equation)
+        )
+        self.constants.update(zip(self.body.constvars, program.consts, strict=True))
+        self.next = dict(zip(self.carry, self.body.outvars, strict=False))
+
+    def run(self) -> Sequence[Array]:
+        counters = self._counters()
+        state = [variable for variable in self.carry if variable not in counters]
+        stepwise, varying = self._reached(state), self._reached([*counters, *self.scanned])
+        batched = varying - stepwise
+        largest = max((variable.aval.size for variable in batched), default=0)
+        if largest * self.equation.params["length"] > _MOST_NUMBERS:
+            return jaxprs.bind(self.equation, self.values)
+
+        outputs = self.body.outvars[len(self.carry) :]
+        used = [x for step in self.body.eqns if step.outvars[0] in stepwise for x in step.invars]
+        used = jaxprs.variables([*used, *(self.next[x] for x in state), *outputs])
+        inputs = [x for x in dict.fromkeys(used) if x not in stepwise]
+        same, each = [x for x in inputs if x not in batched], [x for x in inputs if x in batched]
+        fixed = dict(zip(same, self._compute(same, {}), strict=True))
+
+        ends, counted = self._scan(counters, counters, {}, {})
+        slices = dict(zip(counters, counted, strict=True)) | self.scanned
+        at_once = jax.vmap(
+            lambda *step: self._compute(each, dict(zip(slices, step, strict=True))),
+            axis_size=self.equation.params["length"],
+        )
+        prepared = dict(zip(each, at_once(*slices.values()), strict=True))
+        last, stacked = self._scan(state, outputs, fixed, prepared)
+        return [*_read(ends | last, list(self.carry)), *stacked]
+
+    def _counters(self) -> list[Variable]:
+        """The whole numbers in the carry that follow from one another and from constants alone."""
+        counters = [x for x in self.carry if x.aval.shape == () and x.aval.dtype.kind in "iu"]
+        while True:
+            others = self._reached(x for x in (*self.carry, *self.scanned) if x not in counters)
+            kept = [x for x in counters if others.isdisjoint(jaxprs.variables([self.next[x]]))]
+            if kept == counters:
+                return counters
+            counters = kept
+
+    def _reached(self, sources: Iterable[Variable]) -> set[Variable]:
+        reached = set(sources)
+        for step in self.body.eqns:
+            if reached.intersection(jaxprs.variables(step.invars)):
+                reached.update(step.outvars)
+        return reached
+
+    def _compute(self, outputs: Sequence[Variable], given: Scope) -> list[Array]:
+        """Part of the body, from the constants and whatever else is `given`."""
+        scope = self.constants | given
+        missing = [step for step in self.body.eqns if not all(x in scope for x in step.outvars)]
+        for step in jaxprs.needed(
+            missing, (x for x in jaxprs.variables(outputs) if x not in scope)
+        ):
+            results = jaxprs.bind(step, _read(scope, step.invars))
+            scope.update(zip(step.outvars, results, strict=True))
+        return _read(scope, outputs)
+
+    def _scan(
+        self, carry: list[Variable], outputs: Sequence[Variable], fixed: Scope, scanned: Scope
+    ) -> tuple[Scope, list[Array]]:
+        """A loop over part of the carry: its last values, and each step's `outputs`."""
+
+        def step(values: list[Array], slices: list[Array]) -> tuple[list[Array], list[Array]]:
+            given = fixed | dict(zip([*carry, *scanned], [*values, *slices], strict=True))
+            results = self._compute([*(self.next[x] for x in carry), *outputs], given)
+            return results[: len(carry)], results[len(carry) :]
+
+        params, first = self.equation.params, _read(self.carry, carry)
+        last, stacked = lax.scan(
+            step, first, list(scanned.values()), params["length"], params["reverse"]
+        )
+        return dict(zip(carry, last, strict=True)), stacked
