@@ -1,4 +1,4 @@
-"""Compiled kernels on disk, so that a built-in model is compiled once per machine.
+"""Compiled kernels on disk, so that a model is compiled once per machine.
 
 Whatever goes wrong here costs a compilation and nothing else. Entries hold machine code,
 so the cache is used only if no one else can write to it.

@@ -3,7 +3,9 @@
 import contextlib
 import dataclasses
 import functools
+import hashlib
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
@@ -29,6 +31,7 @@ _tracing = threading.RLock()  # tracing holds the interpreter, so in turns one c
 _CPU_OPTIONS: _Options = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
 )
+_MANY_NUMBERS = 10_000  # in arguments this large, the newer one's gathers and scatters repay it
 # A built-in model's arrays are too small to share between threads, and cores take whole fits.
 _SMALL_ARRAYS: _Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _ROUGH: _Options = {
@@ -49,7 +52,7 @@ class Signature(NamedTuple):
     kernel: Callable[..., PyTree]
     structure: PyTreeDef
     leaves: tuple[tuple[tuple[int, ...], str], ...]  # shape and type
-    persistent: bool
+    persistent: bool  # whether jaxfish's own source determines the code
 
 
 class Call:
@@ -106,7 +109,9 @@ def jitted(signature: Signature, batch: int | None) -> tuple[Wrapped, list[jax.S
 
     lead = () if batch is None else (batch,)
     leaves = [jax.ShapeDtypeStruct(lead + shape, kind) for shape, kind in signature.leaves]
-    return jax.jit(flat if batch is None else jax.vmap(flat)), leaves
+    # A program's text does not say which arguments were dropped, and that text may be its key.
+    function = flat if batch is None else jax.vmap(flat)
+    return jax.jit(function, keep_unused=not signature.persistent), leaves
 
 
 def executable(signature: Signature, batch: int | None) -> Compiled:
@@ -149,32 +154,58 @@ def _is_rough() -> bool:
     return _quick.is_set() and on_cpu()
 
 
-def _descriptions(signature: Signature, batch: int | None, rough: bool) -> dict[bool, str]:
-    """Of the stored kernels that would serve, by whether they are rough. A fast one comes first."""
-    name = f"{signature.kernel.__module__}.{signature.kernel.__qualname__}"
+def _descriptions(
+    signature: Signature, batch: int | None, rough: bool, lowered: Lowered | None = None
+) -> dict[bool, str]:
+    """Of the stored kernels that would serve, by whether they are rough. A fast one comes first.
+
+    A built-in model is known by its name, which saves tracing it. A user's is known only by its
+    whole program, constants and all; unless that calls back to Python, which it cannot describe.
+    """
+    if signature.persistent or lowered is None:
+        name = f"{signature.kernel.__module__}.{signature.kernel.__qualname__}"
+        code = (name, signature.structure)
+    elif "callback" in (text := lowered.as_text()):
+        return {}
+    else:
+        code = (hashlib.sha256(text.encode()).hexdigest(), lowered.out_tree)
     settings = [jax.config.values.get(setting) for setting in _COMPILED_IN]
-    description = repr((name, signature.structure, signature.leaves, batch, settings))
-    return {kind: f"{description} {kind}" for kind in (False, rough) if signature.persistent}
+    description = repr((code, signature.leaves, batch, settings))
+    return {kind: f"{description} {kind}" for kind in (False, rough)}
 
 
 def _obtain(
     signature: Signature, batch: int | None, rough: bool, lowered: Lowered | None = None
 ) -> tuple[Compiled, bool]:
     """From the disk, or else from the compiler; and whether it is rough."""
-    descriptions = _descriptions(signature, batch, rough)
+    if not signature.persistent:
+        lowered = lowered or _lower(signature, batch)
+    descriptions = _descriptions(signature, batch, rough, lowered)
     for kind, description in descriptions.items():
         if stored := cache.load(description):
             return stored, kind
-    options = _CPU_OPTIONS | (_SMALL_ARRAYS if signature.persistent else {})
-    options |= _ROUGH if rough else {}
-    compiled = _compile(lowered or _lower(signature, batch), options if on_cpu() else {})
-    if signature.persistent:
+    if not signature.persistent:
+        logger.info(COMPILING)
+    compiled = _compile(lowered or _lower(signature, batch), _options(signature, rough))
+    if descriptions:
         cache.store(descriptions[rough], compiled)
     return compiled, rough
 
 
+def _options(signature: Signature, rough: bool) -> _Options:
+    if not on_cpu():
+        return {}
+    if signature.persistent:
+        options = _CPU_OPTIONS | _SMALL_ARRAYS
+    else:
+        numbers = sum(math.prod(shape) for shape, _ in signature.leaves)
+        options = _CPU_OPTIONS if numbers < _MANY_NUMBERS else {}
+    return options | (_ROUGH if rough else {})
+
+
 def _lower(signature: Signature, batch: int | None) -> Lowered:
-    logger.info(COMPILING)
+    if signature.persistent:
+        logger.info(COMPILING)
     logger.debug("Compiling %s", signature.kernel.__qualname__)
     function, leaves = jitted(signature, batch)
     with _tracing, jax.enable_x64(True):
