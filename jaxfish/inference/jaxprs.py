@@ -1,14 +1,17 @@
-"""Reading JAX's traced programs, in ways that hold across its versions."""
+"""Reading and running JAX's traced programs, in ways that hold across its versions."""
 
 import linecache
 import sysconfig
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn, Literal
+from jaxtyping import Array
+
+from jaxfish.aliases import T
 
 Program = Any  # a jaxpr, open or closed: versions of JAX differ in their classes
 Variable = Any  # of a jaxpr, or a literal: JAX has no public type for the two
@@ -60,6 +63,45 @@ def bind(equation: JaxprEqn, inputs: Sequence[object]) -> Sequence[Any]:
     with source_info_util.user_context(equation.source_info.traceback), equation.ctx.manager:
         result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return result if primitive.multiple_results else [result]
+
+
+def read(scope: Mapping[Variable, Any], atoms: Iterable[Variable]) -> list[Any]:
+    return [atom.val if isinstance(atom, Literal) else scope[atom] for atom in atoms]
+
+
+def run(steps: Iterable[JaxprEqn], scope: Mapping[Variable, Any]) -> dict[Variable, Any]:
+    """`scope`, with what these equations add to it."""
+    scope = dict(scope)
+    for step in steps:
+        scope.update(zip(step.outvars, bind(step, read(scope, step.invars)), strict=True))
+    return scope
+
+
+def reached(steps: Iterable[JaxprEqn], sources: Iterable[Variable]) -> set[Variable]:
+    """The sources, and all that depends on them."""
+    found = set(sources)
+    for step in steps:
+        if found.intersection(variables(step.invars)):
+            found.update(step.outvars)
+    return found
+
+
+def hoisted(function: Callable[[Array], T], like: Array) -> Callable[[Array], T]:
+    """Do now whatever does not depend on the argument. XLA would do it anew in a loop."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(like)
+    jaxpr = opened(program)
+    steps = needed(jaxpr.eqns, jaxpr.outvars)
+    varying = reached(steps, jaxpr.invars)
+    constants = dict(zip(jaxpr.constvars, program.consts, strict=True))
+    scope = run((step for step in steps if step.outvars[0] not in varying), constants)
+
+    def rest(x: Array) -> T:
+        found = run(
+            (step for step in steps if step.outvars[0] in varying), scope | {jaxpr.invars[0]: x}
+        )
+        return cast(T, jax.tree.unflatten(jax.tree.structure(shapes), read(found, jaxpr.outvars)))
+
+    return rest
 
 
 def scan_parts(equation: JaxprEqn) -> tuple[slice, slice, slice]:

@@ -113,7 +113,7 @@ def test_sparse_algebra_equals_dense_on_random_patterns(seed, tree, monkeypatch)
         monkeypatch.setattr(dissection, "_MOVE", 0)
         levels = dissection.dissect(pattern, band.border)
         structure = dissection.multifrontal(pattern, levels, band.border)
-        assert len(structure.levels) > 1
+        assert len(levels.levels) > 1
     other = matrix**2
 
     @jax.jit

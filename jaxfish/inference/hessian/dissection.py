@@ -1,8 +1,10 @@
 """From a symmetric pattern to a `Multifrontal`, by nested dissection (George 1973)."""
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pymetis
 from scipy import sparse
@@ -10,11 +12,12 @@ from scipy.sparse import csgraph
 
 from jaxfish.aliases import from_numpy
 from jaxfish.inference.hessian.colouring import colouring
-from jaxfish.inference.hessian.frontal import Level, Multifrontal
+from jaxfish.inference.hessian.frontal import Links, Multifrontal, Stage
 from jaxfish.inference.hessian.patterns import Pattern, entry_pairs
 
 _MOVE = 40  # the multiplications that take as long as moving one number from child to parent
 _CALL = 100_000  # and as long as the calls to LAPACK for one front
+_MOST_STAGES, _PADDING = 5, 1.4  # fewer stages may take this many times the work
 
 
 class Front(NamedTuple):
@@ -22,17 +25,54 @@ class Front(NamedTuple):
     boundary: np.ndarray
 
 
+class Shape(NamedTuple):
+    """Of the fronts at some depths, once they are padded."""
+
+    depths: range
+    pivots: int
+    boundary: int
+
+    @property
+    def fronts(self) -> int:
+        return sum(2**depth for depth in self.depths)
+
+    @property
+    def work(self) -> int:
+        return self.fronts * ((self.pivots + _MOVE) * (self.pivots + self.boundary) ** 2 + _CALL)
+
+
 class Tree(NamedTuple):
-    levels: list[list[Front]]  # from the root down
+    levels: list[list[Front]]  # from the root down; front i's children are 2i and 2i + 1
 
     @property
     def stored(self) -> int:
-        return sum(n * p * (p + b) for n, p, b in map(_padded, self.levels))
+        return sum(s.fronts * s.pivots * (s.pivots + s.boundary) for s in self.stages())
 
     @property
     def work(self) -> float:
-        shapes = map(_padded, self.levels)
-        return float(sum(n * ((p + _MOVE) * (p + b) ** 2 + _CALL) for n, p, b in shapes))
+        return _work(self.stages())
+
+    def stages(self) -> list[Shape]:
+        """From the leaves up. Each adds to the time to compile, so they are as few as will do."""
+        sizes = np.array([np.max([list(map(len, f)) for f in level], 0) for level in self.levels])
+        depth = len(sizes)
+
+        def shapes(cuts: tuple[int, ...]) -> list[Shape]:
+            runs = [range(*ends) for ends in itertools.pairwise((0, *cuts, depth))][::-1]
+            return [
+                Shape(run, max(int(sizes[run, 0].max()), 1), int(sizes[run[0] :, 1].max()) + 1)
+                for run in runs
+            ]
+
+        choices = [
+            min(map(shapes, itertools.combinations(range(1, depth), cuts)), key=_work)
+            for cuts in range(min(depth, _MOST_STAGES))
+        ]
+        return next(each for each in choices if _work(each) <= _PADDING * _work(choices[-1]))
+
+
+def _work(stages: list[Shape]) -> float:
+    return float(sum(shape.work for shape in stages))
 
 
 def dissect(pattern: Pattern, hubs: np.ndarray) -> Tree:
@@ -79,51 +119,76 @@ def _halves(graph: Pattern) -> list[np.ndarray]:
 
 def multifrontal(pattern: Pattern, tree: Tree, hubs: np.ndarray) -> Multifrontal:
     """`pattern` is symmetric, with a full diagonal."""
-    size, fronts = pattern.shape[0], tree.levels[::-1]
-    pivots = [_table([f.pivots for f in level], _padded(level)[1], size) for level in fronts]
-    edges = [_table([f.boundary for f in level], _padded(level)[2], size) for level in fronts]
-    rows = [np.hstack(pair) for pair in zip(pivots, edges, strict=True)]
+    size, shapes = pattern.shape[0], tree.stages()
+    links, pivots, rows = zip(*(_link(tree, shape, size) for shape in shapes), strict=True)
     position = np.argsort(np.concatenate([each.ravel() for each in pivots]), kind="stable")[:size]
     starts = np.cumsum([0, *(each.size for each in pivots)])
 
     # An entry belongs to the front in which the earlier of its two effects is a pivot.
     early, late = entry_pairs(pattern)
     early, late = np.where(position[early] > position[late], (late, early), (early, late))
-    levels = []
-    for depth, (start, end) in enumerate(itertools.pairwise(starts)):
-        count, height = pivots[depth].shape[1], rows[depth].shape[1]
-        (own,) = np.nonzero((start <= position[early]) & (position[early] < end))
-        front, column = np.divmod(position[early[own]] - start, count)
-        row = _find(rows[depth], front, late[own], size)
-        padded_front, padding = np.nonzero(pivots[depth] == size)
-        front, row = np.append(front, padded_front), np.append(row, padding)
-
-        in_parent, in_child = np.zeros_like(edges[depth]), np.zeros((0, height), int)
-        if depth + 1 < len(rows):
-            parents = np.arange(len(in_parent))[:, None] // 2
-            in_parent = _find(rows[depth + 1], parents, edges[depth], size)
-        if depth:
-            children = np.arange(len(edges[depth - 1]))[:, None]
-            in_child = _find(edges[depth - 1], children, rows[depth].repeat(2, 0), size)
+    stages = []
+    for i, shape in enumerate(shapes):
+        (own,) = np.nonzero((starts[i] <= position[early]) & (position[early] < starts[i + 1]))
+        front, column = np.divmod(position[early[own]] - starts[i], shape.pivots)
+        row = _find(rows[i], front, late[own], size)
+        padded, padding = np.nonzero(pivots[i] == size)
+        place = np.append(front, padded), np.append(row, padding), np.append(column, padding)
         entries = np.append(own, np.full(len(padding), len(early)))
-        places = (front * height + row) * count + np.append(column, padding)
-        indices = (pivots[depth], in_parent, in_child, entries, places)
-        levels.append(from_numpy(Level, *(each.astype(np.int32) for each in indices)))
+        places = np.ravel_multi_index(place, (*rows[i].shape, shape.pivots))
+        indices = jax.tree.map(np.int32, (links[i], pivots[i], entries, places))
+        stages.append(from_numpy(Stage, _slots(tree, shape), *indices))
 
-    stored = np.concatenate([level.entries for level in levels])
+    stored = np.concatenate([stage.entries for stage in stages])
     return from_numpy(
         Multifrontal,
         **colouring(pattern, hubs),
-        levels=tuple(levels),
+        stages=tuple(stages),
         position=position,
         entry_position=np.argsort(stored, kind="stable")[: len(early)],
     )
 
 
-def _padded(level: list[Front]) -> tuple[int, int, int]:
-    """The number of fronts, and the room that each has for pivots and for its boundary."""
-    pivots, boundary = (max(map(len, each)) for each in zip(*level, strict=True))
-    return len(level), max(pivots, 1), boundary + 1
+def _slots(tree: Tree, shape: Shape) -> tuple[int, int, int]:
+    """Within a stage, two for each depth are enough. Leaves have two more, for no children."""
+    below = shape.depths.stop
+    return 2**below if below < len(tree.levels) else 2, 2 * len(shape.depths), 2 ** shape.depths[0]
+
+
+def _link(tree: Tree, shape: Shape, size: int) -> tuple[Links, np.ndarray, np.ndarray]:
+    """A stage's links, and the effects that are its fronts' pivots and their rows."""
+    depths, (incoming, within, _) = shape.depths, _slots(tree, shape)
+
+    def children_first(depth: int, number: int) -> Iterator[tuple[int, int]]:
+        if depth in depths:
+            yield from children_first(depth + 1, 2 * number)
+            yield from children_first(depth + 1, 2 * number + 1)
+            yield depth, number
+
+    def slot(depth: int, number: int) -> int:
+        if depth == depths.stop:
+            return number % incoming
+        if depth == depths.start:
+            return incoming + within + number
+        return incoming + 2 * depths.index(depth) + number % 2
+
+    def boundary(depth: int, number: int) -> np.ndarray:
+        return tree.levels[depth][number].boundary if depth < len(tree.levels) else np.zeros(0, int)
+
+    nodes = [x for top in range(2**depths.start) for x in children_first(depths.start, top)]
+    children = [(depth + 1, 2 * number + i) for depth, number in nodes for i in (0, 1)]
+    pivots = _table([tree.levels[d][n].pivots for d, n in nodes], shape.pivots, size)
+    rows = np.hstack([pivots, _table([boundary(*x) for x in nodes], shape.boundary, size)])
+    edges = _table([boundary(*x) for x in children], shape.boundary, size)
+    numbers = np.arange(len(children))[:, None]
+    links = from_numpy(
+        Links,
+        slot=np.array([slot(*x) for x in nodes]),
+        children=np.reshape([slot(*x) for x in children], (-1, 2)),
+        in_child=_find(edges, numbers, rows.repeat(2, 0), size).reshape(len(nodes), 2, -1),
+        in_front=_find(rows, numbers // 2, edges, size).reshape(len(nodes), 2, -1),
+    )
+    return links, pivots, rows
 
 
 def _table(rows: list[np.ndarray], width: int, padding: int) -> np.ndarray:

@@ -6,132 +6,191 @@ the pivots, and then those further up that they are linked to, its boundary.
     F = | F₁₁  F₂₁ᵀ |     Eliminating the pivots leaves F₂₂ − F₂₁ F₁₁⁻¹ F₂₁ᵀ,
         | F₂₁  F₂₂  |     which is added into the parent's front.
 
-The fronts of one depth are padded to one shape, so each level is a few batched matrix products.
-Takahashi's recursion runs back down the tree, and gives H⁻¹ within every front.
+Takahashi's recursion runs back down the tree, and gives H⁻¹ within every front. Fronts of about one
+size are padded to one shape and taken by one `scan`, so the program stays small however large H is.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, Float, Int, PyTree, Scalar
 
-from jaxfish.inference.hessian.linalg import inverse_root, log_determinant_from
+from jaxfish.inference.hessian.linalg import Matrix, inverse_root, log_determinant_from
 from jaxfish.inference.hessian.structure import Coloured, Columns
 
 Fronts = Float[Array, "front row column"]
 
 
-class Level(eqx.Module):
-    """Front i's children are 2i and 2i + 1. Every boundary ends in padding, which holds zeros."""
+class Links(NamedTuple):
+    """How fronts hand on their boundaries' blocks, which wait in numbered slots.
 
+    Every boundary ends in padding, which holds zeros.
+    """
+
+    slot: Int[Array, " front"]
+    children: Int[Array, "front 2"]  # their slots
+    in_child: Int[Array, "front 2 row"]  # each row's place in the child's boundary
+    in_front: Int[Array, "front 2 boundary"]  # each row of the child's boundary, in this front
+
+
+class Stage(eqx.Module):
+    """Some neighbouring depths of the tree, with every child before its parent."""
+
+    # The slots are in three runs: those from the stage below, the stage's own, those for the next.
+    slots: tuple[int, int, int] = eqx.field(static=True)
+    links: Links
     pivots: Int[Array, "front pivot"]  # one past the last effect for padding
-    in_parent: Int[Array, "front boundary"]  # each row's place in the parent's front
-    in_child: Int[Array, "child row"]  # each row's place in the child's boundary
     entries: Int[Array, " own"]  # those in the pivots' columns; one past the last for padding's 1
     places: Int[Array, " own"]  # where they lie in those columns, laid end to end
 
+    @property
+    def boundary(self) -> int:
+        return self.links.in_front.shape[2]
+
     def columns(self, entries: Array) -> Fronts:
-        """The pivots' columns of the matrix itself; below the diagonal only."""
-        (fronts, pivots), boundary = self.pivots.shape, self.in_parent.shape[1]
-        flat = jnp.zeros(fronts * (pivots + boundary) * pivots)
+        """The pivots' columns of the matrix itself, from the diagonal down."""
+        fronts, pivots = self.pivots.shape
+        flat = jnp.zeros(fronts * (pivots + self.boundary) * pivots)
         flat = flat.at[self.places].set(entries[self.entries], unique_indices=True)
-        return flat.reshape(fronts, pivots + boundary, pivots)
-
-    def inherited(self, updates: Fronts | None, rows: slice, columns: slice | None) -> Array | int:
-        """The sum of what each front's children leave to these rows and columns of it."""
-        if updates is None:
-            return 0
-        taken = _take(
-            updates, self.in_child[:, rows], self.in_child[:, columns] if columns else None
-        )
-        return taken[0::2] + taken[1::2]
-
-    def handed_down(self, parents: Fronts, square: bool = False) -> Fronts:
-        """The rows of each parent's front, and the columns if `square`, in a child's boundary."""
-        if len(parents) == len(self.in_parent):  # the root
-            return parents
-        rows = self.in_parent.reshape(len(parents), 2, -1)
-        taken = jax.vmap(_take, (None, 1, 1), 1)(parents, rows, rows if square else None)
-        return lax.collapse(taken, 0, 2)
+        return flat.reshape(fronts, -1, pivots)
 
 
 class Multifrontal(Coloured):
     """`dissection` works the indices out."""
 
-    levels: tuple[Level, ...]  # from the leaves to the root
-    position: Int[Array, " random"]  # among all the levels' pivots
-    entry_position: Int[Array, " entry"]  # among all the levels' entries
+    stages: tuple[Stage, ...]  # from the leaves to the root
+    position: Int[Array, " random"]  # among all the stages' pivots
+    entry_position: Int[Array, " entry"]  # among all the stages' entries
 
+    @jax.jit
     def factor(self, entries: Array) -> "FrontalFactor":
-        entries, updates, roots, multipliers = jnp.append(entries, 1.0), None, [], []
+        def eliminate(inherited: Matrix, columns: Matrix) -> tuple[Matrix, "_Eliminated"]:
+            count = columns.shape[1]
+            own, below = jnp.split(columns + inherited[:, :count], [count])
+            root = inverse_root(jnp.where(jnp.tri(count, dtype=bool), own, own.T))
+            lower = below @ root.T
+            return inherited[count:, count:] - lower @ lower.T, _Eliminated(root, lower @ root)
+
         # Where the indices are constants, XLA would otherwise expand them as it compiles.
-        structure = lax.optimization_barrier(self)
-        for level in structure.levels:
-            count = level.pivots.shape[1]
-            own, rest = slice(count), slice(count, None)
-            columns = level.columns(entries) + level.inherited(updates, slice(None), own)
-            root = inverse_root(jnp.tril(columns[:, own]) + jnp.tril(columns[:, own], -1).mT)
-            lower = columns[:, rest] @ root.mT
-            updates = level.inherited(updates, rest, rest) - lower @ lower.mT
-            roots.append(root)
-            multipliers.append(lower @ root)
-        return FrontalFactor(structure, roots, multipliers)
+        structure, entries = lax.optimization_barrier(self), jnp.append(entries, 1.0)
+        columns = [stage.columns(entries) for stage in structure.stages]
+        return FrontalFactor(structure, _upward(structure.stages, eliminate, columns))
+
+
+class _Eliminated(NamedTuple):
+    root: Array  # F₁₁⁻¹ = rootᵀ root
+    multiplier: Array  # F₂₁ F₁₁⁻¹
 
 
 class FrontalFactor(NamedTuple):
     structure: Multifrontal
-    roots: list[Fronts]  # F₁₁⁻¹ = rootᵀ root
-    multipliers: list[Fronts]  # F₂₁ F₁₁⁻¹
+    fronts: list[_Eliminated]  # of each stage
 
     def log_determinant(self) -> Scalar:
-        return sum(map(log_determinant_from, self.roots), jnp.zeros(()))
+        return sum((log_determinant_from(each.root) for each in self.fronts), jnp.zeros(()))
 
     def solve(self, right: Columns) -> Columns:
-        updates, whitened = None, []
-        for (level, root, multiplier), own in zip(self._steps(), self._split(right), strict=True):
-            count = own.shape[1]
-            own += level.inherited(updates, slice(count), None)
-            updates = level.inherited(updates, slice(count, None), None) - multiplier @ own
-            whitened.append(root @ own)
-        return self._back_substitute(whitened)
+        def forward(inherited: Array, given: tuple[_Eliminated, Array]) -> tuple[Array, Array]:
+            (root, multiplier), own = given
+            own += inherited[: len(own)]
+            return inherited[len(own) :] - multiplier @ own, root @ own
+
+        given = list(zip(self.fronts, self._split(right), strict=True))
+        return self._back_substitute(_upward(self.structure.stages, forward, given, right.shape[1]))
 
     def correlate(self, noise: Columns) -> Columns:
         return self._back_substitute(self._split(noise))
 
     def inverse_entries(self) -> Array:
-        inverse, found = jnp.zeros((1, 1, 1)), []
-        for level, root, multiplier in reversed(self._steps()):
-            outer = level.handed_down(inverse, square=True)
-            below = -outer @ multiplier
-            columns = jnp.concatenate([root.mT @ root - multiplier.mT @ below, below], 1)
-            inverse = jnp.concatenate([columns, jnp.concatenate([below.mT, outer], 1)], 2)
-            found.append(columns.ravel()[level.places])
-        entries = jnp.concatenate(found[::-1])[self.structure.entry_position]
-        return entries.at[len(self.structure.colour) :].multiply(2)  # each stands for two
+        def takahashi(outer: Matrix, front: _Eliminated) -> tuple[Matrix, Matrix]:
+            below = -outer @ front.multiplier
+            columns = jnp.vstack([front.root.T @ front.root - front.multiplier.T @ below, below])
+            return jnp.hstack([columns, jnp.vstack([below.T, outer])]), columns
 
-    def _steps(self) -> list[tuple[Level, Fronts, Fronts]]:
-        return list(zip(self.structure.levels, self.roots, self.multipliers, strict=True))
+        stages = self.structure.stages
+        columns = _downward(stages, takahashi, self.fronts)
+        found = [each.ravel()[stage.places] for each, stage in zip(columns, stages, strict=True)]
+        entries = jnp.concatenate(found)[self.structure.entry_position]
+        return entries.at[len(self.structure.colour) :].multiply(2)  # each stands for two
 
     def _split(self, columns: Columns) -> list[Fronts]:
         padded = jnp.pad(columns, ((0, 1), (0, 0)))
-        return [padded[level.pivots] for level in self.structure.levels]
+        return [padded[stage.pivots] for stage in self.structure.stages]
 
     def _back_substitute(self, whitened: list[Fronts]) -> Columns:
-        front, found = jnp.zeros((1, 1, whitened[0].shape[2])), []
-        for (level, root, multiplier), own in zip(self._steps()[::-1], whitened[::-1], strict=True):
-            outer = level.handed_down(front)
-            own = root.mT @ own - multiplier.mT @ outer
-            front = jnp.concatenate([own, outer], 1)
-            found.append(lax.collapse(own, 0, 2))
-        return jnp.concatenate(found[::-1])[self.structure.position]
+        def backward(outer: Array, given: tuple[_Eliminated, Array]) -> tuple[Array, Array]:
+            (root, multiplier), own = given
+            own = root.T @ own - multiplier.T @ outer
+            return jnp.vstack([own, outer]), own
+
+        given = list(zip(self.fronts, whitened, strict=True))
+        found = _downward(self.structure.stages, backward, given, whitened[0].shape[2])
+        return jnp.vstack([lax.collapse(each, 0, 2) for each in found])[self.structure.position]
 
 
-@jax.vmap
-def _take(matrix: Array, rows: Array, columns: Array | None) -> Array:
-    taken = matrix.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    if columns is None:
-        return taken
-    return taken.at[:, columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+Step = Callable[[Array, PyTree], tuple[Array, PyTree]]
+
+
+def _upward(
+    stages: Sequence[Stage], step: Step, given: Sequence[PyTree], columns: int | None = None
+) -> list[PyTree]:
+    """`step` turns what a front's children left into what it leaves: a square, or `columns`."""
+
+    def visit(slots: Fronts, front: tuple[Links, PyTree]) -> tuple[Fronts, PyTree]:
+        links, given = front
+        left, right = (
+            _take(slots[links.children[i]], links.in_child[i], square=columns is None)
+            for i in (0, 1)
+        )
+        block, result = step(lax.optimization_barrier(left + right), given)
+        return lax.dynamic_update_index_in_dim(slots, block, links.slot, 0), result
+
+    slots, results = jnp.zeros((0, 0, 0)), []
+    for stage, each in zip(stages, given, strict=True):
+        empty = _empty_slots(stage, columns)
+        slots = lax.dynamic_update_slice(empty, slots, (0, 0, 0))
+        slots, result = lax.scan(visit, slots, (stage.links, each))
+        slots = slots[-stage.slots[2] :]
+        results.append(result)
+    return results
+
+
+def _downward(
+    stages: Sequence[Stage], step: Step, given: Sequence[PyTree], columns: int | None = None
+) -> list[PyTree]:
+    """`step` extends a front's boundary's block to the whole front, which its children share."""
+
+    def visit(slots: Fronts, front: tuple[Links, PyTree]) -> tuple[Fronts, PyTree]:
+        links, given = front
+        whole, result = step(lax.optimization_barrier(slots[links.slot]), given)
+        whole = lax.optimization_barrier(whole)
+        for i in (0, 1):
+            block = _take(whole, links.in_front[i], square=columns is None)
+            slots = lax.dynamic_update_index_in_dim(slots, block, links.children[i], 0)
+        return slots, result
+
+    slots, results = None, []
+    for stage, each in zip(stages[::-1], given[::-1], strict=True):
+        empty, count = _empty_slots(stage, columns), stage.slots[2]
+        if slots is not None:
+            empty = empty.at[-count:].set(slots[:count, : empty.shape[1], : empty.shape[2]])
+        slots, result = lax.scan(visit, empty, (stage.links, each), reverse=True)
+        results.append(result)
+    return results[::-1]
+
+
+def _empty_slots(stage: Stage, columns: int | None) -> Fronts:
+    return jnp.zeros(
+        (sum(stage.slots), stage.boundary, stage.boundary if columns is None else columns)
+    )
+
+
+def _take(block: Matrix, rows: Array, square: bool) -> Matrix:
+    """One gather from a flat array, which XLA runs four times as fast as one for each axis."""
+    if square:
+        block, rows = block.ravel(), rows[:, None] * block.shape[1] + rows[None]
+    return block.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)

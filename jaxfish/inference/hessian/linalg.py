@@ -35,7 +35,7 @@ def eigh(matrix: Matrix) -> tuple[Float[Array, " n"], Matrix]:
 eigh.def_vmap(lambda size, batched, matrices: (eigh(matrices), (True, True)))
 
 
-def inverse_root(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+def inverse_root(matrix: Matrix) -> Matrix:
     """The lower triangular W with WᵀW = matrix⁻¹; NaN unless `matrix` is positive definite."""
     if matrix.shape[-1] <= 1:
         return lax.rsqrt(jnp.where(matrix > 0, matrix, jnp.nan))

@@ -45,12 +45,20 @@ def evaluate(objective: Objective, fixed: Fixed, guess: Random) -> Point:
 
 
 def point_at(objective: Objective, fixed: Fixed, mode: Random) -> Point:
-    laplace = jax.value_and_grad(partial(at_mode, objective), argnums=(0, 1), has_aux=True)
-    (value, (_, hessian)), (by_fixed, by_random) = laplace(fixed, mode)
+    structure = objective.structure
+
+    def terms(fixed: Fixed, random: Random) -> tuple[Scalar, Array]:
+        return derivatives(structure, partial(objective.joint, fixed), random)[::2]
+
+    # φ and its gradient, as `at_mode` would give them; but one factor also serves the solves.
+    (joint, hessian), pull_back = jax.vjp(terms, fixed, mode)
+    factor = structure.factor(hessian)
+    value = joint + factor.log_determinant() / 2 - mode.size * HALF_LOG_TWO_PI
+    by_fixed, by_random = pull_back((jnp.ones(()), factor.inverse_entries() / 2))
 
     score = jax.grad(objective.joint, argnums=(0, 1))
     fixed_block, cross_block = jax.jacfwd(score)(fixed, mode)
-    solved = objective.structure.factor(hessian).solve(jnp.column_stack([by_random, -cross_block]))
+    solved = factor.solve(jnp.column_stack([by_random, -cross_block]))
     multiplier, slope = solved[:, 0], solved[:, 1:].T
     gradient = by_fixed + slope @ by_random
     return Point(fixed, mode, value, gradient, fixed_block + slope @ cross_block, slope, multiplier)

@@ -1,6 +1,7 @@
 """The inner problem: the random effects' mode, by a damped Newton method."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from jaxfish.inference.hessian.structure import Columns, Structure
+from jaxfish.inference.hessian.structure import Coloured, Columns, Structure
+from jaxfish.inference.jaxprs import hoisted
 from jaxfish.inference.model.objective import Random
 
 _MAX_EVALUATIONS = 200
@@ -36,8 +38,14 @@ class Newton(NamedTuple):
 def find_mode(structure: Structure, joint: Callable[[Random], Scalar], start: Random) -> Random:
     """The minimum of `joint`, or NaN where none with a positive definite Hessian is found."""
 
+    expand: Callable[[Random], tuple[Scalar, Random, Array]] = partial(
+        derivatives, structure, joint
+    )
+    if isinstance(structure, Coloured):  # a field's own determinant, say, is the same at every step
+        expand = hoisted(expand, start)
+
     def newton(point: Random) -> Newton:
-        value, gradient, hessian = derivatives(structure, joint, point)
+        value, gradient, hessian = expand(point)
         solved, convex = damped_solve(structure, hessian, gradient[:, None])
         return Newton(value, gradient, -solved[:, 0], convex)
 

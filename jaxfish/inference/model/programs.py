@@ -33,7 +33,9 @@ from jaxfish.inference.jaxprs import (
 from jaxfish.inference.model.objective import Functions
 
 _INDEXING = ("gather", "scatter", "dynamic_slice", "dynamic_update_slice")
-_JAXS_OWN = re.compile(r"jax[/\\]_src[/\\](nn|numpy|scipy|lax[/\\]other)")
+_JAXS_OWN = re.compile(
+    r"jax[/\\]_src[/\\](nn|numpy|scipy|lax[/\\]other)|jaxfish[/\\]inference[/\\]"
+)
 _LONG = 2000  # operations; a program this long takes a minute or more to compile
 _PATIENCE = 5.0  # the seconds that tracing may take before it is remarked on
 
@@ -180,7 +182,7 @@ def _checking(functions: Functions) -> Callable[..., PyTree]:
 
 
 def _has_own_derivative(program: Program) -> bool:
-    """JAX's own elementary functions have rules too, but those never change."""
+    """JAX's functions and the engine's have rules too, but those never change."""
     calls = (
         x.params.get("call_jaxpr") for x in equations(program) if "custom_" in x.primitive.name
     )

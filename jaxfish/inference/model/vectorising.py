@@ -5,12 +5,12 @@ whole of `u` at every step. Here the counter's values are found first, whatever 
 is done for all steps at once under `vmap`, and the loop keeps the rest: often just a running total.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import ParamSpec
 
 import jax
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
 from jaxfish.inference import jaxprs
@@ -39,7 +39,7 @@ def _call(program: Program, inputs: Sequence[Array]) -> list[Array]:
     jaxpr = jaxprs.opened(program)
     scope = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
     for equation in jaxpr.eqns:
-        values, name = _read(scope, equation.invars), equation.primitive.name
+        values, name = jaxprs.read(scope, equation.invars), equation.primitive.name
         if name == "jit":
             results: Sequence[Array] = _call(equation.params["jaxpr"], values)
         elif name == "scan" and equation.params["length"] and not equation.effects:
@@ -47,11 +47,7 @@ def _call(program: Program, inputs: Sequence[Array]) -> list[Array]:
         else:
             results = jaxprs.bind(equation, values)
         scope.update(zip(equation.outvars, results, strict=True))
-    return _read(scope, jaxpr.outvars)
-
-
-def _read(scope: Scope, atoms: Sequence[Variable]) -> list[Array]:
-    return [atom.val if isinstance(atom, Literal) else scope[atom] for atom in atoms]
+    return jaxprs.read(scope, jaxpr.outvars)
 
 
 class _Loop:
@@ -74,7 +70,10 @@ class _Loop:
     def run(self) -> Sequence[Array]:
         counters = self._counters()
         state = [variable for variable in self.carry if variable not in counters]
-        stepwise, varying = self._reached(state), self._reached([*counters, *self.scanned])
+        stepwise, varying = (
+            jaxprs.reached(self.body.eqns, state),
+            jaxprs.reached(self.body.eqns, [*counters, *self.scanned]),
+        )
         batched = varying - stepwise
         largest = max((variable.aval.size for variable in batched), default=0)
         if largest * self.equation.params["length"] > _MOST_NUMBERS:
@@ -95,35 +94,24 @@ class _Loop:
         )
         prepared = dict(zip(each, at_once(*slices.values()), strict=True))
         last, stacked = self._scan(state, outputs, fixed, prepared)
-        return [*_read(ends | last, list(self.carry)), *stacked]
+        return [*jaxprs.read(ends | last, list(self.carry)), *stacked]
 
     def _counters(self) -> list[Variable]:
         """The whole numbers in the carry that follow from one another and from constants alone."""
         counters = [x for x in self.carry if x.aval.shape == () and x.aval.dtype.kind in "iu"]
         while True:
-            others = self._reached(x for x in (*self.carry, *self.scanned) if x not in counters)
+            others = jaxprs.reached(self.body.eqns, {*self.carry, *self.scanned} - {*counters})
             kept = [x for x in counters if others.isdisjoint(jaxprs.variables([self.next[x]]))]
             if kept == counters:
                 return counters
             counters = kept
 
-    def _reached(self, sources: Iterable[Variable]) -> set[Variable]:
-        reached = set(sources)
-        for step in self.body.eqns:
-            if reached.intersection(jaxprs.variables(step.invars)):
-                reached.update(step.outvars)
-        return reached
-
     def _compute(self, outputs: Sequence[Variable], given: Scope) -> list[Array]:
         """Part of the body, from the constants and whatever else is `given`."""
         scope = self.constants | given
         missing = [step for step in self.body.eqns if not all(x in scope for x in step.outvars)]
-        for step in jaxprs.needed(
-            missing, (x for x in jaxprs.variables(outputs) if x not in scope)
-        ):
-            results = jaxprs.bind(step, _read(scope, step.invars))
-            scope.update(zip(step.outvars, results, strict=True))
-        return _read(scope, outputs)
+        steps = jaxprs.needed(missing, (x for x in jaxprs.variables(outputs) if x not in scope))
+        return jaxprs.read(jaxprs.run(steps, scope), outputs)
 
     def _scan(
         self, carry: list[Variable], outputs: Sequence[Variable], fixed: Scope, scanned: Scope
@@ -135,7 +123,7 @@ class _Loop:
             results = self._compute([*(self.next[x] for x in carry), *outputs], given)
             return results[: len(carry)], results[len(carry) :]
 
-        params, first = self.equation.params, _read(self.carry, carry)
+        params, first = self.equation.params, jaxprs.read(self.carry, carry)
         last, stacked = lax.scan(
             step, first, list(scanned.values()), params["length"], params["reverse"]
         )
