@@ -1,10 +1,11 @@
 """Reading and running JAX's traced programs, in ways that hold across its versions."""
 
+import itertools
 import linecache
 import sysconfig
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, ParamSpec, cast
 
 import jax
 from jax.extend import source_info_util
@@ -15,6 +16,9 @@ from jaxfish.aliases import T
 
 Program = Any  # a jaxpr, open or closed: versions of JAX differ in their classes
 Variable = Any  # of a jaxpr, or a literal: JAX has no public type for the two
+Test = Callable[[JaxprEqn], bool]
+Rule = Callable[[JaxprEqn, Sequence[Array]], Sequence[Array] | None]
+P = ParamSpec("P")
 
 _LIBRARIES = (str(Path(jax.__file__).parents[1]), sysconfig.get_path("stdlib"))
 _PACKAGE = Path(__file__).parents[1]
@@ -24,19 +28,19 @@ def opened(program: Program) -> Program:
     return getattr(program, "jaxpr", program)
 
 
-def nested(program: Program) -> Iterator[Program]:
+def nested(program: Program, skipping: Test = lambda _: False) -> Iterator[Program]:
     """The program, and every one that it calls."""
     yield program
-    for equation in opened(program).eqns:
+    for equation in itertools.filterfalse(skipping, opened(program).eqns):
         for value in equation.params.values():
             for each in value if isinstance(value, tuple) else (value,):
                 if hasattr(opened(each), "eqns"):
-                    yield from nested(each)
+                    yield from nested(each, skipping)
 
 
-def equations(program: Program) -> Iterator[JaxprEqn]:
+def equations(program: Program, skipping: Test = lambda _: False) -> Iterator[JaxprEqn]:
     """At any depth."""
-    return (equation for part in nested(program) for equation in opened(part).eqns)
+    return (equation for part in nested(program, skipping) for equation in opened(part).eqns)
 
 
 def uses(program: Program, *operations: str) -> bool:
@@ -75,6 +79,32 @@ def run(steps: Iterable[JaxprEqn], scope: Mapping[Variable, Any]) -> dict[Variab
     for step in steps:
         scope.update(zip(step.outvars, bind(step, read(scope, step.invars)), strict=True))
     return scope
+
+
+def rewritten(function: Callable[P, T], rule: Rule) -> Callable[P, T]:
+    """The same function, but with each of its equations evaluated by `rule`."""
+
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        traced = jax.make_jaxpr(lambda: function(*arguments, **keywords), return_shape=True)
+        program, shapes = traced()
+        return cast(T, jax.tree.unflatten(jax.tree.structure(shapes), evaluate(program, [], rule)))
+
+    return call
+
+
+def evaluate(program: Program, inputs: Sequence[Array], rule: Rule) -> list[Array]:
+    """Where `rule` gives None, a call is inlined and any other equation is left as it is."""
+    jaxpr = opened(program)
+    scope = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
+    for equation in jaxpr.eqns:
+        values = read(scope, equation.invars)
+        results = rule(equation, values)
+        if results is None and equation.primitive.name == "jit":
+            results = evaluate(equation.params["jaxpr"], values, rule)
+        elif results is None:
+            results = bind(equation, values)
+        scope.update(zip(equation.outvars, results, strict=True))
+    return read(scope, jaxpr.outvars)
 
 
 def reached(steps: Iterable[JaxprEqn], sources: Iterable[Variable]) -> set[Variable]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxfish.errors import InputError
 from jaxfish.inference.distributions.densities import HALF_LOG_TWO_PI
+from jaxfish.inference.hessian.determinants import field_determinant
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray, spmatrix
@@ -166,7 +167,7 @@ class _SparseField(Field):
                 f"x has {shape[0]} rows, but the precision matrix has {len(structure.colour)}. "
                 "Give x one row for each."
             )
-        return structure.log_determinant(self.entries)
+        return field_determinant(structure, self.entries)
 
 
 def _spread_back(first: Array, shocks: Array, rho: Array | float) -> Array:

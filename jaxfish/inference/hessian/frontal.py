@@ -190,7 +190,6 @@ def _empty_slots(stage: Stage, columns: int | None) -> Fronts:
 
 
 def _take(block: Matrix, rows: Array, square: bool) -> Matrix:
-    """One gather from a flat array, which XLA runs four times as fast as one for each axis."""
-    if square:
-        block, rows = block.ravel(), rows[:, None] * block.shape[1] + rows[None]
-    return block.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """A square block is symmetric, so its columns can be taken as rows, which is faster."""
+    taken = block.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return _take(taken.T, rows, square=False) if square else taken

@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float, Scalar
 
 from jaxfish.inference.distributions.densities import HALF_LOG_TWO_PI
+from jaxfish.inference.hessian.determinants import with_constant_determinants
 from jaxfish.inference.hessian.structure import Factor
 from jaxfish.inference.laplace.mode import derivatives, find_mode
 from jaxfish.inference.model.objective import Fixed, Objective, Random
@@ -33,7 +34,7 @@ class Point(NamedTuple):
     mode: Random
     value: Scalar
     gradient: Fixed
-    curvature: Square  # the Hessian of f(θ, û(θ)): all of nll's but the log determinant's
+    curvature: Square  # the Hessian of f(θ, û(θ)): all of nll's but the log determinants'
     mode_slope: Float[Array, "fixed random"]  # dû/dθ
     multiplier: Random
 
@@ -56,12 +57,21 @@ def point_at(objective: Objective, fixed: Fixed, mode: Random) -> Point:
     value = joint + factor.log_determinant() / 2 - mode.size * HALF_LOG_TWO_PI
     by_fixed, by_random = pull_back((jnp.ones(()), factor.inverse_entries() / 2))
 
-    score = jax.grad(objective.joint, argnums=(0, 1))
-    fixed_block, cross_block = jax.jacfwd(score)(fixed, mode)
+    fixed_block, cross_block = _second_derivatives(objective, fixed, mode)
     solved = factor.solve(jnp.column_stack([by_random, -cross_block]))
     multiplier, slope = solved[:, 0], solved[:, 1:].T
     gradient = by_fixed + slope @ by_random
     return Point(fixed, mode, value, gradient, fixed_block + slope @ cross_block, slope, multiplier)
+
+
+def _second_derivatives(objective: Objective, fixed: Fixed, mode: Random) -> tuple[Square, Array]:
+    """∂²f/∂θ², which only guides the search, and ∂²f/∂u∂θ."""
+    joint = objective.joint
+    if not objective.functions.has_determinant:
+        return jax.jacfwd(jax.grad(joint, (0, 1)))(fixed, mode)
+    # The curvature of a field's determinant is dear, and mostly cancels with that of H's.
+    guide = jax.hessian(with_constant_determinants(joint))(fixed, mode)
+    return guide, jax.jacfwd(jax.grad(joint, 1))(fixed, mode)
 
 
 def outer_hessian(objective: Objective, point: Point) -> tuple[Square, Array]:

@@ -9,13 +9,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from jaxfish.inference.hessian.structure import Coloured, Columns, Structure
+from jaxfish.aliases import T
+from jaxfish.inference.hessian.structure import Coloured, Columns, Factor, Structure
 from jaxfish.inference.jaxprs import hoisted
 from jaxfish.inference.model.objective import Random
 
 _MAX_EVALUATIONS = 200
 _SOLVED = 1e-10  # the last, unchecked step then leaves an error of this many standard errors
 _QUADRATIC = 1e-4  # a gain this small can drown in rounding, and Newton's model is safe to trust
+_MANY_COLOURS = 8  # from here, a new Hessian costs far more than a step with the old one
+_CONTRACTION = 0.05  # such steps go on while each leaves this share of the gain
 
 
 class _State(NamedTuple):
@@ -24,8 +27,16 @@ class _State(NamedTuple):
     step: Random
     gain: Scalar  # the Newton decrement: twice the fall that the full step predicts
     convex: Scalar
+    lands: Scalar
     length: Scalar  # the share of the step to try next
     evaluations: Scalar
+
+
+class _Chord(NamedTuple):
+    total: Random  # of the steps so far
+    gradient: Random
+    gain: Scalar
+    going: Scalar
 
 
 class Newton(NamedTuple):
@@ -33,23 +44,45 @@ class Newton(NamedTuple):
     gradient: Random
     step: Random
     convex: Scalar  # whether the step needed no damping
+    lands: Scalar | bool = False  # whether it is already known to end at the minimum
 
 
 def find_mode(structure: Structure, joint: Callable[[Random], Scalar], start: Random) -> Random:
     """The minimum of `joint`, or NaN where none with a positive definite Hessian is found."""
-
     expand: Callable[[Random], tuple[Scalar, Random, Array]] = partial(
         derivatives, structure, joint
     )
-    if isinstance(structure, Coloured):  # a field's own determinant, say, is the same at every step
+    wide = isinstance(structure, Coloured) and structure.colours >= _MANY_COLOURS
+    if wide:  # a field's own determinant, say, is the same at every step
         expand = hoisted(expand, start)
 
     def newton(point: Random) -> Newton:
         value, gradient, hessian = expand(point)
+        if wide:
+            chord = partial(_chord_steps, jax.grad(joint), point, gradient)
+            (step, gain), convex = _damped(structure, hessian, chord, (gradient, value))
+            return Newton(value, gradient, step, convex, jnp.abs(gain) < _SOLVED**2)
         solved, convex = damped_solve(structure, hessian, gradient[:, None])
         return Newton(value, gradient, -solved[:, 0], convex)
 
     return descend(newton, start)
+
+
+def _chord_steps(
+    score: Callable[[Random], Random], point: Random, gradient: Random, factor: Factor
+) -> tuple[Random, Scalar]:
+    """Newton's step, and more with the same factor while they converge fast; and the last gain."""
+
+    def advance(chord: _Chord) -> _Chord:
+        step = -factor.solve(chord.gradient[:, None])[:, 0]
+        gain = -chord.gradient @ step
+        closer = gain < _CONTRACTION * chord.gain
+        total = jnp.where(closer | jnp.isinf(chord.gain), chord.total + step, chord.total)
+        return _Chord(total, score(point + total), gain, closer & (gain >= _SOLVED**2))
+
+    first = _Chord(0 * point, gradient, jnp.full((), jnp.inf), jnp.array(True))
+    last = lax.while_loop(lambda chord: chord.going, advance, first)
+    return last.total, last.gain
 
 
 def derivatives(
@@ -71,7 +104,7 @@ def descend(
         return start
 
     def solved(state: _State) -> Array:
-        return state.convex & (state.gain < tolerance)
+        return state.convex & ((state.gain < tolerance) | state.lands)
 
     def searching(state: _State) -> Array:
         stuck = (state.length < 1e-12) | ((state.evaluations > 0) & jnp.isinf(state.value))
@@ -80,36 +113,44 @@ def descend(
     # The line search shares this loop, so that the Hessian is compiled only once.
     def advance(state: _State) -> _State:
         trial = state.point + state.length * state.step
-        value, gradient, step, convex = newton(trial)
+        value, gradient, step, convex, lands = newton(trial)
         gain = -gradient @ step
         fell = value < state.value - 1e-4 * state.length * state.gain
         accept = (fell | (state.convex & (state.gain < _QUADRATIC))) & jnp.isfinite(value + gain)
-        moved = _State(trial, value, step, gain, convex, jnp.ones(()), state.evaluations)
+        moved = _State(
+            trial, value, step, gain, convex, jnp.asarray(lands), jnp.ones(()), state.evaluations
+        )
         shortened = state._replace(length=state.length / 4)
         state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), moved, shortened)
         return state._replace(evaluations=state.evaluations + 1)
 
-    zero = jnp.zeros(())
-    first = _State(start, zero + jnp.inf, 0 * start, zero, zero > 0, zero + 1, jnp.int32(0))
+    zero, no = jnp.zeros(()), jnp.array(False)
+    first = _State(start, zero + jnp.inf, 0 * start, zero, no, no, zero + 1, jnp.int32(0))
     last = lax.while_loop(searching, advance, first)
     return jnp.where(solved(last), last.point + last.step, jnp.nan)
 
 
 def damped_solve(structure: Structure, hessian: Array, right: Columns) -> tuple[Columns, Array]:
     """Solve, damping the matrix until it is positive definite; and whether it was already."""
+    return _damped(structure, hessian, lambda factor: factor.solve(right), right)
 
+
+def _damped(
+    structure: Structure, hessian: Array, use: Callable[[Factor], T], like: T
+) -> tuple[T, Array]:
     def ridge(diagonal: Array) -> Array:
         return jnp.abs(diagonal) + 1e-3 * jnp.abs(diagonal).mean() + 1e-8
 
-    def failed(carry: tuple[Array, Columns]) -> Array:
-        tries, solved = carry
-        return jnp.isnan(solved).any() & (tries < 12)
+    def failed(carry: tuple[Array, T]) -> Array:
+        tries, result = carry
+        return jnp.isnan(jax.tree.leaves(result)[0]).any() & (tries < 12)
 
-    def retry(carry: tuple[Array, Columns]) -> tuple[Array, Columns]:
+    def retry(carry: tuple[Array, T]) -> tuple[Array, T]:
         tries, _ = carry
         damping = jnp.where(tries == 0, 0.0, 1e-3 * 5.0**tries)
         damped = structure.damp(hessian, lambda diagonal: damping * ridge(diagonal))
-        return tries + 1, structure.factor(damped).solve(right)
+        return tries + 1, use(structure.factor(damped))
 
-    tries, solved = lax.while_loop(failed, retry, (jnp.int32(0), right * jnp.nan))
-    return solved, tries == 1
+    unknown = jax.tree.map(lambda x: x * jnp.nan, like)
+    tries, result = lax.while_loop(failed, retry, (jnp.int32(0), unknown))
+    return result, tries == 1

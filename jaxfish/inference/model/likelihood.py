@@ -94,6 +94,7 @@ class Model(AbstractModel):
             self._derived,
             lambda data: with_constants_restored(trace.guard(data)),
             self._simulator and self._simulate,
+            trace.has_determinant,
         )
         notes = programs.index_notes(functions, self._start, data) if trace.indexes else []
         if trace.indexes_in_loops:

@@ -33,6 +33,7 @@ class Functions:
     # From a key, the parameters and the data before `setup`, to new such data and the random
     # effects that were drawn for them.
     simulate: Callable[..., PyTree] | None = field(default=None, compare=False, repr=False)
+    has_determinant: bool = field(default=False, compare=False, repr=False)  # of a sparse field
 
     @property
     def cacheable(self) -> bool:

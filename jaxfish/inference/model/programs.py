@@ -21,6 +21,7 @@ from jaxtyping import Array, PyTree, Scalar
 
 from jaxfish.aliases import Values
 from jaxfish.errors import Grave, InputError, quietly, warn
+from jaxfish.inference.hessian.determinants import is_determinant, without_determinants
 from jaxfish.inference.jaxprs import (
     Program,
     equations,
@@ -49,6 +50,7 @@ class Trace:
     shapes: PyTree  # of what the function returns
     indexes: bool
     indexes_in_loops: bool
+    has_determinant: bool
     notes: list[str]  # which have been issued
     again: Callable[[], "Trace"]
 
@@ -81,7 +83,8 @@ class Trace:
                 found += digest(jax.make_jaxpr(jax.grad(total))(p, outline))
         again = functools.partial(cls.of, function, p, outline)
         indexes = uses(program, *_INDEXING)
-        return cls(found, shapes, indexes, _indexes_in_loops(program), notes, again)
+        determinant = any(map(is_determinant, equations(program)))
+        return cls(found, shapes, indexes, _indexes_in_loops(program), determinant, notes, again)
 
     def guard(self, data: PyTree) -> PyTree:
         """A profile, say, compiles long after its fit, and must not get a different model."""
@@ -112,8 +115,8 @@ def digest(program: Program) -> str:
 
 
 def _indexes_in_loops(program: Program) -> bool:
-    loops = (x.params["jaxpr"] for x in equations(program) if x.primitive.name == "scan")
-    return any(uses(body, *_INDEXING) for body in loops)
+    steps = equations(program, skipping=is_determinant)
+    return any(uses(x.params["jaxpr"], *_INDEXING) for x in steps if x.primitive.name == "scan")
 
 
 @contextlib.contextmanager
@@ -177,7 +180,7 @@ def _checking(functions: Functions) -> Callable[..., PyTree]:
         data = functions.setup(data) if functions.setup else data
         return functions.nll(dict(p), data), functions.derived and functions.derived(dict(p), data)
 
-    checked = checkify.checkify(evaluate, checkify.index_checks)
+    checked = checkify.checkify(without_determinants(evaluate), checkify.index_checks)
     return jax.jit(lambda p, data: checked(p, data)[0])
 
 

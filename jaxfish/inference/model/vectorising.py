@@ -14,7 +14,8 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
 from jaxfish.inference import jaxprs
-from jaxfish.inference.jaxprs import Program, Variable
+from jaxfish.inference.hessian.determinants import is_determinant
+from jaxfish.inference.jaxprs import Variable
 
 P = ParamSpec("P")
 Scope = dict[Variable, Array]
@@ -25,40 +26,26 @@ _MOST_NUMBERS = 20_000_000  # in one array that holds all the steps
 def vectorised(function: Callable[P, PyTree]) -> Callable[P, PyTree]:
     """The same function, with its loops rewritten."""
 
-    def rewritten(*arguments: P.args, **keywords: P.kwargs) -> PyTree:
-        program, shapes = jax.make_jaxpr(
-            lambda: function(*arguments, **keywords), return_shape=True
-        )()
-        return jax.tree.unflatten(jax.tree.structure(shapes), _call(program, []))
-
-    return rewritten
+    return jaxprs.rewritten(function, _rewrite_loop)
 
 
-def _call(program: Program, inputs: Sequence[Array]) -> list[Array]:
-    """Evaluate a program, with its loops rewritten and the functions that it calls inlined."""
-    jaxpr = jaxprs.opened(program)
-    scope = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
-    for equation in jaxpr.eqns:
-        values, name = jaxprs.read(scope, equation.invars), equation.primitive.name
-        if name == "jit":
-            results: Sequence[Array] = _call(equation.params["jaxpr"], values)
-        elif name == "scan" and equation.params["length"] and not equation.effects:
-            results = _Loop(equation, values).run()
-        else:
-            results = jaxprs.bind(equation, values)
-        scope.update(zip(equation.outvars, results, strict=True))
-    return jaxprs.read(scope, jaxpr.outvars)
+def _rewrite_loop(equation: JaxprEqn, values: Sequence[Array]) -> Sequence[Array] | None:
+    if equation.primitive.name == "scan" and equation.params["length"] and not equation.effects:
+        return _Loop(equation, values).run()
+    return jaxprs.bind(equation, values) if is_determinant(equation) else None
 
 
 class _Loop:
     """One scan, whose own inner loops have been rewritten."""
 
-    def __init__(self, equation: JaxprEqn, values: list[Array]) -> None:
+    def __init__(self, equation: JaxprEqn, values: Sequence[Array]) -> None:
         self.equation, self.values, body = equation, values, equation.params["jaxpr"]
         shapes = [
             jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in body.in_avals
         ]
-        program = jax.make_jaxpr(lambda *inputs: _call(body, inputs))(*shapes)
+        program = jax.make_jaxpr(lambda *inputs: jaxprs.evaluate(body, inputs, _rewrite_loop))(
+            *shapes
+        )
         self.body = jaxprs.opened(program)
         self.constants, self.carry, self.scanned = (
             dict(zip(self.body.invars[part], values[part], strict=True))

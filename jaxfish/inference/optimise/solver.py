@@ -1,5 +1,6 @@
 """A whole fit: descend, examine the optimum, and try again if it is not good enough."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 
@@ -8,12 +9,14 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxfish.errors import InputError
+from jaxfish.inference.hessian.structure import Coloured
 from jaxfish.inference.laplace.covariance import Covariance
 from jaxfish.inference.laplace.marginal import Point
 from jaxfish.inference.laplace.uncertainty import correct_bias, expand
 from jaxfish.inference.model.objective import Objective
 from jaxfish.inference.optimise.limits import evaluate_at, find_limits
 from jaxfish.inference.optimise.optimiser import begin, minimise, movable
+from jaxfish.inference.runtime.devices import one_blas_thread
 from jaxfish.inference.runtime.kernels import Call
 from jaxfish.inference.runtime.tasks import Task, run
 
@@ -133,7 +136,10 @@ def solve_alone(
 ) -> Solution:
     """For one fit that someone is waiting for: its two kernels compile side by side."""
     prepare_expansion(objective)
-    return run(solve(objective, descent, bias_correct))
+    # A sparse factor makes thousands of small calls to LAPACK, which threads only slow down.
+    sparse = isinstance(objective.structure, Coloured)
+    with one_blas_thread() if sparse else contextlib.nullcontext():
+        return run(solve(objective, descent, bias_correct))
 
 
 def prepare_expansion(objective: Objective) -> None:

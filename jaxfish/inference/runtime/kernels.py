@@ -32,6 +32,8 @@ _CPU_OPTIONS: _Options = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
 )
 _MANY_NUMBERS = 10_000  # in arguments this large, the newer one's gathers and scatters repay it
+# XLA's library of kernels takes twenty times as long as its own loops over some sums.
+_LARGE_ARRAYS: _Options = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # A built-in model's arrays are too small to share between threads, and cores take whole fits.
 _SMALL_ARRAYS: _Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _ROUGH: _Options = {
@@ -199,7 +201,7 @@ def _options(signature: Signature, rough: bool) -> _Options:
         options = _CPU_OPTIONS | _SMALL_ARRAYS
     else:
         numbers = sum(math.prod(shape) for shape, _ in signature.leaves)
-        options = _CPU_OPTIONS if numbers < _MANY_NUMBERS else {}
+        options = _CPU_OPTIONS if numbers < _MANY_NUMBERS else _LARGE_ARRAYS
     return options | (_ROUGH if rough else {})
 
 
