@@ -8,6 +8,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfish.inference.distributions.special import log_rising
+from jaxfish.inference.hessian.linalg import inverse_root, log_determinant_from
 
 HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -117,3 +118,56 @@ def negative_binomial_logpmf(counts: ArrayLike, mean: ArrayLike, size: ArrayLike
     odds = jnp.where(counts == 0, 1.0, mean / (size + mean))
     value = coefficient + counts * jnp.log(odds) - size * jnp.log1p(mean / size)
     return jnp.where(counts < 0, -jnp.inf, value)
+
+
+def lognormal_logpdf(x: ArrayLike, meanlog: ArrayLike, sdlog: ArrayLike) -> Array:
+    """The lognormal distribution, as R's `dlnorm`.
+
+    Args:
+        x: the values themselves, not their logarithms.
+        meanlog, sdlog: the mean and standard deviation of log x.
+
+    Returns:
+        The log density of each value, which is −∞ unless it is positive.
+
+    Example:
+        >>> round(float(jf.densities.lognormal_logpdf(1.0, 0.0, 1.0)), 3)  # −½ log 2π
+        -0.919
+    """
+    x, meanlog, sdlog = jnp.broadcast_arrays(jnp.asarray(x, float), meanlog, sdlog)
+    value = log_normal_logpdf(jnp.log(jnp.where(x <= 0, 1.0, x)), meanlog, sdlog)
+    return jnp.where(x <= 0, -jnp.inf, value)
+
+
+def logistic_normal_logpdf(
+    observed: ArrayLike, expected: ArrayLike, sd: ArrayLike, correlation: ArrayLike | None = None
+) -> Array:
+    """Compositions with lognormal errors that are then scaled to sum to 1 (Francis 2014).
+
+    Args:
+        observed, expected: positive, with the classes as their last axis; each is scaled to sum
+            to 1. Merge any class that is empty, since it makes the density NaN.
+        sd: of the errors' logarithms. It is one number, or one for each composition.
+        correlation: a matrix, between the classes' errors. By default there is none.
+
+    Returns:
+        The log density of each composition.
+
+    Example:
+        >>> even = jnp.array([0.5, 0.5])
+        >>> round(float(jf.densities.logistic_normal_logpdf(even, even, 1.0)), 3)  # log(2 / √π)
+        0.121
+    """
+    observed, expected = jnp.broadcast_arrays(jnp.asarray(observed, float), expected)
+    classes, sd = observed.shape[-1], jnp.broadcast_to(sd, observed.shape[:-1])
+    root = (
+        jnp.eye(classes) if correlation is None else inverse_root(jnp.asarray(correlation, float))
+    )
+    log_shares = jnp.log(observed / observed.sum(-1, keepdims=True))
+
+    # The scaling loses whatever the errors have in common, so that is integrated out.
+    errors, common = (log_shares - jnp.log(expected)) @ root.T, root.sum(1)
+    errors -= jnp.tensordot(errors @ common / (common @ common), common, 0)
+    volume = (log_determinant_from(root) + jnp.log(common @ common)) / 2
+    scale = (classes - 1) * (jnp.log(sd) + HALF_LOG_TWO_PI)
+    return -(errors**2).sum(-1) / (2 * sd**2) - scale - volume - log_shares.sum(-1)

@@ -1,9 +1,8 @@
-"""Gaussian fields with a sparse precision matrix Q, for random effects in time and space."""
+"""Gaussian fields, known by their precision matrix Q, for random effects in time and space."""
 
 import abc
 import dataclasses
 import math
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +10,7 @@ from jaxtyping import Array, ArrayLike, Scalar
 
 from jaxfish.errors import InputError
 from jaxfish.inference.distributions.densities import HALF_LOG_TWO_PI
-from jaxfish.inference.hessian.determinants import field_determinant
-
-if TYPE_CHECKING:
-    from scipy.sparse import sparray, spmatrix
+from jaxfish.inference.hessian.linalg import inverse_root, log_determinant_from
 
 
 class Field(abc.ABC):
@@ -34,9 +30,11 @@ class Field(abc.ABC):
         sd = jnp.broadcast_to(sd, x.shape)
         z, shape = x / sd, x.shape[: self.ndim]
         volume = self._log_determinant(shape) * (x.size // math.prod(shape)) / 2
-        return (
-            volume - (z * self._times(z)).sum() / 2 - jnp.log(sd).sum() - x.size * HALF_LOG_TWO_PI
-        )
+        scale = (jnp.log(sd) + HALF_LOG_TWO_PI).sum() * (self._rank(shape) / math.prod(shape))
+        return volume - scale - (z * self._times(z)).sum() / 2
+
+    def _rank(self, shape: tuple[int, ...]) -> int:
+        return math.prod(shape)
 
     @abc.abstractmethod
     def _times(self, x: Array) -> Array:
@@ -109,65 +107,51 @@ class Separable(Field):
         return x
 
     def _log_determinant(self, shape: tuple[int, ...]) -> Array | float:
-        pairs = zip(self._fields, shape, strict=True)
-        return sum(f._log_determinant((n,)) * (math.prod(shape) // n) for f, n in pairs)
+        pairs, rank = zip(self._fields, shape, strict=True), self._rank(shape)
+        return sum(f._log_determinant((n,)) * (rank // f._rank((n,))) for f, n in pairs)
+
+    def _rank(self, shape: tuple[int, ...]) -> int:
+        return math.prod(f._rank((n,)) for f, n in zip(self._fields, shape, strict=True))
 
 
-class SparsePrecision:
-    """Fields whose Q is a weighted sum of fixed symmetric matrices, SciPy's or NumPy's.
+class Unstructured(Field):
+    """Any correlations among a few values, from numbers that need no bounds, as in TMB.
 
-    Build it once, outside `nll`. Inside, call it with a weight for each matrix to get the field.
+    The numbers fill a lower triangle with a unit diagonal, row by row. That matrix times its
+    transpose, scaled to a unit diagonal, is `correlation`.
 
     Args:
-        matrices: square, with a row for each element of the field.
+        theta: n (n − 1) / 2 numbers, for n values. Zeros give no correlation.
 
     Example:
-        >>> precision = jf.densities.SparsePrecision(np.eye(2), np.array([[1.0, -1], [-1, 1]]))
-        >>> round(float(precision(1.0, 4.0).logpdf(jnp.zeros(2))), 3)  # log(3 / 2π)
-        -0.739
+        >>> round(float(jf.densities.Unstructured(jnp.array([0.75])).correlation[0, 1]), 3)
+        0.6
     """
 
-    def __init__(self, *matrices: "np.ndarray | sparray | spmatrix") -> None:
-        from scipy import sparse
-
-        from jaxfish.inference.hessian import patterns, planning
-
-        terms = [sparse.csr_array(matrix, dtype=float) for matrix in matrices]
-        size = terms[0].shape[0] if terms else 0
-        if not size or any(
-            t.shape != (size, size) or abs(t - t.T).max() > 1e-10 * abs(t).max() for t in terms
-        ):
-            raise InputError("Give SparsePrecision one or more symmetric matrices of one size.")
-        pattern = patterns.union([patterns.identity(size), *((t != 0) + (t.T != 0) for t in terms)])
-        self._structure = planning.plan(pattern).build()
-        self._rows, self._columns = patterns.entry_pairs(pattern)
-        self._entries = np.array([term[self._rows, self._columns] for term in terms])
-
-    def __call__(self, *weights: ArrayLike) -> Field:
-        if len(weights) != len(self._entries):
-            raise InputError(f"Give one weight for each of the {len(self._entries)} matrices.")
-        return _SparseField(self, jnp.array(weights, float) @ self._entries)
-
-
-@dataclasses.dataclass(frozen=True)
-class _SparseField(Field):
-    family: SparsePrecision
-    entries: Array
+    def __init__(self, theta: ArrayLike) -> None:
+        theta = jnp.ravel(theta)
+        size = (1 + math.isqrt(1 + 8 * theta.size)) // 2
+        if size * (size - 1) != 2 * theta.size:
+            raise InputError(
+                f"No correlation matrix has {theta.size} free numbers. "
+                "For n values, give Unstructured n (n − 1) / 2."
+            )
+        lower = jnp.eye(size).at[np.tril_indices(size, -1)].set(theta)
+        lower /= jnp.linalg.norm(lower, axis=1, keepdims=True)
+        self.correlation = lower @ lower.T
+        self._root = inverse_root(self.correlation)
 
     def _times(self, x: Array) -> Array:
-        size = len(x)
-        rows, columns = self.family._rows[size:], self.family._columns[size:]
-        diagonal, off = jnp.split(self.entries.reshape(-1, *[1] * (x.ndim - 1)), [size])
-        return (diagonal * x).at[rows].add(off * x[columns]).at[columns].add(off * x[rows])
+        return jnp.tensordot(self._root.T @ self._root, x, 1)
 
     def _log_determinant(self, shape: tuple[int, ...]) -> Array | float:
-        structure = self.family._structure
-        if shape[0] != len(structure.colour):
-            raise InputError(
-                f"x has {shape[0]} rows, but the precision matrix has {len(structure.colour)}. "
-                "Give x one row for each."
-            )
-        return field_determinant(structure, self.entries)
+        check_rows(shape, len(self._root), "the correlation matrix")
+        return -log_determinant_from(self._root)
+
+
+def check_rows(shape: tuple[int, ...], rows: int, whose: str) -> None:
+    if shape[0] != rows:
+        raise InputError(f"x has {shape[0]} rows, but {whose} has {rows}. Give x one row for each.")
 
 
 def _spread_back(first: Array, shocks: Array, rho: Array | float) -> Array:

@@ -1,4 +1,4 @@
-"""The rising factorial, accurate for any size of argument and cheap to differentiate.
+"""Log gamma and the rising factorial, accurate for any size of argument and cheap to differentiate.
 
 A difference of two `gammaln` calls loses every digit once the argument is large, and its
 higher derivatives go through a slow zeta function. Here each order is one closed form:
@@ -11,7 +11,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jax.scipy.special import polygamma
+from jax.scipy.special import gammaln, polygamma
 from jaxtyping import Array
 
 _SHIFT = 8  # from here up, the five terms below are good to 2e-13
@@ -54,6 +54,20 @@ def _next_order(
     if not isinstance(d_steps, SymbolicZero):
         terms.append(polygamma(order, start + steps) * d_steps)
     return _derivative(order, start, steps), sum(terms[1:], terms[0])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def log_gamma(x: Array, order: int = 0) -> Array:
+    """log Γ(x) for x > 0, or its `order`-th derivative."""
+    if order == 0:
+        return gammaln(x)
+    far = x + _SHIFT
+    leading = jnp.log(far) if order == 1 else _log_slope(order - 1) * far ** (1 - order)
+    shifted = far**-order / 2 + sum((x + i) ** -order for i in range(_SHIFT))
+    return leading + _series(order, far) - _log_slope(order) * shifted
+
+
+log_gamma.defjvp(lambda order, x, dx: (log_gamma(*x, order), log_gamma(*x, order + 1) * dx[0]))
 
 
 def _log_slope(order: int) -> int:

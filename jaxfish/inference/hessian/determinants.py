@@ -13,12 +13,35 @@ from jaxtyping import Array, Scalar
 
 from jaxfish.aliases import T
 from jaxfish.inference import jaxprs
-from jaxfish.inference.hessian.structure import Structure
+from jaxfish.inference.hessian.structure import Coloured
+
+SINGULAR = 1e-14  # rounding alone can give an eigenvalue this large, if the diagonal is 1
 
 
 @jax.jit
-def field_determinant(structure: Structure, entries: Array) -> Scalar:
-    return structure.log_determinant(entries)
+def field_determinant(structure: Coloured, entries: Array) -> Scalar:
+    """NaN for a singular matrix, whose factor may well exist by rounding."""
+    return _determinant(structure, entries)
+
+
+@jax.custom_jvp
+def _determinant(structure: Coloured, entries: Array) -> Scalar:
+    factor, diagonal = structure.factor(entries), entries[: len(structure.colour)]
+    # One step of inverse iteration, from an arbitrary vector, finds an eigenvalue near 0.
+    start = jnp.sqrt(diagonal) * (1 + jnp.sin(jnp.arange(len(diagonal)) ** 1.5))
+    x = factor.solve(start[:, None])[:, 0]
+    return jnp.where(x @ start > SINGULAR * diagonal @ x**2, factor.log_determinant(), jnp.nan)
+
+
+@_determinant.defjvp
+def _determinant_jvp(
+    primals: tuple[Coloured, Array], tangents: tuple[Coloured, Array]
+) -> tuple[Scalar, Scalar]:
+    (structure, entries), size = primals, len(primals[0].colour)
+    factor = structure.factor(entries)
+    inverse = factor.inverse_entries()
+    regular = SINGULAR * entries[:size] @ inverse[:size] < 1  # the trace is the sum of 1 / λ
+    return factor.log_determinant() + jnp.where(regular, 0, jnp.nan), inverse @ tangents[1]
 
 
 def is_determinant(equation: JaxprEqn) -> bool:

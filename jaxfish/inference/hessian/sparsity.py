@@ -22,7 +22,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
 from jaxfish.inference import jaxprs
-from jaxfish.inference.hessian import known, patterns
+from jaxfish.inference.hessian import known, patterns, symmetric
 from jaxfish.inference.hessian.known import UNKNOWN, Known
 from jaxfish.inference.hessian.loops import Loop
 from jaxfish.inference.hessian.patterns import Pattern
@@ -124,7 +124,7 @@ class _Analysis:
         if name in _CALLS:
             program = params.get("jaxpr", params.get("call_jaxpr"))
             return self.run(program, inputs, [x in used for x in equation.outvars])
-        if name.startswith(("bcoo_", "bcsr_")) and (program := _expanded(equation)):
+        if name.startswith(("bcoo_", "bcsr_", "symmetric_")) and (program := _expanded(equation)):
             return self.run(program, inputs, [x in used for x in equation.outvars])
         if not any(isinstance(value, Pattern) for value in inputs):
             return known.results(equation, cast(list[Known], inputs))
@@ -346,9 +346,11 @@ def _settled(value: Value, variable: Variable) -> Value:
 
 
 def _expanded(equation: JaxprEqn) -> Program | None:
-    """An operation on JAX's sparse matrices, as the gathers and scatters that it is made of."""
+    """An operation on a sparse matrix, as the gathers and scatters that it is made of."""
     name, atoms = equation.primitive.name, cast(list[Variable], equation.invars)
-    function = getattr(sys.modules[f"jax.experimental.sparse.{name[:4]}"], f"_{name}_impl", None)
+    module = sys.modules.get(f"jax.experimental.sparse.{name[:4]}")
+    is_ours = equation.primitive is symmetric.product_p
+    function = symmetric.product if is_ours else getattr(module, f"_{name}_impl", None)
     shapes = [jax.ShapeDtypeStruct(_shape(x), x.aval.dtype) for x in atoms]
     return function and jax.make_jaxpr(functools.partial(function, **equation.params))(*shapes)
 

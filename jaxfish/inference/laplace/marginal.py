@@ -78,7 +78,14 @@ def outer_hessian(objective: Objective, point: Point) -> tuple[Square, Array]:
     """The exact Hessian of nll, zero where a slot is not free; and the inner Hessian."""
 
     gradient = jax.grad(partial(lagrangian, objective, point.multiplier), (0, 1), has_aux=True)
-    _, product, inner = jax.linearize(gradient, point.fixed, point.mode, has_aux=True)
+    if objective.functions.has_determinant:  # two factors' every step would fill the memory
+
+        def product(*tangents: Array) -> tuple[Fixed, Random]:
+            return jax.jvp(gradient, (point.fixed, point.mode), tangents, has_aux=True)[1]
+
+        inner = at_mode(objective, point.fixed, point.mode)[1][1]
+    else:
+        _, product, inner = jax.linearize(gradient, point.fixed, point.mode, has_aux=True)
 
     # One column at a time: faster than all at once, as each fits in the processor's cache.
     def column(direction: Fixed) -> Fixed:

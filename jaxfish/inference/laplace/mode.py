@@ -18,7 +18,7 @@ _MAX_EVALUATIONS = 200
 _SOLVED = 1e-10  # the last, unchecked step then leaves an error of this many standard errors
 _QUADRATIC = 1e-4  # a gain this small can drown in rounding, and Newton's model is safe to trust
 _MANY_COLOURS = 8  # from here, a new Hessian costs far more than a step with the old one
-_CONTRACTION = 0.05  # such steps go on while each leaves this share of the gain
+_CONTRACTION = 0.2  # such steps go on while each leaves this share of the gain
 
 
 class _State(NamedTuple):

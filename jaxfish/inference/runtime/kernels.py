@@ -32,8 +32,10 @@ _CPU_OPTIONS: _Options = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
 )
 _MANY_NUMBERS = 10_000  # in arguments this large, the newer one's gathers and scatters repay it
-# XLA's library of kernels takes twenty times as long as its own loops over some sums.
-_LARGE_ARRAYS: _Options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# XLA's library of kernels is fast at products, but can take twenty times too long over a sum.
+_LARGE_ARRAYS: _Options = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+}
 # A built-in model's arrays are too small to share between threads, and cores take whole fits.
 _SMALL_ARRAYS: _Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _ROUGH: _Options = {
