@@ -37,6 +37,11 @@ class Shape(NamedTuple):
         return sum(2**depth for depth in self.depths)
 
     @property
+    def slots(self) -> int:
+        """A spare one, one for each front at the top, and two for each depth under that."""
+        return 1 + 2 ** self.depths[0] + 2 * len(self.depths[1:])
+
+    @property
     def work(self) -> int:
         return self.fronts * ((self.pivots + _MOVE) * (self.pivots + self.boundary) ** 2 + _CALL)
 
@@ -133,13 +138,17 @@ def multifrontal(pattern: Pattern, tree: Tree, hubs: np.ndarray) -> Multifrontal
         front, column = np.divmod(position[early[own]] - starts[i], shape.pivots)
         row = _find(rows[i], front, late[own], size)
         padded, padding = np.nonzero(pivots[i] == size)
-        place = np.append(front, padded), np.append(row, padding), np.append(column, padding)
+        front, count = np.append(front, padded), len(pivots[i])
         entries = np.append(own, np.full(len(padding), len(early)))
-        places = np.ravel_multi_index(place, (*rows[i].shape, shape.pivots))
+        places = np.append(row * shape.pivots + column, padding * (shape.pivots + 1))
+        entries, places = (
+            _by_row(entries, front, count, len(early) + 1),
+            _by_row(places, front, count, 0),
+        )
         indices = jax.tree.map(np.int32, (links[i], pivots[i], entries, places))
-        stages.append(from_numpy(Stage, _slots(tree, shape), *indices))
+        stages.append(from_numpy(Stage, shape.slots, *indices))
 
-    stored = np.concatenate([stage.entries for stage in stages])
+    stored = np.concatenate([stage.entries.ravel() for stage in stages])
     return from_numpy(
         Multifrontal,
         **colouring(pattern, hubs),
@@ -149,15 +158,9 @@ def multifrontal(pattern: Pattern, tree: Tree, hubs: np.ndarray) -> Multifrontal
     )
 
 
-def _slots(tree: Tree, shape: Shape) -> tuple[int, int, int]:
-    """Within a stage, two for each depth are enough. Leaves have two more, for no children."""
-    below = shape.depths.stop
-    return 2**below if below < len(tree.levels) else 2, 2 * len(shape.depths), 2 ** shape.depths[0]
-
-
 def _link(tree: Tree, shape: Shape, size: int) -> tuple[Links, np.ndarray, np.ndarray]:
     """A stage's links, and the effects that are its fronts' pivots and their rows."""
-    depths, (incoming, within, _) = shape.depths, _slots(tree, shape)
+    depths = shape.depths
 
     def children_first(depth: int, number: int) -> Iterator[tuple[int, int]]:
         if depth in depths:
@@ -166,11 +169,12 @@ def _link(tree: Tree, shape: Shape, size: int) -> tuple[Links, np.ndarray, np.nd
             yield depth, number
 
     def slot(depth: int, number: int) -> int:
-        if depth == depths.stop:
-            return number % incoming
         if depth == depths.start:
-            return incoming + within + number
-        return incoming + 2 * depths.index(depth) + number % 2
+            return 1 + number
+        return shape.slots - 2 * depths.index(depth) + number % 2 if depth in depths else 0
+
+    def slot_below(depth: int, number: int) -> int:
+        return 1 + number if depth == depths.stop < len(tree.levels) else 0
 
     def boundary(depth: int, number: int) -> np.ndarray:
         return tree.levels[depth][number].boundary if depth < len(tree.levels) else np.zeros(0, int)
@@ -185,6 +189,7 @@ def _link(tree: Tree, shape: Shape, size: int) -> tuple[Links, np.ndarray, np.nd
         Links,
         slot=np.array([slot(*x) for x in nodes]),
         children=np.reshape([slot(*x) for x in children], (-1, 2)),
+        below=np.reshape([slot_below(*x) for x in children], (-1, 2)),
         in_child=_find(edges, numbers, rows.repeat(2, 0), size).reshape(len(nodes), 2, -1),
         in_front=_find(rows, numbers // 2, edges, size).reshape(len(nodes), 2, -1),
     )
@@ -193,6 +198,12 @@ def _link(tree: Tree, shape: Shape, size: int) -> tuple[Links, np.ndarray, np.nd
 
 def _table(rows: list[np.ndarray], width: int, padding: int) -> np.ndarray:
     return np.array([np.append(row, np.full(width - len(row), padding)) for row in rows])
+
+
+def _by_row(values: np.ndarray, rows: np.ndarray, count: int, padding: int) -> np.ndarray:
+    sizes = np.bincount(rows, minlength=count)
+    groups = np.split(values[np.argsort(rows, kind="stable")], np.cumsum(sizes)[:-1])
+    return _table(groups, sizes.max(), padding)
 
 
 def _find(table: np.ndarray, rows: np.ndarray, effects: np.ndarray, padding: int) -> np.ndarray:

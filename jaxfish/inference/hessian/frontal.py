@@ -11,6 +11,7 @@ size are padded to one shape and taken by one `scan`, so the program stays small
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -23,6 +24,7 @@ from jaxfish.inference.hessian.linalg import Matrix, inverse_root, log_determina
 from jaxfish.inference.hessian.structure import Coloured, Columns
 
 Fronts = Float[Array, "front row column"]
+Pools = tuple[Fronts, Fronts]  # the slots of a stage, and of the stage below
 
 
 class Links(NamedTuple):
@@ -32,7 +34,8 @@ class Links(NamedTuple):
     """
 
     slot: Int[Array, " front"]
-    children: Int[Array, "front 2"]  # their slots
+    children: Int[Array, "front 2"]  # their slots; 0, which is spare, if they are in another stage
+    below: Int[Array, "front 2"]  # their slots in the stage below; 0 if they are not there
     in_child: Int[Array, "front 2 row"]  # each row's place in the child's boundary
     in_front: Int[Array, "front 2 boundary"]  # each row of the child's boundary, in this front
 
@@ -40,23 +43,16 @@ class Links(NamedTuple):
 class Stage(eqx.Module):
     """Some neighbouring depths of the tree, with every child before its parent."""
 
-    # The slots are in three runs: those from the stage below, the stage's own, those for the next.
-    slots: tuple[int, int, int] = eqx.field(static=True)
+    slots: int = eqx.field(static=True)
     links: Links
     pivots: Int[Array, "front pivot"]  # one past the last effect for padding
-    entries: Int[Array, " own"]  # those in the pivots' columns; one past the last for padding's 1
-    places: Int[Array, " own"]  # where they lie in those columns, laid end to end
+    # The matrix's entries in the pivots' columns. Two past the last stand for padding's 1, and 0.
+    entries: Int[Array, "front entry"]
+    places: Int[Array, "front entry"]  # where they lie in those columns, row by row
 
     @property
     def boundary(self) -> int:
         return self.links.in_front.shape[2]
-
-    def columns(self, entries: Array) -> Fronts:
-        """The pivots' columns of the matrix itself, from the diagonal down."""
-        fronts, pivots = self.pivots.shape
-        flat = jnp.zeros(fronts * (pivots + self.boundary) * pivots)
-        flat = flat.at[self.places].set(entries[self.entries], unique_indices=True)
-        return flat.reshape(fronts, -1, pivots)
 
 
 class Multifrontal(Coloured):
@@ -68,17 +64,19 @@ class Multifrontal(Coloured):
 
     @jax.jit
     def factor(self, entries: Array) -> "FrontalFactor":
-        def eliminate(inherited: Matrix, columns: Matrix) -> tuple[Matrix, "_Eliminated"]:
-            count = columns.shape[1]
-            own, below = jnp.split(columns + inherited[:, :count], [count])
+        def eliminate(inherited: Matrix, given: tuple[Array, ...]) -> tuple[Matrix, "_Eliminated"]:
+            count, (values, places) = len(given[0]), given[1:]
+            columns = inherited[:, :count].ravel().at[places].add(values, mode="promise_in_bounds")
+            own, below = jnp.split(columns.reshape(-1, count), [count])
             root = inverse_root(jnp.where(jnp.tri(count, dtype=bool), own, own.T))
             lower = below @ root.T
             return inherited[count:, count:] - lower @ lower.T, _Eliminated(root, lower @ root)
 
         # Where the indices are constants, XLA would otherwise expand them as it compiles.
-        structure, entries = lax.optimization_barrier(self), jnp.append(entries, 1.0)
-        columns = [stage.columns(entries) for stage in structure.stages]
-        return FrontalFactor(structure, _upward(structure.stages, eliminate, columns))
+        stages = (structure := lax.optimization_barrier(self)).stages
+        entries = jnp.append(entries, jnp.array([1.0, 0.0]))
+        given = [(stage.pivots, entries[stage.entries], stage.places) for stage in stages]
+        return FrontalFactor(structure, _upward(stages, eliminate, given))
 
 
 class _Eliminated(NamedTuple):
@@ -106,14 +104,15 @@ class FrontalFactor(NamedTuple):
         return self._back_substitute(self._split(noise))
 
     def inverse_entries(self) -> Array:
-        def takahashi(outer: Matrix, front: _Eliminated) -> tuple[Matrix, Matrix]:
+        def takahashi(outer: Matrix, given: tuple[_Eliminated, Array]) -> tuple[Matrix, Array]:
+            front, places = given
             below = -outer @ front.multiplier
             columns = jnp.vstack([front.root.T @ front.root - front.multiplier.T @ below, below])
-            return jnp.hstack([columns, jnp.vstack([below.T, outer])]), columns
+            return jnp.hstack([columns, jnp.vstack([below.T, outer])]), columns.ravel()[places]
 
         stages = self.structure.stages
-        columns = _downward(stages, takahashi, self.fronts)
-        found = [each.ravel()[stage.places] for each, stage in zip(columns, stages, strict=True)]
+        given = [(each, stage.places) for each, stage in zip(self.fronts, stages, strict=True)]
+        found = [each.ravel() for each in _downward(stages, takahashi, given)]
         entries = jnp.concatenate(found)[self.structure.entry_position]
         return entries.at[len(self.structure.colour) :].multiply(2)  # each stands for two
 
@@ -140,21 +139,22 @@ def _upward(
 ) -> list[PyTree]:
     """`step` turns what a front's children left into what it leaves: a square, or `columns`."""
 
-    def visit(slots: Fronts, front: tuple[Links, PyTree]) -> tuple[Fronts, PyTree]:
+    def visit(below: Fronts, slots: Fronts, front: tuple[Links, PyTree]) -> tuple[Fronts, PyTree]:
         links, given = front
+        padding = [
+            (0, new - old) for new, old in zip(slots.shape[1:], below.shape[1:], strict=True)
+        ]
         left, right = (
-            _take(slots[links.children[i]], links.in_child[i], square=columns is None)
-            for i in (0, 1)
+            _take(slots[slot] + jnp.pad(below[lower], padding), rows, square=columns is None)
+            for slot, lower, rows in zip(links.children, links.below, links.in_child, strict=True)
         )
         block, result = step(lax.optimization_barrier(left + right), given)
         return lax.dynamic_update_index_in_dim(slots, block, links.slot, 0), result
 
-    slots, results = jnp.zeros((0, 0, 0)), []
+    slots, results = jnp.zeros((1, 1, 1)), []
     for stage, each in zip(stages, given, strict=True):
         empty = _empty_slots(stage, columns)
-        slots = lax.dynamic_update_slice(empty, slots, (0, 0, 0))
-        slots, result = lax.scan(visit, slots, (stage.links, each))
-        slots = slots[-stage.slots[2] :]
+        slots, result = lax.scan(partial(visit, slots), empty, (stage.links, each))
         results.append(result)
     return results
 
@@ -164,29 +164,28 @@ def _downward(
 ) -> list[PyTree]:
     """`step` extends a front's boundary's block to the whole front, which its children share."""
 
-    def visit(slots: Fronts, front: tuple[Links, PyTree]) -> tuple[Fronts, PyTree]:
-        links, given = front
+    def visit(pools: Pools, front: tuple[Links, PyTree]) -> tuple[Pools, PyTree]:
+        (slots, below), (links, given) = pools, front
         whole, result = step(lax.optimization_barrier(slots[links.slot]), given)
         whole = lax.optimization_barrier(whole)
-        for i in (0, 1):
-            block = _take(whole, links.in_front[i], square=columns is None)
-            slots = lax.dynamic_update_index_in_dim(slots, block, links.children[i], 0)
-        return slots, result
+        for slot, lower, rows in zip(links.children, links.below, links.in_front, strict=True):
+            block = _take(whole, rows, square=columns is None)
+            trimmed = block[: below.shape[1], : below.shape[2]]
+            slots = lax.dynamic_update_index_in_dim(slots, block, slot, 0)
+            below = lax.dynamic_update_index_in_dim(below, trimmed, lower, 0)
+        return (slots, below), result
 
-    slots, results = None, []
+    empty = [jnp.zeros((1, 1, 1)), *(_empty_slots(stage, columns) for stage in stages)]
+    slots, results = empty.pop(), []
     for stage, each in zip(stages[::-1], given[::-1], strict=True):
-        empty, count = _empty_slots(stage, columns), stage.slots[2]
-        if slots is not None:
-            empty = empty.at[-count:].set(slots[:count, : empty.shape[1], : empty.shape[2]])
-        slots, result = lax.scan(visit, empty, (stage.links, each), reverse=True)
+        pools = slots, empty.pop()
+        (_, slots), result = lax.scan(visit, pools, (stage.links, each), reverse=True)
         results.append(result)
     return results[::-1]
 
 
 def _empty_slots(stage: Stage, columns: int | None) -> Fronts:
-    return jnp.zeros(
-        (sum(stage.slots), stage.boundary, stage.boundary if columns is None else columns)
-    )
+    return jnp.zeros((stage.slots, stage.boundary, stage.boundary if columns is None else columns))
 
 
 def _take(block: Matrix, rows: Array, square: bool) -> Matrix:

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, Int, Scalar
 Columns = Float[Array, "random column"]
 Probes = Float[Array, "probe random"]
 
-_PRODUCTS_AT_ONCE = 32
+_PRODUCTS_AT_ONCE = 64
+_MOST_NUMBERS = 400_000  # in the products that are made at once, unless they are only eight
 
 
 class Factor(Protocol):
@@ -51,13 +52,14 @@ class Structure(eqx.Module):
     def assemble(self, product: Callable[[Array], Array]) -> Array:
         """The entries of the matrix whose product with a vector is `product`."""
         seeds = self.seeds()
-        if len(seeds) <= 2 * _PRODUCTS_AT_ONCE:
-            return self.read(jax.vmap(product)(seeds))
+        count, size = seeds.shape
         # Each product holds arrays the size of the data, so bound how many are kept.
-        spare = -len(seeds) % _PRODUCTS_AT_ONCE
-        groups = jnp.pad(seeds, ((0, spare), (0, 0))).reshape(-1, _PRODUCTS_AT_ONCE, seeds.shape[1])
+        rounds = -(-count // min(_PRODUCTS_AT_ONCE, max(_MOST_NUMBERS // max(size, 1), 8)))
+        if rounds <= 1:
+            return self.read(jax.vmap(product)(seeds))
+        groups = jnp.pad(seeds, ((0, -count % rounds), (0, 0))).reshape(rounds, -1, size)
         products = lax.map(jax.checkpoint(jax.vmap(product)), groups)
-        return self.read(lax.collapse(products, 0, 2)[: len(seeds)])
+        return self.read(lax.collapse(products, 0, 2)[:count])
 
     def solve(self, entries: Array, right: Array) -> Array:
         """For one vector, in which it is linear and can be transposed."""

@@ -2,7 +2,9 @@
 
 import collections
 import contextlib
+import ctypes
 import os
+import sys
 import threading
 from collections.abc import Iterator
 
@@ -37,6 +39,12 @@ def one_blas_thread() -> contextlib.AbstractContextManager[object]:
 
     load_blas()  # it can be limited only once it is loaded
     return threadpool_limits(1, "blas")
+
+
+def release_memory() -> None:
+    """The compiler frees half a gigabyte in small pieces, which glibc keeps unless it is asked."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 def parallel_jobs() -> int:

@@ -18,7 +18,7 @@ from jax.stages import Compiled, Lowered, Wrapped
 from jaxtyping import Array, PyTree, PyTreeDef
 
 from jaxfish.inference.runtime import cache
-from jaxfish.inference.runtime.devices import current_device, load_blas, on_cpu
+from jaxfish.inference.runtime.devices import current_device, load_blas, on_cpu, release_memory
 
 _Options = dict[str, str | bool | int]
 
@@ -193,6 +193,8 @@ def _obtain(
     compiled = _compile(lowered or _lower(signature, batch), _options(signature, rough))
     if descriptions:
         cache.store(descriptions[rough], compiled)
+    if not signature.persistent:
+        release_memory()
     return compiled, rough
 
 
