@@ -86,7 +86,17 @@ def test_state_space_example_recovers_its_truth():
 
 
 @pytest.mark.slow
-def test_spatial_example_recovers_its_truth():
-    index = runpy.run_path(str(ROOT / "examples" / "spatial_index.py"))["index"]
+def test_the_survey_index_recovers_its_truth():
+    names = runpy.run_path(str(ROOT / "examples" / "survey_index.py"), run_name="__main__")
+    fit, index = names["fit"], names["index"]
     assert (abs(index["bias_corrected"] - index["truth"]) < 3 * index["se"]).all()
     assert (index["bias_corrected"] > index["estimate"]).all()
+    assert (fit.hessian_layout, fit.warnings) == ("sparse", [])
+
+
+@pytest.mark.slow
+def test_catch_at_age_recovers_its_truth():
+    names = runpy.run_path(str(ROOT / "examples" / "catch_at_age.py"), run_name="__main__")
+    fit, table = names["fit"], names["table"]
+    assert table["truth"].between(table["lower"], table["upper"]).mean() > 0.85
+    assert (fit.hessian_layout, fit.warnings) == ("sparse", [])

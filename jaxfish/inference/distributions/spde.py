@@ -44,11 +44,7 @@ class SPDE:
     def __init__(self, nodes: ArrayLike, triangles: ArrayLike | None = None) -> None:
         self._nodes = _coordinates(nodes, "nodes")
         self._triangles = _triangles(self._nodes, triangles)
-        edges, areas = _edges_and_areas(self._nodes[self._triangles])
-        local = edges @ edges.swapaxes(1, 2) / (4 * areas[:, None, None])
-        pairs = self._triangles.repeat(3, 1).ravel(), np.tile(self._triangles, 3).ravel()
-        self._masses = np.bincount(self._triangles.ravel(), areas.repeat(3) / 3)
-        stiffness = sparse.csr_array((local.ravel(), pairs))
+        self._masses, stiffness = finite_elements(self._nodes, self._triangles)
         self._operator = SparsePrecision(sparse.diags_array(self._masses), stiffness)
 
     def __call__(self, range: ArrayLike) -> Field:
@@ -96,6 +92,17 @@ class _Matern(Field):
         check_rows(shape, len(self.masses), "the mesh")
         scale = np.log(self.masses).sum() + shape[0] * jnp.log(self.divisor)
         return 2 * self.operator._log_determinant(shape) - scale
+
+
+def finite_elements(
+    nodes: np.ndarray, triangles: np.ndarray
+) -> tuple[np.ndarray, sparse.csr_array]:
+    """The diagonal of C, and G."""
+    edges, areas = _edges_and_areas(nodes[triangles])
+    local = edges @ edges.swapaxes(1, 2) / (4 * areas[:, None, None])
+    pairs = triangles.repeat(3, 1).ravel(), np.tile(triangles, 3).ravel()
+    masses = np.bincount(triangles.ravel(), areas.repeat(3) / 3)
+    return masses, sparse.csr_array((local.ravel(), pairs))
 
 
 def _coordinates(given: ArrayLike, name: str) -> np.ndarray:
