@@ -71,6 +71,16 @@ def test_your_own_stock_model(monkeypatch):
     assert fit.estimate["msy"] == pytest.approx(fit.estimate["r"] * fit.estimate["K"] / 4)
 
 
+@pytest.mark.slow
+def test_a_fit_as_a_function(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    names = run_code_of("docs/as-function.md")
+    by_m = names["by_m"].estimate["spr"][:, -1]
+    assert names["by_m"].converged.all()
+    assert (by_m[1:] > by_m[:-1]).all()  # natural deaths explain more of the missing large fish
+    assert abs((names["by_fish"] * names["lengths"].counts).sum()) < 0.05
+
+
 def test_own_model():
     names = run_code_of("docs/own-model.md")
     assert names["fit"].converged

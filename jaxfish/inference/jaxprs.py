@@ -1,7 +1,9 @@
 """Reading and running JAX's traced programs, in ways that hold across its versions."""
 
+import functools
 import itertools
 import linecache
+import sys
 import sysconfig
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -32,10 +34,13 @@ def nested(program: Program, skipping: Test = lambda _: False) -> Iterator[Progr
     """The program, and every one that it calls."""
     yield program
     for equation in itertools.filterfalse(skipping, opened(program).eqns):
-        for value in equation.params.values():
-            for each in value if isinstance(value, tuple) else (value,):
-                if hasattr(opened(each), "eqns"):
-                    yield from nested(each, skipping)
+        for each in programs_in(*equation.params.values()):
+            yield from nested(each, skipping)
+
+
+def programs_in(*params: object) -> list[Program]:
+    found = (each for value in params for each in (value if isinstance(value, tuple) else (value,)))
+    return [each for each in found if hasattr(opened(each), "eqns")]
 
 
 def equations(program: Program, skipping: Test = lambda _: False) -> Iterator[JaxprEqn]:
@@ -105,6 +110,22 @@ def evaluate(program: Program, inputs: Sequence[Array], rule: Rule) -> list[Arra
             results = bind(equation, values)
         scope.update(zip(equation.outvars, results, strict=True))
     return read(scope, jaxpr.outvars)
+
+
+def retraced(program: Program, rule: Rule) -> Program:
+    shapes = [
+        jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in program.in_avals
+    ]
+    return jax.make_jaxpr(lambda *inputs: evaluate(program, inputs, rule))(*shapes)
+
+
+def expanded(equation: JaxprEqn, function: Callable[..., Array] | None = None) -> Program | None:
+    """An operation on a sparse matrix, by default one of JAX's, as its gathers and scatters."""
+    name, atoms = equation.primitive.name, cast(list[Variable], equation.invars)
+    module = sys.modules.get(f"jax.experimental.sparse.{name[:4]}")
+    function = function or getattr(module, f"_{name}_impl", None)
+    shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in atoms]
+    return function and jax.make_jaxpr(functools.partial(function, **equation.params))(*shapes)
 
 
 def reached(steps: Iterable[JaxprEqn], sources: Iterable[Variable]) -> set[Variable]:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxfish as jf
 from jaxfish.analysis.constrained import Pull
 from jaxfish.inference.model.problem import Request
 from jaxfish.inference.runtime import cache, kernels
@@ -133,3 +134,22 @@ def test_only_an_option_that_xla_lacks_is_dropped():
 def test_a_thread_in_32_bits_still_compiles_in_64(folder):
     with jax.enable_x64(False):
         assert Call(jax.numpy.log1p, np.array([1e-300])).run().tolist() == [1e-300]
+
+
+def test_a_users_model_is_found_again_by_its_program_and_by_nothing_less(folder, compilations):
+    data = {"x": np.array([1.0, 2.0]), "y": np.array([5.0, 7.0])}
+
+    def value(key="x", weights=(1.0, 1.0)):
+        """Each call makes new functions, as a new process would."""
+        weights = np.array(weights)
+        model = jf.Model(lambda p, data: weights @ (data[key] - p["a"]) ** 2, {"a": 0.0})
+        objective = Request(model, data).build_problem().objective
+        with compilations() as compiled:
+            return float(Call(_at_start, objective).run()), len(compiled)
+
+    assert [value(), value()] == [(5, 1), (5, 0)]
+    assert [value(key="y"), value(weights=(1.0, 2.0))] == [(74, 1), (9, 1)]
+
+
+def _at_start(objective):
+    return objective.set_up().joint(objective.fixed.start, objective.random.start)

@@ -10,7 +10,6 @@ import dataclasses
 import functools
 import itertools
 import math
-import sys
 from collections.abc import Callable, Sequence
 from typing import TypeAlias, cast
 
@@ -124,7 +123,8 @@ class _Analysis:
         if name in _CALLS:
             program = params.get("jaxpr", params.get("call_jaxpr"))
             return self.run(program, inputs, [x in used for x in equation.outvars])
-        if name.startswith(("bcoo_", "bcsr_", "symmetric_")) and (program := _expanded(equation)):
+        ours = symmetric.product if equation.primitive is symmetric.product_p else None
+        if program := jaxprs.expanded(equation, ours):
             return self.run(program, inputs, [x in used for x in equation.outvars])
         if not any(isinstance(value, Pattern) for value in inputs):
             return known.results(equation, cast(list[Known], inputs))
@@ -343,16 +343,6 @@ def _settled(value: Value, variable: Variable) -> Value:
         return value
     found = known.values([value]) if jnp.issubdtype(variable.aval.dtype, jnp.integer) else None
     return known.constant(found[0]) if found else UNKNOWN
-
-
-def _expanded(equation: JaxprEqn) -> Program | None:
-    """An operation on a sparse matrix, as the gathers and scatters that it is made of."""
-    name, atoms = equation.primitive.name, cast(list[Variable], equation.invars)
-    module = sys.modules.get(f"jax.experimental.sparse.{name[:4]}")
-    is_ours = equation.primitive is symmetric.product_p
-    function = symmetric.product if is_ours else getattr(module, f"_{name}_impl", None)
-    shapes = [jax.ShapeDtypeStruct(_shape(x), x.aval.dtype) for x in atoms]
-    return function and jax.make_jaxpr(functools.partial(function, **equation.params))(*shapes)
 
 
 def _indexed_axes(equation: JaxprEqn, indices: Sequence[Value]) -> tuple[int, ...]:

@@ -1,10 +1,10 @@
 """A model of one's own: a plain JAX function of named parameters."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -17,6 +17,7 @@ from jaxfish.inference.model.objective import Functions
 from jaxfish.inference.model.parameters import Parameter, as_shape
 from jaxfish.inference.model.problem import AbstractModel, Arrays, Problem
 from jaxfish.inference.model.quantities import Quantity
+from jaxfish.inference.model.rewriting import safeguarded
 from jaxfish.inference.model.vectorising import vectorised
 
 
@@ -92,14 +93,15 @@ class Model(AbstractModel):
             key,
             self._nll,
             self._derived,
-            lambda data: with_constants_restored(trace.guard(data)),
+            lambda data: with_constants_restored(jax.tree.map(jnp.asarray, trace.guard(data))),
             self._simulator and self._simulate,
             trace.has_determinant,
         )
         notes = programs.index_notes(functions, self._start, data) if trace.indexes else []
         if trace.indexes_in_loops:
-            derived = self._derived and vectorised(self._derived)
-            functions = dataclasses.replace(functions, nll=vectorised(self._nll), derived=derived)
+            functions = functions.rewritten(vectorised)
+        if trace.indexes_in_loops or trace.troublesome:  # a loop's steps may now be a batch
+            functions = functions.rewritten(safeguarded)
         return Problem(
             name="model",
             functions=functions,

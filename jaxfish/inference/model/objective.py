@@ -40,6 +40,10 @@ class Functions:
         """Whether jaxfish's own source determines the code, so that it can be cached on disk."""
         return isinstance(self.cache_id, str)
 
+    def rewritten(self, change: Callable[[Callable[..., Any]], Callable[..., Any]]) -> "Functions":
+        derived = self.derived and change(self.derived)
+        return dataclasses.replace(self, nll=change(self.nll), derived=derived)
+
 
 class Reach(NamedTuple):
     """The quantities whose variance, and whose bias, H⁻¹'s stored entries give. None is all."""

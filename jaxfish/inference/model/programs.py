@@ -32,6 +32,7 @@ from jaxfish.inference.jaxprs import (
     uses,
 )
 from jaxfish.inference.model.objective import Functions
+from jaxfish.inference.model.rewriting import is_troublesome
 
 _INDEXING = ("gather", "scatter", "dynamic_slice", "dynamic_update_slice")
 _JAXS_OWN = re.compile(
@@ -50,6 +51,7 @@ class Trace:
     shapes: PyTree  # of what the function returns
     indexes: bool
     indexes_in_loops: bool
+    troublesome: bool
     has_determinant: bool
     notes: list[str]  # which have been issued
     again: Callable[[], "Trace"]
@@ -84,7 +86,11 @@ class Trace:
         again = functools.partial(cls.of, function, p, outline)
         indexes = uses(program, *_INDEXING)
         determinant = any(map(is_determinant, equations(program)))
-        return cls(found, shapes, indexes, _indexes_in_loops(program), determinant, notes, again)
+        loops, troublesome = (
+            _indexes_in_loops(program),
+            any(map(is_troublesome, equations(program))),
+        )
+        return cls(found, shapes, indexes, loops, troublesome, determinant, notes, again)
 
     def guard(self, data: PyTree) -> PyTree:
         """A profile, say, compiles long after its fit, and must not get a different model."""

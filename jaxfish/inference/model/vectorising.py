@@ -40,12 +40,7 @@ class _Loop:
 
     def __init__(self, equation: JaxprEqn, values: Sequence[Array]) -> None:
         self.equation, self.values, body = equation, values, equation.params["jaxpr"]
-        shapes = [
-            jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in body.in_avals
-        ]
-        program = jax.make_jaxpr(lambda *inputs: jaxprs.evaluate(body, inputs, _rewrite_loop))(
-            *shapes
-        )
+        program = jaxprs.retraced(body, _rewrite_loop)
         self.body = jaxprs.opened(program)
         self.constants, self.carry, self.scanned = (
             dict(zip(self.body.invars[part], values[part], strict=True))
