@@ -26,10 +26,10 @@ budget = lengths.counts.sum()
 @jax.jit
 @jax.value_and_grad
 def log_error(weights: jax.Array) -> jax.Array:
-    """Of the last year's SPR, with the fish shared among the years by these log weights."""
+    """Of SPR in the last five years, with the fish shared among the years by these log weights."""
     fish = budget * jax.nn.softmax(weights)
     out = solve(lengths=fish[:, None] * shares)
-    return jnp.where(out.converged, jnp.log(out.se["spr"][-1]), jnp.nan)
+    return jnp.where(out.converged, jnp.log(jnp.mean(out.se["spr"][-5:] ** 2)) / 2, jnp.nan)
 
 
 weights, errors = np.zeros(len(lengths.years)), []

@@ -81,6 +81,13 @@ def test_a_fit_as_a_function(monkeypatch):
     assert abs((names["by_fish"] * names["lengths"].counts).sum()) < 0.05
 
 
+@pytest.mark.slow
+def test_the_sampling_budget_goes_to_the_years_that_matter():
+    names = runpy.run_path(str(ROOT / "examples" / "sampling_budget.py"))
+    assert names["design"].iloc[-5:].min() > names["design"].iloc[:-5].max()
+    assert names["errors"][-1] < 0.9 * names["errors"][0]
+
+
 def test_own_model():
     names = run_code_of("docs/own-model.md")
     assert names["fit"].converged

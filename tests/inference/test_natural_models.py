@@ -1,6 +1,5 @@
 """Models written as people write them keep their values, and stay sparse."""
 
-import itertools
 import time
 
 import jax
@@ -17,7 +16,7 @@ from jaxfish.inference import jaxprs
 from jaxfish.inference.hessian.dense import Dense
 from jaxfish.inference.model import programs
 from jaxfish.inference.model.problem import Request
-from jaxfish.inference.model.rewriting import is_troublesome, safeguarded
+from jaxfish.inference.model.rewriting import is_troublesome
 
 N = 120
 RNG = np.random.default_rng(0)
@@ -73,7 +72,6 @@ TERMS = {
     "writing by the counter": writing_by_counter,
     "scan over indices": scanning_indices,
     "normals": each_matrix(normal, 3),
-    "larger normals": each_matrix(normal, 6),
     "normals in a loop": normals_in_a_loop,
     "solves": each_matrix(lambda a, x: x @ jnp.linalg.solve(a, x), 3),
     "determinants": each_matrix(lambda a, _: jnp.linalg.slogdet(a)[1], 4),
@@ -111,17 +109,6 @@ def test_the_hessian_is_sparse_and_that_of_the_function_as_written(name):
     assert_allclose(found, direction, atol=1e-12)
     assert abs(gap) < 1e-10
     assert not any(map(is_troublesome, jaxprs.equations(jax.make_jaxpr(jax.hessian(joint))(u))))
-
-
-@pytest.mark.parametrize("flags", itertools.product([False, True], repeat=4))
-def test_small_triangular_solves_are_lapacks(flags):
-    names = "left_side", "lower", "transpose_a", "unit_diagonal"
-    a, b = RNG.normal(size=(2, 3, 3)), RNG.normal(size=(2, 3, 4) if flags[0] else (2, 4, 3))
-
-    def solve(a, b):
-        return lax.linalg.triangular_solve(a, b, **dict(zip(names, flags, strict=True)))
-
-    assert_allclose(jax.jit(safeguarded(solve))(a, b), solve(a, b))
 
 
 def mixed(p, data):

@@ -111,7 +111,7 @@ def _log_rate(mean: Array, nu: Array) -> Array:
 
     guess = jnp.log(mean) - (1 - nu) * jnp.log1p(mean)
     low, high = -jnp.log1p(1 / mean), nu * jnp.log(mean + 2)
-    first = guess, low, high, jnp.ones_like(guess), jnp.int32(0)
+    first: tuple[Array, ...] = guess, low, high, jnp.ones_like(guess), jnp.int32(0)
     return lax.while_loop(lambda s: (s[3] > 1e-9).any() & (s[4] < 100), improve, first)[0]
 
 

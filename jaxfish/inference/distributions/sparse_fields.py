@@ -1,6 +1,7 @@
 """Gaussian fields whose precision is built from sparse matrices that the user gives."""
 
 import dataclasses
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxfish.inference.hessian import patterns, planning
 from jaxfish.inference.hessian.determinants import SINGULAR, field_determinant
 from jaxfish.inference.hessian.symmetric import Symmetric
 
-AnyMatrix = np.ndarray | sparse.sparray | sparse.spmatrix
+AnyMatrix: TypeAlias = np.ndarray | sparse.sparray | sparse.spmatrix
 
 _SMALL = 300  # up to this size, every eigenvalue is found
 _MOST_FREE = 12  # the directions that are looked for in a larger part of a singular matrix

@@ -63,7 +63,8 @@ class SPDE:
         from matplotlib.tri import Triangulation
 
         places = _coordinates(places, "places")
-        found = Triangulation(*self._nodes.T, self._triangles).get_trifinder()(*places.T)
+        mesh = Triangulation(self._nodes[:, 0], self._nodes[:, 1], self._triangles)
+        found = np.asarray(mesh.get_trifinder()(*places.T))
         for i in np.flatnonzero(found < 0):
             inside = _shares(self._nodes[self._triangles], places[i]).min(1)
             if inside.max() < -_ON_EDGE:

@@ -45,7 +45,7 @@ def _determinant_jvp(
 
 
 def is_determinant(equation: JaxprEqn) -> bool:
-    return equation.params.get("name") == field_determinant.__name__
+    return equation.params.get("name") == "field_determinant"
 
 
 def with_constant_determinants(function: Callable[..., T]) -> Callable[..., T]:

@@ -20,7 +20,6 @@ from jaxfish.inference import jaxprs
 from jaxfish.inference.jaxprs import P, Program, Variable
 
 _LAPACK = {"cholesky", "triangular_solve", "lu", "eigh", "qr", "svd"}
-_SMALL = 5  # matrices up to this size are worked on as separate numbers, which is far faster
 
 
 def is_troublesome(equation: JaxprEqn) -> bool:
@@ -46,10 +45,6 @@ def _replace(equation: JaxprEqn, values: Sequence[Array]) -> Sequence[Array] | N
     if name not in _LAPACK:
         program = jaxprs.expanded(equation)
         return program and jaxprs.evaluate(program, values, _replace)
-    if name == "cholesky" and values[0].shape[-1] <= _SMALL:
-        return [_cholesky(values[0])]
-    if name == "triangular_solve" and values[0].shape[-1] <= _SMALL:
-        return [_substitute(*values, **equation.params)]
     batch = _batch(equation)
     flat = [jnp.reshape(x, (math.prod(batch), *x.shape[len(batch) :])) for x in values]
     results = lax.map(partial(jaxprs.bind, equation), flat)
@@ -76,32 +71,3 @@ def _within(equation: JaxprEqn, values: Sequence[Array]) -> Sequence[Array]:
     programs = {name: value for name, value in equation.params.items() if jaxprs.programs_in(value)}
     params = equation.params | {name: retraced(value) for name, value in programs.items()}
     return jaxprs.bind(equation.replace(params=params), values)
-
-
-def _cholesky(matrices: Array) -> Array:
-    """Column by column. A matrix that is not positive definite gets NaN."""
-    columns, size = [], matrices.shape[-1]
-    for j in range(size):
-        column = matrices[..., j] - sum(each * each[..., j, None] for each in columns)
-        below = jnp.broadcast_to(jnp.arange(size) >= j, column.shape)
-        columns.append(jnp.where(below, column, 0) * lax.rsqrt(column[..., j, None]))
-    return jnp.stack(columns, -1)
-
-
-def _substitute(
-    a: Array,
-    b: Array,
-    *,
-    left_side: bool,
-    lower: bool,
-    transpose_a: bool,
-    unit_diagonal: bool,
-    **_: bool,
-) -> Array:
-    if transpose_a == left_side:
-        a, lower = a.mT, not lower
-    b, found = b if left_side else b.mT, dict[int, Array]()
-    for i in range(a.shape[-1])[:: 1 if lower else -1]:
-        rest = b[..., i, :] - sum(a[..., i, j, None] * x for j, x in found.items())
-        found[i] = rest if unit_diagonal else rest / a[..., i, i, None]
-    return jnp.stack([found[i] for i in sorted(found)], -2 if left_side else -1)
