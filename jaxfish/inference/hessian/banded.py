@@ -66,10 +66,10 @@ class _Band(NamedTuple):
 
     def correlate(self, noise: Strip) -> Strip:
         def backward(after: Array, block: tuple[Matrix, Array]) -> tuple[Array, Array]:
-            result = block[1] - block[0].T @ after
+            result = block[1] - (after.T @ block[0]).T  # XLA would copy a transposed block
             return result, result
 
-        blocks = self.multipliers, self.roots.mT @ noise
+        blocks = self.multipliers, (noise.mT @ self.roots).mT
         return lax.scan(backward, jnp.zeros_like(noise[0]), blocks, reverse=True)[1]
 
     def inverse(self) -> tuple[Blocks, Blocks]:

@@ -123,7 +123,7 @@ class FrontalFactor(NamedTuple):
     def _back_substitute(self, whitened: list[Fronts]) -> Columns:
         def backward(outer: Array, given: tuple[_Eliminated, Array]) -> tuple[Array, Array]:
             (root, multiplier), own = given
-            own = root.T @ own - multiplier.T @ outer
+            own = (own.T @ root - outer.T @ multiplier).T  # XLA would copy a transposed front
             return jnp.vstack([own, outer]), own
 
         given = list(zip(self.fronts, whitened, strict=True))

@@ -44,7 +44,8 @@ def inverse_root(matrix: Matrix) -> Matrix:
 
 def _inverse_roots(matrices: Array) -> Array:
     def one(matrix: Matrix) -> Matrix:
-        return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix)), lower=True)
+        lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return solve_triangular(lower, jnp.eye(len(matrix)), lower=True)
 
     return _over_batch(one, matrices)
 
