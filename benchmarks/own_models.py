@@ -88,8 +88,8 @@ def described(template: str, model: jf.Model, data: dict[str, Any]) -> dict[str,
         "data": data,
         "start": model._start,
         "random": [name for name in model._parameters if name not in fixed],
-        "lower": {name: max(np.min(p.lower), -1e9) for name, p in fixed.items()},
-        "upper": {name: min(np.max(p.upper), 1e9) for name, p in fixed.items()},
+        "lower": {name: np.max(p.lower, initial=-1e9) for name, p in fixed.items()},
+        "upper": {name: np.min(p.upper, initial=1e9) for name, p in fixed.items()},
     }
 
 

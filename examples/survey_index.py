@@ -19,7 +19,7 @@ def square(low: float, high: float, count: int) -> np.ndarray:
 
 
 rng = np.random.default_rng(1)
-nodes = square(-30, 130, 18) + rng.uniform(-3, 3, (18**2, 2))  # km, reaching beyond the survey
+nodes = square(-30, 130, 18)  # in km; the mesh reaches a little beyond the survey
 cells = square(2.5, 97.5, 20)  # the middles of the cells that the index sums over
 mesh = SPDE(nodes)
 
