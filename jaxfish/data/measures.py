@@ -1,5 +1,6 @@
 """Which of a table's columns of numbers are the series that is wanted."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,10 @@ _OTHER_THINGS = {
     "index": (*_NEVER, "effort", "money", "advice", "catch", "discards"),
     "index_se": ("bound", "id", "numbering", "effort", "index"),
 }
+# Words for the versions of one series, which would count twice as two.
+_VERSIONS = re.compile(
+    r"(?i)nominal|standardi|scaled|smooth|combined|(?<![a-z])(raw|median|mean|total|all)(?![a-z])"
+)
 _WHAT = {
     "error": "standard errors",
     "bound": "the ends of an interval",
@@ -77,6 +82,34 @@ def one_column(table: Table, numeric: Sequence[int], kind: str) -> int:
             f"out. Confirm that with {_option(kind)}; or give a list there, to read several."
         )
     return chosen
+
+
+def index_columns(table: Table, numeric: Sequence[int], kind: str) -> list[int]:
+    """Those that are each an index, or each an index's errors; none if there may be only one."""
+    if kind not in (ANY, "index", "index_se"):
+        return []
+    unfit = _OTHER_THINGS["index"]
+    rivals = [i for i in numeric if table.role(i) not in unfit and i not in table.used_elsewhere]
+    titles = [table.heading(i) for i in rivals]
+    if len(rivals) < 2 or len(set(titles)) < len(titles) or not all(titles):
+        return []
+    if any(headings.is_only(title, "index") and not re.search(r"\d", title) for title in titles):
+        return []
+    known = np.isfinite(table.rough_numbers(table.body[:, rivals]))
+    staggered = (known != known[:, :1]).any()
+    is_plain = len(rivals) == len(numeric) and staggered
+    if any(map(_VERSIONS.search, titles)) or (kind == ANY and not is_plain):
+        return []
+    if kind == "index_se" and len(rivals) < len(numeric):  # the errors lie beside their indices
+        return []
+    for i in set(numeric) - {*rivals, *table.used_elsewhere}:
+        table.account.left_out[table.title(i)] = _WHAT[str(table.role(i))]
+    if kind == "index" and not is_plain:
+        table.doubt(
+            f"{listed([*map(table.title, rivals)])} are each read as an index. Confirm that, or "
+            f"choose among them, with {_option(kind)}."
+        )
+    return rivals
 
 
 def fleets_or_indices(table: Table, frame: pd.DataFrame, kind: str) -> pd.DataFrame:

@@ -101,6 +101,7 @@ def _late_dates(kind: str, accounts: list[Account]) -> list[str]:
     return [
         f"the index is dated in {calendar.month_name[month]}, but the models take an index as the "
         "biomass at the start of its year. Label each value with the year whose start it is "
-        "nearest to; or, if it is a mean over the year, with that year alone."
+        "nearest to; or, if it is a mean over the year, with that year alone. For "
+        "SurplusProduction, keep the years and give index_time."
         for month in sorted({month for month in months if month >= _NEARER_NEXT_YEAR})
     ]

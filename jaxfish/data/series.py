@@ -34,7 +34,8 @@ def read_series(
         sheet, columns, select, encoding, decimal: as for `read_lengths`.
 
     Returns:
-        A Series indexed by year; or, with a column of fleets or a list as `column`, a DataFrame.
+        A Series indexed by year. It is a DataFrame with a column of fleets, with a list as
+        `column`, or where columns that cover different years are plainly several indices.
 
     Example:
         >>> jf.read_series(pd.DataFrame({"Year": [2020, 2021], "Catch (t)": [410, 385]})).to_dict()
@@ -60,7 +61,7 @@ def series_from(
     table = _years_down(read_table(source, **options, expected=wanted))
     elsewhere = [i for i in range(table.body.shape[1]) if table.heading(i).casefold() in used]
     table = dataclasses.replace(table, used_elsewhere=frozenset(elsewhere))
-    if isinstance(column, list | tuple):
+    if isinstance(column, list | tuple) or (not wanted and (wanted := _indices(table, kind))):
         parts = {str(each): series_in(table, kind, each) for each in wanted}
         if any(isinstance(part, pd.DataFrame) for part in parts.values()):
             raise table.error("there are fleets, and several columns too. Choose one with select.")
@@ -104,6 +105,15 @@ def series_in(
         )
     frame = pd.Series(values, index).unstack().set_axis(fleets, axis=1)
     return frame if len(fleets) > 1 else frame.iloc[:, 0].rename(name)
+
+
+def _indices(table: Table, kind: str) -> list[str]:
+    """The headings of a table that has a column for each index, as JABBA's files do."""
+    if table.header is None or not table.columns("year") or table.columns("fleet"):
+        return []
+    others = set(range(table.body.shape[1])) - {*table.columns(*TIMES), *table.selected}
+    numeric = [i for i in sorted(others) if any(map(cells.readings, table.body[:, i]))]
+    return [table.heading(i) for i in measures.index_columns(table, numeric, kind)]
 
 
 def suspect_values(found: pd.Series | pd.DataFrame) -> list[str]:

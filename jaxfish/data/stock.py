@@ -187,6 +187,11 @@ class StockData:
                     f"same form as index, with the same names ({', '.join(indices) or 'none'})."
                 )
             errors = errors.reindex(indices[name].dropna().index)
+            if len(errors) > 1 and errors.equals(indices[name].dropna()):
+                raise InputError(
+                    f"The standard errors of the {_title('index', name)} are its own values. Give "
+                    "index_se a file of its own, or name its columns."
+                )
             if not (usable := errors < _LARGEST_ERROR).all():
                 raise InputError(
                     f"The standard error of the {_title('index', name)} is "
