@@ -67,6 +67,9 @@ def with_options(path: Path, place: str, make: Maker, options: Parsed) -> Any:
 def _prior(path: Path, place: str, value: object) -> Any:
     if not isinstance(value, dict):
         return None if value == "flat" else value
+    is_by_name = place.endswith((".priors.q", ".priors.depletion"))
+    if is_by_name and not value.keys() & _PRIORS.keys():
+        return {key: _prior(path, f"{place}.{key}", each) for key, each in value.items()}
     if len(value) != 1:
         raise InputError(f"In '{path}', {place} must be one prior, as in {{ uniform = [0, 1] }}.")
     ((kind, numbers),) = value.items()

@@ -3,12 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxfish import InputError, Parameter, Positive, Quantity, StockData, StockModel, StockSeries
 from jaxfish.errors import require_known, require_list, require_positive
-from jaxfish.models.common.priors import SCALES, PriorOrValue, checked_priors, described, typical
+from jaxfish.models.common.priors import SCALES, PriorOrValue, described, typical
+from jaxfish.models.surplus import details
 from jaxfish.models.surplus.equations import Equations
 from jaxfish.priors import InverseGamma, LogNormal, Prior
 
@@ -17,7 +19,7 @@ _SHAPES: dict[str, PriorOrValue] = {
     "fox": 1.0,
     "pella-tomlinson": LogNormal(math.log(2), 0.5),
 }
-_PRIORS = ["K", "r", "phi", "log_q", "sigma_squared", "tau_squared", "shape"]
+_PRIORS = ["K", "r", "phi", "q", "log_q", "sigma_squared", "tau_squared", "shape"]
 _PLAUSIBLE = {"r": (0.005, 1), "phi": (0.02, 1.05), "shape": (0.1, 3)}
 _PLAUSIBLE |= dict.fromkeys(["sigma_squared", "tau_squared"], (1e-9, 1))
 _SHORT_INDEX = 10  # years
@@ -34,8 +36,10 @@ class SurplusProduction(StockModel):
     """A state-space biomass dynamics model, fitted to catch and one or more indices.
 
     Args:
-        priors: by the keys K, r, phi, log_q, sigma_squared, tau_squared and shape. Each is one of
-            `jaxfish.priors`; or a number, to hold it; or None, for flat in its logarithm.
+        priors: by the keys K, r, phi, q or log_q, sigma_squared, tau_squared and shape. Each is one
+            of `jaxfish.priors`; or a number, to hold it; or None, for flat in its logarithm. q may
+            be a dict by index, of `LogNormal` priors or numbers. The key depletion takes a dict by
+            year, of `LogNormal` priors on biomass / K at its start.
         production: "schaefer", "fox", or "pella-tomlinson", whose shape is estimated.
         errors: "both"; or only "observation" error, or only "process" error.
         variance_ratio: holds tau² / sigma² at this value.
@@ -44,6 +48,10 @@ class SurplusProduction(StockModel):
         biomass_ratio: two years, as in (2012, 2000), to report the one's biomass over the other's.
         prior_scale: `fit` seeks a lognormal prior's peak on the "log" scale, which is its median;
             or on the "natural" one.
+        index_time: when in the year the indices are measured, from 0 at its start to 1; or a dict
+            by index. Give 0.5 for a year's catch per unit effort.
+        sigma_catch: the lognormal error in the catch, which is otherwise exact.
+        process_from: the first year with process error, as where the first index begins.
 
     Example:
         >>> model = jf.SurplusProduction(priors={"r": jf.priors.LogNormal.from_median(0.2, cv=0.4)})
@@ -52,7 +60,7 @@ class SurplusProduction(StockModel):
     """
 
     _: dataclasses.KW_ONLY
-    priors: Mapping[str, PriorOrValue] = dataclasses.field(default_factory=dict)
+    priors: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     production: str = "schaefer"
     errors: str = "both"
     variance_ratio: float | None = None
@@ -60,6 +68,9 @@ class SurplusProduction(StockModel):
     discards: Mapping[str, float] = dataclasses.field(default_factory=dict)
     biomass_ratio: Sequence[int] | None = None
     prior_scale: str = dataclasses.field(default="log", metadata={"formerly": "natural"})
+    index_time: float | Mapping[str, float] | None = None
+    sigma_catch: float | None = None
+    process_from: int | None = None
 
     title = "The surplus production model"
 
@@ -67,7 +78,9 @@ class SurplusProduction(StockModel):
         require_known("value of prior_scale:", [self.prior_scale], SCALES)
         require_known("production", [self.production], _SHAPES)
         require_known("value of errors:", [self.errors], ["both", "observation", "process"])
-        object.__setattr__(self, "priors", checked_priors(self.priors, _PRIORS))
+        object.__setattr__(self, "priors", details.checked_with_tables(self.priors, _PRIORS))
+        for name, value in details.checked_options(self).items():
+            object.__setattr__(self, name, value)
         ratios = [n for n in ("variance_ratio", "ratio_penalty") if getattr(self, n) is not None]
         for name in ratios:
             object.__setattr__(self, name, require_positive(name, getattr(self, name)))
@@ -97,7 +110,8 @@ class SurplusProduction(StockModel):
 
     def check(self, data: StockSeries) -> list[str]:
         defaults = [note for name, note in _WHY_IT_MATTERS.items() if name not in self.priors]
-        return self._index_notes(data, ~np.isnan(data.indices)) + defaults
+        notes = self._index_notes(data, ~np.isnan(data.indices)) + details.notes(self, data)
+        return notes + defaults
 
     def parameters(self, data: StockSeries) -> dict[str, Parameter | Positive]:
         """The search starts from a stock that is large enough to supply the catch."""
@@ -116,21 +130,37 @@ class SurplusProduction(StockModel):
         log_p = np.full(len(data.years) + 1, math.log(0.7 * phi))
         log_index = np.log(np.where(seen, data.indices, 1)).sum(1) / seen.sum(1).clip(min=1)
         log_q = data.squeezed(log_index - np.log(positive["K"].value) - log_p[0])
-        if isinstance(prior := priors["log_q"], Prior):
-            others = {"log_q": Parameter(log_q, prior=prior)}
+        others: dict[str, Parameter | Positive] = {}
+        if isinstance(priors["log_q"], Prior):
+            others["log_q"] = Parameter(log_q, prior=priors["log_q"])
+        elif isinstance(priors.get("q"), Prior):
+            others["q"] = Positive(np.exp(log_q), priors["q"], scale=self.prior_scale)
         else:
-            held = data.squeezed(~seen.any(1)) | (prior is not None)
-            others = {"log_q": Parameter(log_q if prior is None else 0 * log_q + prior, held=held)}
+            given = data.squeezed(details.held_log_q(priors, data))
+            held = data.squeezed(~seen.any(1)) | ~np.isnan(given)
+            others["log_q"] = Parameter(np.where(np.isnan(given), log_q, given), held=held)
         if self.errors != "observation":
             exact = np.append(seen[0], False) & (self.errors == "process")
+            exact |= details.years_of(data) < (self.process_from or 0)
             others["log_state"] = Parameter(log_p, random=True, held=exact)
+        if self.sigma_catch is not None:
+            others["catch_error"] = Parameter(0.0 * data.years, random=True, held=~(data.catch > 0))
         return {**positive, **others}
 
     def equations(self, data: StockSeries) -> Equations:
-        years = np.append(data.years, data.years[-1] + 1)
+        years = details.years_of(data)
         first, second = self.biomass_ratio or (years[0], years[0])
         compared = 1.0 * (years == first) - (years == second)
-        return Equations(self.variance_ratio, self.ratio_penalty, compared)
+        return Equations(
+            self.variance_ratio,
+            self.ratio_penalty,
+            compared,
+            details.index_times(self.index_time, data),
+            self.sigma_catch,
+            details.random_states(self.process_from, data),
+            details.normal_rows(self.priors.get("q"), data.sources),
+            details.normal_rows(self.priors.get("depletion"), years.tolist()),
+        )
 
     def labels(self, data: StockSeries) -> dict[str, Quantity]:
         reported = {
@@ -139,7 +169,12 @@ class SurplusProduction(StockModel):
             "r": Quantity("r", {}, "log"),
             "phi": Quantity("First biomass / K", {}, "log"),
             "shape": Quantity("Shape of the production curve", {}, "log"),
+            "f": Quantity("F (per year)", {"year": data.years}, "log"),
+            "fmsy": Quantity("Fmsy", {}, "log"),
+            "f_over_fmsy": Quantity("F / Fmsy", {"year": data.years}, "log", target=1),
         }
+        if self.sigma_catch is not None:
+            reported["removals"] = Quantity("Estimated catch", {"year": data.years}, "log")
         if self.errors != "observation":
             reported["sigma"] = Quantity("Process error", {}, "log")
         if self.errors != "process":
@@ -153,7 +188,10 @@ class SurplusProduction(StockModel):
 
     def assumptions(self, data: StockSeries) -> dict[str, object]:
         shown = {n: x for n, x in vars(self).items() if n not in ("priors", "biomass_ratio") and x}
-        return shown | described(self._priors(data))
+        priors = details.flattened(self._priors(data))
+        return shown | described(
+            {n: x for n, x in priors.items() if n != "log_q" or "q" not in self.priors}
+        )
 
     def headline(self) -> Sequence[str]:
         return "b_over_bmsy", "h_over_hmsy", "depletion", "biomass_ratio", "msy", "K", "r"
@@ -169,7 +207,7 @@ class SurplusProduction(StockModel):
         }
         return [name for name in absent if absent[name]]
 
-    def _priors(self, series: StockSeries) -> dict[str, PriorOrValue]:
+    def _priors(self, series: StockSeries) -> dict[str, Any]:
         usual: dict[str, PriorOrValue] = {
             "K": LogNormal(math.log(10 * np.nanmax(series.catch)), 1.5),
             "r": LogNormal(math.log(0.3), 1.0),
