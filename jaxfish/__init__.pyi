@@ -1,10 +1,12 @@
-from . import biology, densities, priors, procedures
+from . import advice, biology, densities, priors, procedures
+from .advice.indicators import length_indicators
 from .analysis.approximation import ImportanceSample, ScoreTest, importance_sampling, score_test
 from .analysis.comparison import Comparison, compare
-from .analysis.forecasts import Forecast, forecast, per_recruit
+from .analysis.forecasts import Forecast, forecast
 from .analysis.one_step import one_step_residuals
 from .analysis.peels import Hindcast, Retrospective, hindcast, retrospective
 from .analysis.profiles import Profile, profile_surface
+from .analysis.recruit_curves import per_recruit
 from .analysis.refitting import Refit, as_function
 from .analysis.resampling import bootstrap, jitter
 from .analysis.residuals import Residuals, residuals
@@ -36,8 +38,9 @@ from .models.surplus import SurplusProduction
 from .sampling import Posterior, sample
 from .simulation.data_design import Sampling
 from .simulation.estimator import Estimator
-from .simulation.mse.evaluation import MSE, Trial
+from .simulation.mse.evaluation import MSE
 from .simulation.mse.results import MSEResults
+from .simulation.mse.trials import Trial
 from .simulation.operating_model import OperatingModel
 from .simulation.results import StudyResults
 from .simulation.simulated import Simulated
@@ -89,6 +92,7 @@ __all__ = [
     "SurplusProduction",
     "Trial",
     "__version__",
+    "advice",
     "as_function",
     "assess",
     "biology",
@@ -102,6 +106,7 @@ __all__ = [
     "importance_sampling",
     "influence",
     "jitter",
+    "length_indicators",
     "load",
     "marginal_nll",
     "one_step_residuals",

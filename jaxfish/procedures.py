@@ -1,6 +1,21 @@
 """Management procedures, for `jaxfish.MSE`."""
 
-from jaxfish.simulation.mse.procedures import ConstantCatch, History, IndexTrend, Procedure
+from jaxfish.simulation.mse.history import Decision, History, LengthHistory
+from jaxfish.simulation.mse.length_rules import ICESRule, MeanLength
+from jaxfish.simulation.mse.procedures import ConstantCatch, ConstantEffort, IndexTrend, Procedure
 from jaxfish.simulation.mse.schaefer import Schaefer
+from jaxfish.simulation.mse.spr_target import SPRTarget
 
-__all__ = ["ConstantCatch", "History", "IndexTrend", "Procedure", "Schaefer"]
+__all__ = [
+    "ConstantCatch",
+    "ConstantEffort",
+    "Decision",
+    "History",
+    "ICESRule",
+    "IndexTrend",
+    "LengthHistory",
+    "MeanLength",
+    "Procedure",
+    "SPRTarget",
+    "Schaefer",
+]

@@ -11,7 +11,17 @@ import pytest
 import jaxfish as jf
 
 PACKAGE = Path(jf.__file__).parent
-LAYERS = ["inference", "biology", "data", "models", "analysis", "storage", "plots", "report"]
+LAYERS = [
+    "inference",
+    "biology",
+    "data",
+    "models",
+    "analysis",
+    "advice",
+    "storage",
+    "plots",
+    "report",
+]
 LAYERS += ["simulation", "fitting", "sampling", "assessment", "loading", "cli"]
 
 

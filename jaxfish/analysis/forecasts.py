@@ -1,7 +1,8 @@
-"""The stock under other fishing: run on in time, with uncertainty; and per recruit."""
+"""The stock run on in time under other fishing, with its uncertainty."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -10,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import lax
-from jaxtyping import Array, Float, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
 
 from jaxfish.aliases import Numbers, from_numpy
 from jaxfish.analysis.result import AnalysisResult
-from jaxfish.biology.equilibrium import falling_root
+from jaxfish.biology.equilibrium import reaching
 from jaxfish.data.table import MAX_YEARS
 from jaxfish.errors import (
     InputError,
@@ -22,15 +23,12 @@ from jaxfish.errors import (
     require_known,
     require_list,
     require_non_negative,
-    require_positive,
     require_repeats,
     warn,
 )
-from jaxfish.inference.laplace.marginal import Point
 from jaxfish.inference.model.objective import Objective
-from jaxfish.inference.model.parameters import round_up
+from jaxfish.inference.model.parameters import pad, round_up
 from jaxfish.inference.model.problem import Problem
-from jaxfish.inference.results.estimates import Estimates, require_fit
 from jaxfish.inference.results.reported import ByName, Reported, stacked
 from jaxfish.inference.runtime.kernels import Call
 from jaxfish.inference.runtime.tasks import run_calls
@@ -40,7 +38,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _AT_ONCE = 100
-_HIGHEST = {"f": 10.0, "harvest": 0.95, "spr": 1.0, "catch": np.inf}
+_RATIOS = ("b_over_bmsy", "over_fmsy")
+HIGHEST = {"f": 10.0, "harvest": 0.95, "spr": 1.0, "catch": np.inf}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -63,10 +62,10 @@ class Forecast(AnalysisResult):
     def table(self, name: str) -> pd.DataFrame:
         """By year: the median as `estimate`, `se`, and the 95% `lower` and `upper`."""
         require_known("quantity of the forecast", [name], self.draws)
-        lower, median, upper = np.quantile(self.draws[name], [0.025, 0.5, 0.975], axis=0)
+        lower, median, upper = np.nanquantile(self.draws[name], [0.025, 0.5, 0.975], axis=0)
         columns = {
             "estimate": median,
-            "se": self.draws[name].std(0),
+            "se": np.nanstd(self.draws[name], 0),
             "lower": lower,
             "upper": upper,
         }
@@ -91,14 +90,107 @@ class Forecast(AnalysisResult):
         return overlay(tables, banded=2)
 
     def _brief(self) -> pd.DataFrame:
-        medians = {name: np.median(draws, 0) for name, draws in self.draws.items()}
+        medians = {name: np.nanmedian(draws, 0) for name, draws in self.draws.items()}
         return pd.DataFrame(medians, pd.Index(self.years, name="year"))
 
 
 class _Aim(eqx.Module):
     cacheable = True
-    kind: str = eqx.field(static=True)  # "rate", "catch" or "spr"
+    kind: str = eqx.field(static=True)  # "rate", "catch", "spr", or "fmsy" for multiples of that
     values: Float[Array, " year"]  # NaN for the last year's rate
+    interim: Float[Array, " year"] | None  # catches that come first; NaN after them
+
+
+class Unreached(str):
+    """The warning that some draws cannot meet their target."""
+
+
+class Futures:
+    """Draws of a stock and of its process error, to be run on under any fishing."""
+
+    def __init__(self, result: Reported, years: int, draws: int, seed: int) -> None:
+        if not isinstance(result, Reported):
+            kind = type(result).__name__
+            raise InputError(f"A forecast needs a fit or a posterior, not a {kind}.")
+        self.names = _names(result._compilable_problem)
+        if require_count("years", years, 1) > MAX_YEARS:
+            raise InputError(f"years is {years}. Give how many to forecast, up to {MAX_YEARS}.")
+        self._result, self._years, self._draws = result, years, require_repeats("draws", draws, 2)
+        self._seed = require_count("seed", seed, 0)
+
+    def under(self, kind: str, targets: list[float], interim: list[float]) -> Forecast:
+        """`targets` are for the years after the `interim` catches. Nothing is warned of here."""
+        aim, (problem, given, notes) = self._aim(kind, targets, interim), self._drawn
+        chunks = (
+            jax.tree.map(lambda x, i=first: x[i : i + _AT_ONCE], given)
+            for first in range(0, self._draws, _AT_ONCE)
+        )
+        parts = run_calls([Call(run_on, problem.objective, aim, *chunk) for chunk in chunks])
+        found = jax.tree.map(lambda *x: np.concatenate(x)[: self._draws, : self._years], *parts)
+
+        needed = [key for key in self.names if key not in _RATIOS]
+        finite = np.isfinite(sum(found[key] for key in needed)).all(1)
+        if not finite.any():
+            raise InputError("No draw gives a finite forecast. See the result's warnings.")
+        kept = {name: found[key][finite] for key, name in self.names.items()}
+        notes = notes + self._gaps(found, finite) + self._misses(found, aim)
+        known = {name: x for name, x in kept.items() if np.isfinite(x).any()}
+        first = 1 + problem.quantities["depletion"].axes["year"][-1]
+        return Forecast(self._result, first + np.arange(self._years), ByName(known), notes)
+
+    @functools.cached_property
+    def _drawn(self) -> tuple[Problem, PyTree, list[str]]:
+        noise, count = np.random.default_rng(self._seed), round_up(self._draws, _AT_ONCE)
+        problem, parameters, notes = self._result._draw(noise, count)
+        return problem, (parameters, noise.normal(size=(round_up(self._years, 10), count)).T), notes
+
+    def _aim(self, kind: str, targets: list[float], interim: list[float]) -> _Aim:
+        years, padded = self._years - len(interim), round_up(self._years, 10)
+        if years < 1:
+            raise InputError("The interim catches fill all the years. Give more years.")
+        if len(targets) not in (1, years):
+            after = " after the interim" if interim else ""
+            raise InputError(
+                f"{self.names[kind]} has {len(targets)} values for {years} years{after}. Give one, "
+                "or one a year."
+            )
+        values = np.pad(targets, (len(interim), padded - len(interim) - len(targets)), "edge")
+        return from_numpy(_Aim, kind, values, pad(interim, (padded,), np.nan) if interim else None)
+
+    def _gaps(self, found: Mapping[str, np.ndarray], finite: np.ndarray) -> list[str]:
+        notes = []
+        if not finite.all():
+            notes.append(f"{(~finite).sum()} draws gave no finite forecast, and are left out.")
+        without = np.isnan(found["b_over_bmsy"][finite, 0]).mean()
+        if "b_over_bmsy" in self.names and 0.01 < without < 1:
+            notes.append(
+                f"In {without:.0%} of the draws yield never peaks, so they have no MSY and are "
+                "left out of what rests on it."
+            )
+        return notes
+
+    def _misses(self, found: Mapping[str, np.ndarray], aim: _Aim) -> list[str]:
+        interim = np.full(len(aim.values), np.nan) if aim.interim is None else aim.interim
+        wanted = {"interim catch": ("catch", np.asarray(interim))}
+        if aim.kind in ("catch", "spr"):
+            wanted[aim.kind] = aim.kind, np.where(np.isnan(interim), aim.values, np.nan)
+        notes: list[str] = []
+        for name, (key, values) in wanted.items():
+            values = values[: self._years]
+            met = np.isclose(found[key], values, 0.01, 1e-9) | np.isnan(values)
+            if missed := 1 - met.all(1).mean():
+                notes.append(
+                    (Unreached if name == key else str)(
+                        f"In {missed:.1%} of the draws, no fishing reaches this {name} in some "
+                        "year. They are fished as hard as the model allows."
+                    )
+                )
+        return notes
+
+
+def interim_catches(given: Numbers | None) -> list[float]:
+    catches = [] if given is None else require_list("interim_catch", given)
+    return [require_non_negative("interim_catch", catch) for catch in catches]
 
 
 def forecast(
@@ -109,6 +201,7 @@ def forecast(
     harvest: Numbers | None = None,
     catch: Numbers | None = None,
     spr: Numbers | None = None,
+    interim_catch: Numbers | None = None,
     draws: int = 1000,
     seed: int = 0,
 ) -> Forecast:
@@ -121,6 +214,8 @@ def forecast(
         years: how many to project.
         f, harvest, catch, spr: one target, as a number or one for each year. The ASPM and
             `SurplusProduction` have a harvest rate in place of F.
+        interim_catch: that of the first year, or of each of the first few, which are then not the
+            target's. They count among the `years`.
         draws, seed: the number of futures, and the seed of their random numbers.
 
     Returns:
@@ -131,78 +226,13 @@ def forecast(
         >>> ahead.table("catch")["estimate"].round().tolist()
         [100.0, 100.0, 100.0, 100.0, 100.0]
     """
-    if not isinstance(result, Reported):
-        raise InputError(f"A forecast needs a fit or a posterior, not a {type(result).__name__}.")
-    names = _names(result._compilable_problem)
-    if require_count("years", years, 1) > MAX_YEARS:
-        raise InputError(f"years is {years}. Give how many to forecast, up to {MAX_YEARS}.")
-    target, aim = _aim({"f": f, "harvest": harvest, "catch": catch, "spr": spr}, names, years)
-    noise = np.random.default_rng(require_count("seed", seed, 0))
-    count = round_up(require_repeats("draws", draws, 2), _AT_ONCE)
-    problem, parameters, notes = result._draw(noise, count)
-    shocks = noise.normal(size=(len(aim.values), count)).T
-    chunks = (
-        jax.tree.map(lambda x, i=first: x[i : i + _AT_ONCE], (parameters, shocks))
-        for first in range(0, count, _AT_ONCE)
-    )
-    parts = run_calls([Call(run_on, problem.objective, aim, *chunk) for chunk in chunks])
-    found = jax.tree.map(lambda *arrays: np.concatenate(arrays)[:draws, :years], *parts)
-
-    finite = np.isfinite(sum(found[key] for key in names)).all(1)
-    if not finite.any():
-        raise InputError("No draw gives a finite forecast. See the result's warnings.")
-    if not finite.all():
-        notes.append(f"{(~finite).sum()} draws gave no finite forecast, and are left out.")
-    if aim.kind != "rate":
-        missed = ~np.isclose(found[aim.kind], aim.values[:years], 0.01, 1e-9).all(1)
-        if missed.any():
-            notes.append(
-                f"In {missed.mean():.1%} of the draws, no fishing reaches this {target} in some "
-                "year. They are fished as hard as the model allows."
-            )
-    warn(notes)
-    first = 1 + problem.quantities["depletion"].axes["year"][-1]
-    kept = ByName({name: found[key][finite] for key, name in names.items()})
-    return Forecast(result, first + np.arange(years), kept, notes)
-
-
-def per_recruit(
-    fit: Estimates, *, f: Numbers | None = None, s50: Numbers | None = None
-) -> pd.DataFrame:
-    """Equilibrium `spr` and `yield_per_recruit` at the estimates, for each F and each S50.
-
-    Args:
-        fit: of a model with ages or lengths.
-        f: by default, 0 to 3 M or beyond the estimate. For the ASPM, harvest rates.
-        s50: sizes at first capture, where selectivity is by length; by default, the last year's.
-
-    Returns:
-        A table with a row for each pair of values. F is per year.
-
-    Example:
-        >>> jf.per_recruit(fit, f=[0.0])["spr"].round(3).tolist()
-        [1.0]
-    """
-    problem, solution = require_fit(fit, "A per-recruit curve")._live
-    if as_stock(problem.functions).spr_and_yield is None:
-        raise InputError("This model has no recruits. Use one that has ages or lengths.")
-    rate = "f" if series_in(problem) is None else "harvest"
-    if f is None:
-        top = max(1.5 * np.nan_to_num(fit.estimate[rate][-1]), 3 * fit.estimate.get("m", 0.3))
-        f = np.linspace(0, min(top, _HIGHEST[rate]), 61)
-    table = pd.DataFrame({rate: _targets(rate, f)})
-    if s50 is not None:
-        if "s50" not in fit.estimate:
-            raise InputError("This fit's selectivity is not a curve of length. Leave s50 out.")
-        sizes = [require_positive("s50", size) for size in require_list("s50", s50)]
-        table = table.merge(pd.DataFrame({"s50": sizes}), how="cross")
-    rows = np.resize(table.to_numpy(), (round_up(len(table), _AT_ONCE), table.shape[1]))
-    calls = [
-        Call(equilibria, problem.objective, solution.point, part)
-        for part in np.split(rows, len(rows) // _AT_ONCE)
-    ]
-    spr, landed = np.concatenate(run_calls(calls), axis=1)[:, : len(table)]
-    return table.assign(spr=spr, yield_per_recruit=landed)
+    futures, interim = Futures(result, years, draws, seed), interim_catches(interim_catch)
+    if interim and "catch" not in futures.names:
+        raise InputError("An interim catch needs a fit to catch data. Leave it out.")
+    kind, targets = _target({"f": f, "harvest": harvest, "catch": catch, "spr": spr}, futures.names)
+    ahead = futures.under(kind, targets, interim)
+    warn(ahead.warnings)
+    return ahead
 
 
 def run_on(
@@ -216,41 +246,43 @@ def run_on(
     assert project is not None
 
     def one_draw(p: dict[str, Array], shocks: Array) -> dict[str, Array]:
-        future = project(p, objective.data)
+        future, (fmsy, depletion_at_msy) = project(p, objective.data), _at_msy(objective, p)
 
         def spr(rate: Scalar) -> Scalar:
             return settle(p, objective.data, rate, None)[0] if settle else jnp.nan * rate
 
-        def advance(state: PyTree, year: tuple[Scalar, Scalar]) -> tuple[PyTree, dict[str, Scalar]]:
-            stock, value = future.begin_year(state, year[0], jnp.ones(())), year[1]
+        def advance(state: PyTree, year: PyTree) -> tuple[PyTree, dict[str, Scalar]]:
+            shock, value, interim = year
+            stock = future.begin_year(state, shock, jnp.ones(()))
             if aim.kind == "rate":
                 rate = jnp.where(jnp.isnan(value), future.last_rate, value)
+            elif aim.kind == "fmsy":
+                rate = value * jnp.fmin(fmsy, future.highest_rate)
             elif aim.kind == "spr":
-                rate = _reaching(lambda r: spr(r) - value, future.highest_rate)
+                rate = reaching(lambda r: spr(r) - value, future.highest_rate)
             else:
-                rate = _reaching(lambda r: value - future.fish_at(stock, r)[1], future.highest_rate)
+                rate = future.rate_for(stock, value)
+            if interim is not None:
+                rate = jnp.where(jnp.isnan(interim), rate, future.rate_for(stock, interim))
             state, catch = future.fish_at(stock, rate)
-            biomass = future.biomass(stock)
-            sizes = {"biomass": biomass, "depletion": biomass / future.unfished}
-            return state, sizes | {"rate": rate, "catch": catch, "spr": spr(rate)}
+            depletion = future.biomass(stock) / future.unfished
+            sizes = {"biomass": future.biomass(stock), "depletion": depletion}
+            ratios = {"b_over_bmsy": depletion / depletion_at_msy, "over_fmsy": rate / fmsy}
+            return state, sizes | ratios | {"rate": rate, "catch": catch, "spr": spr(rate)}
 
-        return lax.scan(advance, future.state, (shocks, aim.values))[1]
+        return lax.scan(advance, future.state, (shocks, aim.values, aim.interim))[1]
 
     return lax.map(lambda draw: one_draw(*draw), (parameters, shocks))
 
 
-def equilibria(objective: Objective, point: Point, rows: Float[Array, "row column"]) -> PyTree:
-    objective, settle = objective.set_up(), as_stock(objective.functions).spr_and_yield
-    assert settle is not None
-    p = objective.parameters(point.fixed, point.mode)
-    return lax.map(lambda row: settle(p, objective.data, *[*row, None][:2]), rows)
-
-
-def _reaching(excess: Callable[[Scalar], Scalar], highest: float) -> Scalar:
-    """The rate at which `excess` falls to 0, or as near as fishing can bring it."""
-    zero = jnp.zeros(())
-    root = falling_root(excess, zero, zero + highest)
-    return jnp.where(jnp.isnan(root), highest * (excess(zero + highest) > 0), root)
+def _at_msy(objective: Objective, p: dict[str, Array]) -> tuple[ArrayLike, ArrayLike]:
+    """The rate of fishing and the depletion; NaN if the model has none."""
+    assert objective.functions.derived is not None
+    found = dict(objective.functions.derived(p, objective.data))
+    if "b_over_bmsy" not in found:
+        return np.nan, np.nan
+    depletion, ratio = (jnp.ravel(found[name])[0] for name in ("depletion", "b_over_bmsy"))
+    return found["hmsy" if "hmsy" in found else "fmsy"], depletion / ratio
 
 
 def _names(problem: Problem) -> dict[str, str]:
@@ -268,27 +300,25 @@ def _names(problem: Problem) -> dict[str, str]:
     if "msy" in reported or series is not None:
         names |= {"biomass": "biomass" if "biomass" in reported else "spawning_biomass"}
         names |= {"catch": "catch"}
+    if "b_over_bmsy" in reported:
+        names["b_over_bmsy"] = "b_over_bmsy"
+        names["over_fmsy"] = "f_over_fmsy" if series is None else "h_over_hmsy"
     return names
 
 
-def _aim(targets: Mapping[str, object], names: dict[str, str], years: int) -> tuple[str, _Aim]:
+def _target(targets: Mapping[str, object], names: dict[str, str]) -> tuple[str, list[float]]:
     given = [name for name, value in targets.items() if value is not None]
     possible = [name for name in targets if name in names.values()]
     if len(given) > 1 or not set(given) <= set(possible):
         scale = "" if "catch" in possible else " A catch needs a fit to catch data."
         raise InputError(f"Give this model one target, of: {', '.join(possible)}.{scale}")
     name = given[0] if given else names["rate"]
-    values = _targets(name, targets[name]) if given else [np.nan]
-    if len(values) not in (1, years):
-        raise InputError(
-            f"{name} has {len(values)} values for {years} years. Give one, or one a year."
-        )
-    padded = np.pad(values, (0, round_up(years, 10) - len(values)), "edge")
-    return name, from_numpy(_Aim, "rate" if name == names["rate"] else name, padded)
+    kind = "rate" if name == names["rate"] else name
+    return kind, checked_targets(name, targets[name]) if given else [np.nan]
 
 
-def _targets(name: str, values: object) -> list[float]:
+def checked_targets(name: str, values: object) -> list[float]:
     values = [require_non_negative(name, value) for value in require_list(name, values)]
-    if max(values) > _HIGHEST[name]:
-        raise InputError(f"{name} is {max(values):g}. Give at most {_HIGHEST[name]:g}.")
+    if max(values) > HIGHEST[name]:
+        raise InputError(f"{name} is {max(values):g}. Give at most {HIGHEST[name]:g}.")
     return values

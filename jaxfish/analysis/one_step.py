@@ -16,9 +16,13 @@ from jaxtyping import Array, PyTree
 
 from jaxfish.errors import InputError, require_count, require_known, warn
 from jaxfish.inference.laplace.marginal import value_and_mode
+from jaxfish.inference.model.assumptions import with_leaves
 from jaxfish.inference.model.objective import Functions, Objective
+from jaxfish.inference.model.problem import Problem
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.runtime.kernels import Call
+from jaxfish.models.common.problem import series_in
+from jaxfish.models.common.series import StockSeries
 
 _TAIL = 16  # a density this far down, in logs, is left out
 _MAX_NODES = 150  # on each side of an observation
@@ -39,9 +43,11 @@ def one_step_residuals(
     """Each observation's normal quantile, given those before it: N(0, 1) if the model is right.
 
     Args:
-        fit: of a `Model`.
-        name: the key of the observations in the data. `nll` must return a dict with, under the
-            same key, an array of their negative log densities. They are taken in row order.
+        fit: of a `Model`; or of `SurplusProduction`, or another `StockModel` whose indices have an
+            estimated q and error.
+        name: for a stock, "index"; its values are taken year by year. For a `Model`, the key of the
+            observations in the data: `nll` must return a dict with, under the same key, an array of
+            their negative log densities, which are taken in row order.
         kind: "real", "positive" or "count". Residuals of counts are randomised, by `seed`.
 
     Returns:
@@ -54,21 +60,20 @@ def one_step_residuals(
     from scipy import special
 
     require_known("kind", [kind], ["real", "positive", "count"])
-    objective, point = fit._live.problem.objective, fit._live.solution.point
-    observed = _observations(objective, name, kind)
-    masked, mode = _masking(objective, name), point.mode
+    problem, point = fit._live.problem, fit._live.solution.point
+    if (series := series_in(problem)) is None:
+        observed, labels, given = _of_model(problem.objective, name, kind)
+    else:
+        require_known("observation of this model:", [name], ["index"])
+        kind, (observed, labels, given) = "positive", _of_indices(problem, series)
+    mode = point.mode
 
     def nll(position: int, value: float, included: int) -> float:
         nonlocal mode
         values = observed.copy()
         values.flat[position] = value
-        data = (
-            {**objective.data, name: values},
-            np.arange(values.size).reshape(values.shape) < included,
-        )
-        result, found = Call(
-            value_and_mode, dataclasses.replace(masked, data=data), point.fixed, mode
-        ).run()
+        objective = given(values, np.arange(values.size).reshape(values.shape) < included)
+        result, found = Call(value_and_mode, objective, point.fixed, mode).run()
         mode = found if np.isfinite(result) else mode
         return float(result)
 
@@ -102,9 +107,41 @@ def one_step_residuals(
                 "without a mode."
             ]
         )
-    return pd.DataFrame(
-        {"index": np.arange(observed.size), "observed": observed.ravel(), "residual": residual}
-    )
+    return pd.DataFrame(labels | {"observed": observed.ravel(), "residual": residual})
+
+
+class _Sequence(NamedTuple):
+    observed: np.ndarray
+    labels: dict[str, np.ndarray]
+    given: Callable[[np.ndarray, np.ndarray], Objective]  # from values, and which to include
+
+
+def _of_model(objective: Objective, name: str, kind: str) -> _Sequence:
+    observed, masked = _observations(objective, name, kind), _masking(objective, name)
+
+    def given(values: np.ndarray, included: np.ndarray) -> Objective:
+        return dataclasses.replace(masked, data=({**objective.data, name: values}, included))
+
+    return _Sequence(observed, {"index": np.arange(observed.size)}, given)
+
+
+def _of_indices(problem: Problem, series: StockSeries) -> _Sequence:
+    solved = "sigma_index" in problem.quantities and "log_sigma_index" not in problem.parameters
+    if solved or getattr(problem.request.model, "errors", None) == "process":
+        raise InputError(
+            "One-step residuals need an index whose q and error are parameters of the model, and "
+            "here they are not. Use jaxfish.residuals."
+        )
+    years, sources = np.nonzero(~np.isnan(series.indices.T))
+
+    def given(values: np.ndarray, included: np.ndarray) -> Objective:
+        log_index, seen = np.zeros(series.indices.shape), np.zeros(series.indices.shape, bool)
+        log_index[sources, years], seen[sources, years] = np.log(values), included
+        leaves = {"data.data.log_index": log_index, "data.data.seen": seen}
+        return with_leaves(problem.objective, leaves)
+
+    labels = {"source": np.array(series.sources)[sources], "year": series.years[years]}
+    return _Sequence(series.indices[sources, years], labels, given)
 
 
 def _observations(objective: Objective, name: str, kind: str) -> np.ndarray:

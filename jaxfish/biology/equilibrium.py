@@ -119,6 +119,13 @@ def peak(sustained: Callable[[Scalar], Scalar], highest: float) -> Scalar:
     return falling_root(jax.grad(sustained), low, high)
 
 
+def reaching(excess: Callable[[Scalar], Scalar], highest: float) -> Scalar:
+    """The fishing at which `excess` falls to 0, or as near as fishing can bring it."""
+    zero = jnp.zeros(())
+    root = falling_root(excess, zero, zero + highest)
+    return jnp.where(jnp.isnan(root), highest * (excess(zero + highest) > 0), root)
+
+
 def falling_root(function: Callable[[Scalar], Scalar], low: Scalar, high: Scalar) -> Scalar:
     """Where `function` stops being positive, with implicit derivatives; NaN if not between."""
 

@@ -152,7 +152,7 @@ def simulate(study: Path, /, *, options: Running | None = None) -> int:
 
 @app.command
 def mse(evaluation: Path, /, *, options: Running | None = None) -> int:
-    """Try management procedures on a stock's posterior, or resume doing so.
+    """Try management procedures on a stock, or resume doing so.
 
     Args:
         evaluation: A TOML file, such as `jaxfish init mse` writes.
@@ -210,8 +210,8 @@ def _assess(path: Path, options: Assessing, method: Callable[[StockFile], Result
     require_own(options.out, report=not options.no_report)
     result = method(stock)
     print(f"{stock.title}\n\n{result._text()}\n\n{stock.data}", flush=True)
-    for note in write_results(result, stock, options.out, report=not options.no_report):
-        print(f"Warning: {note}")
+    for text in write_results(result, stock, options.out, report=not options.no_report):
+        print(text)
     print(f"\nResults are in {options.out}")
     return DONE if result.converged else NOT_CONVERGED
 

@@ -3,6 +3,7 @@
 import hashlib
 from pathlib import Path
 
+from jaxfish.advice.result import Advice
 from jaxfish.cli.stock_file import StockFile
 from jaxfish.data.encodings import decode
 from jaxfish.data.files import read_bytes
@@ -16,7 +17,7 @@ _PAGE, _RESULTS = "report.html", "results.json"
 
 
 def write_results(result: ResultOutputs, stock: StockFile, folder: Path, report: bool) -> list[str]:
-    """Replace the last run's files, all or none, and no other. Returns any further warnings."""
+    """Replace the last run's files, all or none, and no other. Returns any more to be printed."""
     asked, notes = stock.analyses(result)
     sections, page = [], {}
     if asked or report:
@@ -39,7 +40,10 @@ def write_results(result: ResultOutputs, stock: StockFile, folder: Path, report:
     own = _own_files(folder)
     _require_free(folder, files.keys() - own)
     replace_all(folder, files, own)
-    return stock.notes + notes + [note for each in asked for note in getattr(each, "warnings", ())]
+    advice = [f"\n{each}" for each in asked if isinstance(each, Advice)]
+    for each in (each for each in asked if not isinstance(each, Advice)):
+        notes += getattr(each, "warnings", None) or getattr(each, "attrs", {}).get("warnings", [])
+    return [f"Warning: {note}" for note in dict.fromkeys(stock.notes + notes)] + advice
 
 
 def require_own(folder: Path, report: bool) -> None:

@@ -13,6 +13,7 @@ from jaxfish.analysis.sensitivity import widen
 from jaxfish.assessment import Assessment, assess
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.cli import data_section
+from jaxfish.cli.advice_section import read_advice
 from jaxfish.cli.document import arguments, build, read_document, section
 from jaxfish.cli.model_section import Maker, model_named, option_names, takes_life, with_options
 from jaxfish.data.stock import StockData
@@ -37,6 +38,8 @@ class StockFile(NamedTuple):
     units: dict[str, str]
     asked: Parsed  # the analyses, and their settings
     notes: list[str]
+    advice: list[object]  # from the data alone
+    advisers: dict[str, Callable[[Any], object]]  # of a result
 
     def assess(self) -> Assessment:
         return self.model(self.data)
@@ -63,7 +66,15 @@ class StockFile(NamedTuple):
         done = [name for name in self.asked if name in possible and result.converged]
         reason = "it is only for jaxfish fit" if result.converged else "the fit did not converge"
         notes = [f"{name} is left out, as {reason}." for name in self.asked if name not in done]
-        return [makers[name](self.asked[name]) for name in done], notes
+        found = [makers[name](self.asked[name]) for name in done]
+        for name, advise in self.advisers.items():
+            try:
+                if not result.converged and name != "checklist":
+                    raise InputError("The fit did not converge.")
+                found.append(advise(result))
+            except InputError as error:  # the fit itself is worth keeping
+                notes.append(f"{name} is left out. {error}")
+        return found + self.advice, notes
 
 
 def read_assessment(path: Path, variant: str | None = None, choosing: bool = False) -> StockFile:
@@ -89,11 +100,13 @@ def read_assessment(path: Path, variant: str | None = None, choosing: bool = Fal
         "forecast": arguments(forecast)[1:],
         "units": ["length", "catch"],
     }
-    tables |= {"life_history": arguments(LifeHistory)} if takes_life(make) else {}
+    has_life = takes_life(make) or {"advice", "life_history"} <= document.keys()
+    tables |= {"life_history": arguments(LifeHistory)} if has_life else {}
     _check_keys(path, document, tables)
-    model = with_options(path, "options", make, document.get("options", {}))
-    if takes_life(make):
+    model, life = with_options(path, "options", make, document.get("options", {})), None
+    if has_life:
         life = build(path, "life_history", LifeHistory, document.get("life_history", {}))
+    if takes_life(make):
         model = functools.partial(model, life) if choosing else model(life=life)
     data, files = data_section.read_data(path, document.get("data", {}))
     return StockFile(
@@ -108,6 +121,7 @@ def read_assessment(path: Path, variant: str | None = None, choosing: bool = Fal
         document.get("units", {}),
         {name: document[name] for name in _ANALYSES if name in document},
         notes,
+        *read_advice(path, document.get("advice", {}), life, data),
     )
 
 
@@ -155,7 +169,7 @@ def _check_keys(path: Path, document: Parsed, tables: dict[str, list[str]]) -> N
                 raise InputError(f"In '{path}', {key} is {place}. Move it under [{home}].")
         require_known(f"key {place} in '{path}':", keys, known)
 
-    sections = [*tables, "fix", "start", "variants", "scenarios", "input_sd"]
+    sections = [*tables, "fix", "start", "variants", "scenarios", "input_sd", "advice"]
     check("at the top", document, ["model", "title", "bias_correct", "bootstrap", *sections])
     if not isinstance(document.get("bias_correct", False), bool):
         raise InputError(f"In '{path}', bias_correct must be true or false, without quotes.")

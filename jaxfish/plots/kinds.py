@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxfish.aliases import Numbers
-from jaxfish.analysis.forecasts import per_recruit
 from jaxfish.analysis.profiles import profile_surface
+from jaxfish.analysis.recruit_curves import per_recruit
 from jaxfish.analysis.sensitivity import covariance_from, response_of
 from jaxfish.errors import InputError
 from jaxfish.inference.model.quantities import locate

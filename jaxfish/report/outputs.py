@@ -46,7 +46,8 @@ class ResultOutputs(Reported):
         Args:
             units: for the axes, as in {"length": "cm", "catch": "t"}.
             diagnostics: if false, leave out what needs refits or derivatives.
-            include: what `forecast`, `scenarios`, `compare`, `widen` or `bootstrap` returned.
+            include: what `forecast`, `scenarios`, `compare`, `widen`, `bootstrap`,
+                `length_indicators` or a function of `jaxfish.advice` returned.
         """
         from jaxfish.report.page import page_of
         from jaxfish.report.sections import completed

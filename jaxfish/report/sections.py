@@ -23,6 +23,7 @@ from jaxfish.inference.results.reported import Reported
 from jaxfish.models.common.problem import as_stock
 from jaxfish.plots import estimates, kinds, status
 from jaxfish.plots.biology import has_biology, lengths_and_biology
+from jaxfish.report.advice import advice_section
 from jaxfish.report.page import Section
 
 _PEELS, _LEAST_YEARS = 5, 3
@@ -66,6 +67,8 @@ def checks(
 
 def section_of(found: object) -> Section:
     """For an analysis that the user asked for."""
+    if advised := advice_section(found):
+        return advised
     if isinstance(found, Forecast):
         table = found.to_frame()
         caption = "Medians and 95% bands, from the estimates' uncertainty and new process error."
@@ -92,7 +95,7 @@ def section_of(found: object) -> Section:
         return Section("Uncertain inputs", caption, None, shown, (), {"widened": found})
     raise InputError(
         f"A report cannot include a {type(found).__name__}. Give what forecast, scenarios, "
-        "compare, widen or bootstrap returned."
+        "compare, widen, bootstrap, length_indicators or one of jaxfish.advice returned."
     )
 
 

@@ -77,7 +77,8 @@ def write_mse_report(
 
 def mse_table(summary: pd.DataFrame) -> pd.DataFrame:
     risk = summary["risk"].map("{:.3f}".format) + summary["risk_se"].map(" ± {:.3f}".format)
-    medians = summary[list(LABELS)].map(rounded).assign(risk=risk)
+    shown = summary.filter([*LABELS, "final_spr"])
+    medians = shown.map(rounded, na_action="ignore").fillna("").assign(risk=risk)
     parts = [
         summary[["operating_model", "procedure"]],
         medians,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxfish.aliases import from_numpy
 from jaxfish.biology import equilibrium
@@ -15,6 +15,8 @@ from jaxfish.biology.life_history import Traits
 from jaxfish.biology.ogives import logistic
 from jaxfish.biology.recruitment import autoregressive, equilibrium_recruitment, spr_at_depletion
 from jaxfish.models.lbspr import equations as lbspr
+from jaxfish.models.lime.equations import Biology
+from jaxfish.models.lime.projection import Gear, LastYear, LIMEProjection, Recruits
 from jaxfish.simulation.simulated import replicate_keys
 
 HIGHEST_F = 3.0  # of a named pattern: no F brings a short-lived fish's SPR to 20%
@@ -55,6 +57,7 @@ class Expected(NamedTuple):
     catch: Float[Array, " year"]
     biomass: Float[Array, " year"]
     truth: dict[str, Array]
+    future: LIMEProjection | None = None
 
 
 class Observed(NamedTuple):
@@ -77,6 +80,22 @@ def stocks_by_growth_type(words: Array, numbers: Array, scenario: Scenario) -> R
 STRUCTURES = {"age": stocks_by_age, "lbspr": stocks_by_growth_type}
 
 
+def with_future(key: Array, scenario: Scenario) -> tuple[Observed, LIMEProjection]:
+    """One stock's data, and the stock as it stands at their end."""
+    process, observation = jax.random.split(key)
+    expected = _by_age(process, scenario)
+    assert expected.future is not None
+    return _observe(observation, expected, scenario), expected.future
+
+
+def measured(keys: Array, shares: Array, sizes: ArrayLike, theta: float | None) -> Array:
+    """Samples of lengths: multinomial, or with θ Dirichlet-multinomial."""
+    if theta is not None:
+        concentration = theta * jnp.maximum(sizes, 1)[..., None]
+        shares = jax.random.dirichlet(keys[0], concentration * shares)
+    return jax.random.multinomial(keys[1], sizes, shares)
+
+
 def _simulate(
     stock: Callable[[Array, Scenario], Expected], keys: Array, scenario: Scenario
 ) -> Replicates:
@@ -96,7 +115,8 @@ def _by_age(key: Array, scenario: Scenario) -> Expected:
     """The population of Rudd and Thorson (2018). Recruits arrive evenly over a year's steps."""
     (years, steps), life = scenario.sample_sizes.shape, scenario.life
     length_key, weight, schedule = at_age(life, scenario.ages, scenario.edges, steps)
-    selectivity = length_key @ logistic(scenario.midpoints, scenario.s50, scenario.spread)
+    at_length = logistic(scenario.midpoints, scenario.s50, scenario.spread)
+    selectivity = length_key @ at_length
     per_step = selectivity / steps
 
     def spr(f: Scalar) -> Scalar:
@@ -104,7 +124,8 @@ def _by_age(key: Array, scenario: Scenario) -> Expected:
 
     fishing_key, recruitment_key = jax.random.split(key)
     f = _fishing_mortality(fishing_key, scenario, spr)
-    shocks = _lognormal(scenario.sigma_r, autoregressive(recruitment_key, years, scenario.rho))
+    scores = autoregressive(recruitment_key, years, scenario.rho)
+    shocks = _lognormal(scenario.sigma_r, scores)
     unfished = equilibrium.spawners_per_recruit(schedule, 0 * per_step)
 
     settled = equilibrium_recruitment(spr(f[0]), life.steepness).clip(min=1e-6)
@@ -131,7 +152,17 @@ def _by_age(key: Array, scenario: Scenario) -> Expected:
         "b_over_bmsy": spawners * steps / bmsy,
     }
     lengths = sampled_lengths(numbers * selectivity[None, None], length_key)
-    return Expected(lengths, catch.reshape(years, steps).mean(1), numbers[:, 0] @ weight, truth)
+    one_sex = schedule._replace(**{n: getattr(schedule, n)[None] for n in schedule._fields[:3]})
+    future = LIMEProjection.after(
+        LastYear(numbers[-1, :, None], f[-1], scenario.sigma_r * scores[-1]),
+        Biology(life, length_key[None, None], None, weight[None], one_sex, unfished / steps),
+        Gear(at_length, scenario.midpoints, jnp.array([0, len(at_length)]), jnp.zeros(1), False),
+        Recruits(1.0, scenario.sigma_r, scenario.rho),
+        jnp.log(jnp.array([_CATCHABILITY])),
+        jnp.array([scenario.sigma_index]),
+    )
+    yearly_catch = catch.reshape(years, steps).mean(1)
+    return Expected(lengths, yearly_catch, numbers[:, 0] @ weight, truth, future)
 
 
 def _by_growth_type(key: Array, scenario: Scenario) -> Expected:
@@ -178,15 +209,10 @@ def _lognormal(sigma: float, scores: Array) -> Array:
 
 
 def _observe(key: Array, expected: Expected, scenario: Scenario) -> Observed:
-    spread_key, sample_key, error_key = jax.random.split(key, 3)
-    shares, sizes = expected.lengths, scenario.sample_sizes
-    if scenario.theta is not None:
-        shares = jax.random.dirichlet(
-            spread_key, scenario.theta * sizes.clip(min=1)[..., None] * shares
-        )
-    errors = jax.random.normal(error_key, (2, len(sizes)))
+    keys, sizes = jax.random.split(key, 3), scenario.sample_sizes
+    errors = jax.random.normal(keys[2], (2, len(sizes)))
     return Observed(
-        jax.random.multinomial(sample_key, sizes, shares),
+        measured(keys, expected.lengths, sizes, scenario.theta),
         expected.catch * jnp.exp(scenario.sigma_catch * errors[0]),
         _CATCHABILITY * expected.biomass * jnp.exp(scenario.sigma_index * errors[1]),
     )

@@ -19,6 +19,7 @@ from jaxfish.aliases import Record
 from jaxfish.data.stock import StockData
 from jaxfish.inference.mcmc.draws import Draws
 from jaxfish.inference.results.estimates import Estimates
+from jaxfish.inference.results.reported import Reported
 from jaxfish.models.stock.model import StockModel
 
 _LISTED = 20  # longer arrays are given by a digest
@@ -54,6 +55,8 @@ def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
             if isinstance(data, StockData) and data.lengths is not None:  # wording may change
                 data = data._with(lengths=dataclasses.replace(data.lengths, layout="", notes=()))
             return {"fit": inner([model, data, held, round(value.nll, 3)])}
+        case Reported():  # an assessment
+            return inner(vars(value)["fits"])
         case functools.partial():
             return inner([value.func, value.args, value.keywords])
         case types.MethodType():

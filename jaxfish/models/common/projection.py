@@ -5,6 +5,8 @@ import abc
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
+from jaxfish.biology.equilibrium import reaching
+
 
 class Projection(eqx.Module):
     """One draw of a fitted stock, for a forecast. A rate is an F, or else a harvest rate."""
@@ -24,6 +26,10 @@ class Projection(eqx.Module):
     @abc.abstractmethod
     def fish_at(self, stock: PyTree, rate: Scalar) -> tuple[PyTree, Scalar]:
         """The state at the year's end, and the catch."""
+
+    def rate_for(self, stock: PyTree, catch: Scalar) -> Scalar:
+        """The highest, if even that does not take the catch."""
+        return reaching(lambda rate: catch - self.fish_at(stock, rate)[1], self.highest_rate)
 
 
 class ObservedProjection(Projection):

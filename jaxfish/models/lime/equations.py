@@ -23,13 +23,12 @@ An option that is off is None in `ModelArrays`, or absent from the parameters, s
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from jaxfish.biology import cohorts, equilibrium
+from jaxfish.biology import equilibrium
 from jaxfish.biology.ages import AtAge, at_age
 from jaxfish.biology.baranov import from_unfished
 from jaxfish.biology.cohorts import fraction_caught, numbers_at_age
@@ -49,7 +48,6 @@ from jaxfish.inference.distributions.mixtures import Mixture
 from jaxfish.inference.distributions.special import log_rising
 from jaxfish.inference.model.parameters import Parameters
 from jaxfish.models.common.lengths import LEAST_PROPORTION, pool_ends
-from jaxfish.models.common.projection import Projection
 from jaxfish.models.lime.arrays import ModelArrays, Status
 
 IDLE_F = 1e-12
@@ -64,7 +62,7 @@ class Biology(NamedTuple):
 
     life: Traits
     key: Float[Array, "moment sex age bin"]
-    sample: Mixture  # of sexes and ages at each moment
+    sample: Mixture | None  # of sexes and ages at each moment; only a likelihood needs it
     weight: Float[Array, "sex age"]
     schedule: Schedule
     unfished_spawners: Scalar  # per recruit a year
@@ -248,6 +246,7 @@ def length_proportions(
     stock: Stock, inputs: ModelArrays
 ) -> Float[Array, "fleet season sample bin"]:
     if inputs.selects_length is None:
+        assert stock.biology.sample is not None
         shares = age_shares(stock, inputs) @ stock.biology.sample.key
     else:
         shares = pool_ends(_as_shares(_at_length(stock, inputs)), inputs.ends) + LEAST_PROPORTION
@@ -351,6 +350,7 @@ def _lengths_density(p: Parameters, stock: Stock, constants: Constants) -> Array
             return constants.log_coefficient + multinomial_kernel(counts, proportions)
         return constants.log_coefficient + dirichlet_multinomial_kernel(counts, proportions, total)
     # The same, but as a mixture of ages, whose Hessian never passes through the bins.
+    assert sample is not None
     shares = age_shares(stock, inputs)
     if total is None:
         return constants.log_coefficient + sample.total(_multinomial, shares, counts)
@@ -536,62 +536,3 @@ def simulate(key: Array, p: Parameters, inputs: ModelArrays) -> tuple[ModelArray
         predicted, sd = log_mean_length(stock, inputs), inputs.sigma_mean_length
         observed = observed._replace(mean_length=redrawn(means, inputs.mean_length, predicted, sd))
     return observed, p | drawn
-
-
-# Projection
-
-
-class _State(NamedTuple):
-    numbers: Float[Array, "sex age"]  # at the start of a year; until it begins, as expected
-    deviation: Scalar
-
-
-class LIMEProjection(Projection):
-    biology: Biology
-    selectivity: Float[Array, "sex age"]
-    r0: Scalar
-    sigma_r: Scalar
-    rho: Array | float
-    steps: int = eqx.field(static=True)
-
-    def begin_year(self, state: _State, shock: Scalar, survival: Scalar) -> _State:
-        deviation = self.rho * state.deviation + jnp.sqrt(1 - self.rho**2) * self.sigma_r * shock
-        numbers = state.numbers.at[:, 0].mul(jnp.exp(deviation - self.sigma_r**2 / 2))
-        return _State(survival * numbers, deviation)
-
-    def biomass(self, stock: _State) -> Scalar:
-        return self.r0 * jnp.vdot(stock.numbers, self.biology.schedule.fecundity)
-
-    def fish_at(self, stock: _State, rate: Scalar) -> tuple[_State, Scalar]:
-        schedule, fishing = self.biology.schedule, rate * self.selectivity
-        mortality = schedule.natural_mortality + fishing
-        by_step = jnp.tile(mortality, (self.steps, 1, 1))
-        numbers = cohorts.run_cohorts(stock.numbers, by_step, lambda n, _: n[:, 0], schedule.oldest)
-        caught = numbers.sum(0) * cohorts.fraction_caught(fishing, mortality)
-        left = _left(self.biology, numbers, mortality)
-        return stock._replace(numbers=left), self.r0 * jnp.vdot(caught, schedule.landed_weight)
-
-
-def projection(p: Parameters, constants: Constants) -> LIMEProjection:
-    inputs, stock = constants.inputs, population(p, constants)
-    last, r0, rho = inputs.last, jnp.exp(p["log_r0"]), setting(p, "rho", inputs)
-    numbers = _left(stock.biology, stock.numbers[last], stock.mortality[last])
-    return LIMEProjection(
-        state=_State(numbers, recruitment_deviations(p, stock, inputs)[last]),
-        unfished=r0 * stock.biology.unfished_spawners,
-        last_rate=stock.f[:, last].sum(),
-        highest_rate=equilibrium.HIGHEST_F,
-        biology=stock.biology,
-        selectivity=usual_selectivity(stock, inputs),
-        r0=r0,
-        sigma_r=jnp.exp(p["log_sigma_r"]),
-        rho=0.0 if rho is None else rho,
-        steps=inputs.steps,
-    )
-
-
-def _left(biology: Biology, numbers: Float[Array, "step sex age"], mortality: Array) -> Array:
-    schedule = biology.schedule
-    depletion = jnp.vdot(numbers[-1], schedule.fecundity) / biology.unfished_spawners
-    recruits = jnp.full(len(mortality), beverton_holt(depletion, schedule.steepness) / len(numbers))
-    return cohorts.grow_older(numbers[-1] * jnp.exp(-mortality), recruits, schedule.oldest)

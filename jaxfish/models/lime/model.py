@@ -21,6 +21,7 @@ from jaxfish.models.lime import arrays, equations, outputs
 from jaxfish.models.lime.data import Observations, observations_of, reading_notes
 from jaxfish.models.lime.options import Options
 from jaxfish.models.lime.parameters import parameters
+from jaxfish.models.lime.projection import projection
 
 _FUNCTIONS = StockFunctions(
     "lime",
@@ -28,7 +29,7 @@ _FUNCTIONS = StockFunctions(
     equations.derived,
     equations.set_up,
     equations.simulate,
-    projection=equations.projection,
+    projection=projection,
     spr_and_yield=equations.spr_and_yield,
 )
 _ALWAYS_SHOWN = ("composition", "sigma_f", "sigma_catch", "sigma_index", "catch_units")

@@ -1,77 +1,35 @@
 """A management strategy evaluation: every procedure on every operating model."""
 
 import dataclasses
-import functools
+import itertools
 from collections.abc import Callable, Mapping
-from typing import cast
+from typing import Any, cast
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
 
 from jaxfish.aliases import Parsed, Record, from_numpy
 from jaxfish.data.table import MAX_YEARS
 from jaxfish.errors import (
     InputError,
     require_count,
-    require_non_negative,
     require_positive,
     require_repeats,
-    require_year,
 )
-from jaxfish.inference.mcmc.draws import Draws
-from jaxfish.inference.model.parameters import pad
-from jaxfish.models.common.problem import series_in
+from jaxfish.inference.results.reported import Reported
+from jaxfish.inference.runtime.kernels import Call
 from jaxfish.simulation import runner
-from jaxfish.simulation.mse.loop import Setting, closed_loop, in_python
-from jaxfish.simulation.mse.procedures import History, Procedure, Rule, TracedRule
+from jaxfish.simulation.mse.history import AnyHistory, Decision
+from jaxfish.simulation.mse.loop import Setting, closed_loop, first_history, in_python
+from jaxfish.simulation.mse.procedures import Procedure, Rule, TracedRule, require_size_limit
 from jaxfish.simulation.mse.results import MSEResults
+from jaxfish.simulation.mse.spr_target import SPRTarget
+from jaxfish.simulation.mse.trials import Trial
+from jaxfish.simulation.operating_model import OperatingModel
 from jaxfish.simulation.simulated import in_batches, stream
 from jaxfish.storage.folder import Chunk, Columns
 
-_WIDTH = 50
-
-
-@dataclasses.dataclass(frozen=True)
-class Trial:
-    """An operating model: a posterior, and events that its model does not have.
-
-    Args:
-        posterior: from `sample`, of an `ASPM`, a `SurplusProduction` or any `StockModel`.
-        die_off: by year, the share of all fish that die at its start.
-
-    Example:
-        >>> rules = {"trend": jf.procedures.IndexTrend()}
-        >>> trial = jf.Trial(posterior, die_off={2030: 0.25})
-        >>> loop = jf.MSE(operating_models={"die-off": trial}, procedures=rules)
-    """
-
-    posterior: Draws
-    _: dataclasses.KW_ONLY
-    die_off: Mapping[int, float] = dataclasses.field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.posterior, Draws) or not series_in(
-            self.posterior._compilable_problem
-        ):
-            raise InputError(
-                "An operating model here is what jaxfish.sample returns for an ASPM, a "
-                "SurplusProduction or another StockModel. Sample the model first."
-            )
-        if "bmsy" not in self.posterior.estimate:
-            raise InputError(
-                "A procedure is judged against Bmsy, which this model lacks. Give it the method "
-                "equilibrium(self, p, harvest), and sample it again."
-            )
-        if not isinstance(self.die_off, Mapping):
-            raise InputError(f"die_off is {self.die_off!r}. Give shares by year: {{2012: 0.25}}.")
-        shares = {
-            require_year("A year of die_off", y): require_non_negative("die_off", x)
-            for y, x in self.die_off.items()
-        }
-        if max(shares.values(), default=0) >= 1:
-            raise InputError("die_off is the share that dies. Give one below 1, as in 0.25.")
-        object.__setattr__(self, "die_off", shares)
+_WIDTH, _REFITTING_WIDTH = 50, 5
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -79,7 +37,7 @@ class MSE(runner.Plan[MSEResults]):
     """Management procedures, each tried on the same draws and random numbers.
 
     Args:
-        operating_models: by name, a `Trial`, or just its posterior.
+        operating_models: by name, a `Trial`, or just its stock.
         procedures: by name, a `Procedure`, or just its rule.
         years: how many to project.
         tac: the TAC of the data's last year; by default, its catch.
@@ -93,8 +51,8 @@ class MSE(runner.Plan[MSEResults]):
         [100.0]
     """
 
-    operating_models: Mapping[str, Trial | Draws]
-    procedures: Mapping[str, Procedure | Callable[[History], ArrayLike]]
+    operating_models: Mapping[str, Trial | Reported | OperatingModel]
+    procedures: Mapping[str, Procedure | Callable[[Any], Any]]
     years: int = 20
     replicates: int = 1000
     tac: float | None = None
@@ -139,7 +97,8 @@ class MSE(runner.Plan[MSEResults]):
 
     def _prepare(self) -> tuple[type[MSEResults], int]:
         self._try_rules()
-        return MSEResults, 10 * _WIDTH
+        refits = any(isinstance(each.rule, SPRTarget) for each in self._procedures.values())
+        return MSEResults, 2 * _REFITTING_WIDTH if refits else 10 * _WIDTH
 
     def _settings(self) -> Record:
         trial = next(iter(self._trials.values()))
@@ -156,10 +115,9 @@ class MSE(runner.Plan[MSEResults]):
 
     def _context(self) -> Record:
         notes = [
-            f"The operating model '{name}' rests on draws that should not be used. "
-            f"{trial.posterior.warnings[0]}"
+            f"For the operating model '{name}': {doubt}"
             for name, trial in self._trials.items()
-            if not trial.posterior.converged
+            for doubt in trial._truth(self.seed)[1] + trial._doubts()
         ]
         return {"limit": self.limit, "warnings": notes}
 
@@ -167,74 +125,66 @@ class MSE(runner.Plan[MSEResults]):
         labels = self._labels()[chunk.cell]
         trial = self._trials[labels["operating_model"]]
         procedure = self._procedures[labels["procedure"]]
-        setting, posterior = self._setting(trial, procedure), trial.posterior
-        count = posterior._statistics["energy"].size
-        problem, draws, _ = posterior._draw(np.random.default_rng(self.seed), count)
-        common = stream(self.seed), chunk.replicates, problem.objective, draws, setting
+        setting, truth = self._setting(trial, procedure), trial._truth(self.seed)[0]
+        common = stream(self.seed), chunk.replicates, truth, setting
         if (rule := self._compiled(trial, procedure)) is None:
             columns = in_python(procedure.rule, *common, width=_WIDTH)
         else:
-            columns = in_batches(closed_loop, *common, rule, width=_WIDTH)
-        every = functools.partial(np.full, len(chunk.replicates))
-        return columns | {
-            "first_year": every(setting.years[-self.years]),
-            "last_tac": every(setting.tac),
-        }
+            width = _REFITTING_WIDTH if rule._refits else _WIDTH
+            columns = in_batches(closed_loop, *common, rule, width=width)
+        return columns | {"first_year": np.full(len(chunk.replicates), setting.years[-self.years])}
 
     def _setting(self, trial: Trial, procedure: Procedure) -> Setting:
-        series = series_in(trial.posterior._compilable_problem)
-        assert series is not None
-        if np.isnan(series.catch[-1]):
-            raise InputError(
-                f"Projections need the catch of {series.years[-1]}. Add it, or an estimate of it."
-            )
-        first = np.argmax(series.catch > 0)  # procedures know nothing of the years before fishing
-        first = (
-            min(first, np.argmax(~np.isnan(series.indices).all(0)))
-            if np.isfinite(series.indices).any()
-            else first
-        )
-        years = np.arange(series.years[first], series.years[-1] + self.years + 1)
-        future = years[-self.years :]
+        layout, rule = trial._layout(), procedure.rule
+        future = layout.years[-1] + 1 + np.arange(self.years)
         if outside := [year for year in trial.die_off if year not in future]:
             raise InputError(
                 f"There is a die-off in {outside[0]}. Give a year from {future[0]} to {future[-1]}."
             )
         return from_numpy(
             Setting,
-            years=years,
-            catch=pad(series.catch[first:], years.shape, np.nan),
-            indices=pad(series.indices[:, first:], (len(series.sources), len(years)), np.nan),
-            rows={name: row for row, name in enumerate(series.sources)},
+            years=np.append(layout.years, future),
+            past=layout.past._replace(tac=float(self.tac or layout.past.tac)),
+            survey=layout.survey,
+            rows={name: row for row, name in enumerate(layout.sources)},
             lags=np.array([self.cpue_lag, self.survey_lag]),
             survival=np.array([1.0 - trial.die_off.get(year, 0) for year in future]),
-            tac=float(self.tac or series.catch[-1]),
             limits=procedure._limits(),
+            interval=procedure.interval or (rule._interval if isinstance(rule, Rule) else 1),
+            implementation_error=float(procedure.implementation_error),
         )
 
-    def _first_history(self, trial: Trial, procedure: Procedure) -> History:
-        setting = self._setting(trial, procedure)
-        indices = {source: setting.indices[row] for source, row in setting.rows.items()}
-        first, tac = setting.years[-self.years], np.float64(setting.tac)
-        return History(first, setting.years, setting.catch, indices, tac)
+    def _first_history(self, trial: Trial, procedure: Procedure) -> AnyHistory:
+        is_simulated = isinstance(trial.posterior, OperatingModel)
+        truth = trial._truth(self.seed)[0] if is_simulated else None
+        known = Call(first_history, stream(self.seed), truth, self._setting(trial, procedure)).run()
+        return jax.tree.map(lambda x: np.array(x)[()], known)
 
     def _compiled(self, trial: Trial, procedure: Procedure) -> Rule | None:
         """The procedure's rule as compiled code can hold it, if it can."""
+        history = self._first_history(trial, procedure)
         if isinstance(procedure.rule, Rule):
-            return procedure.rule
-        return TracedRule.of(procedure.rule, self._first_history(trial, procedure))
+            return procedure.rule._for(history, trial._layout().assumed)
+        return TracedRule.of(procedure.rule, history)
 
     def _try_rules(self) -> None:
         """Once in plain Python, where a mistake in a user's function shows clearly."""
-        trial = next(iter(self._trials.values()))
-        for name, procedure in self._procedures.items():
+        for trial, (name, procedure) in itertools.product(
+            self._trials.values(), self._procedures.items()
+        ):
+            history, compiled = (
+                self._first_history(trial, procedure),
+                self._compiled(trial, procedure),
+            )
             if isinstance(procedure.rule, Rule):
                 continue
-            history = self._first_history(trial, procedure)
-            if self._compiled(trial, procedure) is not None:
+            if compiled is not None:
                 history = jax.tree.map(jax.numpy.asarray, history)
-            tac = procedure.rule(history)
-            if tac is None or np.size(tac) != 1:
+            answer = procedure.rule(history)
+            decision = answer if isinstance(answer, Decision) else Decision(answer)
+            if answer is None or any(x is not None and np.size(x) != 1 for x in decision):
                 raise InputError(
-                    f"The procedure '{name}' returned {tac!r}. Make it return one TAC."
+                    f"The procedure '{name}' returned {answer!r}. Make it return one TAC, or a "
+                    "jaxfish.procedures.Decision."
                 )
+            require_size_limit(decision.size_limit, history, trial._layout().assumed)

@@ -1,68 +1,76 @@
-"""Management procedures: rules that turn the data so far into next year's catch limit."""
+"""Management procedures: rules that turn the data so far into next year's limits."""
 
-import abc
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
+from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.errors import (
     InputError,
     require_count,
     require_known,
     require_non_negative,
     require_number,
+    require_positive,
 )
 from jaxfish.inference.model import programs
+from jaxfish.simulation.mse.history import AnyHistory, Decision, Orders, orders_of, require_data
+
+CONTROLS = ("tac", "effort")
 
 
-class History(NamedTuple):
-    """What is known when the TAC for `year` is set. What is not yet known is NaN.
+class Assumed(NamedTuple):
+    """What a manager knows of a stock besides its data."""
 
-    Attributes:
-        year: the year whose TAC is being set.
-        years: from the first of the data to the last of the projection.
-        catch, indices: by those years. Indices are a dict by name; a lone one is named "index".
-        tac: the year before's.
+    life: LifeHistory | None = None
+    ends: tuple[float, float] = (-math.inf, math.inf)  # as in `Lengths`
 
-    Example:
-        >>> years, index = np.arange(2020, 2024), np.array([1.0, 0.9, 0.8, np.nan])
-        >>> history = jf.procedures.History(2023, years, 100 * index, {"index": index}, tac=80.0)
-        >>> float(history.indices["index"][history.years == history.year - 1][0])
-        0.8
-    """
-
-    year: Array | int
-    years: Int[Array, " year"]
-    catch: Float[Array, " year"]
-    indices: dict[str, Float[Array, " year"]]
-    tac: Array | float
+    def life_for(self, rule: str, given: LifeHistory | None) -> LifeHistory:
+        if (life := given or self.life) is None:
+            raise InputError(f"{rule} needs a life history here. Give it one of its own.")
+        require_life(life)
+        return life
 
 
 class Rule(eqx.Module):
     """A built-in rule. Call it with a `History`, as from a rule of your own."""
 
     cacheable = True
+    _refits = False
 
-    def __call__(self, history: History) -> Scalar:
-        return _afresh(self, history)
+    def __call__(self, history: AnyHistory) -> Scalar | Decision:
+        return _afresh(self._for(history, Assumed()), history)
 
-    def _begin(self, history: History) -> PyTree:
+    @property
+    def _interval(self) -> int:
+        return 1
+
+    def _for(self, history: AnyHistory, assumed: Assumed) -> "Rule":
+        """The rule made ready for a stock whose first history is this, if it has the data."""
+        return self
+
+    def _begin(self, history: AnyHistory) -> PyTree:
         """What the rule remembers from one year to the next, at first."""
         return ()
 
-    @abc.abstractmethod
-    def _decide(self, history: History, memory: PyTree) -> tuple[Scalar, PyTree]:
-        """The TAC, or NaN if there is none; and the new memory."""
+    def _decide(self, history: AnyHistory, memory: PyTree) -> tuple[Scalar | Decision, PyTree]:
+        """The TAC or the decision, with NaN if there is none; and the new memory."""
+        raise NotImplementedError
+
+    def _orders(self, history: AnyHistory, memory: PyTree) -> tuple[Orders, PyTree]:
+        answer, memory = self._decide(history, memory)
+        return orders_of(answer), memory
 
 
 @jax.jit
-def _afresh(rule: Rule, history: History) -> Scalar:
+def _afresh(rule: Rule, history: AnyHistory) -> Scalar | Decision:
     return rule._decide(history, rule._begin(history))[0]
 
 
@@ -82,8 +90,46 @@ class ConstantCatch(Rule):
     def __check_init__(self) -> None:
         object.__setattr__(self, "catch", require_non_negative("catch", self.catch))
 
-    def _decide(self, history: History, memory: PyTree) -> tuple[Scalar, PyTree]:
+    def _decide(self, history: AnyHistory, memory: PyTree) -> tuple[Scalar, PyTree]:
         return jnp.asarray(self.catch, float), memory
+
+
+class ConstantEffort(Rule):
+    """The same effort in every year, and any size limit.
+
+    Args:
+        effort: F, as a multiple of that in the data's last year.
+        size_limit: the length below which no fish is killed, for a stock that has lengths.
+
+    Example:
+        >>> jf.procedures.ConstantEffort(0.8, size_limit=40).effort
+        0.8
+    """
+
+    effort: float = 1.0
+    size_limit: float | None = None
+
+    def __check_init__(self) -> None:
+        object.__setattr__(self, "effort", require_non_negative("effort", self.effort))
+        if self.size_limit is not None:
+            object.__setattr__(self, "size_limit", require_positive("size_limit", self.size_limit))
+
+    def _for(self, history: AnyHistory, assumed: Assumed) -> Rule:
+        require_size_limit(self.size_limit, history, assumed)
+        return self
+
+    def _decide(self, history: AnyHistory, memory: PyTree) -> tuple[Decision, PyTree]:
+        return Decision(None, self.effort, self.size_limit), memory
+
+
+def require_size_limit(limit: ArrayLike | None, history: AnyHistory, assumed: Assumed) -> None:
+    if limit is not None:
+        require_data("A size limit", history, "lengths")
+        if assumed.life and np.any(np.greater(limit, 1.3 * assumed.life.linf)):
+            raise InputError(
+                f"The size limit is {limit:g}, but linf is {assumed.life.linf:g}. Give both in one "
+                "unit."
+            )
 
 
 class IndexTrend(Rule):
@@ -109,7 +155,12 @@ class IndexTrend(Rule):
         require_count("years", self.years, 2)
         object.__setattr__(self, "gain", require_number("gain", self.gain))
 
-    def _decide(self, history: History, memory: PyTree) -> tuple[Scalar, PyTree]:
+    def _for(self, history: AnyHistory, assumed: Assumed) -> Rule:
+        if not history.indices:
+            require_data("IndexTrend", history, "index")
+        return self
+
+    def _decide(self, history: AnyHistory, memory: PyTree) -> tuple[Scalar, PyTree]:
         def slope(index: Array) -> Scalar:
             known = ~jnp.isnan(index)
             used = known & (known.sum() - known.cumsum() < self.years)
@@ -125,12 +176,12 @@ class IndexTrend(Rule):
 class TracedRule(Rule):
     """A user's function that JAX can compile."""
 
-    function: Callable[[History], ArrayLike] = eqx.field(static=True)
+    function: Callable[[Any], Any] = eqx.field(static=True)
     program: str = eqx.field(static=True)  # so that a changed outer variable compiles anew
     cacheable = False
 
     @classmethod
-    def of(cls, function: Callable[[History], ArrayLike], history: History) -> "TracedRule | None":
+    def of(cls, function: Callable[[Any], Any], history: AnyHistory) -> "TracedRule | None":
         try:  # JAX remembers what it traced by the function, so each time gets a new one
             program = jax.make_jaxpr(lambda history: function(history))(history)
         except Exception:  # a real mistake shows again in Python
@@ -138,8 +189,8 @@ class TracedRule(Rule):
         calls_python = programs.uses(program, "pure_callback", "io_callback")
         return None if calls_python else cls(function, programs.digest(program))
 
-    def _decide(self, history: History, memory: PyTree) -> tuple[Scalar, PyTree]:
-        return jnp.asarray(self.function(history), float).reshape(()), memory
+    def _decide(self, history: AnyHistory, memory: PyTree) -> tuple[Scalar | Decision, PyTree]:
+        return self.function(history), memory
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,20 +198,26 @@ class Procedure:
     """A rule, and limits on what it may ask for.
 
     Args:
-        rule: a built-in rule, or any function from a `History` to a TAC.
+        rule: a built-in rule, or any function from a `History` to a TAC or a `Decision`.
         cap: the highest TAC. It overrides `max_fall`.
-        max_rise, max_fall: the greatest change from one year to the next, as in 0.15 for 15%.
+        max_rise, max_fall: the greatest change in the TAC or the effort from one decision to the
+            next, as in 0.15 for 15%.
+        interval: the years for which each decision stands; by default 1, or the rule's own.
+        implementation_error: the sd of the lognormal error, of mean 1, by which the catch or the
+            effort misses its limit.
 
     Example:
         >>> rule = jf.procedures.Procedure(jf.procedures.IndexTrend(), cap=400, max_fall=0.15)
         >>> loop = jf.MSE(operating_models={"base": posterior}, procedures={"trend": rule})
     """
 
-    rule: Callable[[History], ArrayLike]
+    rule: Callable[[Any], Any]
     _: dataclasses.KW_ONLY
     cap: float | None = None
     max_rise: float | None = None
     max_fall: float | None = None
+    interval: int | None = None
+    implementation_error: float = 0.0
 
     def __post_init__(self) -> None:
         if not callable(self.rule) or isinstance(self.rule, type):
@@ -169,7 +226,9 @@ class Procedure:
                 f"jaxfish.procedures.Schaefer(), "
                 "or a function from the history to a TAC."
             )
-        for name in ("cap", "max_rise", "max_fall"):
+        if self.interval is not None:
+            require_count("interval", self.interval, 1)
+        for name in ("cap", "max_rise", "max_fall", "implementation_error"):
             value = getattr(self, name)
             if value is not None and require_non_negative(name, value) > 1 and name != "cap":
                 raise InputError(f"{name} is {value:g}. Give a share, as in 0.15 for 15%.")

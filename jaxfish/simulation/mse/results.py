@@ -36,7 +36,10 @@ class MSEResults(Results):
         return float(self._folder.manifest["context"]["limit"])
 
     def trajectories(self) -> pd.DataFrame:
-        """By replicate and year: `tac`, `catch`, `depletion`, `b_over_bmsy`, `failed`."""
+        """By replicate and year: `tac`, `catch`, `depletion`, `b_over_bmsy` and `failed`.
+
+        A stock with lengths also has `effort`, `size_limit` and `spr`.
+        """
         return pd.concat([_by_year(*cell) for cell in self._folder.cells()], ignore_index=True)
 
     def summary(self) -> pd.DataFrame:
@@ -63,8 +66,8 @@ class MSEResults(Results):
         notes = self._folder.unfinished(summary["replicates"].sum())
         if failed := summary["failed_years"].sum():
             notes.append(
-                f"In {failed} simulated years a procedure gave no TAC, as when its fit fails, and "
-                "the year before's stood. See failed_years."
+                f"In {failed} simulated years a procedure gave no TAC or effort, as when its fit "
+                "fails, and the year before's stood. See failed_years."
             )
         if collapsed := summary["collapsed"].sum():
             notes.append(
@@ -86,7 +89,7 @@ class MSEResults(Results):
         rows = []
         for table in self._tables():
             row = dict(table[["operating_model", "procedure"]].iloc[0]) | {"replicates": len(table)}
-            for name in MEASURES:
+            for name in (*MEASURES, *table.columns.intersection(["final_spr"])):
                 keys = (name, f"{name}_lower", f"{name}_upper")
                 row |= zip(keys, table[name].quantile([0.5, 0.025, 0.975]), strict=True)
             risks = {
@@ -118,6 +121,7 @@ class MSEResults(Results):
                     "collapsed": lowest < _COLLAPSED,
                     "failed_years": columns["failed"].sum(1),
                 }
+                | ({"final_spr": columns["spr"][:, -1]} if "spr" in columns else {})
             )
 
 
@@ -131,5 +135,5 @@ def _by_year(labels: Record, columns: Columns) -> pd.DataFrame:
         "depletion": columns["biomass"] / columns["unfished"][:, None],
         "b_over_bmsy": columns["biomass"] / columns["bmsy"][:, None],
         "failed": columns["failed"],
-    }
+    } | {name: columns[name] for name in ("effort", "size_limit", "spr") if name in columns}
     return pd.DataFrame(labels | {name: values.ravel() for name, values in series.items()})

@@ -17,7 +17,8 @@ from jaxtyping import Array, Float, PyTree, Scalar
 
 from jaxfish.errors import InputError, require_number
 from jaxfish.inference.laplace import mode
-from jaxfish.simulation.mse.procedures import History, Rule
+from jaxfish.simulation.mse.history import AnyHistory, require_data
+from jaxfish.simulation.mse.procedures import Assumed, Rule
 
 Position = Float[Array, " 2"]
 
@@ -41,7 +42,7 @@ class Data(NamedTuple):
     log_total: Scalar
 
     @classmethod
-    def of(cls, history: History) -> "Data":
+    def of(cls, history: AnyHistory) -> "Data":
         indices, catch = list(history.indices.values()), jnp.nan_to_num(history.catch)
         seen = [1.0 * ((index > 0) & ((index > 0).sum() > 2)) for index in indices]
         logs = [jnp.log(jnp.where(index > 0, index, 1)) for index in indices]
@@ -70,11 +71,15 @@ class Schaefer(Rule):
         if not -1 < self.slope < 1:
             raise InputError(f"slope is {self.slope:g}. Give 0.1 for f0.1, or 0 for fMSY.")
 
-    def _begin(self, history: History) -> Position:
+    def _for(self, history: AnyHistory, assumed: Assumed) -> Rule:
+        require_data("Schaefer", history, "catch", "index")
+        return self
+
+    def _begin(self, history: AnyHistory) -> Position:
         data = Data.of(history)
         return _best(data, jnp.array([[0, data.log_total]]) + _GRID)
 
-    def _decide(self, history: History, memory: PyTree) -> tuple[Scalar, Position]:
+    def _decide(self, history: AnyHistory, memory: PyTree) -> tuple[Scalar, Position]:
         data = Data.of(history)
         position = _refit(data, memory)
         r, k = r_and_k(position)

@@ -1,0 +1,9 @@
+"""From a stock's data or its assessment to a catch limit."""
+
+from jaxfish.advice.acceptance import checklist
+from jaxfish.advice.data_limited import chr, rb, rfb
+from jaxfish.advice.indicators import traffic_lights
+from jaxfish.advice.msy import kobe_matrix, msy_rule
+from jaxfish.advice.result import Advice
+
+__all__ = ["Advice", "checklist", "chr", "kobe_matrix", "msy_rule", "rb", "rfb", "traffic_lights"]

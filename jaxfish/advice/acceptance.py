@@ -1,0 +1,126 @@
+"""The checklist by which ICES accepts a production model (Mildenberger, Kokkalis and Berg 2021)."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.analysis.one_step import one_step_residuals
+from jaxfish.analysis.peels import retrospective
+from jaxfish.analysis.resampling import jitter
+from jaxfish.errors import InputError, quietly
+from jaxfish.inference.optimise.solver import BETTER_OPTIMUM
+from jaxfish.inference.results.estimates import Estimates, require_fit
+
+Finding = tuple[bool | None, str]
+
+_RATIOS = {"b_over_bmsy": "B / Bmsy", "h_over_hmsy": "H / Hmsy"}
+_RHO = -0.22, 0.30  # Hurtado-Ferro et al. (2015)
+_LEAST_RESIDUALS, _LAGS, _SIGNIFICANT = 8, 4, 0.05
+
+
+def checklist(fit: Estimates) -> pd.DataFrame:
+    """The seven checks that ICES asks of a production model before it gives advice.
+
+    They are convergence; finite standard errors; one-step residuals with no bias, autocorrelation
+    or departure from the normal at the 5% level; five retrospective peels inside the 95% intervals,
+    with Mohn's rho from −0.22 to 0.30; Bmsy / K from 0.1 to 0.9; intervals for the last B / Bmsy
+    and H / Hmsy within a factor of 10; and the same optimum from other starts.
+
+    Args:
+        fit: of `SurplusProduction`, the `ASPM` or another `StockModel` that has an MSY.
+
+    Returns:
+        A row for each `check`: whether it `passed`, which is missing if it could not be made; and
+        the `detail`.
+
+    Example:
+        >>> bool(jf.advice.checklist(jf.fit(production, series))["passed"].iloc[0])
+        True
+    """
+    if not {*_RATIOS, "bmsy_over_k"} <= require_fit(fit, "The checklist").estimate.keys():
+        raise InputError("The checklist is for a fit to catch and index that has an MSY.")
+    checks: dict[str, Callable[[Estimates], Finding]] = {
+        "Finite standard errors": _finite,
+        "Residuals": _residuals,
+        "Retrospective pattern": _peels,
+        "Production curve": _curve,
+        "Uncertainty": _uncertainty,
+        "Starting values": _starts,
+    }
+    found: dict[str, Finding] = {"Convergence": (bool(fit.converged), fit._status())}
+    for name, check in checks.items():
+        try:
+            with quietly():
+                found[name] = check(fit) if fit.converged else (None, "The fit did not converge.")
+        except InputError as error:
+            found[name] = None, str(error)
+    table = pd.DataFrame([(n, *x) for n, x in found.items()], columns=["check", "passed", "detail"])
+    return table.astype({"passed": "boolean"})
+
+
+def _finite(fit: Estimates) -> Finding:
+    parameters = fit._live.problem.parameters
+    free = {n: np.broadcast_to(~np.array(p.held), fit.se[n].shape) for n, p in parameters.items()}
+    lacking = [name for name in parameters if not np.isfinite(fit.se[name][free[name]]).all()]
+    return not lacking, f"None for {', '.join(lacking)}." if lacking else "All are finite."
+
+
+def _residuals(fit: Estimates) -> Finding:
+    table, failures, tested = one_step_residuals(fit, "index").dropna(), [], 0
+    for source, rows in table.groupby("source", sort=False):
+        if len(rows) >= _LEAST_RESIDUALS:
+            tests, tested = _p_values(rows["residual"].to_numpy()), tested + 1
+            failed = [f"{name} (p = {p:.2g})" for name, p in tests.items() if p < _SIGNIFICANT]
+            failures += [f"'{source}' shows {' and '.join(failed)}."] if failed else []
+    if not tested:
+        return None, f"No index has the {_LEAST_RESIDUALS} values that the tests need."
+    return not failures, " ".join(failures) or f"No test fails, for {tested} of the indices."
+
+
+def _p_values(residuals: np.ndarray) -> dict[str, float]:
+    """Of Student's t test, Ljung and Box's, and Shapiro and Wilk's."""
+    from scipy import stats
+
+    count, centred, lags = len(residuals), residuals - residuals.mean(), np.arange(1, _LAGS + 1)
+    correlations = np.correlate(centred, centred, "full")[count - 1 + lags] / (centred @ centred)
+    box = count * (count + 2) * (correlations**2 / (count - lags)).sum()
+    return {
+        "bias": stats.ttest_1samp(residuals, 0).pvalue,
+        "autocorrelation": stats.chi2.sf(box, _LAGS),
+        "non-normality": stats.shapiro(residuals).pvalue,
+    }
+
+
+def _peels(fit: Estimates) -> Finding:
+    found, passed, parts = retrospective(fit), True, []
+    if len(found.failed) == len(found.peels):
+        return None, found.warnings[0]
+    for name, label in _RATIOS.items():
+        peels = found.table(name).query(f"peel > 0 and peel not in {found.failed}")
+        both = peels[["year", "estimate"]].merge(fit.table(name)[["year", "lower", "upper"]])
+        outside = ((both["estimate"] < both["lower"]) | (both["estimate"] > both["upper"])).any()
+        rho = float(found.mohns_rho[name])
+        passed &= _RHO[0] <= rho <= _RHO[1] and not outside
+        leaves = ", and a peel leaves its interval" if outside else ""
+        parts.append(f"Mohn's rho is {rho:.2f} for {label}{leaves}.")
+    return passed, " ".join(parts + found.warnings)
+
+
+def _curve(fit: Estimates) -> Finding:
+    share = float(fit.estimate["bmsy_over_k"])
+    return 0.1 <= share <= 0.9, f"Bmsy / K is {share:.2f}."
+
+
+def _uncertainty(fit: Estimates) -> Finding:
+    last = {label: fit.table(n).dropna(subset="estimate").iloc[-1] for n, label in _RATIOS.items()}
+    spans = {label: row["upper"] / row["lower"] for label, row in last.items()}
+    words = " and ".join(f"{span:.2g} for {label}" for label, span in spans.items())
+    return all(span <= 10 for span in spans.values()), f"The intervals span factors of {words}."
+
+
+def _starts(fit: Estimates) -> Finding:
+    gaps = np.array([each.nll - fit.nll for each in jitter(fit) if each.converged])
+    lower, higher = (gaps < -BETTER_OPTIMUM).sum(), (gaps > BETTER_OPTIMUM).sum()
+    detail = f"Of {len(gaps)} refits that converged, {lower} end lower and {higher} higher."
+    return bool(lower + higher == 0) if len(gaps) else None, detail

@@ -1,0 +1,234 @@
+"""A rule that refits a length-based model within the compiled loop.
+
+A model lays its data out in NumPy, so that is done once, for made-up data of the right shape. Each
+year's data then take their place in the objective, as they do in `as_function`, and the same search
+starts from the last estimates. It leaves out the Hessian, which no rule needs.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import lax
+from jaxtyping import Array, Float, Scalar
+
+from jaxfish.advice.formulas import last_of, latest, mean_over
+from jaxfish.biology.equilibrium import HIGHEST_F, reaching
+from jaxfish.data.lengths import Lengths
+from jaxfish.data.stock import StockData
+from jaxfish.errors import InputError, quietly, require_count, require_known, require_positive
+from jaxfish.inference.laplace.marginal import Point
+from jaxfish.inference.model.objective import Fixed, Objective, Random
+from jaxfish.inference.model.parameters import Block
+from jaxfish.inference.model.problem import Request
+from jaxfish.inference.optimise.optimiser import begin, minimise, movable
+from jaxfish.inference.optimise.solver import GRADIENT_TOLERANCE
+from jaxfish.models.common.problem import StockProblem, as_stock
+from jaxfish.models.lbspr import LBSPR
+from jaxfish.models.lime import LIME
+from jaxfish.simulation.mse.history import AnyHistory, Decision, LengthHistory, require_data
+from jaxfish.simulation.mse.procedures import CONTROLS, Assumed, Rule
+
+_MODELS = {"lime": LIME, "lbspr": LBSPR}
+_YEARLY = ("log_f", "log_relative_recruitment")
+_RECENT, _GREATEST_RISE = 5, 2.0
+_EVALUATIONS, _STARTS = 150, 3
+_NEAR = 3.0  # a start further than this from the usual one, in logs, may be on a plateau
+
+
+class SPRTarget(Rule):
+    """Refit LIME or LB-SPR, find the F that gives the target SPR, and aim for that F.
+
+    The effort is its mean over the last five years, times the target F over their estimated F, and
+    at most twice that mean. A TAC is found in the same way from the catch; but LIME with catch data
+    gives the coming year's catch at the target F. A fit that does not converge from any of three
+    starts counts as a failed year.
+
+    Args:
+        model: "lime" or "lbspr", with the operating model's life history; or a `LIME` or an `LBSPR`
+            with any life history and options.
+        target: the SPR.
+        years: how many of the last are fitted; by default 20 for LIME, and 1 for LB-SPR, which
+            pools them.
+        sets: "effort" or "tac".
+
+    Example:
+        >>> rule = jf.procedures.SPRTarget(jf.LBSPR(life), target=0.4, years=3)
+    """
+
+    model: Any = eqx.field(default="lime", static=True)
+    target: float = 0.4
+    _: dataclasses.KW_ONLY
+    years: int | None = eqx.field(default=None, static=True)
+    sets: str = eqx.field(default="effort", static=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.model, LIME | LBSPR):
+            require_known("model to refit,", [self.model], _MODELS)
+        require_known("value of sets:", [self.sets], CONTROLS)
+        if require_positive("target", self.target) >= 1:
+            raise InputError(f"target is {self.target:g}. Give an SPR below 1, as in 0.4.")
+        if self.years is not None:
+            require_count("years", self.years, 1)
+        if isinstance(self.model, LIME) and (self.model._from_unfished or self.model.by_fleet):
+            raise InputError(
+                "SPRTarget fits the last years of the whole fishery. Leave catch_history and "
+                "by_fleet out of its model."
+            )
+
+    def _for(self, history: AnyHistory, assumed: Assumed) -> "_Refitting":
+        require_data("SPRTarget", history, "lengths", *["catch"] * (self.sets == "tac"))
+        assert isinstance(history, LengthHistory)
+        model = self.model
+        if isinstance(model, str):
+            model = _MODELS[model](assumed.life_for("SPRTarget", None))
+        yearly = isinstance(model, LIME)
+        years = self.years or (20 if yearly else 1)
+        data = _made_up(history, years if yearly else 1, assumed.ends, with_series=yearly)
+        with quietly():
+            problem = Request(model, data).build_problem()
+        assert isinstance(problem, StockProblem)
+        placed, objective = problem.placements["lengths"], problem.for_many([]).objective
+        bins = abs(history.midpoints[:, None] - placed.midpoints[None]).argmin(1)
+        return _Refitting(
+            objective,
+            np.eye(objective.data.counts.shape[-1])[bins],
+            float(self.target),
+            _Layout(years, len(placed.years) - years, yearly, data.catch is not None, self.sets),
+            tuple(data._named("index")),
+        )
+
+
+class _Layout(NamedTuple):
+    years: int
+    early: int  # the model's years before those
+    yearly: bool  # or else the years are pooled
+    has_catch: bool
+    sets: str
+
+
+class _Estimates(NamedTuple):
+    fixed: Fixed
+    mode: Random
+    year: Array  # for which they were made
+
+
+class _Refitting(Rule):
+    objective: Objective
+    bins: Float[Array, "bin fitted"]  # from the samples' classes to the model's
+    target: float
+    layout: _Layout = eqx.field(static=True)
+    sources: tuple[str, ...] = eqx.field(static=True)
+
+    _refits = True
+
+    def _begin(self, history: AnyHistory) -> _Estimates:
+        starts = self.objective.fixed.start, self.objective.random.start
+        return _Estimates(*starts, jnp.asarray(history.year))
+
+    def _decide(self, history: AnyHistory, memory: _Estimates) -> tuple[Any, _Estimates]:
+        assert isinstance(history, LengthHistory)
+        objective = self._with_data(history).set_up()
+        point, converged = _search(objective, memory, history.year - memory.year)
+        level = jnp.where(converged, self._level(objective, point, history), jnp.nan)
+        found = _Estimates(point.fixed, point.mode, jnp.asarray(history.year))
+        kept = jax.tree.map(functools.partial(jnp.where, converged), found, self._begin(history))
+        answer = level if self.layout.sets == "tac" else Decision(effort=level)
+        return answer, kept
+
+    def _window(self, history: LengthHistory, values: Array) -> Array:
+        """The fitted years' rows, with NaN for years before the history begins."""
+        rows = history.year - history.years[0] - jnp.arange(self.layout.years, 0, -1)
+        return jnp.asarray(values).at[rows].get(mode="fill", wrap_negative_indices=False)
+
+    def _with_data(self, history: LengthHistory) -> Objective:
+        data, counts = self.objective.data, jnp.nan_to_num(self._window(history, history.lengths))
+        if not self.layout.yearly:
+            data = data._replace(counts=counts.sum(0, keepdims=True) @ self.bins)
+            return dataclasses.replace(self.objective, data=data)
+
+        years = slice(self.layout.early, self.layout.early + self.layout.years)
+        data = data._replace(
+            counts=jnp.asarray(data.counts).at[0, 0, years].set(counts @ self.bins)
+        )
+        series = {"indices": [history.indices[name] for name in self.sources]}
+        series["catch"] = [history.catch] * self.layout.has_catch
+        for name, rows in series.items():
+            if rows:
+                new = jnp.nan_to_num(jnp.stack([self._window(history, row) for row in rows]))
+                data = data._replace(
+                    **{name: jnp.asarray(getattr(data, name)).at[:, years].set(new)}
+                )
+        return dataclasses.replace(self.objective, data=data)
+
+    def _level(self, objective: Objective, point: Point, history: LengthHistory) -> Scalar:
+        p, functions = objective.parameters(point.fixed, point.mode), as_stock(objective.functions)
+        settle, layout = functions.spr_and_yield, self.layout
+        assert settle is not None
+        aim = reaching(lambda f: settle(p, objective.data, f, None)[0] - self.target, HIGHEST_F)
+        if layout.sets == "tac" and layout.has_catch and functions.projection:
+            future = functions.projection(p, objective.data)
+            stock = future.begin_year(future.state, jnp.zeros(()), jnp.ones(()))
+            return future.fish_at(stock, aim)[1]
+
+        control = history.catch if layout.sets == "tac" else history.effort
+        f = objective.report(point.fixed, point.mode)["f"].ravel()
+        if layout.yearly:
+            control = self._window(history, control)
+            recent = last_of(~jnp.isnan(control), _RECENT)
+            usual, f = mean_over(recent, control), mean_over(recent, f[: layout.years])
+        else:
+            usual, f = latest(control, _RECENT), f[0]
+        return usual * jnp.minimum(aim / f, _GREATEST_RISE)
+
+
+def _search(objective: Objective, last: _Estimates, years_on: Array) -> tuple[Point, Scalar]:
+    """From the last estimates; and then from the usual start, and from one beside that."""
+    blocks = objective.fixed, objective.random
+    warm = [_moved_on(block, x, years_on) for block, x in zip(blocks, last[:2], strict=True)]
+
+    def attempt(state: tuple[Array, Point, Scalar]) -> tuple[Array, Point, Scalar]:
+        tries, block = state[0], objective.fixed
+        aside = block.start + (tries - 1) * block.free * jnp.sin(jnp.arange(block.size)) / 2
+        fixed = jnp.where(tries == 0, warm[0], aside).clip(block.lower, block.upper)
+        mode = jnp.where(tries == 0, warm[1], objective.random.start)
+        point = minimise(objective, begin(fixed, mode), _EVALUATIONS).best
+        slope = jnp.abs(point.gradient * movable(block, point.fixed, point.gradient)).max()
+        return tries + 1, point, jnp.isfinite(point.value) & (slope < GRADIENT_TOLERANCE)
+
+    first = jnp.zeros((), int), begin(*warm).best, jnp.asarray(False)
+    return lax.while_loop(lambda state: ~state[2] & (state[0] < _STARTS), attempt, first)[1:]
+
+
+def _moved_on(block: Block, vector: Array, years: Array) -> Array:
+    """As the fitted years have; the new ones start from the last."""
+    values, free = block.split(jnp.asarray(vector)), block.split(jnp.asarray(block.free))
+    for name in values.keys() & _YEARLY:
+        places = jnp.arange(values[name].size)
+        values[name] = values[name].ravel()[(places + years).clip(max=(places * free[name]).max())]
+    moved = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(x) for x in values.values())])
+    return jnp.where(block.free, moved.clip(block.start - _NEAR, block.start + _NEAR), block.start)
+
+
+def _made_up(
+    history: LengthHistory, years: int, ends: tuple[float, float], with_series: bool
+) -> StockData:
+    """Every kind of data that the loop gives, in every year, at about its size."""
+    index = pd.Index(np.arange(1, years + 1), name="year")
+    sampled = np.asarray(history.lengths)[np.nansum(history.lengths, 1) > 0]
+    counts = np.tile(sampled[-_RECENT:].mean(0), (1, 1, 1, years, 1))
+    midpoints = np.asarray(history.midpoints)
+    lengths = Lengths(index.to_numpy(), midpoints, midpoints[1] - midpoints[0], counts, ends=ends)
+    if not with_series:
+        return StockData(lengths)
+    indices = {name: np.nanmean(x) for name, x in history.indices.items() if np.isfinite(x).any()}
+    has_catch = np.isfinite(history.catch).any()
+    catch = pd.Series(np.nanmean(history.catch), index) if has_catch else None
+    return StockData(lengths)._with(
+        catch=catch, index=pd.DataFrame(indices, index) if indices else None
+    )

@@ -1,0 +1,247 @@
+"""The stocks that procedures are tried on: their data so far, and each replicate's truth."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfish.aliases import from_numpy
+from jaxfish.errors import InputError, require_non_negative, require_year
+from jaxfish.inference.mcmc.draws import Draws
+from jaxfish.inference.model.objective import Objective
+from jaxfish.inference.results.reported import Reported
+from jaxfish.models.common.problem import StockProblem, as_stock, series_in
+from jaxfish.models.common.projection import ObservedProjection
+from jaxfish.models.lime.equations import capped_counts
+from jaxfish.models.stock.fields import life_of
+from jaxfish.simulation import population
+from jaxfish.simulation.data_design import Sampling
+from jaxfish.simulation.mse.procedures import Assumed
+from jaxfish.simulation.operating_model import OperatingModel
+
+_DRAWS = 1000  # from a fit; further replicates use them again
+_RECENT, _MULTINOMIAL = 5, 1e6  # samples whose size goes on; a θ that adds nothing
+
+
+class Past(NamedTuple):
+    """The data, by year. What is not known is NaN."""
+
+    catch: Float[Array, " year"]
+    indices: Float[Array, "source year"]
+    lengths: Float[Array, "year bin"] | None
+    tac: Array | float  # of the last year
+
+
+class Survey(NamedTuple):
+    """How a stock with lengths is observed in future. The error of what is not observed is NaN."""
+
+    midpoints: Float[Array, " bin"]
+    sample_size: float
+    theta: float | None
+    sigma_catch: float
+    sigma_index: float | None  # None for each draw's own
+
+
+class Layout(NamedTuple):
+    years: np.ndarray
+    sources: list[str]
+    past: Past  # of a simulated stock, only its shape
+    survey: Survey | None
+    assumed: Assumed
+
+
+class Drawn(eqx.Module):
+    """Replicates that are draws from a result, and share its data."""
+
+    objective: Objective
+    draws: dict[str, Array]
+
+    @property
+    def cacheable(self) -> bool:
+        return self.objective.cacheable
+
+    def set_up(self) -> "Drawn":
+        return Drawn(self.objective.set_up(), self.draws)
+
+    def start(self, key: Array, number: Array, past: Past) -> tuple[ObservedProjection, Past]:
+        projection = as_stock(self.objective.functions).projection
+        assert projection is not None
+        draw = jax.tree.map(lambda x: x[number % len(x)], self.draws)
+        return cast(ObservedProjection, projection(draw, self.objective.data)), past
+
+
+class Invented(eqx.Module):
+    """Replicates that each have a simulated past of their own."""
+
+    scenario: population.Scenario
+    cacheable = True
+
+    def set_up(self) -> "Invented":
+        return self
+
+    def start(self, key: Array, number: Array, past: Past) -> tuple[ObservedProjection, Past]:
+        """`past` is NaN where nothing is sampled, and 1 elsewhere."""
+        seen, stock = population.with_future(key, self.scenario)
+        assert past.lengths is not None
+        counts = seen.counts.sum(1)[:, : past.lengths.shape[1]]
+        tac = jnp.where(jnp.isnan(past.tac), stock.last_catch, past.tac)
+        indices = past.indices * seen.abundance_index[None]
+        return stock, Past(past.catch * seen.catch, indices, past.lengths * counts, tac)
+
+
+Truth = Drawn | Invented
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """An operating model: a stock, how it is observed, and events that its model does not have.
+
+    Args:
+        posterior: a `Posterior` or a `Fit`, of `LIME`, the `ASPM`, `SurplusProduction` or any
+            `StockModel`; or an `Assessment`; or an `OperatingModel`.
+        die_off: by year, the share of all fish that die at its start.
+        sampling: for a stock with lengths. An `OperatingModel` has by default 200 fish a year,
+            catch and an index. A result goes on with the kinds of data that it has, and by
+            default with its own errors and its recent sample size.
+
+    Example:
+        >>> rules = {"trend": jf.procedures.IndexTrend()}
+        >>> trial = jf.Trial(posterior, die_off={2030: 0.25})
+        >>> loop = jf.MSE(operating_models={"die-off": trial}, procedures=rules)
+    """
+
+    posterior: Reported | OperatingModel
+    _: dataclasses.KW_ONLY
+    die_off: Mapping[int, float] = dataclasses.field(default_factory=dict)
+    sampling: Sampling | None = None
+
+    def __post_init__(self) -> None:
+        self._check_stock()
+        if not isinstance(self.die_off, Mapping):
+            raise InputError(f"die_off is {self.die_off!r}. Give shares by year: {{2012: 0.25}}.")
+        shares = {
+            require_year("A year of die_off", y): require_non_negative("die_off", x)
+            for y, x in self.die_off.items()
+        }
+        if max(shares.values(), default=0) >= 1:
+            raise InputError("die_off is the share that dies. Give one below 1, as in 0.25.")
+        object.__setattr__(self, "die_off", shares)
+
+    def _check_stock(self) -> None:
+        stock = self.posterior
+        if not isinstance(self.sampling, Sampling | None):
+            raise InputError(f"sampling is {self.sampling!r}. Give a jaxfish.Sampling.")
+        if isinstance(stock, OperatingModel):
+            if stock.structure != "age":
+                raise InputError('A closed loop needs cohorts. Give the stock structure="age".')
+            return
+        problem = stock._compilable_problem if isinstance(stock, Reported) else None
+        if problem is None or not (series_in(problem) or problem.name == "lime"):
+            raise InputError(
+                "An operating model here is an OperatingModel; what jaxfish.assess returns; or a "
+                "fit or a posterior of LIME, the ASPM, SurplusProduction or another StockModel."
+            )
+        if problem.name != "lime" and "bmsy" not in stock.estimate:
+            raise InputError(
+                "A procedure is judged against Bmsy, which this model lacks. Give it the method "
+                "equilibrium(self, p, harvest), and sample it again."
+            )
+        if problem.name != "lime" and self.sampling is not None:
+            raise InputError("sampling is for a stock with lengths. Leave it out.")
+
+    def _layout(self) -> Layout:
+        if isinstance(self.posterior, OperatingModel):
+            return _simulated(self.posterior, self._design)
+        if (series := series_in(self.posterior._compilable_problem)) is None:
+            return _with_lengths(self.posterior, self.sampling)
+        if np.isnan(series.catch[-1]):
+            raise InputError(
+                f"Projections need the catch of {series.years[-1]}. Add it, or an estimate of it."
+            )
+        # Procedures know nothing of the years before fishing.
+        first = np.argmax((series.catch > 0) | ~np.isnan(series.indices).all(0))
+        past = series.catch[first:], series.indices[:, first:], None, series.catch[-1]
+        assumed = Assumed(life_of(self.posterior.model))
+        return Layout(series.years[first:], series.sources, from_numpy(Past, *past), None, assumed)
+
+    def _truth(self, seed: int) -> tuple[Truth, list[str]]:
+        """And any doubts about it."""
+        stock = self.posterior
+        if isinstance(stock, OperatingModel):
+            return Invented(stock._scenario(self._design)[0]), []
+        count = stock._statistics["energy"].size if isinstance(stock, Draws) else _DRAWS
+        problem, draws, notes = stock._draw(np.random.default_rng(seed), count)
+        return from_numpy(Drawn, problem.objective, draws), notes
+
+    def _doubts(self) -> list[str]:
+        life = self._layout().assumed.life
+        if life is None or life.steepness < 1 or self._layout().survey is None:
+            return []
+        return [
+            "Its steepness is 1, so recruits need no spawners and the risks are too low. Give a "
+            "steepness in the life history; 0.7 to 0.8 is common."
+        ]
+
+    @property
+    def _design(self) -> Sampling:
+        return self.sampling or Sampling(catch=True, index=True)
+
+
+def _simulated(stock: OperatingModel, design: Sampling) -> Layout:
+    def sampled(flags: Any) -> np.ndarray:
+        return np.where(np.broadcast_to(flags, years.shape), 1.0, np.nan)
+
+    years, midpoints = np.arange(1, stock._years + 1), stock._scenario(design)[1]
+    lengths = np.outer(sampled(design._sizes(len(years)).any(1)), np.ones(len(midpoints)))
+    past = from_numpy(Past, sampled(design.catch), sampled(design.index)[None], lengths, np.nan)
+    survey = _survey(midpoints, design, has_catch=design.catch)
+    return Layout(years, ["index"] * design.index, past, survey, Assumed(stock._life))
+
+
+def _with_lengths(result: Reported, design: Sampling | None) -> Layout:
+    """The fleets and seasons are pooled, and samples are as large as the fit counted them."""
+    fit = getattr(result, "fits", {}).get("lime", result)
+    problem = cast(StockProblem, fit._compilable_problem)
+    inputs, placed = problem.data, problem.placements["lengths"]
+    years, has_catch = slice(inputs.early, len(placed.years)), bool(inputs.catch.any())
+    counts = np.asarray(capped_counts(inputs)).sum((0, 1))[years, : len(placed.midpoints)]
+    if not (sizes := counts.sum(1)).any():
+        raise InputError("This LIME fit has no lengths to carry on from. Fit it to some.")
+
+    def known(values: np.ndarray) -> np.ndarray:
+        return np.where(values > 0, values, np.nan)
+
+    catch, lengths = known(inputs.catch.sum(0)[years]), np.where(sizes[:, None] > 0, counts, np.nan)
+    tac = (
+        np.reshape(fit.estimate["predicted_catch"], (-1, len(catch))).sum(0)[-1] if has_catch else 1
+    )
+    past = from_numpy(
+        Past,
+        catch,
+        known(inputs.indices[:, years]),
+        lengths,
+        float(np.nan_to_num(catch[-1], nan=tac)),
+    )
+    if design is None:
+        theta = float(np.mean(fit.estimate.get("theta", np.inf)))
+        error = (
+            0.0 if fit.model._from_unfished else fit.estimate.get("sigma_catch", inputs.sigma_catch)
+        )
+        size = float(np.median(sizes[sizes > 0][-_RECENT:]).round().clip(min=1))
+        own = size, theta if theta < _MULTINOMIAL else None, float(error) if has_catch else np.nan
+        survey = from_numpy(Survey, placed.midpoints, *own, None)
+    else:
+        survey = _survey(placed.midpoints, design, has_catch)
+    sources = list(problem.placements["index"].sources) if inputs.indices.any() else []
+    assumed = Assumed(fit.model.life, fit.data.lengths.ends)
+    return Layout(placed.years[years], sources, past, survey, assumed)
+
+
+def _survey(midpoints: np.ndarray, design: Sampling, has_catch: bool) -> Survey:
+    errors = design.sigma_catch if has_catch else np.nan, design.sigma_index
+    return from_numpy(Survey, midpoints, float(design.sample_size), design.theta, *errors)

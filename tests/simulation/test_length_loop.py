@@ -1,0 +1,173 @@
+"""Closed loops on stocks with lengths, against a plain NumPy loop and against ordinary fits."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
+
+import jaxfish as jf
+from jaxfish.procedures import (
+    ConstantCatch,
+    ConstantEffort,
+    Decision,
+    ICESRule,
+    MeanLength,
+    Procedure,
+    SPRTarget,
+)
+
+pytestmark = pytest.mark.xdist_group("length loop")
+
+LIFE = jf.LifeHistory(linf=60, k=0.25, t0=-0.1, m=0.35, l50=32, l95=38, max_age=14, steepness=0.7)
+STEADY = jf.OperatingModel(LIFE, fishing=0.6, s50=24, sigma_r=0)
+EXACT = jf.Sampling(sample_size=10**14, catch=True, index=True, sigma_catch=0, sigma_index=0)
+NOISY = jf.OperatingModel(LIFE, fishing="one-way", s50=24, sigma_r=0.5, depletion=0.7)
+MIDPOINTS = np.arange(78) + 0.5
+
+
+def run(stock, rules, years=8, replicates=1, **settings):
+    loop = jf.MSE(
+        operating_models={"stock": stock},
+        procedures=rules,
+        years=years,
+        replicates=replicates,
+        **settings,
+    )
+    paths = loop.run(progress=False).trajectories()
+    return {name: rows.reset_index() for name, rows in paths.groupby("procedure")}
+
+
+def plain_loop(decide, years=8):
+    """`decide` takes last year's lengths, catch and effort, and gives a TAC, effort and limit."""
+    length = 60 * (1 - np.exp(-0.25 * (np.arange(15) + 0.1)))
+    below = stats.norm.cdf(MIDPOINTS[None, :-1] + 0.5, length[:, None], 0.1 * length[:, None])
+    key, weight = np.diff(below, prepend=0, append=1), 0.01 * length**3
+    spread = length[:, None] * (1 + 0.1 * stats.norm.ppf((np.arange(20000) + 0.5) / 20000))
+    eggs = weight * special.expit(np.log(19) * (spread - 32) / 6).mean(1)
+    gear = special.expit(np.log(19) * (MIDPOINTS - 24) / 7.2)
+
+    def per_recruit(z):
+        numbers = np.exp(-np.append(0, z[:-1].cumsum()))
+        return np.append(numbers[:-1], numbers[-1] / (1 - np.exp(-z[-1])))
+
+    def caught(f, selected):
+        z = 0.35 + f * selected
+        return numbers * f * selected / z * (1 - np.exp(-z)) @ weight
+
+    unfished, f, selected = per_recruit(np.full(15, 0.35)) @ eggs, 0.6, key @ gear
+    spr = per_recruit(0.35 + f * selected) @ eggs / unfished
+    numbers, rows = per_recruit(0.35 + f * selected) * (2.8 * spr - 0.3) / (2.5 * spr), []
+    for _ in range(years):
+        tac, effort, limit = decide((numbers * selected) @ key, caught(f, selected), f / 0.6)
+        depletion, left = numbers @ eggs / unfished, numbers * np.exp(-0.35 - f * selected)
+        recruits = 2.8 * depletion / (0.3 + 2.5 * depletion)
+        numbers = np.r_[recruits, left[:-2], left[-2:].sum()]
+        selected, f = key @ (gear * (limit < MIDPOINTS)), 0.6 * effort
+        if caught(f, selected) > tac:
+            f = optimize.brentq(lambda f, s, c: caught(f, s) - c, 0, f, (selected, tac), 1e-14)
+        spr = per_recruit(0.35 + f * selected) @ eggs / unfished
+        rows.append((caught(f, selected), numbers @ eggs / unfished, f / 0.6, spr))
+    return pd.DataFrame(rows, columns=["catch", "depletion", "effort", "spr"])
+
+
+def by_mean_length(lengths, catch, effort):
+    return 1e9, effort * np.average(MIDPOINTS[25:], weights=lengths[25:]) / 38, 0
+
+
+@pytest.mark.parametrize(
+    ("rule", "decide"),
+    [
+        (ConstantEffort(0.7, size_limit=35), lambda *_: (1e9, 0.7, 35)),
+        (lambda h: Decision(0.9 * h.tac, effort=5.0), lambda _, catch, __: (0.9 * catch, 5, 0)),
+        (MeanLength(38, lc=25, sets="effort"), by_mean_length),
+    ],
+)
+def test_the_loop_is_the_plain_one(rule, decide):
+    expected = plain_loop(decide)
+    found = run(jf.Trial(STEADY, sampling=EXACT), {"rule": rule})["rule"]
+    assert_allclose(found[list(expected)], expected, rtol=1e-4)
+
+
+def as_data(history, years=None):
+    """What the rule has been told, as a user would give it."""
+    known = (history.years < history.year) & (history.years >= history.year - (years or 1000))
+    labels = history.years[known]
+    counts = pd.DataFrame(history.lengths[known], labels, history.midpoints)
+    series = (pd.Series(x[known], labels) for x in (history.catch, history.indices["index"]))
+    return jf.StockData(jf.read_lengths(counts, bins="midpoint"), *series)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_rfb_rule_in_the_loop_is_the_one_that_gives_advice():
+    def by_hand(history):
+        data = as_data(history)
+        return jf.advice.rfb(LIFE, data, previous=float(history.tac), lc=25, trigger=1e-3).catch
+
+    rules = {
+        "built in": ICESRule("rfb", lc=25, trigger=1e-3),
+        "own": Procedure(by_hand, interval=2),
+    }
+    found = run(NOISY, rules, years=4, replicates=2)
+    assert_allclose(found["built in"]["tac"], found["own"]["tac"], rtol=1e-10)
+    tacs = found["built in"]["tac"].to_numpy()
+    assert (tacs[::2] == tacs[1::2]).all()
+    assert len(set(tacs)) == 4
+
+
+def test_implementation_error_has_a_mean_of_one_and_its_own_spread():
+    rule = Procedure(ConstantEffort(0.5), implementation_error=0.3)
+    effort = run(NOISY, {"rule": rule}, replicates=250)["rule"]["effort"]
+    assert effort.mean() == pytest.approx(0.5, rel=0.02)
+    assert np.log(effort).std() == pytest.approx(0.3, rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", [jf.LIME, jf.LBSPR])
+def test_a_refit_in_the_loop_is_an_ordinary_fit(kind):
+    years = 20 if kind is jf.LIME else 1
+
+    def by_hand(history):
+        data = as_data(history, years)
+        fit = jf.fit(kind(LIFE), data if kind is jf.LIME else jf.StockData(data.lengths))
+        curve = jf.per_recruit(fit, f=np.geomspace(0.02, 5, 2000))
+        aim = np.interp(-0.4, -curve["spr"], curve["f"])
+        effort = history.effort[~np.isnan(history.effort)]
+        ratio = aim / fit.estimate["f"][-len(effort) :].mean()
+        return Decision(effort=effort.mean() * min(ratio, 2))
+
+    found = run(NOISY, {"built in": SPRTarget(kind(LIFE)), "own": by_hand}, years=3, replicates=2)
+    assert not found["built in"]["failed"].any()
+    assert_allclose(found["built in"]["effort"], found["own"]["effort"], rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_lime_fit_goes_on_as_its_forecast_does(lime_fit):
+    fit = lime_fit("medium_rich")
+    with pytest.warns(UserWarning, match="steepness is 1"):
+        paths = run(fit, {"same": ConstantEffort()}, years=5, replicates=1000)["same"]
+    ahead = jf.forecast(fit, years=5)
+    for name in ("catch", "depletion", "spr"):
+        medians = paths.groupby("year")[name].median()
+        assert_allclose(medians.loc[ahead.years], ahead.table(name)["estimate"], rtol=0.08)
+
+
+def test_a_rule_says_what_data_it_lacks():
+    lengths_only = jf.Trial(NOISY, sampling=jf.Sampling())
+    with pytest.raises(jf.InputError, match="chr rule needs index and catch"):
+        run(lengths_only, {"chr": ICESRule("chr")})
+    with pytest.raises(jf.InputError, match="SPRTarget needs catch"):
+        run(lengths_only, {"spr": SPRTarget(sets="tac")})
+    with pytest.raises(jf.InputError, match="both in one unit"):
+        run(lengths_only, {"limit": ConstantEffort(size_limit=350)})
+    with pytest.raises(jf.InputError, match="needs cohorts"):
+        jf.Trial(dataclasses.replace(NOISY, structure="lbspr"))
+
+
+def test_a_closed_fishery_recovers_and_reports_no_catch():
+    paths = run(STEADY, {"closed": ConstantCatch(0)}, years=60)["closed"]
+    assert (paths["catch"] == 0).all()
+    assert paths["depletion"].iloc[-1] == pytest.approx(1, abs=1e-4)
