@@ -31,6 +31,7 @@ benchmark: .venv/installed-dev  ## speed beside TMB and JAGS; needs R, see docs/
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.engine_speed
 	$(BIN)/python -m benchmarks.own_models
+	$(BIN)/python -m benchmarks.loop_speed
 	$(BIN)/python -m benchmarks.sampling_speed
 
 agreement: .venv/installed-dev  ## results beside TMB's on simulated stocks; needs R

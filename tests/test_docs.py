@@ -88,6 +88,14 @@ def test_the_sampling_budget_goes_to_the_years_that_matter():
     assert names["errors"][-1] < 0.9 * names["errors"][0]
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_advice(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    names = run_code_of("docs/advice.md")
+    assert names["advice"].factors["f"] < 1  # the simulated stock is overfished
+    assert names["indicators"]["lmean_over_lfm"].iloc[-1] < 1
+
+
 def test_own_model():
     names = run_code_of("docs/own-model.md")
     assert names["fit"].converged

@@ -60,7 +60,7 @@ def checklist(fit: Estimates) -> pd.DataFrame:
 
 
 def _finite(fit: Estimates) -> Finding:
-    parameters = fit._live.problem.parameters
+    parameters = {n: p for n, p in fit._live.problem.parameters.items() if not p.random}
     free = {n: np.broadcast_to(~np.array(p.held), fit.se[n].shape) for n, p in parameters.items()}
     lacking = [name for name in parameters if not np.isfinite(fit.se[name][free[name]]).all()]
     return not lacking, f"None for {', '.join(lacking)}." if lacking else "All are finite."

@@ -37,8 +37,9 @@ def matched_draws(
         for name, x in drawn.items()
     }
     found = _logit_spr(problem.objective, candidates, year)
-    distances = np.abs(noise.normal(centre, spread, (count, 1)) - found[None])
-    nearest = np.nanargmin(distances, axis=1)
+    order = np.argsort(found)[: (~np.isnan(found)).sum()]
+    halfway = (found[order[1:]] + found[order[:-1]]) / 2
+    nearest = order[np.searchsorted(halfway, noise.normal(centre, spread, count))]
     return problem, {name: x[nearest] for name, x in candidates.items()}, notes
 
 

@@ -36,8 +36,13 @@ def simulated(last_rate=0.3):
 
 DATA = simulated()
 DETAILED = jf.SurplusProduction(
+    production="pella-tomlinson",
     priors=PRIORS
-    | {"q": {"south": LogNormal(0.1, 0.2)}, "depletion": {2010: LogNormal(np.log(0.3), 0.25)}},
+    | {
+        "shape": 2.0,
+        "q": {"south": LogNormal(0.1, 0.2)},
+        "depletion": {2010: LogNormal(np.log(0.3), 0.25)},
+    },
     index_time={"north": 0.75},
     sigma_catch=0.1,
     process_from=1996,
