@@ -23,6 +23,7 @@ from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.runtime.kernels import Call
 from jaxfish.models.common.problem import series_in
 from jaxfish.models.common.series import StockSeries
+from jaxfish.models.surplus import SurplusProduction
 
 _TAIL = 16  # a density this far down, in logs, is left out
 _MAX_NODES = 150  # on each side of an observation
@@ -72,7 +73,7 @@ def one_step_residuals(
         nonlocal mode
         values = observed.copy()
         values.flat[position] = value
-        objective = given(values, np.arange(values.size).reshape(values.shape) < included)
+        objective = given(values, np.arange(values.size).reshape(values.shape) < included, position)
         result, found = Call(value_and_mode, objective, point.fixed, mode).run()
         mode = found if np.isfinite(result) else mode
         return float(result)
@@ -113,13 +114,14 @@ def one_step_residuals(
 class _Sequence(NamedTuple):
     observed: np.ndarray
     labels: dict[str, np.ndarray]
-    given: Callable[[np.ndarray, np.ndarray], Objective]  # from values, and which to include
+    # From the values, which of them to include, and the place of the one that is predicted.
+    given: Callable[[np.ndarray, np.ndarray, int], Objective]
 
 
 def _of_model(objective: Objective, name: str, kind: str) -> _Sequence:
     observed, masked = _observations(objective, name, kind), _masking(objective, name)
 
-    def given(values: np.ndarray, included: np.ndarray) -> Objective:
+    def given(values: np.ndarray, included: np.ndarray, position: int) -> Objective:
         return dataclasses.replace(masked, data=({**objective.data, name: values}, included))
 
     return _Sequence(observed, {"index": np.arange(observed.size)}, given)
@@ -133,11 +135,20 @@ def _of_indices(problem: Problem, series: StockSeries) -> _Sequence:
             "here they are not. Use jaxfish.residuals."
         )
     years, sources = np.nonzero(~np.isnan(series.indices.T))
+    model = problem.request.model
+    with_priors = model.priors.get("depletion", ()) if isinstance(model, SurplusProduction) else ()
 
-    def given(values: np.ndarray, included: np.ndarray) -> Objective:
+    def given(values: np.ndarray, included: np.ndarray, position: int) -> Objective:
         log_index, seen = np.zeros(series.indices.shape), np.zeros(series.indices.shape, bool)
         log_index[sources, years], seen[sources, years] = np.log(values), included
-        leaves = {"data.data.log_index": log_index, "data.data.seen": seen}
+        # Later catches have no say, but with no index to hold it up they could crash the stock.
+        matters = series.years <= max([series.years[years[position]], *with_priors])
+        catch = np.nan_to_num(series.catch) * np.where(matters, 1, 1e-12)
+        leaves = {
+            "data.data.log_index": log_index,
+            "data.data.seen": seen,
+            "data.data.catch": catch,
+        }
         return with_leaves(problem.objective, leaves)
 
     labels = {"source": np.array(series.sources)[sources], "year": series.years[years]}
