@@ -1,4 +1,5 @@
 import dataclasses
+import json
 import shutil
 import types
 
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jaxfish as jf
+from benchmarks.sampling_speed import SIMULATED, model_and_data
 from benchmarks.scipy_schaefer import EXACT, ScipySchaefer
 from jaxfish.procedures import ConstantCatch, History, IndexTrend, Procedure, Schaefer
 from tests import cases
@@ -128,11 +130,9 @@ def test_a_folder_of_format_1_opens(tmp_path):
 @pytest.mark.slow
 def test_only_its_version_stops_a_folder_of_format_1_from_resuming(tmp_path, monkeypatch):
     folder = shutil.copytree(cases.REFERENCE / "mse_format_1", tmp_path / "mse")
-    saved = jf.load(cases.REFERENCE / "saved_format_1" / "posterior.jaxfish")
-    trials, rules = (
-        {"simulated": jf.sample(saved.model, saved.data)},
-        {"constant": ConstantCatch(60)},
-    )
+    model, data = model_and_data(json.loads(SIMULATED.read_text()))
+    trials = {"simulated": jf.sample(dataclasses.replace(model, prior_scale="natural"), data)}
+    rules = {"constant": ConstantCatch(60)}
     longer = jf.MSE(operating_models=trials, procedures=rules, years=4, replicates=5)
     with pytest.raises(jf.InputError, match=r"jaxfish 0\.1\.0 began"):
         longer.run(folder)
