@@ -21,6 +21,7 @@ _OTHER_THINGS = {
 _VERSIONS = re.compile(
     r"(?i)nominal|standardi|scaled|smooth|combined|(?<![a-z])(raw|median|mean|total|all)(?![a-z])"
 )
+_STAGGER = 3  # years that each index lacks and another has
 _WHAT = {
     "error": "standard errors",
     "bound": "the ends of an interval",
@@ -96,7 +97,8 @@ def index_columns(table: Table, numeric: Sequence[int], kind: str) -> list[int]:
     if any(headings.is_only(title, "index") and not re.search(r"\d", title) for title in titles):
         return []
     known = np.isfinite(table.rough_numbers(table.body[:, rivals]))
-    staggered = (known != known[:, :1]).any()
+    # What is measured along with an index, such as the depth, covers about the same years.
+    staggered = (known.any(1).sum() - known.sum(0)).min() >= _STAGGER
     is_plain = len(rivals) == len(numeric) and staggered
     if any(map(_VERSIONS.search, titles)) or (kind == ANY and not is_plain):
         return []

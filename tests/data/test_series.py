@@ -83,17 +83,19 @@ def test_bad_series_are_explained(parts, message):
 
 
 def test_a_column_for_each_index_is_read_by_path(tmp_path):
-    (tmp_path / "cpue.csv").write_text("Year,BRALL,USA.LL\n2001,1.2,\n2002,1.1,300\n2003,,280\n")
-    (tmp_path / "se.csv").write_text("Year,BRALL,USA.LL\n2001,0.2,\n2002,0.1,0.3\n2003,,0.25\n")
+    first, second = (pd.Series([1.2, 1.1, 1.0, 0.9], range(y, y + 4)) for y in (2001, 2004))
+    table = pd.DataFrame({"BRALL": first, "USA.LL": 300 * second}).rename_axis("Year")
+    table.to_csv(tmp_path / "cpue.csv")
+    (table / [9, 1200]).to_csv(tmp_path / "se.csv")
     data = jf.StockData(index=tmp_path / "cpue.csv", index_se=tmp_path / "se.csv")
-    assert data.index.loc[2002].to_dict() == {"BRALL": 1.1, "USA.LL": 300}
-    assert data.index_se.loc[2002].to_dict() == {"BRALL": 0.1, "USA.LL": 0.3}
+    assert data.index.loc[2004].to_dict() == {"BRALL": 0.9, "USA.LL": 360}
+    assert data.index_se.loc[2004].to_dict() == {"BRALL": 0.1, "USA.LL": 0.3}
     with pytest.raises(jf.InputError, match="are its own values"):
         jf.StockData(index=tmp_path / "se.csv", index_se=tmp_path / "se.csv")
 
 
 def test_columns_that_may_be_one_index_are_not_taken_as_two_in_silence():
-    table = pd.DataFrame({"year": [2001, 2002], "north": [1.2, 1.1], "south": [3.0, 2.9]})
+    table = pd.DataFrame({"year": [2001, 2002], "north": [1.2, 1.1], "depth": [30.0, None]})
     with pytest.warns(UserWarning, match="each read as an index"):
         jf.StockData(index=table)
     with pytest.raises(jf.InputError, match="several columns"):

@@ -10,8 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import jaxfish as jf
+from benchmarks import own_models
 from jaxfish.inference.hessian import dissection, planning
 from jaxfish.inference.hessian.banded import BorderedBand
+from jaxfish.inference.hessian.frontal import Multifrontal
 from jaxfish.inference.hessian.sparsity import Findings, jacobian_pattern
 from jaxfish.inference.laplace import uncertainty
 from jaxfish.inference.model import problem
@@ -219,3 +221,15 @@ def test_a_huge_dense_hessian_is_refused_at_once():
     model = jf.Model(lambda p, _: (jnp.cumsum(p["u"]) ** 2).sum(), {"u": np.zeros(300_000)}, ["u"])
     with pytest.raises(jf.InputError, match=r"300,000 random effects has no sparse structure.*GB"):
         jf.fit(model)
+
+
+@pytest.mark.slow
+def test_a_mesh_is_dissected_and_gives_tmbs_answer():
+    """From benchmarks/tmb/mesh.cpp, on the same simulated counts."""
+    model, data, _ = own_models.mesh(2000, 1)
+    fit, names = jf.fit(model, data), ("mu", "log_tau", "log_kappa")
+    assert isinstance(fit._problem.objective.structure, Multifrontal)
+    assert fit.nll == pytest.approx(4134.3285314877, abs=1e-6)
+    assert_allclose([fit.estimate[n] for n in names], [0.93038, -3.75140, 2.74378], atol=2e-5)
+    assert_allclose([fit.se[n] for n in names], [0.177016, 0.063953, 0.110105], rtol=1e-4)
+    assert_allclose(fit.se["field"][:3, 0], [0.0109146, 0.0082378, 0.0089737], rtol=1e-4)

@@ -171,3 +171,8 @@ def test_a_closed_fishery_recovers_and_reports_no_catch():
     paths = run(STEADY, {"closed": ConstantCatch(0)}, years=60)["closed"]
     assert (paths["catch"] == 0).all()
     assert paths["depletion"].iloc[-1] == pytest.approx(1, abs=1e-4)
+
+
+def test_an_effort_cannot_be_a_multiple_of_no_fishing():
+    with pytest.warns(UserWarning, match="last F is about 0"):
+        run(dataclasses.replace(STEADY, fishing=0), {"closed": ConstantCatch(0)}, years=60)

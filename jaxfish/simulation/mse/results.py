@@ -75,6 +75,11 @@ class MSEResults(Results):
                 f"{_COLLAPSED:.0%} of K. They stay in every figure, "
                 f"with the catch that could be taken."
             )
+        if lost := sum(table["lowest_depletion"].isna().sum() for table in self._tables()):
+            notes.append(
+                f"In {lost} replicates the stock is not finite, so the risks may be too low. Draw "
+                "the operating model from a posterior, or from a fit that bounds its parameters."
+            )
         return self._folder.manifest["context"]["warnings"] + notes
 
     def _write_report(self, path: Path) -> None:

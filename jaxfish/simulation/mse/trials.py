@@ -25,6 +25,7 @@ from jaxfish.simulation.mse.procedures import Assumed
 from jaxfish.simulation.operating_model import OperatingModel
 
 _DRAWS = 1000  # from a fit; further replicates use them again
+_IDLE = 1e-3  # an F that is no fishing to speak of
 _RECENT, _MULTINOMIAL = 5, 1e6  # samples whose size goes on; a θ that adds nothing
 
 
@@ -179,13 +180,24 @@ class Trial:
         return from_numpy(Drawn, problem.objective, draws), notes
 
     def _doubts(self) -> list[str]:
-        life = self._layout().assumed.life
-        if life is None or life.steepness < 1 or self._layout().survey is None:
+        layout, notes = self._layout(), []
+        if layout.survey is None:
             return []
-        return [
-            "Its steepness is 1, so recruits need no spawners and the risks are too low. Give a "
-            "steepness in the life history; 0.7 to 0.8 is common."
-        ]
+        if layout.assumed.life and layout.assumed.life.steepness == 1:
+            notes.append(
+                "Its steepness is 1, so recruits need no spawners and the risks are too low. Give "
+                "a steepness in the life history; 0.7 to 0.8 is common."
+            )
+        if isinstance(stock := self.posterior, OperatingModel):
+            last_f = 1.0 if isinstance(stock.fishing, str) else np.ravel(stock.fishing)[-1]
+        else:
+            last_f = _lime_fit(stock).estimate["f"][-1]
+        if last_f < _IDLE:
+            notes.append(
+                "Its last F is about 0, so an effort, which is a multiple of that, stays near 0. "
+                "End the data in a year with fishing, or try only rules that set a TAC."
+            )
+        return notes
 
     @property
     def _design(self) -> Sampling:
@@ -205,7 +217,7 @@ def _simulated(stock: OperatingModel, design: Sampling) -> Layout:
 
 def _with_lengths(result: Reported, design: Sampling | None) -> Layout:
     """The fleets and seasons are pooled, and samples are as large as the fit counted them."""
-    fit = getattr(result, "fits", {}).get("lime", result)
+    fit = _lime_fit(result)
     problem = cast(StockProblem, fit._compilable_problem)
     inputs, placed = problem.data, problem.placements["lengths"]
     years, has_catch = slice(inputs.early, len(placed.years)), bool(inputs.catch.any())
@@ -240,6 +252,11 @@ def _with_lengths(result: Reported, design: Sampling | None) -> Layout:
     sources = list(problem.placements["index"].sources) if inputs.indices.any() else []
     assumed = Assumed(fit.model.life, fit.data.lengths.ends)
     return Layout(placed.years[years], sources, past, survey, assumed)
+
+
+def _lime_fit(result: Reported) -> Any:
+    """An assessment's, or the result itself."""
+    return getattr(result, "fits", {}).get("lime", result)
 
 
 def _survey(midpoints: np.ndarray, design: Sampling, has_catch: bool) -> Survey:
