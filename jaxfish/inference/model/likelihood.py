@@ -1,7 +1,7 @@
 """A model of one's own: a plain JAX function of named parameters."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,8 @@ class Model(AbstractModel):
         3.0
     """
 
+    _static: Sequence[str] = ()  # set only if given, as a study's folder knows a model by its vars
+
     def __init__(
         self,
         nll: Callable[[dict[str, Array], PyTree], ArrayLike | Mapping[str, ArrayLike]],
@@ -69,7 +71,8 @@ class Model(AbstractModel):
         for option, names in options.items():
             require_known(f"parameter in {option}:", names, start)
         self._nll, self._derived, self._simulator = nll, derived, simulate
-        self._static = [static] if isinstance(static, str) else list(static)
+        if names := [static] if isinstance(static, str) else list(static):
+            self._static = names
         self._parameters = {
             name: _parameter(
                 name, value, name in random, bounds.get(name), priors.get(name), share.get(name)
