@@ -92,8 +92,10 @@ def test_the_sampling_budget_goes_to_the_years_that_matter():
 def test_advice(monkeypatch):
     monkeypatch.chdir(ROOT)
     names = run_code_of("docs/advice.md")
-    assert names["advice"].factors["f"] < 1  # the simulated stock is overfished
-    assert names["indicators"]["lmean_over_lfm"].iloc[-1] < 1
+    index, advice = names["data"].index.to_numpy(), names["advice"]
+    assert advice.factors["r"] == pytest.approx(index[-2:].mean() / index[-5:-2].mean())
+    assert advice.catch == pytest.approx(0.7 * names["data"].catch.iloc[-1])
+    assert names["indicators"]["pmega"].iloc[-1] < 0.3  # the simulated stock is overfished
 
 
 def test_own_model():

@@ -48,7 +48,7 @@ def test_targets_are_met_or_said_not_to_be(lime_fit):
         np.median(jf.forecast(fit, 3, catch=catches, draws=100).draws["catch"], 0), catches
     )
     with pytest.warns(UserWarning, match="In 100.0% of the draws, no fishing reaches this catch"):
-        assert len(jf.forecast(fit, 3, catch=1e9, draws=100).plot().axes) == 5
+        assert len(jf.forecast(fit, 3, catch=1e9, draws=100).plot().axes) == 7
     with pytest.raises(jf.InputError, match="A catch needs a fit to catch data"):
         jf.forecast(lime_fit("medium_lengths_20y"), catch=1)
     with pytest.raises(jf.InputError, match="2 values for 10 years"):

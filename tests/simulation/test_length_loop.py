@@ -100,6 +100,7 @@ def as_data(history, years=None):
     return jf.StockData(jf.read_lengths(counts, bins="midpoint"), *series)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_rfb_rule_in_the_loop_is_the_one_that_gives_advice():
     def by_hand(history):
