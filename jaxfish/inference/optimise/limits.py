@@ -37,7 +37,8 @@ def bound_side(block: Block, fixed: Fixed, gradient: Fixed, curvature: Fixed) ->
 
     def is_near(distance: Fixed) -> Fixed:
         distance = distance.clip(max=_FAR)
-        change = distance * (abs(gradient) + curvature * distance)
+        with np.errstate(over="ignore"):  # at the other bound, a density's curvature may be vast
+            change = distance * (abs(gradient) + curvature * distance)
         return (distance <= 0) | ((change < 1e-7) & (abs(gradient) + curvature >= _WEAK))
 
     lower = is_near(fixed - block.lower)
