@@ -112,6 +112,7 @@ def _halves(graph: Pattern) -> list[np.ndarray]:
         return [left, right]
 
     # König's theorem gives the fewest effects that cover the cut, from a largest matching.
+    cut.indices, cut.indptr = np.int32(cut.indices), np.int32(cut.indptr)  # as older SciPy needs
     partner = csgraph.maximum_bipartite_matching(cut, "column")
     unmatched = reached = partner < 0
     while True:
