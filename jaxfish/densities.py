@@ -1,5 +1,8 @@
 """Densities that mixed models need, and that JAX lacks or differentiates slowly."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 from jaxfish.inference.distributions.densities import (
     dirichlet_multinomial_logpmf,
     logistic_normal_logpdf,
@@ -9,9 +12,14 @@ from jaxfish.inference.distributions.densities import (
 from jaxfish.inference.distributions.fields import AR1, RandomWalk, Separable, Unstructured
 from jaxfish.inference.distributions.matern import matern_correlation
 from jaxfish.inference.distributions.series import conway_maxwell_poisson_logpmf, tweedie_logpdf
-from jaxfish.inference.distributions.sparse_fields import Intrinsic, SparsePrecision
-from jaxfish.inference.distributions.spde import SPDE
 from jaxfish.models.stock.parts import LogNormalError
+
+if TYPE_CHECKING:
+    from jaxfish.inference.distributions.sparse_fields import Intrinsic, SparsePrecision
+    from jaxfish.inference.distributions.spde import SPDE
+
+# SciPy's sparse matrices are slow to import, and most models have no use for them.
+_LATER = {"Intrinsic": "sparse_fields", "SparsePrecision": "sparse_fields", "SPDE": "spde"}
 
 __all__ = [
     "AR1",
@@ -30,3 +38,13 @@ __all__ = [
     "negative_binomial_logpmf",
     "tweedie_logpdf",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name not in _LATER:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxfish.inference.distributions.{_LATER[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

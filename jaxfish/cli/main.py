@@ -1,4 +1,4 @@
-"""The `jaxfish` command."""
+"""The `jaxfish` command. What only one command needs is imported there, to keep a fit quick."""
 
 import dataclasses
 import io
@@ -10,24 +10,23 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from importlib import resources
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import cyclopts
 import pandas as pd
 
-from jaxfish.cli.check import check_stock
-from jaxfish.cli.mse_file import read_mse
 from jaxfish.cli.outputs import require_own, write_results
 from jaxfish.cli.stock_file import StockFile, read_assessment
-from jaxfish.cli.study_file import read_study
 from jaxfish.errors import InputError, require_known
 from jaxfish.inference.runtime.kernels import quick_compilation
 from jaxfish.models.registry import MODELS
 from jaxfish.report.outputs import ResultOutputs
-from jaxfish.simulation.mse.evaluation import MSE
-from jaxfish.simulation.study import Study
 from jaxfish.storage.writing import require_writable, write_text
 from jaxfish.version import __version__
+
+if TYPE_CHECKING:
+    from jaxfish.simulation.mse.evaluation import MSE
+    from jaxfish.simulation.study import Study
 
 DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 _TEMPLATES = {"assess": "assess", **dict.fromkeys(MODELS, "fit"), "study": "simulate", "mse": "mse"}
@@ -97,6 +96,8 @@ def check(stock: Path, /, *, out: Path = Path("results"), variant: str | None = 
         out: The folder for the figure, check.png.
         variant: One of the file's [variants.NAME], to use in place of its base case.
     """
+    from jaxfish.cli.check import check_stock
+
     check_stock(stock, variant, out)
     return DONE
 
@@ -142,7 +143,8 @@ def simulate(study: Path, /, *, options: Running | None = None) -> int:
     Args:
         study: A TOML file, such as `jaxfish init study` writes.
     """
-    from jaxfish.report.studies import study_table  # Matplotlib is slow to import
+    from jaxfish.cli.study_file import read_study
+    from jaxfish.report.studies import study_table
 
     def brief(summary: pd.DataFrame) -> pd.DataFrame:
         return study_table(summary.drop(columns=["used", "convergence", "coverage_50"]))
@@ -157,6 +159,7 @@ def mse(evaluation: Path, /, *, options: Running | None = None) -> int:
     Args:
         evaluation: A TOML file, such as `jaxfish init mse` writes.
     """
+    from jaxfish.cli.mse_file import read_mse
     from jaxfish.report.studies import mse_table
 
     return _run(evaluation, options or Running(), read_mse, mse_table)
@@ -219,7 +222,7 @@ def _assess(path: Path, options: Assessing, method: Callable[[StockFile], Result
 def _run(
     path: Path,
     options: Running,
-    read: Callable[[Path], Study | MSE],
+    read: Callable[[Path], "Study | MSE"],
     brief: Callable[[pd.DataFrame], pd.DataFrame],
 ) -> int:
     out = options.out or Path("results", path.stem)

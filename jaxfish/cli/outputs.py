@@ -3,7 +3,6 @@
 import hashlib
 from pathlib import Path
 
-from jaxfish.advice.result import Advice
 from jaxfish.cli.stock_file import StockFile
 from jaxfish.data.encodings import decode
 from jaxfish.data.files import read_bytes
@@ -40,10 +39,19 @@ def write_results(result: ResultOutputs, stock: StockFile, folder: Path, report:
     own = _own_files(folder)
     _require_free(folder, files.keys() - own)
     replace_all(folder, files, own)
-    advice = [f"\n{each}" for each in asked if isinstance(each, Advice)]
-    for each in (each for each in asked if not isinstance(each, Advice)):
-        notes += getattr(each, "warnings", None) or getattr(each, "attrs", {}).get("warnings", [])
-    return [f"Warning: {note}" for note in dict.fromkeys(stock.notes + notes)] + advice
+    return [f"Warning: {note}" for note in stock.notes + notes] + (_printed(asked) if asked else [])
+
+
+def _printed(asked: list[object]) -> list[str]:
+    """The warnings of the analyses; and each piece of advice, with its own."""
+    from jaxfish.advice.result import Advice
+
+    others = (each for each in asked if not isinstance(each, Advice))
+    lists = (
+        getattr(x, "warnings", None) or getattr(x, "attrs", {}).get("warnings") for x in others
+    )
+    notes = dict.fromkeys(f"Warning: {note}" for each in lists for note in each or ())
+    return [*notes, *(f"\n{each}" for each in asked if isinstance(each, Advice))]
 
 
 def require_own(folder: Path, report: bool) -> None:

@@ -13,7 +13,6 @@ from jaxfish.analysis.sensitivity import widen
 from jaxfish.assessment import Assessment, assess
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.cli import data_section
-from jaxfish.cli.advice_section import read_advice
 from jaxfish.cli.document import arguments, build, read_document, section
 from jaxfish.cli.model_section import Maker, model_named, option_names, takes_life, with_options
 from jaxfish.data.stock import StockData
@@ -121,8 +120,18 @@ def read_assessment(path: Path, variant: str | None = None, choosing: bool = Fal
         document.get("units", {}),
         {name: document[name] for name in _ANALYSES if name in document},
         notes,
-        *read_advice(path, document.get("advice", {}), life, data),
+        *_advice(path, document, life, data),
     )
+
+
+def _advice(
+    path: Path, document: Parsed, life: LifeHistory | None, data: StockData
+) -> tuple[list[object], dict[str, Callable[[Any], object]]]:
+    if "advice" not in document:
+        return [], {}
+    from jaxfish.cli.advice_section import read_advice  # which imports most of the analyses
+
+    return read_advice(path, document["advice"], life, data)
 
 
 def _one_model(path: Path, document: Parsed) -> Maker:
