@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-newest test-oldest lint benchmark agreement study recommended monkfish real-stocks calibrate
+.PHONY: demo test test-slow test-public test-newest test-oldest lint benchmark agreement study recommended monkfish real-stocks calibrate
 
 demo: .venv/installed  ## assess the simulated example stock
 	$(BIN)/jaxfish assess examples/grouper/stock.toml --out results
@@ -10,7 +10,10 @@ test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow"
 
 test-slow: .venv/installed-dev  ## the tests that would take `make test` past 15 minutes
-	$(BIN)/pytest -n 2 --dist loadgroup -m slow
+	$(BIN)/pytest -n 2 --dist loadgroup -m slow --ignore tests/test_real_stocks.py
+
+test-public: .venv/installed-dev  ## fits to other people's data, which are not distributed
+	$(BIN)/pytest -n 2 --dist loadgroup tests/test_real_stocks.py
 
 test-newest:  ## the engine and one fit, on the newest Python that is here and the newest libraries
 	.ci/newest
