@@ -33,7 +33,12 @@ Leaves = Mapping[str, Array]
 Start = tuple[Fixed, Random]
 
 _FADED = 1e-4  # a curvature this small, with Newton's step still long, is that of an asymptote
-_ROUNDING, _DOUBTFUL, _LOADING = 1e-12, 1e-5, 1e-5  # as in `Covariance`
+_ROUNDING, _DOUBTFUL, _LOADING = 1e-12, 1e-5, 1e-5  # as in `Covariance`, but a wider rounding
+
+
+def is_level(block: Block, fixed: Fixed, gradient: Fixed) -> Scalar:
+    """Whether the projected gradient is small enough for a fit to have converged."""
+    return jnp.abs(gradient * movable(block, fixed, gradient)).max(initial=0) < GRADIENT_TOLERANCE
 
 
 class Shape(NamedTuple):
@@ -60,9 +65,7 @@ class Shape(NamedTuple):
         expected = block.saturates | (block.ridge != 0)
         identified = ((jnp.diagonal(flat) < _LOADING**2) | expected).all()
         gain = jnp.where(is_flat, 0, ((gradient * scale) @ vectors) ** 2 / values).sum() / 2
-        level = (
-            jnp.abs(gradient * movable(block, fixed, gradient)).max(initial=0) < GRADIENT_TOLERANCE
-        )
+        level = is_level(block, fixed, gradient)
         curves_down = (values < -_DOUBTFUL) & (values < -1e-3 * (scale**2 @ vectors**2))
         converged = level & (gain < SAME_OPTIMUM) & identified & ~curves_down.any()
         return cls(active, scale, flat, converged)

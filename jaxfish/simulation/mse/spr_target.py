@@ -26,8 +26,8 @@ from jaxfish.inference.laplace.marginal import Point
 from jaxfish.inference.model.objective import Fixed, Objective, Random
 from jaxfish.inference.model.parameters import Block
 from jaxfish.inference.model.problem import Request
-from jaxfish.inference.optimise.optimiser import begin, minimise, movable
-from jaxfish.inference.optimise.solver import GRADIENT_TOLERANCE
+from jaxfish.inference.optimise.implicit import is_level
+from jaxfish.inference.optimise.optimiser import begin, minimise
 from jaxfish.models.common.problem import StockProblem, as_stock
 from jaxfish.models.lbspr import LBSPR
 from jaxfish.models.lime import LIME
@@ -198,8 +198,8 @@ def _search(objective: Objective, last: _Estimates, years_on: Array) -> tuple[Po
         fixed = jnp.where(tries == 0, warm[0], aside).clip(block.lower, block.upper)
         mode = jnp.where(tries == 0, warm[1], objective.random.start)
         point = minimise(objective, begin(fixed, mode), _EVALUATIONS).best
-        slope = jnp.abs(point.gradient * movable(block, point.fixed, point.gradient)).max()
-        return tries + 1, point, jnp.isfinite(point.value) & (slope < GRADIENT_TOLERANCE)
+        converged = jnp.isfinite(point.value) & is_level(block, point.fixed, point.gradient)
+        return tries + 1, point, converged
 
     first = jnp.zeros((), int), begin(*warm).best, jnp.asarray(False)
     return lax.while_loop(lambda state: ~state[2] & (state[0] < _STARTS), attempt, first)[1:]
