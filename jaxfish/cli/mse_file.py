@@ -9,10 +9,10 @@ from typing import Any
 from jaxfish import procedures
 from jaxfish.advice.formulas import RULES
 from jaxfish.aliases import Parsed
-from jaxfish.biology.life_history import LifeHistory
 from jaxfish.cli.document import arguments, build, file_named, read_document, read_plan, section
 from jaxfish.cli.model_section import model_named, option_names, with_options
 from jaxfish.cli.stock_file import read_assessment
+from jaxfish.cli.study_file import with_life
 from jaxfish.errors import InputError, require_known
 from jaxfish.models.lime import LIME
 from jaxfish.procedures import Procedure
@@ -55,7 +55,7 @@ def read_mse(path: Path) -> MSE:
                 path, f"{place}.sampling", Sampling, values["sampling"]
             )
         if "life" in values:
-            settings = _with_life(path, place, {key: values[key] for key in own if key in values})
+            settings = with_life(path, place, {key: values[key] for key in own if key in values})
             makers[name] = functools.partial(build, path, place, OperatingModel, settings)
         else:
             makers[name] = by_variant(values.get("variant") and str(values["variant"]))
@@ -85,18 +85,12 @@ def _assessed(path: Path, name: object, variant: str | None) -> Callable[[], Any
     return result
 
 
-def _with_life(path: Path, place: str, values: Parsed) -> Parsed:
-    if not isinstance(values.get("life"), dict):
-        return values
-    return values | {"life": build(path, f"{place}.life", LifeHistory, values["life"])}
-
-
 def _procedure(path: Path, place: str, values: Any) -> Procedure:
     kind = section(path, place, values).get("rule", "")
     require_known(f"rule under [{place}] in '{path}':", [kind], _RULES)
     own, limits = arguments(_RULES[kind]), arguments(Procedure)
     section(path, place, values, own + limits + ["life", "options"] * (kind == "spr_target"))
-    values = _with_life(path, place, values)
+    values = with_life(path, place, values)
     if kind == "spr_target" and values.keys() & {"life", "options"}:
         if "life" not in values:
             raise InputError(f"In '{path}', [{place}] has options. Give it a life too.")

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from jaxfish.aliases import Parsed
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.cli.document import arguments, build, file_named, read_plan, section
 from jaxfish.cli.model_section import model_named, option_names, with_options
@@ -37,9 +38,14 @@ def _operating_model(path: Path, name: str, values: Any) -> Any:
         if not fit.converged:
             raise InputError(f"The fit of '{values['fit']}' did not converge. {fit.warnings[0]}")
         return fit
-    if isinstance(values.get("life"), dict):
-        values = values | {"life": build(path, f"{name}.life", LifeHistory, values["life"])}
-    return build(path, name, OperatingModel, values)
+    return build(path, name, OperatingModel, with_life(path, name, values))
+
+
+def with_life(path: Path, place: str, values: Parsed) -> Parsed:
+    """With any table of `life` made a `LifeHistory`; a name stays a name."""
+    if not isinstance(values.get("life"), dict):
+        return values
+    return values | {"life": build(path, f"{place}.life", LifeHistory, values["life"])}
 
 
 def _sampling(path: Path, name: str, values: Any) -> Sampling:
