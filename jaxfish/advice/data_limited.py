@@ -126,7 +126,7 @@ def chr(
 
 def checked_reference(life: LifeHistory | None, given: Reference) -> Reference:
     values = {n: require_positive(n, x) for n, x in given._asdict().items() if x is not None}
-    for name in ("lc", "reference_length") if life else ():
+    for name in ("lc", "reference_length"):
         if life and not life.linf / 50 < values.get(name, life.l50) < life.linf:
             raise InputError(
                 f"{name} is {values[name]:g}, but linf is {life.linf:g}. Give a length below linf, "

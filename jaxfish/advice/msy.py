@@ -105,16 +105,17 @@ def kobe_matrix(
         [1.0, 1.0, 1.0, 1.0, 1.0]
     """
     tried = [require_non_negative("catches", each) for each in require_list("catches", catches)]
-    futures, interim = _futures("A Kobe matrix", result, years, draws, seed), interim_catch
+    futures = _futures("A Kobe matrix", result, years, draws, seed)
+    interim = interim_catches(interim_catch)
     tables, notes, unmet = [], _doubts(result), []
     for catch in dict.fromkeys(tried):
-        ahead = futures.under("catch", [catch], interim_catches(interim))
+        ahead = futures.under("catch", [catch], interim)
         known = _known(ahead)
         above, below = known["b_over_bmsy"] >= 1, known[futures.names["over_fmsy"]] <= 1
         events = {"above_bmsy": above, "below_fmsy": below, "green": above & below}
         chances = {name: event.mean(0) for name, event in events.items()}
         tables.append(pd.DataFrame({"catch": catch, "year": ahead.years} | chances))
-        short = (known["catch"] < 0.99 * catch)[:, len(interim_catches(interim)) :].any(1).mean()
+        short = (known["catch"] < 0.99 * catch)[:, len(interim) :].any(1).mean()
         unmet += [f"{catch:,.5g} in {short:.0%}"] if short >= 0.005 else []
         notes += [note for note in ahead.warnings if not isinstance(note, Unreached)]
     if unmet:

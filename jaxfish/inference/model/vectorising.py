@@ -6,7 +6,6 @@ is done for all steps at once under `vmap`, and the loop keeps the rest: often j
 """
 
 from collections.abc import Callable, Sequence
-from typing import ParamSpec
 
 import jax
 from jax import lax
@@ -15,9 +14,8 @@ from jaxtyping import Array, PyTree
 
 from jaxfish.inference import jaxprs
 from jaxfish.inference.hessian.determinants import is_determinant
-from jaxfish.inference.jaxprs import Variable
+from jaxfish.inference.jaxprs import P, Variable
 
-P = ParamSpec("P")
 Scope = dict[Variable, Array]
 
 _MOST_NUMBERS = 20_000_000  # in one array that holds all the steps
