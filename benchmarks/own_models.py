@@ -100,7 +100,7 @@ def plain(array: np.ndarray | sparse.sparray) -> object:
     return {"shape": array.shape, "i": array.row, "j": array.col, "x": array.data}
 
 
-# TMB takes minutes over each gradient of the mesh with years, so only one of those is timed.
+# TMB is too slow to fit the mesh with years, so only one gradient of that is timed.
 CASES: dict[str, Callable[[], Case]] = {
     "catch_at_age": catch_at_age,
     "survey_index": survey_index,
