@@ -47,12 +47,12 @@ def minimise_pulled(objective: Objective, search: Search, budget: Scalar, pull: 
 
 
 def _evaluate(objective: Objective, pull: Pull, fixed: Fixed, guess: Random) -> Point:
-    structure, joint = objective.structure, partial(objective.joint, fixed)
+    structure = objective.structure
     position = jax.value_and_grad(partial(pull.position, objective), argnums=(0, 1))
 
     # The spring's Hessian is dense but of rank one, so Sherman and Morrison's formula adds it.
     def newton(random: Random) -> Newton:
-        value, gradient, hessian = derivatives(structure, joint, random)
+        value, gradient, hessian = derivatives(objective, fixed, random)
         at, (_, slope) = position(fixed, random)
         gradient += jax.grad(pull.energy)(at) * slope
         solved, convex = damped_solve(structure, hessian, jnp.column_stack([gradient, slope]))

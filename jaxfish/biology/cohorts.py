@@ -72,11 +72,21 @@ def numbers_at_age(
 
     is_oldest = (ages == oldest) * 1.0
     dying = mortality @ is_oldest
-    elapsed = (steps[:, None] > steps[None]) @ dying
-    later = steps[:, None] >= steps[None]
-    staying = later * jnp.exp(later * (elapsed[None] - elapsed[:, None]))
-    plus_group = staying @ (numbers @ is_oldest * jnp.where(steps, 1, -1 / jnp.expm1(-dying)))
+    plus_group = accumulated(
+        numbers @ is_oldest * jnp.where(steps, 1, -1 / jnp.expm1(-dying)), dying
+    )
     return jnp.where(ages[None] < oldest, numbers, jnp.outer(plus_group, is_oldest))
+
+
+def accumulated(joining: Float[Array, "step ..."], dying: Float[Array, " step"]) -> Array:
+    """At the start of each step, the survivors of all that have joined a group until then."""
+    steps = jnp.arange(len(dying))
+    hazard = (steps[:, None] > steps[None]) @ dying
+    known, later = lax.stop_gradient(hazard), steps[:, None] >= steps[None]
+    staying = later * jnp.exp(later * (known[None] - known[:, None]))
+    # This factor of 1 carries all the derivatives, so that none is taken of a whole matrix.
+    change = jnp.exp(hazard - known).reshape(-1, *[1] * (joining.ndim - 1))
+    return staying @ (change * joining) / change
 
 
 def run_cohorts(

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 Elementwise = Callable[[Array, Array], Array]
 
-_MOST_WEIGHTS = 48  # beyond this, their Hessian costs more than it saves
+MOST_WEIGHTS = 48  # beyond this, their Hessian costs more than it saves
 
 
 class Mixture(NamedTuple):
@@ -31,7 +31,7 @@ class Mixture(NamedTuple):
     def total(
         self, f: Elementwise, weights: Float[Array, "... weight"], counts: Float[Array, "... bin"]
     ) -> Float[Array, "..."]:
-        few = len(self.key) <= _MOST_WEIGHTS
+        few = len(self.key) <= MOST_WEIGHTS
         return (_derivative if few else _plain)(f, 0, weights, *self, counts)
 
 

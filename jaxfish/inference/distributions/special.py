@@ -24,6 +24,7 @@ def log_rising(start: Array, steps: Array) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)  # a fourth derivative calls it sixteen times: trace it once
 def _derivative(order: int, start: Array, steps: Array) -> Array:
     """The `order`-th derivative of `log_rising` in `start`."""
     low, high = start + _SHIFT, start + steps + _SHIFT

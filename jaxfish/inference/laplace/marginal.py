@@ -41,7 +41,7 @@ class Point(NamedTuple):
 
 def evaluate(objective: Objective, fixed: Fixed, guess: Random) -> Point:
     """Solve the inner problem from `guess`. The value is NaN if that fails."""
-    mode = find_mode(objective.structure, partial(objective.joint, fixed), guess)
+    mode = find_mode(objective, fixed, guess)
     return point_at(objective, fixed, mode)
 
 
@@ -49,7 +49,7 @@ def point_at(objective: Objective, fixed: Fixed, mode: Random) -> Point:
     structure = objective.structure
 
     def terms(fixed: Fixed, random: Random) -> tuple[Scalar, Array]:
-        return derivatives(structure, partial(objective.joint, fixed), random)[::2]
+        return derivatives(objective, fixed, random)[::2]
 
     # φ and its gradient, as `at_mode` would give them; but one factor also serves the solves.
     (joint, hessian), pull_back = jax.vjp(terms, fixed, mode)
@@ -92,7 +92,10 @@ def outer_hessian(objective: Objective, point: Point) -> tuple[Square, Array]:
         by_fixed, by_random = product(direction, direction @ point.mode_slope)
         return by_fixed + point.mode_slope @ by_random
 
-    hessian = lax.map(column, jnp.eye(point.fixed.size))
+    def column_if_free(direction: Fixed) -> Fixed:
+        return lax.cond(direction.any(), column, jnp.zeros_like, direction)
+
+    hessian = lax.map(column_if_free, jnp.diag(1.0 * objective.fixed.free))
     return (hessian + hessian.T) / 2, inner
 
 
@@ -105,16 +108,13 @@ def lagrangian(
 
 
 def inner_factor(objective: Objective, point: Point) -> Factor:
-    structure = objective.structure
-    return structure.factor(
-        derivatives(structure, partial(objective.joint, point.fixed), point.mode)[2]
-    )
+    return objective.structure.factor(derivatives(objective, point.fixed, point.mode)[2])
 
 
 def value_and_mode(objective: Objective, fixed: Fixed, guess: Random) -> tuple[Scalar, Random]:
     """nll(θ) without its derivatives."""
     objective = objective.set_up()
-    mode = find_mode(objective.structure, partial(objective.joint, fixed), guess)
+    mode = find_mode(objective, fixed, guess)
     return at_mode(objective, fixed, mode)[0], mode
 
 
@@ -129,7 +129,7 @@ def marginal(objective: Objective, fixed: Fixed, guess: Random | None = None) ->
             return structure.solve(structure.assemble(product), right)
 
         mode = lax.custom_root(
-            jax.grad(joint), mode, lambda _, u: find_mode(structure, joint, u), solve_linear
+            jax.grad(joint), mode, lambda _, u: find_mode(objective, fixed, u), solve_linear
         )
     return at_mode(objective, fixed, mode)[0]
 
@@ -139,6 +139,6 @@ def at_mode(
 ) -> tuple[Scalar, tuple[Random, Array]]:
     """φ, with the joint objective's gradient and Hessian in the random effects."""
     structure = objective.structure
-    value, score, hessian = derivatives(structure, partial(objective.joint, fixed), random)
+    value, score, hessian = derivatives(objective, fixed, random)
     value += structure.log_determinant(hessian) / 2 - random.size * HALF_LOG_TWO_PI
     return value, (score, hessian)

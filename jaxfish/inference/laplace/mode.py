@@ -12,7 +12,7 @@ from jaxtyping import Array, Scalar
 from jaxfish.aliases import T
 from jaxfish.inference.hessian.structure import Coloured, Columns, Factor, Structure
 from jaxfish.inference.jaxprs import hoisted
-from jaxfish.inference.model.objective import Random
+from jaxfish.inference.model.objective import Fixed, Objective, Random
 
 _MAX_EVALUATIONS = 200
 _SOLVED = 1e-10  # the last, unchecked step then leaves an error of this many standard errors
@@ -47,10 +47,11 @@ class Newton(NamedTuple):
     lands: Scalar | bool = False  # whether it is already known to end at the minimum
 
 
-def find_mode(structure: Structure, joint: Callable[[Random], Scalar], start: Random) -> Random:
-    """The minimum of `joint`, or NaN where none with a positive definite Hessian is found."""
+def find_mode(objective: Objective, fixed: Fixed, start: Random) -> Random:
+    """The joint objective's minimum; NaN unless one with a positive definite Hessian is found."""
+    structure, joint = objective.structure, partial(objective.joint, fixed)
     expand: Callable[[Random], tuple[Scalar, Random, Array]] = partial(
-        derivatives, structure, joint
+        derivatives, objective, fixed
     )
     wide = isinstance(structure, Coloured) and structure.colours >= _MANY_COLOURS
     if wide:  # a field's own determinant, say, is the same at every step
@@ -85,12 +86,13 @@ def _chord_steps(
     return last.total, last.gain
 
 
-def derivatives(
-    structure: Structure, function: Callable[[Random], Scalar], point: Random
-) -> tuple[Scalar, Random, Array]:
-    """The value, the gradient and the Hessian's entries."""
-    (value, gradient), linear = jax.linearize(jax.value_and_grad(function), point)
-    return value, gradient, structure.assemble(lambda vector: linear(vector)[1])
+def derivatives(objective: Objective, fixed: Fixed, random: Random) -> tuple[Scalar, Random, Array]:
+    """The joint objective, with its gradient and its Hessian's entries in the random effects."""
+    joint = partial(objective.joint, fixed)
+    if known := objective.known_derivatives(fixed, random):
+        return joint(random), *known
+    (value, gradient), linear = jax.linearize(jax.value_and_grad(joint), random)
+    return value, gradient, objective.structure.assemble(lambda vector: linear(vector)[1])
 
 
 def descend(

@@ -33,6 +33,11 @@ class Functions:
     # From a key, the parameters and the data before `setup`, to new such data and the random
     # effects that were drawn for them.
     simulate: Callable[..., PyTree] | None = field(default=None, compare=False, repr=False)
+    # From the parameters, the data and the random effects' names, to nll's gradient and dense
+    # Hessian in those effects; or to None, which leaves them to autodiff.
+    inner_derivatives: Callable[..., tuple[Array, Array] | None] | None = field(
+        default=None, compare=False, repr=False
+    )
     has_determinant: bool = field(default=False, compare=False, repr=False)  # of a sparse field
 
     @property
@@ -107,6 +112,22 @@ class Objective(eqx.Module):
         if self.weights is not None:
             terms = {name: self.weights[name] * term for name, term in terms.items()}
         return sum((jnp.sum(term) for term in terms.values()), unused)
+
+    def known_derivatives(self, fixed: Fixed, random: Random) -> tuple[Random, Array] | None:
+        """`joint`'s gradient and Hessian in the random effects, if the model has them by hand."""
+        names, free = [name for name, _ in self.random.shapes], self.random.free
+        by_hand = self.functions.inner_derivatives
+        plain = (
+            self.weights is None and self.random.source is None and not self.priors.keys() & names
+        )
+        if not (
+            by_hand
+            and plain
+            and (known := by_hand(self.parameters(fixed, random), self.data, names))
+        ):
+            return None
+        hessian = jnp.where(free[:, None] & free[None], known[1], jnp.eye(len(free)))
+        return jnp.where(free, known[0], random), hessian
 
     def report(self, fixed: Fixed, random: Random) -> dict[str, Array]:
         """The parameters and the derived quantities."""

@@ -28,6 +28,7 @@ _ROUND = 20  # evaluations between chances for the finished members of a batch t
 MAX_EVALUATIONS = 400
 _PLATEAU_ESCAPES = 5
 SAME_OPTIMUM = 1e-4
+_FEW_EFFECTS = 500
 _DIVERGING = 1e3  # a slope that has grown this much leads to a singularity, not an optimum
 
 Descent = Callable[[Objective, np.ndarray, np.ndarray], Task[Point]]
@@ -136,9 +137,9 @@ def solve_alone(
 ) -> Solution:
     """For one fit that someone is waiting for: its two kernels compile side by side."""
     prepare_expansion(objective)
-    # A sparse factor makes thousands of small calls to LAPACK, which threads only slow down.
-    sparse = isinstance(objective.structure, Coloured)
-    with one_blas_thread() if sparse else contextlib.nullcontext():
+    # Only one large dense factor gains from threads. A sparse one is thousands of small ones.
+    large = objective.random.size > _FEW_EFFECTS and not isinstance(objective.structure, Coloured)
+    with contextlib.nullcontext() if large else one_blas_thread():
         return run(solve(objective, descent, bias_correct))
 
 

@@ -3,12 +3,14 @@
 import collections
 import contextlib
 import ctypes
+import functools
 import os
 import sys
 import threading
 from collections.abc import Iterator
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 _jobs: collections.Counter[jax.Device] = collections.Counter()
 _lock = threading.Lock()
@@ -34,11 +36,14 @@ def load_blas() -> None:
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager[object]:
-    """For when every core has a fit of its own: BLAS's idle threads spin, and take their time."""
-    from threadpoolctl import threadpool_limits
+    """For small matrices, and busy cores: BLAS's idle threads spin, and slow all the others."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
     load_blas()  # it can be limited only once it is loaded
-    return threadpool_limits(1, "blas")
+    return ThreadpoolController()
 
 
 def release_memory() -> None:

@@ -38,9 +38,13 @@ _LARGE_ARRAYS: _Options = {
 }
 # A built-in model's arrays are too small to share between threads, and cores take whole fits.
 _SMALL_ARRAYS: _Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# A rough kernel compiles in a third of the time, and runs at two fifths of the speed. Leave XLA's
+# simplifiers on: they cost as much again, but without them an empty array crashes the compiler.
 _ROUGH: _Options = {
-    "xla_backend_optimization_level": 0
-}  # compiles in a third of the time; runs at a third
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 _PATIENCE = 3.0  # the seconds that a rough kernel may run before a fast one would have paid
 _COMPILED_IN = (
     "jax_default_prng_impl",

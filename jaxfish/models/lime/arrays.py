@@ -19,6 +19,7 @@ from jaxfish.models.lime.data import Observations, deviating_years
 from jaxfish.models.lime.options import ERRORS, Options
 
 STATUS_YEARS = 10  # a prior on SPR is for the mean F of the last so many years of fishing
+DECADE = 10  # years are padded to whole ones
 _MOMENTS: dict[str, Any] = {"at_start": [], "midway": [0.5], "throughout": (np.arange(6) + 0.5) / 6}
 
 
@@ -84,7 +85,7 @@ class ModelArrays(NamedTuple):
 def inputs_of(options: Options, data: StockData, seen: Observations) -> ModelArrays:
     life, lengths, fleets = options.life.traits(), seen.lengths, seen.lengths.fleets
     # A few standard sizes, so that most stocks share an executable with others.
-    years = round_up(len(lengths.years), 50 if options._from_unfished else 10)
+    years = round_up(len(lengths.years), 5 * DECADE if options._from_unfished else DECADE)
     ages = round_up(life.max_age * options.steps + 1, 16)
     midpoints, edges = open_ended_bins(lengths.midpoints, lengths.bin_width)
     (correlated, correlations), priors = options._correlations(), options.priors or {}

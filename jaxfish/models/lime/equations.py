@@ -36,15 +36,13 @@ from jaxfish.biology.equilibrium import Schedule, spawners_per_recruit, spawning
 from jaxfish.biology.life_history import Traits
 from jaxfish.biology.recruitment import autoregressive, beverton_holt
 from jaxfish.inference.distributions.densities import (
-    dirichlet_multinomial_kernel,
     log_multinomial_coefficient,
     log_normal_where_seen,
-    multinomial_kernel,
     normal_logpdf,
     redrawn,
     student_logpdf,
 )
-from jaxfish.inference.distributions.mixtures import Mixture
+from jaxfish.inference.distributions.mixtures import Elementwise, Mixture
 from jaxfish.inference.distributions.special import log_rising
 from jaxfish.inference.model.parameters import Parameters
 from jaxfish.models.common.lengths import LEAST_PROPORTION, pool_ends
@@ -326,7 +324,7 @@ def nll(p: Parameters, constants: Constants) -> dict[str, Array]:
     if inputs.history is None:
         sigma = setting(p, "sigma_catch", inputs)
         terms["catch"] = log_normal_where_seen(inputs.catch, log_catch, sigma)
-        terms["prior on f"] = _fishing_density(p, stock, inputs)
+        terms["prior on f"] = fishing_density(p, stock, inputs)
     else:
         terms["catch not taken"] = _shortfall(inputs.catch, log_catch)
     if inputs.status is not None:
@@ -342,20 +340,21 @@ def nll(p: Parameters, constants: Constants) -> dict[str, Array]:
 def _lengths_density(p: Parameters, stock: Stock, constants: Constants) -> Array:
     """Dirichlet-multinomial with α = θ n p; or, without θ, multinomial."""
     inputs, counts, sample = constants.inputs, constants.counts, stock.biology.sample
-    size = counts.sum(-1)
-    total = concentration(p, size) if "log_theta" in p else None
+    size, overdispersed = counts.sum(-1), "log_theta" in p
+    by_bin, total = kernel_by_bin(p, size)
     if inputs.selects_length is not None or inputs.outliers is not None:
-        proportions = length_proportions(stock, inputs)
-        if total is None:
-            return constants.log_coefficient + multinomial_kernel(counts, proportions)
-        return constants.log_coefficient + dirichlet_multinomial_kernel(counts, proportions, total)
-    # The same, but as a mixture of ages, whose Hessian never passes through the bins.
-    assert sample is not None
-    shares = age_shares(stock, inputs)
-    if total is None:
-        return constants.log_coefficient + sample.total(_multinomial, shares, counts)
-    by_bin = sample.total(log_rising, total[..., None] * shares, counts)
-    return constants.log_coefficient + by_bin - log_rising(total, size)
+        kernel = by_bin(total[..., None] * length_proportions(stock, inputs), counts).sum(-1)
+    else:  # the same, but as a mixture of ages, whose Hessian never passes through the bins
+        assert sample is not None
+        kernel = sample.total(by_bin, total[..., None] * age_shares(stock, inputs), counts)
+    return constants.log_coefficient + kernel - (log_rising(total, size) if overdispersed else 0)
+
+
+def kernel_by_bin(p: Parameters, size: Array) -> tuple[Elementwise, Array]:
+    """A bin's term, as a function of its share of a total and of its count; and that total."""
+    if "log_theta" in p:
+        return log_rising, concentration(p, size)
+    return _multinomial, jnp.ones_like(size)
 
 
 def _multinomial(proportions: Array, counts: Array) -> Array:
@@ -381,18 +380,30 @@ def in_sampled_years(array: Array, inputs: ModelArrays, axis: int = 0) -> Array:
 
 
 def _recruitment_density(p: Parameters, stock: Stock, inputs: ModelArrays) -> Scalar:
-    """A stationary AR(1) series, which starts afresh after a year with no deviation."""
-    deviations, sd = recruitment_deviations(p, stock, inputs), jnp.exp(p["log_sigma_r"])
-    random = inputs.modelled if inputs.deviating is None else inputs.deviating
+    scores, sd = recruitment_scores(p, recruitment_deviations(p, stock, inputs), inputs)
+    return (normal_logpdf(scores, 0, 1) - jnp.log(sd)) @ _random_years(inputs)
+
+
+def recruitment_scores(
+    p: Parameters, deviations: Array, inputs: ModelArrays
+) -> tuple[Array, Array]:
+    """Each year's surprise over its sd; and that sd.
+
+    The deviations are a stationary AR(1) series, which starts afresh after a year with none.
+    """
+    sd = jnp.exp(p["log_sigma_r"])
     if inputs.rho is None:
-        return normal_logpdf(deviations, 0, sd) @ random
-    rho = setting(p, "rho", inputs) * jnp.pad(random[:-1], (1, 0))
-    return (
-        normal_logpdf(deviations, rho * jnp.roll(deviations, 1), sd * jnp.sqrt(1 - rho**2)) @ random
-    )
+        return deviations / sd, sd
+    rho = setting(p, "rho", inputs) * jnp.pad(_random_years(inputs)[:-1], (1, 0))
+    sd *= jnp.sqrt(1 - rho**2)
+    return (deviations - rho * jnp.roll(deviations, 1)) / sd, sd
 
 
-def _fishing_density(p: Parameters, stock: Stock, inputs: ModelArrays) -> Scalar:
+def _random_years(inputs: ModelArrays) -> Array:
+    return inputs.modelled if inputs.deviating is None else inputs.deviating
+
+
+def fishing_density(p: Parameters, stock: Stock, inputs: ModelArrays) -> Scalar:
     """A random walk in F; or in log F, with a mean near log M, as that has to be a density."""
     log_f = p["log_f"].reshape(-1, len(inputs.modelled))
     walk = jnp.exp(log_f) if inputs.idle is None else log_f

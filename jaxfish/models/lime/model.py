@@ -19,6 +19,7 @@ from jaxfish.models.common.priors import described
 from jaxfish.models.common.problem import StockFunctions, StockProblem
 from jaxfish.models.lime import arrays, equations, outputs
 from jaxfish.models.lime.data import Observations, observations_of, reading_notes
+from jaxfish.models.lime.inner_hessian import inner_derivatives
 from jaxfish.models.lime.options import Options
 from jaxfish.models.lime.parameters import parameters
 from jaxfish.models.lime.projection import projection
@@ -29,6 +30,7 @@ _FUNCTIONS = StockFunctions(
     equations.derived,
     equations.set_up,
     equations.simulate,
+    inner_derivatives=inner_derivatives,
     projection=projection,
     spr_and_yield=equations.spr_and_yield,
 )
