@@ -125,7 +125,9 @@ class Futures:
             jax.tree.map(lambda x, i=first: x[i : i + _AT_ONCE], given)
             for first in range(0, self._draws, _AT_ONCE)
         )
-        parts = run_calls([Call(run_on, problem.objective, aim, *chunk) for chunk in chunks])
+        parts = run_calls(
+            [Call(run_on, problem.objective, aim, *chunk, often=True) for chunk in chunks]
+        )
         found = jax.tree.map(lambda *x: np.concatenate(x)[: self._draws, : self._years], *parts)
 
         needed = [key for key in self.names if key not in _RATIOS]

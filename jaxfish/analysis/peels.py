@@ -13,6 +13,7 @@ from jaxfish.analysis.residuals import observed_series
 from jaxfish.analysis.result import AnalysisResult, main_series
 from jaxfish.errors import InputError, require_count, require_known, warn
 from jaxfish.inference.model.problem import Problem
+from jaxfish.inference.optimise.quasi_newton import guided
 from jaxfish.inference.results.batches import Fits, fit_batch
 from jaxfish.inference.results.estimates import Estimates, require_fit
 from jaxfish.inference.results.reported import ByName, stacked
@@ -125,7 +126,7 @@ def retrospective(
         problems = [_until(_masked(problem, last - k, last - k), last - k) for k in numbers]
     else:
         problems = [request._replace(data=peel(request.data, k)).attempt() for k in numbers]
-    fits = fit_batch(type(fit), problems, like=problem)
+    fits = _refitted(fit, problems)
     reasons = {k: _why_useless(problem, fits[k - 1], problems[k - 1]) for k in numbers}
     failed = [k for k in numbers if reasons[k]]
     notes = []
@@ -177,7 +178,7 @@ def hindcast(fit: Estimates, peels: int = 5) -> Hindcast:
         )
     last = _last_year(problem, require_count("peels", peels, 1))
     years = range(last - peels + 1, last + 1)
-    fits = fit_batch(type(fit), [_masked(problem, y - 1, y) for y in years], like=problem)
+    fits = _refitted(fit, [_masked(problem, y - 1, y) for y in years])
     table = observed_series(fit, skip="predicted_catch").dropna().drop(columns="predicted")
     table["naive"] = table.groupby("source")["observed"].shift()
     predictions, notes = [table.assign(predicted=0.0)[:0]], []
@@ -196,6 +197,17 @@ def hindcast(fit: Estimates, peels: int = 5) -> Hindcast:
     mean = errors.groupby(table["source"], sort=False).mean()
     warn(notes)
     return Hindcast(table, (mean["predicted"] / mean["naive"]).to_dict(), notes)
+
+
+def _refitted(fit: Estimates, problems: list[Problem | InputError]) -> Fits[Estimates]:
+    problem, solution = fit._live
+
+    def near(peel: Problem | InputError) -> Problem | InputError:
+        if isinstance(peel, InputError):
+            return peel
+        return dataclasses.replace(peel, descent=guided(peel.descent, solution))
+
+    return fit_batch(type(fit), map(near, problems), like=problem)
 
 
 def _why_useless(whole: Problem, fit: Estimates, peel: Problem | InputError) -> str | None:

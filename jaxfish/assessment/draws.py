@@ -48,7 +48,9 @@ def _logit_spr(objective: Objective, parameters: Parameters, year: int) -> np.nd
         jax.tree.map(lambda x, i=first: x[i : i + _AT_ONCE], parameters)
         for first in range(0, len(parameters["log_r0"]), _AT_ONCE)
     )
-    spr = np.concatenate(run_calls([Call(spr_of_draws, objective, chunk) for chunk in chunks]))
+    spr = np.concatenate(
+        run_calls([Call(spr_of_draws, objective, chunk, often=True) for chunk in chunks])
+    )
     return Belief.of("spr", spr[:, year], np.zeros(())).centre
 
 

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxfish.assessment.belief import SCALES, Belief, expit, logit
 from jaxfish.assessment.choice import LBSPR_WEIGHT, USUAL_STATUS
 from jaxfish.assessment.members import Members
 from jaxfish.inference.distributions.priors import Prior
+from jaxfish.inference.runtime.kernels import Call
 
 _LBSPR_RANGE = (0.02, 0.95)  # it often runs to 1, where the logit has no end
 _HALF_WEIGHT_FISH, _RECENT_SAMPLES = 30, 5
@@ -49,5 +51,10 @@ def _towards_lbspr(members: Members, spr: Belief) -> np.ndarray:
 def _precision(prior: Prior, at: Belief, step: float = 0.01) -> float:
     """The curvature of a prior on SPR, as a density of the logit."""
     spr = expit(at.centre + np.array([-step, 0, step]))
-    density = np.asarray(prior.logpdf(spr)) + np.log(spr * (1 - spr))
+    density = Call(_log_density, [prior], spr).run() + np.log(spr * (1 - spr))
     return float(np.maximum(-np.diff(density, 2)[0] / step**2, 0))
+
+
+def _log_density(priors: list[Prior], spr: Array) -> Array:
+    """As a kernel, which is stored. JAX would compile each operation anew in every process."""
+    return priors[0].logpdf(spr)

@@ -1,7 +1,9 @@
 """A life history laid out by age."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -45,6 +47,7 @@ def schedule(life: LifeHistory, maturity: Float[Array, " age"] | None = None) ->
     )
 
 
+@partial(jax.jit, static_argnums=3)  # a kernel calls it many times: trace it once
 def at_age(
     life: Traits, ages: Float[Array, " age"], edges: Float[Array, " edge"], steps_a_year: int = 1
 ) -> AtAge:

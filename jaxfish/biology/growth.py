@@ -1,7 +1,9 @@
 """Size at age."""
 
+import math
+
 import jax.numpy as jnp
-from jax.scipy.special import ndtr
+from jax.scipy.special import erfc
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfish.biology.life_history import LifeHistory, Traits
@@ -58,6 +60,6 @@ def age_length_key(
 ) -> Float[Array, "age edge-1"]:
     """P(bin | age) for normal lengths. End edges far outside put the tails in the end bins."""
     z = (edges[None] - mean[:, None]) / sd[:, None]
-    lower, upper = z[:, :-1], z[:, 1:]
-    # Above the mean, subtract upper tails: cumulative probabilities there all round to 1.
-    return jnp.where(lower > 0, ndtr(-lower) - ndtr(-upper), ndtr(upper) - ndtr(lower))
+    # Subtract tails: above the mean, cumulative probabilities would all round to 1.
+    side = jnp.where(z > 0, 0.5, -0.5)
+    return jnp.diff(side) - jnp.diff(side * erfc(math.sqrt(2) * side * z))

@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
+from jax.scipy.special import erfc
 from jaxtyping import Array, ArrayLike, Float
 
 _LOGIT_95 = math.log(19)
@@ -41,7 +41,8 @@ def mean_logistic(
     normal_weights, logistic_weights = np.exp(-(nodes**2) / 2), np.cosh(nodes / 2) ** -2.0
     scale = spread / _LOGIT_95
     over_length = normal_weights * logistic(mean[None] + nodes * sd[None], l50, spread)
-    over_threshold = logistic_weights * ndtr((mean[None] - l50 - nodes * scale) / sd[None])
+    scores = (l50 + nodes * scale - mean[None]) / sd[None]
+    over_threshold = logistic_weights * erfc(scores / math.sqrt(2)) / 2
     return jnp.where(
         sd < scale,
         over_length.sum(0) / normal_weights.sum(),

@@ -4,6 +4,9 @@ The usual search takes the exact curvature at each step, at the cost of a gradie
 parameter. Here L-BFGS-B learns it on the way, and the exact Hessian is needed once, at the end.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import numpy as np
 from jaxtyping import Scalar
@@ -11,34 +14,76 @@ from jaxtyping import Scalar
 from jaxfish.inference.laplace.marginal import Point
 from jaxfish.inference.model.objective import Fixed, Objective, Random
 from jaxfish.inference.optimise.optimiser import begin
+from jaxfish.inference.optimise.solver import Descent, Solution
 from jaxfish.inference.runtime.kernels import Call
 from jaxfish.inference.runtime.tasks import Task
 
 _SETTINGS = {"maxcor": 60, "gtol": 1e-5, "ftol": 0, "maxfun": 800, "maxls": 40}
+_GUIDED_STEPS = 200
 _UNDEFINED = 1e10  # stands for NaN, from which the line search could not step back
 
+Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-def descend_by_gradient(objective: Objective, fixed: Fixed, random: Random) -> Task[Point]:
-    """SciPy drives the loop, so its calls cannot be batched with those of other fits."""
+
+def descend_by_gradient(
+    objective: Objective, fixed: Fixed, random: Random, guide: np.ndarray | None = None
+) -> Task[Point]:
+    """SciPy drives the loop, so its calls cannot be batched with those of other fits.
+
+    `guide` is the covariance of a fit to nearly the same data, over all slots.
+    """
     from scipy.optimize import Bounds, minimize  # SciPy is slow to import
 
     block, fixed = objective.fixed, fixed.copy()
+    call = Call(value_and_gradient, objective, fixed, often=True)
+    evaluate, lower, upper = call.of_last_leaf(), block.lower[block.free], block.upper[block.free]
 
     def loss(free: np.ndarray) -> tuple[float, np.ndarray]:
         fixed[block.free] = free
-        value, gradient = Call(value_and_gradient, objective, fixed).run()
-        if not np.isfinite(value + gradient.sum()):
+        value, gradient = evaluate(fixed)
+        if not np.isfinite(value + gradient.sum()) or ((free < lower) | (free > upper)).any():
             return _UNDEFINED, 0 * free
         return float(value), gradient[block.free]
 
-    bounds = Bounds(block.lower[block.free], block.upper[block.free])
+    start = fixed[block.free]
+    if guide is not None and guide.shape == (block.size, block.size):
+        start = _nearer(loss, start, guide[np.ix_(block.free, block.free)])
     found = minimize(
-        loss, fixed[block.free], (), "L-BFGS-B", True, bounds=bounds, options=_SETTINGS
+        loss, start, (), "L-BFGS-B", True, bounds=Bounds(lower, upper), options=_SETTINGS
     )
     fixed[block.free] = found.x
-    value, gradient = yield Call(value_and_gradient, objective, fixed)
+    value, gradient = yield Call(value_and_gradient, objective, fixed, often=True)
     point = begin(fixed, random).best
     return point._replace(value=value, gradient=gradient) if found.fun < _UNDEFINED else point
+
+
+def guided(descent: Descent, by: Solution) -> Descent:
+    """For a refit to nearly the same data, which need not learn their curvature again."""
+    if descent is not descend_by_gradient:
+        return descent
+    return partial(descend_by_gradient, guide=by.covariance.matrix())
+
+
+def _nearer(loss: Loss, start: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """By BFGS, which can start from a known curvature, but knows nothing of bounds."""
+    from scipy.optimize import minimize
+
+    known = np.isfinite(np.diagonal(covariance))
+    root = np.zeros((len(start), known.sum()))
+    values, vectors = np.linalg.eigh(covariance[np.ix_(known, known)])
+    root[known] = vectors * np.sqrt(values.clip(min=0))
+
+    def whitened(scores: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = loss(start + root @ scores)
+        return value, gradient @ root
+
+    if not known.any():
+        return start
+    options = {"gtol": _SETTINGS["gtol"] / 100, "maxiter": _GUIDED_STEPS}
+    return (
+        start
+        + root @ minimize(whitened, np.zeros(known.sum()), (), "BFGS", True, options=options).x
+    )
 
 
 def value_and_gradient(objective: Objective, fixed: Fixed) -> tuple[Scalar, Fixed]:

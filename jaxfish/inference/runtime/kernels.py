@@ -61,17 +61,24 @@ class Signature(NamedTuple):
     structure: PyTreeDef
     leaves: tuple[tuple[tuple[int, ...], str], ...]  # shape and type
     persistent: bool  # whether jaxfish's own source determines the code
+    often: bool = False  # it runs so many times that a rough compilation would never pay
 
 
 class Call:
     """A request to run `kernel(*arguments)`. Calls of like `effort` batch well."""
 
-    def __init__(self, kernel: Callable[..., PyTree], *arguments: PyTree, effort: int = 0) -> None:
+    def __init__(
+        self,
+        kernel: Callable[..., PyTree],
+        *arguments: PyTree,
+        effort: int = 0,
+        often: bool = False,
+    ) -> None:
         leaves, structure = jax.tree.flatten(arguments)
         self.leaves = [np.asarray(leaf) for leaf in leaves]
         types = tuple((leaf.shape, leaf.dtype.str) for leaf in self.leaves)
         persistent = all(map(_is_cacheable, arguments))
-        self.signature = Signature(kernel, structure, types, persistent)
+        self.signature = Signature(kernel, structure, types, persistent, often)
         self.effort = effort
 
     def run(self) -> PyTree:
@@ -80,6 +87,18 @@ class Call:
             result = jax.device_get(compiled(self.leaves))
         _slot(self.signature, None, current_device()).seconds += time.perf_counter() - start
         return result
+
+    def of_last_leaf(self) -> Callable[[np.ndarray], PyTree]:
+        """For many calls that differ in that alone: the others go to the device only once."""
+        compiled = executable(self.signature, None)
+        with jax.enable_x64(True):
+            others = jax.device_put(self.leaves[:-1])
+
+        def run(leaf: np.ndarray) -> PyTree:
+            with jax.enable_x64(True):
+                return jax.device_get(compiled([*others, leaf.copy()]))
+
+        return run
 
     def prepare(self) -> None:
         """Have another core compile or load a built-in model's kernel, which `run` will need."""
@@ -93,7 +112,11 @@ class Call:
         if not self.signature.persistent or slot.compiled is not None:
             return
         # Tracing holds the interpreter, so it is done here, and only the compiler works apart.
-        if not any(map(cache.holds, _descriptions(self.signature, None, _is_rough()).values())):
+        if not any(
+            map(
+                cache.holds, _descriptions(self.signature, None, _is_rough(self.signature)).values()
+            )
+        ):
             slot.lowered = _lower(self.signature, None)
         load_blas()
         threading.Thread(target=make).start()
@@ -127,7 +150,9 @@ def executable(signature: Signature, batch: int | None) -> Compiled:
     slot = _slot(signature, batch, current_device())
     with slot.lock, jax.enable_x64(True):  # a caller's own context does not reach other threads
         if slot.compiled is None:
-            slot.compiled, slot.rough = _obtain(signature, batch, _is_rough(), slot.lowered)
+            slot.compiled, slot.rough = _obtain(
+                signature, batch, _is_rough(signature), slot.lowered
+            )
             slot.lowered = None
         elif slot.rough and (slot.seconds > _PATIENCE or not _quick.is_set()):
             slot.compiled, slot.rough = _obtain(signature, batch, rough=False)
@@ -158,8 +183,8 @@ def _is_cacheable(argument: PyTree) -> bool:
     return getattr(argument, "cacheable", not isinstance(argument, eqx.Module))
 
 
-def _is_rough() -> bool:
-    return _quick.is_set() and on_cpu()
+def _is_rough(signature: Signature) -> bool:
+    return _quick.is_set() and on_cpu() and not signature.often
 
 
 def _descriptions(

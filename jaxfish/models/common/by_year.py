@@ -1,17 +1,19 @@
-"""Where the years share no parameter, each is searched alone, from several starts."""
+"""Models whose years stand alone: each is differentiated alone, and searched alone."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfish.inference.laplace.marginal import Point
 from jaxfish.inference.model.objective import Fixed, Functions, Objective
-from jaxfish.inference.model.parameters import Block
+from jaxfish.inference.model.parameters import Block, Parameters
 from jaxfish.inference.optimise.limits import evaluate_at
 from jaxfish.inference.optimise.optimiser import begin, minimise
 from jaxfish.inference.runtime.devices import on_cpu
@@ -19,10 +21,46 @@ from jaxfish.inference.runtime.kernels import Call
 from jaxfish.inference.runtime.tasks import Task
 from jaxfish.models.common.problem import as_stock
 
+OfYear = Callable[[Parameters, PyTree, Array], PyTree]
+
 _BUDGET = 200
 # Shifts of log F, log S50 and log(S95 − S50). Light fishing of small fish and heavy fishing of
 # large ones are often separate optima.
 _STARTS = np.array([[0.0, 0.0, 0.0], [0.0, -0.5, -0.5], [1.5, 0.2, 0.7]])
+
+
+def each_year(function: OfYear, p: Parameters, constants: PyTree) -> PyTree:
+    """`function(p, constants, year)` for every year. A parameter with no axis serves them all.
+
+    Derivatives in `p` are found within each year, so cost no more for there being other years.
+    """
+    by_year = dict(zip(p, jnp.broadcast_arrays(*p.values()), strict=True))
+    return _with_own_slopes(by_year, constants, function=function)
+
+
+def _mapped(p: Parameters, constants: PyTree, *, function: OfYear) -> PyTree:
+    years = jnp.arange(len(next(iter(p.values()))))
+    return jax.vmap(function, (0, None, 0))(p, constants, years)
+
+
+_with_own_slopes = eqx.filter_custom_jvp(_mapped)
+
+
+@_with_own_slopes.def_jvp
+def _by_own_slopes(primals: PyTree, tangents: PyTree, *, function: OfYear) -> tuple[PyTree, PyTree]:
+    if jax.tree.leaves(tangents[1]):
+        return eqx.filter_jvp(partial(_mapped, function=function), primals, tangents)
+    values = _with_own_slopes(*primals, function=function)
+    slopes = _with_own_slopes(*primals, function=jax.jacfwd(function))
+    moves = {name: move for name, move in tangents[0].items() if move is not None}
+
+    def change(value: Array, slope: Parameters) -> Array:
+        shape = (-1, *[1] * (value.ndim - 1))
+        return sum(
+            (slope[n] * move.reshape(shape) for n, move in moves.items()), jnp.zeros_like(value)
+        )
+
+    return values, jax.tree.map(change, values, slopes)
 
 
 def descend_by_year(objective: Objective, fixed: np.ndarray, random: np.ndarray) -> Task[Point]:

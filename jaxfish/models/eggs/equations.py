@@ -11,13 +11,12 @@ The classes are in `biology/growth_classes.py`.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import xlogy
-from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jaxfish.biology.cohorts import fraction_caught, survivorship
 from jaxfish.biology.growth import eggs_at_length, weight_at_length
@@ -25,6 +24,7 @@ from jaxfish.biology.growth_classes import class_key, class_lengths
 from jaxfish.biology.life_history import Traits
 from jaxfish.biology.ogives import logistic
 from jaxfish.inference.model.parameters import Parameters
+from jaxfish.models.common.by_year import each_year
 from jaxfish.models.common.lengths import LEAST_PROPORTION, pool_ends
 from jaxfish.models.common.selectivity import Logistic
 
@@ -87,12 +87,12 @@ def one_year(p: Parameters, constants: Constants, year: Array) -> dict[str, Scal
 
 
 def nll(p: Parameters, constants: Constants) -> dict[str, Array]:
-    return _each_year(one_year, p, constants)
+    return each_year(one_year, p, constants)
 
 
 def derived(p: Parameters, constants: Constants) -> dict[str, Array]:
     natural = {name.removeprefix("log_"): jnp.exp(value) for name, value in p.items()}
-    fnepr = _each_year(lambda p, constants, _: _equilibrium(p, constants)[0], p, constants)
+    fnepr = each_year(lambda p, constants, _: _equilibrium(p, constants)[0], p, constants)
     m, spread = constants.inputs.life.m, natural["s95_minus_s50"]
     return natural | {
         "fnepr": fnepr,
@@ -102,12 +102,12 @@ def derived(p: Parameters, constants: Constants) -> dict[str, Array]:
         "m": m,
         **Logistic().reported(p),
         "selectivity_width": spread / math.log(19),
-        "predicted_lengths": _each_year(length_proportions, p, constants),
+        "predicted_lengths": each_year(length_proportions, p, constants),
     }
 
 
 def simulate(key: Array, p: Parameters, inputs: ModelArrays) -> tuple[ModelArrays, Parameters]:
-    shares = _each_year(length_proportions, p, set_up(inputs))
+    shares = each_year(length_proportions, p, set_up(inputs))
     counts = jax.random.multinomial(key, inputs.counts.sum(1).round(), shares)
     return inputs._replace(counts=counts), {}
 
@@ -126,8 +126,3 @@ def _equilibrium(p: Parameters, constants: Constants) -> tuple[Scalar, Scalar]:
     numbers, caught = _cohort(p, constants, jnp.inf)
     fnepr = (numbers * constants.eggs).sum() / (constants.unfished * constants.eggs).sum()
     return fnepr, jnp.exp(p["log_f"]) * (caught * constants.weight).sum()
-
-
-def _each_year(function: Callable[..., PyTree], p: Parameters, constants: Constants) -> PyTree:
-    axes = {name: 0 if value.ndim else None for name, value in p.items()}
-    return jax.vmap(function, (axes, None, 0))(p, constants, jnp.arange(len(p["log_f"])))

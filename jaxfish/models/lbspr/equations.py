@@ -13,7 +13,6 @@ The groups are in `biology/growth_types.py`.
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -23,6 +22,7 @@ from jaxtyping import Array, Float, Int, Scalar
 from jaxfish.biology import growth_types as groups
 from jaxfish.biology.life_history import Traits
 from jaxfish.inference.model.parameters import Parameters
+from jaxfish.models.common.by_year import each_year
 from jaxfish.models.common.lengths import pool_ends
 from jaxfish.models.common.selectivity import Logistic
 
@@ -93,14 +93,14 @@ def one_year(p: Parameters, constants: Constants, year: Array) -> dict[str, Scal
 
 
 def nll(p: Parameters, constants: Constants) -> dict[str, Array]:
-    return jax.vmap(one_year, (0, None, 0))(p, constants, jnp.arange(len(p["log_s50"])))
+    return each_year(one_year, p, constants)
 
 
 def derived(p: Parameters, constants: Constants) -> dict[str, Array]:
     natural = {name.removeprefix("log_"): jnp.exp(value) for name, value in p.items()}
     m = constants.inputs.life.m
     reported = natural | {
-        "spr": jax.vmap(spr, (0, None))(p, constants),
+        "spr": each_year(lambda p, constants, _: spr(p, constants), p, constants),
         **Logistic().reported(p),
         "f": natural["f_over_m"] * m,
         "m": m,
@@ -131,4 +131,4 @@ def spr_and_yield(
 
 
 def _by_year(p: Parameters, constants: Constants) -> Float[Array, "year bin"]:
-    return jax.vmap(partial(length_proportions, constants=constants))(p)
+    return each_year(lambda p, constants, _: length_proportions(p, constants), p, constants)
