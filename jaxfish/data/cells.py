@@ -17,6 +17,7 @@ _MISSING = {
 }
 MERGED = "(merged with the cell above)"
 FOOTNOTE_MARKS = "*†‡"
+_CELLS_AT_ONCE = 500_000  # bounds the memory of the working arrays
 _EVIDENCE = 5000  # so many cells are enough to show a file's decimal mark, if any of them does
 
 
@@ -35,9 +36,15 @@ _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 def each(function: Callable[..., object], cells: np.ndarray, kind: type) -> np.ndarray:
     """`function` of every cell. Millions of fish usually have few distinct ones."""
+    if cells.size > _CELLS_AT_ONCE and len(cells) > 1:
+        found: np.ndarray = np.empty(cells.shape, kind)
+        step = max(_CELLS_AT_ONCE // cells[:1].size, 1)
+        for first in range(0, len(cells), step):
+            found[first : first + step] = each(function, cells[first : first + step], kind)
+        return found
     flat = cells.ravel()
     codes: Any = slice(None)
-    repetitive = len(pd.unique(flat[:_EVIDENCE])) < _EVIDENCE / 4 < len(flat)
+    repetitive = len(pd.unique(flat[:_EVIDENCE])) < _EVIDENCE / 2 < len(flat)
     if repetitive and {bool, np.bool_}.isdisjoint(map(type, flat)):  # pandas takes True for 1
         codes, flat = pd.factorize(flat, use_na_sentinel=False)
     return np.fromiter(map(function, flat), kind, len(flat))[codes].reshape(cells.shape)

@@ -3,11 +3,15 @@
 import contextlib
 import csv
 import io
+import itertools
 import os
 import re
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from jaxfish.data import cells
 from jaxfish.data.account import Account
@@ -16,6 +20,23 @@ from jaxfish.data.workbooks import XLS_MARK, ZIP_MARK, workbook_rows
 from jaxfish.errors import InputError
 
 MAX_BYTES, MAX_ROWS = 200_000_000, 5_000_000
+_ROWS_AT_ONCE = 50_000
+
+
+class Rows(NamedTuple):
+    """Tidied cells, row after row. Equal ones are one object, or they would fill the memory."""
+
+    cells: np.ndarray
+    widths: np.ndarray
+
+    @classmethod
+    def of(cls, lines: Iterable[Sequence[object]]) -> "Rows":
+        lines, tidied, widths = iter(lines), [np.empty(0, object)], [np.empty(0, int)]
+        while batch := list(itertools.islice(lines, _ROWS_AT_ONCE)):
+            widths.append(np.fromiter(map(len, batch), int))
+            flat = np.fromiter(itertools.chain.from_iterable(batch), object)
+            tidied.append(cells.each(cells.tidy, flat, object))
+        return cls(np.concatenate(tidied), np.concatenate(widths))
 
 
 def read_bytes(path: Path) -> bytes:
@@ -44,14 +65,14 @@ def _require_at_most(path: Path, exceeded: bool, limit: str) -> None:
 
 def read_rows(
     path: Path, sheet: str | None, encoding: str | None, expected: Iterable[str], account: Account
-) -> tuple[Sequence[Sequence[object]], str | None]:
+) -> tuple[Rows, str | None]:
     """The file's rows, and its delimiter if it is text. `expected` names are sought in it."""
     content = read_bytes(path)
     if content.startswith((ZIP_MARK, XLS_MARK)):
         _require_small_unpacked(path, content)
         rows, name = workbook_rows(path, content, sheet)
         account.source += f", sheet '{name}'"
-        return rows, None
+        return Rows.of(rows), None
     if sheet is not None:
         raise InputError(f"'{path}' is not a workbook, so has no sheet {sheet!r}. Leave sheet out.")
     text, code_page, sure = decode(content, encoding, expected)
@@ -69,25 +90,30 @@ def read_rows(
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
         delimiter = _delimiter(text)
-    return _split(path, re.sub(r"(?m)^ +| +$", "", text) if delimiter == " " else text, delimiter)
+    text = re.sub(r"(?m)^ +| +$", "", text) if delimiter == " " else text
+    return Rows.of(_split(path, text, delimiter)), delimiter
 
 
-def _split(path: Path, text: str, delimiter: str) -> tuple[list[tuple[str, ...]], str]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def _split(path: Path, text: str, delimiter: str) -> Iterator[tuple[str, ...]]:
+    # Not a StringIO, which would hold the text again, at four bytes a letter.
+    lines = io.TextIOWrapper(
+        io.BytesIO(text.encode(errors="surrogatepass")), "utf-8", "surrogatepass", "\n"
+    )
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
     try:
-        rows = list(map(tuple, reader))  # the collector skips tuples of text
+        for number, row in enumerate(reader, 1):
+            spans_lines, line = reader.line_num > line + 1, reader.line_num
+            if spans_lines and any(_holds_rows(cell, delimiter, len(row)) for cell in row):
+                raise InputError(
+                    f"'{path}', row {number}: a quotation mark is opened and not closed, so it "
+                    "takes in the rows after it. Remove it, or close it."
+                )
+            yield tuple(row)  # the collector skips tuples of text
     except csv.Error as error:
         raise InputError(
             f"'{path}' is not a readable table ({error}). Look for a quotation mark that is never "
             f"closed, before line {reader.line_num}; or save it as CSV or xlsx."
         ) from None
-    for number, row in enumerate(rows if reader.line_num > len(rows) else (), 1):
-        if any(_holds_rows(cell, delimiter, len(row)) for cell in row if "\n" in cell):
-            raise InputError(
-                f"'{path}', row {number}: a quotation mark is opened and not closed, so it takes "
-                "in the rows after it. Remove it, or close it."
-            )
-    return rows, delimiter
 
 
 def _holds_rows(cell: str, delimiter: str, width: int) -> bool:

@@ -1,7 +1,6 @@
 """Finding the table in a file or a DataFrame, past its titles and row names."""
 
 import dataclasses
-import itertools
 import os
 import re
 from collections import Counter
@@ -13,7 +12,7 @@ import pandas as pd
 
 from jaxfish.data import cells, dates, headings, rows
 from jaxfish.data.account import Account
-from jaxfish.data.files import read_rows
+from jaxfish.data.files import Rows, read_rows
 from jaxfish.data.groups import GROUPS
 from jaxfish.data.roles import with_roles
 from jaxfish.data.table import Table
@@ -51,8 +50,14 @@ def read_table(
         chosen = [each for values in select.values() for each in require_list("select", values)]
         names = map(str, [*given.values(), *select, *chosen, *expected])
         account = Account(f"'{Path(source).name}'")
-        found = read_rows(Path(source).expanduser(), sheet, encoding, names, account)
-        table = _from_rows(source, *found, account, [cells.words(x) for x in given.values()])
+        table = _from_rows(
+            source,
+            *_as_grid(
+                source, *read_rows(Path(source).expanduser(), sheet, encoding, names, account)
+            ),
+            account,
+            [cells.words(x) for x in given.values()],
+        )
     else:
         raise InputError(f"Cannot read a {type(source).__name__}. Give a path or a DataFrame.")
     table = rows.with_whole_header(rows.without_footnotes(_with_data(table)))
@@ -73,33 +78,43 @@ def _with_data(table: Table) -> Table:
     return table
 
 
+def _as_grid(
+    source: object, found: Rows, delimiter: str | None
+) -> tuple[np.ndarray, np.ndarray, str | None]:
+    flat, widths = found
+    widest = max(widths.max(initial=0), 1)
+    if len(widths) * widest > _MAX_CELLS:
+        raise InputError(
+            f"'{source}' has {len(widths):,} rows of up to {widest:,} cells, and the limit is "
+            f"{_MAX_CELLS:,} cells. Keep only the columns that are needed."
+        )
+    if (widths == widest).all():
+        return flat.reshape(-1, widest), widths, delimiter
+    grid = np.full((len(widths), widest), _ABSENT, object)
+    grid[np.arange(widest) < widths[:, None]] = flat
+    return grid, widths, delimiter
+
+
 def _from_rows(
     source: object,
-    lines: Sequence[Sequence[object]],
+    grid: np.ndarray,
+    widths: np.ndarray,
     delimiter: str | None,
     account: Account,
     named: list[list[str]],
 ) -> Table:
-    widths = np.fromiter(map(len, lines), int, len(lines))
-    if len(lines) * widths.max(initial=0) > _MAX_CELLS:
-        raise InputError(
-            f"'{source}' has {len(lines):,} rows of up to {widths.max():,} cells, and the limit is "
-            f"{_MAX_CELLS:,} cells. Keep only the columns that are needed."
-        )
-    present = np.arange(max(widths.max(initial=0), 1)) < widths[:, None]
-    grid = np.full(present.shape, _ABSENT, object)
-    flat = np.fromiter(itertools.chain.from_iterable(lines), object, widths.sum())
-    grid[present] = cells.each(cells.tidy, flat, object)
+    present = np.arange(grid.shape[1]) < widths[:, None]
     numbers, filled = np.arange(1, len(grid) + 1), (grid != "") & (grid != cells.MERGED) & present
     keep = filled.any(1)
     comments = cells.each(lambda cell: str(cell).startswith("#"), grid[:, 0], bool)
     for row in np.flatnonzero(comments):
         # A comment, unless it is a row of the table that starts with an error such as #REF!
         keep[row] = any(cells.readings(c) or headings.plain_role(c) for c in grid[row, 1:])
-    account.leave_out_rows(numbers[comments & ~keep], "a comment")
+    account.leave_out_rows(numbers[comments & ~keep].tolist(), "a comment")
     if not keep.any():
         raise InputError(f"'{source}' is empty. Check that it was saved with its data.")
-    grid, numbers, filled, widths = grid[keep], numbers[keep], filled[keep], widths[keep]
+    if not keep.all():
+        grid, numbers, filled, widths = grid[keep], numbers[keep], filled[keep], widths[keep]
 
     top = _top_row(grid, filled, named)
     account.leave_out_rows(numbers[:top], "a title")
@@ -109,7 +124,7 @@ def _from_rows(
     if (widths[top + 1 :] == widths[top] + 1).all() and _are_row_names(header, names, delimiter):
         header = np.array(["", *header[:-1]], object)
     used = filled[top + 1 :].any(0) | (header != "")
-    header, grid = header[used], grid[:, used]
+    header, grid = header[used], grid if used.all() else grid[:, used]
     if all(cells.readings(cell) or cells.is_missing(cell) for cell in header) and header[0] != "":
         return Table(f"'{source}'", None, grid[top:], numbers[top:], account, delimiter)
     body, numbers = grid[top + 1 :], numbers[top + 1 :]
