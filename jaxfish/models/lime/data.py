@@ -20,6 +20,7 @@ _LONG_GAP = 30
 _COHORTS_SEEN = 30  # the most years before the first sample whose recruits it can show
 _LATE_START = 0.3  # a first catch this near the peak was hardly the first
 _SHORT_LIVED_M, _FAST_GROWTH_K = 0.9, 0.7
+_MOST_CLASSES = 1000  # of age; their cost goes as the square, however few the years
 _MOST_CELLS = 400_000  # of ages by steps; ten times the medium-lived fish by month for 16 years
 
 
@@ -217,7 +218,10 @@ def _by_fleet(kind: str, rows: Rows, lengths: Lengths, notes: list[str]) -> Rows
 
 def _require_modest(options: Options, years: np.ndarray) -> None:
     ages = options.life.traits().max_age
-    if options.steps > 1 and len(years) * ages * options.steps**2 > _MOST_CELLS:
+    classes = ages * options.steps
+    if options.steps > 1 and (
+        classes > _MOST_CLASSES or len(years) * options.steps * classes > _MOST_CELLS
+    ):
         raise InputError(
             f"{len(years)} years and {ages} ages in {options.steps} steps a year are too many to "
             'fit. Give fewer steps: for a long-lived fish, sampled="throughout" does as well.'
