@@ -32,6 +32,7 @@ lint: .venv/installed-dev
 benchmark: .venv/installed-dev  ## speed beside TMB and JAGS; needs R, see docs/benchmarks.md
 	$(BIN)/python -m benchmarks.lime_speed
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.large_file
 	$(BIN)/python -m benchmarks.engine_speed
 	$(BIN)/python -m benchmarks.own_models
 	$(BIN)/python -m benchmarks.loop_speed

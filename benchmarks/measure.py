@@ -10,6 +10,9 @@ from typing import NamedTuple
 
 import jax
 
+# Or this process would take most of a GPU's memory, and leave none to those that it starts.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
 
 class Usage(NamedTuple):
     seconds: float
@@ -42,5 +45,5 @@ def process(command: Sequence[object], **environment: str) -> Usage:
 
 
 def machine() -> str:
-    backend = f"JAX {jax.__version__} on {jax.default_backend()}"
+    backend = f"JAX {jax.__version__} on {jax.devices()[0].device_kind}"
     return f"{os.cpu_count()} cores, {platform.machine()}, {backend}"

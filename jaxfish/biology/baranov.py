@@ -17,6 +17,7 @@ from jaxfish.biology.recruitment import beverton_holt
 
 _HIGHEST_F, _SHARPNESS = 3.0, 4
 _NEWTON_STEPS = 2
+_FAR = 1e8  # the cap is level to rounding long before this, and beyond it would overflow
 
 AtAge = Float[Array, "sex age"]
 
@@ -46,7 +47,8 @@ def from_unfished(
         following = grow_older(survivors, jnp.full(len(numbers), recruits), stock.oldest)
         return following, History(f, jnp.log(numbers[0, 0]), numbers)
 
-    return lax.scan(one_year, unfished, (catch, log_shocks))[1]
+    # Storing each year's every intermediate for the derivatives costs more than finding it again.
+    return lax.scan(jax.checkpoint(one_year, prevent_cse=False), unfished, (catch, log_shocks))[1]
 
 
 def f_taking(catch: Scalar, biomass: AtAge, selectivity: AtAge, m: AtAge) -> Scalar:
@@ -59,8 +61,8 @@ def f_taking(catch: Scalar, biomass: AtAge, selectivity: AtAge, m: AtAge) -> Sca
     vulnerable, highest = biomass * selectivity, _HIGHEST_F * jnp.hypot(1, m[0, 0])
 
     def capped(f: Scalar) -> Scalar:
-        excess = _SHARPNESS * jnp.log(f / highest + 1e-12)
-        return f * jnp.exp(-jax.nn.softplus(excess) / _SHARPNESS)
+        share = jnp.where(f < _FAR * highest, f / highest, _FAR)
+        return highest * share * (1 + share**_SHARPNESS) ** (-1 / _SHARPNESS)
 
     f = capped(catch / jnp.vdot(vulnerable, -jnp.expm1(-m) / m))
     for _ in range(_NEWTON_STEPS):

@@ -1,7 +1,9 @@
 """Closed loops on stocks with lengths, against a plain NumPy loop and against ordinary fits."""
 
 import dataclasses
+import re
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxfish as jf
+from jaxfish.inference.runtime import kernels
 from jaxfish.procedures import (
     ConstantCatch,
     ConstantEffort,
@@ -18,6 +21,7 @@ from jaxfish.procedures import (
     Procedure,
     SPRTarget,
 )
+from jaxfish.simulation.mse import evaluation
 
 pytestmark = pytest.mark.xdist_group("length loop")
 
@@ -177,3 +181,20 @@ def test_a_closed_fishery_recovers_and_reports_no_catch():
 def test_an_effort_cannot_be_a_multiple_of_no_fishing():
     with pytest.warns(UserWarning, match="last F is about 0"):
         run(dataclasses.replace(STEADY, fishing=0), {"closed": ConstantCatch(0)}, years=60)
+
+
+def test_a_loop_that_refits_lime_lowers_for_cuda_with_no_call_to_the_host(monkeypatch):
+    class Lowered(Exception):
+        pass
+
+    def lower(kernel, words, replicates, *arguments, width):
+        call = kernels.Call(kernel, words, np.arange(width), *arguments)
+        function, leaves = kernels.jitted(call.signature, None)
+        raise Lowered(jax.export.export(function, platforms=["cuda"])(leaves).mlir_module())
+
+    monkeypatch.setattr(evaluation, "in_batches", lower)
+    with pytest.raises(Lowered) as module:
+        run(NOISY, {"LIME": SPRTarget("lime")}, years=3)
+    targets = set(re.findall(r"custom_call @(\w+)", str(module.value)))
+    assert "cusolver_potrf_ffi" in targets
+    assert all(target.startswith(("cusolver", "cublas", "cu_threefry")) for target in targets)

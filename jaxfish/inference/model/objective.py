@@ -33,12 +33,12 @@ class Functions:
     # From a key, the parameters and the data before `setup`, to new such data and the random
     # effects that were drawn for them.
     simulate: Callable[..., PyTree] | None = field(default=None, compare=False, repr=False)
+    has_determinant: bool = field(default=False, compare=False, repr=False)  # of a sparse field
     # From the parameters, the data and the random effects' names, to nll's gradient and dense
     # Hessian in those effects; or to None, which leaves them to autodiff.
     inner_derivatives: Callable[..., tuple[Array, Array] | None] | None = field(
         default=None, compare=False, repr=False
     )
-    has_determinant: bool = field(default=False, compare=False, repr=False)  # of a sparse field
 
     @property
     def cacheable(self) -> bool:

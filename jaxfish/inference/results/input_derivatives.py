@@ -33,6 +33,7 @@ _ROWS = 32  # the numbers that one call deals with
 class _Chosen(eqx.Module):
     """The leaves of an objective that are to vary, besides its weights."""
 
+    cacheable = True
     names: tuple[str, ...] = eqx.field(static=True)
 
     def split(self, objective: Objective) -> tuple[Leaves, Callable[[Leaves], Objective]]:
@@ -47,6 +48,7 @@ class _Chosen(eqx.Module):
 
 
 class _Target(eqx.Module):
+    cacheable = True
     name: str = eqx.field(static=True)
     elements: Int[Array, " row"]
 

@@ -111,7 +111,8 @@ class _Lengths(NamedTuple):
         parts = [total * each_fish * by_share, total * each_fish, centre, second]
         if inputs.sampled is not None:
             parts = [inputs.sampled.T @ part for part in parts]
-        return cls(*parts[:3], by_pairs=jnp.tensordot(parts[3], sample.pairs, 1))
+        by_numbers, scale, centre, second = parts
+        return cls(by_numbers, scale, centre, jnp.tensordot(second, sample.pairs, 1))
 
 
 class _Catch(NamedTuple):
