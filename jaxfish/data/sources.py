@@ -110,14 +110,14 @@ def _from_rows(
     for row in np.flatnonzero(comments):
         # A comment, unless it is a row of the table that starts with an error such as #REF!
         keep[row] = any(cells.readings(c) or headings.plain_role(c) for c in grid[row, 1:])
-    account.leave_out_rows(numbers[comments & ~keep].tolist(), "a comment")
+    account.leave_out_rows(numbers[comments & ~keep], "a comment")
     if not keep.any():
         raise InputError(f"'{source}' is empty. Check that it was saved with its data.")
     if not keep.all():
         grid, numbers, filled, widths = grid[keep], numbers[keep], filled[keep], widths[keep]
 
     top = _top_row(grid, filled, named)
-    account.leave_out_rows(numbers[:top], "a title")
+    account.leave_out_rows(numbers[:top].tolist(), "a title")
     header = np.where(filled[top], grid[top], "")
     # R writes no heading over its row names. A decimal comma also makes rows one longer.
     names = grid[top + 1 :, 0]
