@@ -33,7 +33,7 @@ def fish() -> pd.DataFrame:
 
 def main() -> None:
     table = fish()
-    print("| Columns | MB | Seconds | Peak GB |\n|---|---|---|---|")
+    print("| Columns | MB | Peak GB |\n|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "fish.csv")
         for name, columns in LAYOUTS.items():
@@ -41,7 +41,7 @@ def main() -> None:
             usage = measure.process([sys.executable, "-c", READ, path])
             assert float(usage.output) == FISH
             size = path.stat().st_size / 1e6
-            print(f"| {name} | {size:.0f} | {usage.seconds:.0f} | {usage.gigabytes:.2f} |")
+            print(f"| {name} | {size:.0f} | {usage.gigabytes:.2f} |")
 
 
 if __name__ == "__main__":

@@ -3,6 +3,9 @@
 import sys
 import warnings
 
+import numpy as np
+from jax.scipy.stats import norm
+
 import jaxfish as jf
 from benchmarks import measure
 
@@ -23,6 +26,19 @@ def warm_seconds(model: str, years: int, bins: int, datasets: int) -> float:
     return measure.median_seconds(lambda: jf.fit_many(built, simulated), repeats)
 
 
+def residual_seconds(length: int) -> float:
+    """One-step-ahead residuals of an autoregression that is seen with normal error."""
+
+    def nll(p: dict, data: dict) -> dict:
+        process = jf.densities.AR1(0.7).logpdf(p["u"], 1.0)
+        return {"u": -process, "y": -norm.logpdf(data["y"], p["mean"] + p["u"], 0.5)}
+
+    model = jf.Model(nll, {"mean": 0.0, "u": np.zeros(length)}, random=["u"])
+    fit = jf.fit(model, {"y": np.random.default_rng(0).normal(size=length)})
+    jf.one_step_residuals(fit, "y")
+    return measure.median_seconds(lambda: jf.one_step_residuals(fit, "y"), 1)
+
+
 def main() -> None:
     """Each case has a process of its own, for its peak memory."""
     print(measure.machine(), end="\n\n")
@@ -35,6 +51,10 @@ def main() -> None:
             base = base or float(usage.output)
             figures = (float(usage.output), float(usage.output) / base, usage.gigabytes)
             print("|", " | ".join([*sizes, *(f"{x:.3g}" for x in figures)]), "|", flush=True)
+    short, long = residual_seconds(60), residual_seconds(600)
+    print(
+        f"\nOne-step residuals: {short:.2g} s for 60 values, and {long / short:.3g} times that for 600"
+    )
 
 
 if __name__ == "__main__":

@@ -33,7 +33,8 @@ def _derivative(order: int, start: Array, steps: Array) -> Array:
     if order == 0:
         leading = (low - 0.5) * growth + steps * (jnp.log(high) - 1)
         ratios = [1 + steps / (start + i) for i in range(_SHIFT)]
-        return leading + series - jnp.log(math.prod(ratios))
+        # Exactly 0 for no steps, where a fused multiply and add would leave a trace.
+        return jnp.where(steps == 0, 0, leading + series - jnp.log(math.prod(ratios)))
 
     if order == 1:
         leading = growth
