@@ -12,6 +12,7 @@ from jaxfish.analysis.constrained import Pull
 from jaxfish.inference.model.problem import Request
 from jaxfish.inference.runtime import cache, kernels
 from jaxfish.inference.runtime.kernels import Call
+from jaxfish.models.common.selectivity import Logistic
 from tests import cases
 
 CASE = cases.load("lime", "medium_rich")
@@ -34,6 +35,13 @@ def test_an_entry_comes_back_only_under_its_own_key(folder, doubling, monkeypatc
     assert cache.load("b") is None
     monkeypatch.setattr(cache, "_ENVIRONMENT", "other source or JAX")
     assert cache.load("a") is None
+
+
+def test_a_kernel_that_returns_a_module_never_comes_back_broken(folder):
+    compiled = jax.jit(lambda x: (Logistic(), 2 * x)).lower(np.ones(3)).compile()
+    cache.store("a", compiled)
+    curve, doubled = (cache.load("a") or compiled)(np.ones(3))
+    assert (curve, doubled.tolist()) == (Logistic(), [2, 2, 2])
 
 
 def test_a_damaged_entry_is_ignored(folder, doubling):

@@ -61,6 +61,8 @@ def store(description: str, executable: Compiled) -> None:
     if jax.config.values["jax_compilation_cache_dir"]:
         return  # what JAX has loaded from its own cache is serialised without its machine code
     with contextlib.suppress(Exception):
+        if pickle.loads(pickle.dumps(executable.out_tree)) != executable.out_tree:
+            return  # as with an equinox module, which could then not be rebuilt from its leaves
         path = _path(description)
         payload = pickle.dumps(serialize_executable.serialize(executable))
         with tempfile.NamedTemporaryFile(dir=path.parent, suffix=_SUFFIX, delete=False) as file:
