@@ -72,9 +72,8 @@ def numbers_at_age(
 
     is_oldest = (ages == oldest) * 1.0
     dying = mortality @ is_oldest
-    plus_group = accumulated(
-        numbers @ is_oldest * jnp.where(steps, 1, -1 / jnp.expm1(-dying)), dying
-    )
+    joining = numbers @ is_oldest * jnp.where(steps, 1, -1 / jnp.expm1(-dying))
+    plus_group = accumulated(joining, dying)
     return jnp.where(ages[None] < oldest, numbers, jnp.outer(plus_group, is_oldest))
 
 

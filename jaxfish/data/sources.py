@@ -50,14 +50,8 @@ def read_table(
         chosen = [each for values in select.values() for each in require_list("select", values)]
         names = map(str, [*given.values(), *select, *chosen, *expected])
         account = Account(f"'{Path(source).name}'")
-        table = _from_rows(
-            source,
-            *_as_grid(
-                source, *read_rows(Path(source).expanduser(), sheet, encoding, names, account)
-            ),
-            account,
-            [cells.words(x) for x in given.values()],
-        )
+        found = read_rows(Path(source).expanduser(), sheet, encoding, names, account)
+        table = _from_rows(source, *found, account, [cells.words(x) for x in given.values()])
     else:
         raise InputError(f"Cannot read a {type(source).__name__}. Give a path or a DataFrame.")
     table = rows.with_whole_header(rows.without_footnotes(_with_data(table)))
@@ -78,9 +72,7 @@ def _with_data(table: Table) -> Table:
     return table
 
 
-def _as_grid(
-    source: object, found: Rows, delimiter: str | None
-) -> tuple[np.ndarray, np.ndarray, str | None]:
+def _as_grid(source: object, found: Rows) -> np.ndarray:
     flat, widths = found
     widest = max(widths.max(initial=0), 1)
     if len(widths) * widest > _MAX_CELLS:
@@ -89,20 +81,20 @@ def _as_grid(
             f"{_MAX_CELLS:,} cells. Keep only the columns that are needed."
         )
     if (widths == widest).all():
-        return flat.reshape(-1, widest), widths, delimiter
+        return flat.reshape(-1, widest)
     grid = np.full((len(widths), widest), _ABSENT, object)
     grid[np.arange(widest) < widths[:, None]] = flat
-    return grid, widths, delimiter
+    return grid
 
 
 def _from_rows(
     source: object,
-    grid: np.ndarray,
-    widths: np.ndarray,
+    found: Rows,
     delimiter: str | None,
     account: Account,
     named: list[list[str]],
 ) -> Table:
+    grid, widths = _as_grid(source, found), found.widths
     present = np.arange(grid.shape[1]) < widths[:, None]
     numbers, filled = np.arange(1, len(grid) + 1), (grid != "") & (grid != cells.MERGED) & present
     keep = filled.any(1)

@@ -74,8 +74,7 @@ class Covariance:
         """`variance` plus each column's J Cov Jᵀ; NaN if it changes along a flat direction."""
         slopes = slopes[self.active]
         with np.errstate(invalid="ignore", over="ignore"):
-            # Not BLAS, whose threads would go on spinning, long after so small a product.
-            squares = np.einsum("ij,ik->jk", self.scale[:, None] * self.vectors, slopes) ** 2
+            squares = ((self.scale[:, None] * self.vectors).T @ slopes) ** 2
             unknown = squares[self.flat].sum(0) > _LOADING**2 * (squares.sum(0) + variance)
             total = variance + (squares[~self.flat] / self.values[~self.flat, None]).sum(0)
         return np.where(unknown, np.nan, total)

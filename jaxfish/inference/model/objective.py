@@ -117,14 +117,10 @@ class Objective(eqx.Module):
         """`joint`'s gradient and Hessian in the random effects, if the model has them by hand."""
         names, free = [name for name, _ in self.random.shapes], self.random.free
         by_hand = self.functions.inner_derivatives
-        plain = (
-            self.weights is None and self.random.source is None and not self.priors.keys() & names
-        )
-        if not (
-            by_hand
-            and plain
-            and (known := by_hand(self.parameters(fixed, random), self.data, names))
-        ):
+        shared, with_prior = self.random.source is not None, self.priors.keys() & names
+        if by_hand is None or self.weights is not None or shared or with_prior:
+            return None
+        if (known := by_hand(self.parameters(fixed, random), self.data, names)) is None:
             return None
         hessian = jnp.where(free[:, None] & free[None], known[1], jnp.eye(len(free)))
         return jnp.where(free, known[0], random), hessian

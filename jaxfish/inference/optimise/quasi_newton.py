@@ -19,7 +19,7 @@ from jaxfish.inference.runtime.kernels import Call
 from jaxfish.inference.runtime.tasks import Task
 
 _SETTINGS = {"maxcor": 60, "gtol": 1e-5, "ftol": 0, "maxfun": 800, "maxls": 40}
-_GUIDED_STEPS = 200
+_GUIDED = _SETTINGS | {"gtol": 1e-7, "maxfun": 200}
 _UNDEFINED = 1e10  # stands for NaN, from which the line search could not step back
 
 Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -65,10 +65,11 @@ def guided(descent: Descent, by: Solution) -> Descent:
 
 
 def _nearer(loss: Loss, start: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """By BFGS, which can start from a known curvature, but knows nothing of bounds."""
+    """Search where the covariance is the identity. The bounds are then no box, so only repel."""
     from scipy.optimize import minimize
 
-    known = np.isfinite(np.diagonal(covariance))
+    if not (known := np.isfinite(np.diagonal(covariance))).any():
+        return start
     root = np.zeros((len(start), known.sum()))
     values, vectors = np.linalg.eigh(covariance[np.ix_(known, known)])
     root[known] = vectors * np.sqrt(values.clip(min=0))
@@ -77,13 +78,8 @@ def _nearer(loss: Loss, start: np.ndarray, covariance: np.ndarray) -> np.ndarray
         value, gradient = loss(start + root @ scores)
         return value, gradient @ root
 
-    if not known.any():
-        return start
-    options = {"gtol": _SETTINGS["gtol"] / 100, "maxiter": _GUIDED_STEPS}
-    return (
-        start
-        + root @ minimize(whitened, np.zeros(known.sum()), (), "BFGS", True, options=options).x
-    )
+    found = minimize(whitened, np.zeros(known.sum()), (), "L-BFGS-B", True, options=_GUIDED)
+    return start + root @ found.x
 
 
 def value_and_gradient(objective: Objective, fixed: Fixed) -> tuple[Scalar, Fixed]:
