@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Annotated
 import cyclopts
 import pandas as pd
 
+from jaxfish.cli.examples import copy_examples
 from jaxfish.cli.outputs import require_own, write_results
 from jaxfish.cli.stock_file import StockFile, read_assessment
 from jaxfish.errors import InputError, require_known
@@ -181,6 +182,17 @@ def init(model: str, /, *, out: Path | None = None) -> int:
         raise InputError(f"'{path}' exists already. Move it, or name another file with --out.")
     write_text(path, (resources.files(__package__) / f"{model}.toml").read_text(encoding="utf-8"))
     print(f"Wrote {path}. Fill it in, then run: jaxfish {_TEMPLATES[model]} {path}")
+    return DONE
+
+
+@app.command
+def examples(*, out: Path = Path("examples")) -> int:
+    """Copy the data and scripts that the manual uses. No file is replaced.
+
+    Args:
+        out: The folder to copy them to.
+    """
+    print(f"Wrote {copy_examples(out)} files to {out}.")
     return DONE
 
 

@@ -219,3 +219,14 @@ def test_exit_handlers_run():
     code += "; runpy.run_module('jaxfish', run_name='__main__')"
     process = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (process.returncode, process.stdout) == (2, "ran\n")
+
+
+def test_the_examples_are_copied_and_an_edited_one_is_kept(tmp_path):
+    assert main(["examples", "--out", str(tmp_path)]) == 0
+    edited, deleted = tmp_path / "monkfish.toml", tmp_path / "grouper" / "catch.csv"
+    original = deleted.read_text()
+    edited.write_text("mine")
+    deleted.unlink()
+    assert main(["examples", "--out", str(tmp_path)]) == 0
+    assert (edited.read_text(), deleted.read_text()) == ("mine", original)
+    assert main(["examples", "--out", str(edited)]) == 2
