@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-public test-newest test-oldest lint benchmark agreement study recommended monkfish real-stocks calibrate
+.PHONY: demo test test-slow test-public test-newest test-oldest lint docs docs-output benchmark agreement study recommended monkfish real-stocks calibrate
 
 demo: .venv/installed  ## assess the simulated example stock
 	$(BIN)/jaxfish assess examples/grouper/stock.toml --out results
@@ -21,7 +21,7 @@ test-newest:  ## the engine and one fit, on the newest Python that is here and t
 test-oldest: .venv/installed-dev  ## `make test` on the lower bounds in pyproject.toml
 	$(BIN)/python .ci/oldest.py > .venv/oldest.txt
 	$(PYTHON) -m venv --clear .venv-oldest
-	.venv-oldest/bin/pip install --quiet --constraint .venv/oldest.txt --editable '.[dev]'
+	.venv-oldest/bin/pip install --quiet --constraint .venv/oldest.txt --editable '.[dev,docs]'
 	.venv-oldest/bin/pytest -n 2 --dist loadgroup -m "not slow" -W ignore::DeprecationWarning $(TESTS)
 
 lint: .venv/installed-dev
@@ -29,7 +29,13 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: .venv/installed-dev  ## speed beside TMB and JAGS; needs R, see docs/benchmarks.md
+docs: .venv/installed-dev  ## the manual as a site, in site/; any warning is an error
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs site
+
+docs-output: .venv/installed-dev  ## run the manual's pages, and write their output and figures into them
+	$(BIN)/python -m docs.pages $(PAGES)
+
+benchmark: .venv/installed-dev  ## speed beside TMB and JAGS; needs R, see docs/evidence/benchmarks.md
 	$(BIN)/python -m benchmarks.lime_speed
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.large_file
@@ -66,5 +72,5 @@ $(BIN)/pip:
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --editable '.[dev,docs]'
 	touch $@ .venv/installed

@@ -1,7 +1,7 @@
 """Windows of real stocks that have a full assessment, one to a folder.
 
-The files are other people's, and are not distributed. docs/assess.md gives their layout, and
-docs/validation.md their sources.
+The files are other people's, and are not distributed. docs/models/assess.md gives their layout, and
+docs/evidence/validation.md their sources.
 """
 
 import json
@@ -25,7 +25,9 @@ class Window(NamedTuple):
 def read_windows(folder: Path) -> list[Window]:
     with quietly():
         windows = [_window(path.parent) for path in sorted(folder.glob("*/stock.json"))]
-    return windows or sys.exit(f"No folder in '{folder}' has a stock.json. See docs/assess.md.")
+    return windows or sys.exit(
+        f"No folder in '{folder}' has a stock.json. See docs/models/assess.md."
+    )
 
 
 def history_of(kind: str) -> str:

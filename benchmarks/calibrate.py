@@ -1,6 +1,7 @@
 """Derive the constants that correct `assess`: `python -m benchmarks.calibrate FOLDER`.
 
-FOLDER holds assessed stocks, as `benchmarks.assessed` reads them. docs/assess.md gives the method.
+FOLDER holds assessed stocks, as `benchmarks.assessed` reads them.
+docs/models/assess.md gives the method.
 """
 
 import json

@@ -1,6 +1,7 @@
 """Real stocks, from their files as they are: `python -m benchmarks.public_stocks FOLDER`.
 
-The files are other people's, and are not distributed. docs/validation.md says where they are from.
+The files are other people's, and are not distributed.
+docs/evidence/validation.md says where they are from.
 """
 
 import sys

@@ -52,9 +52,7 @@ def main() -> None:
             figures = (float(usage.output), float(usage.output) / base, usage.gigabytes)
             print("|", " | ".join([*sizes, *(f"{x:.3g}" for x in figures)]), "|", flush=True)
     short, long = residual_seconds(60), residual_seconds(600)
-    print(
-        f"\nOne-step residuals: {short:.2g} s for 60 values, and {long / short:.3g} times that for 600"
-    )
+    print(f"\nOne-step residuals: {short:.2g} s for 60 values; {long / short:.3g} times for 600")
 
 
 if __name__ == "__main__":

@@ -13,12 +13,14 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """One fresh cache for the run, shared by its workers and their subprocesses."""
+    """One fresh cache for the run, shared by its workers and their subprocesses.
+
+    JAXFISH_TEST_CACHE names another, so that several runs can share it.
+    """
     base = tmp_path_factory.getbasetemp()
+    fresh = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv(
-            "JAXFISH_CACHE", str(base.parent if "PYTEST_XDIST_WORKER" in os.environ else base)
-        )
+        patch.setenv("JAXFISH_CACHE", os.environ.get("JAXFISH_TEST_CACHE", str(fresh)))
         yield
 
 

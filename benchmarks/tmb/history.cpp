@@ -1,4 +1,4 @@
-// LIME with a complete catch history, as docs/lime.md gives it: two sexes sampled together at
+// LIME with a complete catch history, as docs/models/lime.md gives it: two sexes sampled together at
 // mid-year, selectivity by length, a capped sample size, outliers, and a prior on status.
 // F is solved to rounding error, with no cap, so that this also checks jaxfish's two Newton steps.
 #include <TMB.hpp>

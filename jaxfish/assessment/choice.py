@@ -1,4 +1,4 @@
-"""Which models `assess` fits to which data. docs/assess.md gives the reasons for the settings."""
+"""Which models `assess` fits to which data. docs/models/assess.md gives the reasons."""
 
 import dataclasses
 import math

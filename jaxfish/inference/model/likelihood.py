@@ -35,7 +35,7 @@ class Model(AbstractModel):
         share: an array of labels for any parameter; elements with equal labels are one value.
         simulate: `simulate(key, p, data)` draws new random effects and then new observations,
             and returns the entries of `data` that change; and, if wished, those random effects.
-        static: entries of the data whose whole numbers may set sizes, slices and `if`s. Other
+        static: entries of the data whose whole numbers may set sizes, slices and tests. Other
             values of them compile the model again.
 
     Example:

@@ -1,0 +1,160 @@
+"""Every block of code in the manual runs, and gives what its page says."""
+
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+import jaxfish as jf
+from docs import pages
+from docs.pages import PAGES, ROOT
+
+NUMBER = re.compile(r"-?\d+(?:\.(\d+))?")
+# The quick pages; and the groups that share compiled models.
+QUICK = {
+    "README.md": "assess",
+    "docs/guides/simulation.md": "study",
+    "docs/guides/own-model.md": None,
+}
+QUICK |= dict.fromkeys(["CONTRIBUTING.md", "docs/index.md", "docs/reference/data.md"])
+GROUPS = {
+    "grouper": ["lengths-to-advice", "from-r", "advice", "command-line"],
+    "snapper": ["fitting", "diagnostics", "sensitivity", "forecasts"],
+    "examples": ["api", "production", "sampling", "procedures"],
+}
+# Another processor's rounding sends a Markov chain down another path.
+SAMPLED = ("monkfish", "sampling", "procedures")
+
+
+def _readme(names):
+    last = names["result"].table("spr").iloc[-1]
+    assert names["result"].warnings == []
+    assert last["lower"] < 0.169 < last["upper"]  # the simulated truth
+
+
+def _lime(names):
+    fit = names["fit"]
+    assert fit.warnings == []
+    assert abs(fit.estimate["spr"][-1] - 0.450) < 2 * fit.se["spr"][-1]  # the simulated truth
+
+
+def _sensitivity(names):
+    last = names["widened"].iloc[-1]
+    assert abs(last["estimate"] - 0.450) < 2 * last["se_fit"] < 2 * last["se"]
+
+
+def _simulation(names):
+    bias = names["summary"].set_index("misspecified")["mre"]
+    assert bias["linf +10%"] < bias["none"] < bias["linf -10%"]
+
+
+def _stock_model(names):
+    fit = names["fit"]
+    assert fit.converged
+    assert fit.estimate["msy"] == pytest.approx(fit.estimate["r"] * fit.estimate["K"] / 4)
+
+
+def _as_function(names):
+    by_m = names["by_m"].estimate["spr"][:, -1]
+    assert names["by_m"].converged.all()
+    assert (by_m[1:] > by_m[:-1]).all()  # natural deaths explain more of the missing large fish
+    assert abs((names["by_fish"] * names["lengths"].counts).sum()) < 0.05
+
+
+def _advice(names):
+    index, advice = names["data"].index.to_numpy(), names["advice"]
+    assert advice.factors["r"] == pytest.approx(index[-2:].mean() / index[-5:-2].mean())
+    assert advice.catch == pytest.approx(0.7 * names["data"].catch.iloc[-1])
+    assert names["indicators"]["pmega"].iloc[-1] < 0.3  # the simulated stock is overfished
+
+
+def _own_model(names):
+    assert names["fit"].converged
+    assert names["fit"].estimate["total"] == pytest.approx(names["data"]["y"].sum(), rel=0.05)
+
+
+TRUTHS = {
+    "README.md": _readme,
+    "docs/tutorial/lengths-to-advice.md": _readme,
+    "docs/models/lime.md": _lime,
+    "docs/guides/sensitivity.md": _sensitivity,
+    "docs/guides/simulation.md": _simulation,
+    "docs/guides/stock-model.md": _stock_model,
+    "docs/guides/as-function.md": _as_function,
+    "docs/guides/advice.md": _advice,
+    "docs/guides/own-model.md": _own_model,
+}
+
+
+def _case(page):
+    name = page.relative_to(ROOT).as_posix()
+    group = QUICK.get(name) or next((g for g, stems in GROUPS.items() if page.stem in stems), None)
+    marks = [] if name in QUICK else [pytest.mark.slow]
+    marks += [pytest.mark.xdist_group(group)] if group else []
+    if any(block["language"] == "r" for block in pages.blocks(page)):
+        marks.append(
+            pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R and reticulate")
+        )
+    return pytest.param(name, marks=marks)
+
+
+def assert_says_the_same(found, written, share):
+    """Word for word; and each number to that share of itself, or to its last digit."""
+    assert NUMBER.sub("#", found).split() == NUMBER.sub("#", written).split()
+    for ours, theirs in zip(NUMBER.finditer(found), NUMBER.finditer(written), strict=True):
+        digit = 10.0 ** -len(theirs[1] or "")
+        tolerance = pytest.approx(float(theirs[0]), rel=share, abs=(1.01 + 20 * share) * digit)
+        assert float(ours[0]) == tolerance, written[theirs.start() - 60 : theirs.end() + 20]
+
+
+@pytest.mark.parametrize("name", [_case(page) for page in PAGES if pages.blocks(page)])
+def test_the_page_prints_what_it_shows(name, tmp_path):
+    page = ROOT / name
+    names, text = pages.run(page, tmp_path)
+    assert_says_the_same(
+        text, page.read_text(encoding="utf-8"), 0.2 if page.stem in SAMPLED else 0.002
+    )
+    if name in TRUTHS:
+        TRUTHS[name](names)
+
+
+def test_the_notebook_is_the_first_tutorial():
+    assert nbformat.read(pages.NOTEBOOK, 4) == pages.notebook(), "Run make docs-output."
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("grouper")
+def test_the_notebook_runs_and_shows_its_figures(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
+    book = nbformat.read(pages.NOTEBOOK, 4)
+    NotebookClient(book, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in book.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 3
+    assert jf.load(tmp_path / "grouper.jaxfish").converged
+
+
+def test_the_api_page_lists_every_public_name():
+    rows = re.findall(r"(?m)^\| \[.*", (ROOT / "docs/reference/api.md").read_text(encoding="utf-8"))
+    assert sorted(re.findall(r"`(\w+)`", "".join(rows))) == sorted(jf.__all__)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        text = page.read_text(encoding="utf-8")
+        for path, anchor in re.findall(r"\]\(([\w/.-]*)#?([\w-]*)\)", text):
+            target = page.parent / (path or page.name)
+            assert target.exists(), (page.name, path)
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8").lower())
+                slugs = [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings]
+                assert anchor in slugs, (page.name, anchor)
+
+
+@pytest.mark.parametrize("name", ["CITATION.cff", "CHANGELOG.md"])
+def test_the_version_is_the_packages(name):
+    text = (ROOT / name).read_text(encoding="utf-8")
+    assert re.search(r"(?m)^(?:version:|##) (\S+)", text)[1] == jf.__version__
