@@ -68,6 +68,7 @@ def _add_menus(app: Sphinx, page: str, source: list[str]) -> None:
 
     if page == "reference/api":
         pages = [f"generated/{_slug(title)}" for title, _ in _api_rows()]
+        source[0] = re.sub(r"(?<=[|,] )`(\w+)`(?=,| \|)", r"{py:obj}`~jaxfish.\1`", source[0])
         source[0] = source[0].replace("\n## ", menu(pages, ":maxdepth: 1") + "\n## ", 1)
     elif page == "index":
         for section in source[0].split("\n## "):
