@@ -127,7 +127,7 @@ def _state(value: object) -> Record:
 
 def _workings(function: types.FunctionType) -> Record:
     """A user's function is its code and every value that it reads from outside."""
-    if not _is_ours_or_users(function) or function.__module__.startswith("jaxfish."):
+    if not _is_ours_or_users(function) or str(function.__module__).startswith("jaxfish."):
         return {}
     codes = [function.__code__]
     for code in codes:
