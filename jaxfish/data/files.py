@@ -94,7 +94,7 @@ def read_rows(
     return Rows.of(_split(path, text, delimiter)), delimiter
 
 
-def _split(path: Path, text: str, delimiter: str) -> Iterator[tuple[str, ...]]:
+def _split(path: Path, text: str, delimiter: str) -> Iterator[list[str]]:
     # Not a StringIO, which would hold the text again, at four bytes a letter.
     lines = io.TextIOWrapper(
         io.BytesIO(text.encode(errors="surrogatepass")), "utf-8", "surrogatepass", "\n"
@@ -108,7 +108,7 @@ def _split(path: Path, text: str, delimiter: str) -> Iterator[tuple[str, ...]]:
                     f"'{path}', row {number}: a quotation mark is opened and not closed, so it "
                     "takes in the rows after it. Remove it, or close it."
                 )
-            yield tuple(row)  # the collector skips tuples of text
+            yield row
     except csv.Error as error:
         raise InputError(
             f"'{path}' is not a readable table ({error}). Look for a quotation mark that is never "

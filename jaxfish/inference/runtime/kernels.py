@@ -39,7 +39,7 @@ _LARGE_ARRAYS: _Options = {
 # A built-in model's arrays are too small to share between threads, and cores take whole fits.
 _SMALL_ARRAYS: _Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # A rough kernel compiles in a third of the time, and runs at two fifths of the speed. Leave XLA's
-# simplifiers on: they cost as much again, but without them an empty array crashes the compiler.
+# simplifiers on: without them it compiles 30% sooner, but crashed on the kernels of `assess`.
 _ROUGH: _Options = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 1,
@@ -112,11 +112,8 @@ class Call:
         if not self.signature.persistent or slot.compiled is not None:
             return
         # Tracing holds the interpreter, so it is done here, and only the compiler works apart.
-        if not any(
-            map(
-                cache.holds, _descriptions(self.signature, None, _is_rough(self.signature)).values()
-            )
-        ):
+        stored_as = _descriptions(self.signature, None, _is_rough(self.signature))
+        if not any(map(cache.holds, stored_as.values())):
             slot.lowered = _lower(self.signature, None)
         load_blas()
         threading.Thread(target=make).start()
