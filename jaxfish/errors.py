@@ -9,9 +9,11 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, Self
 
 import numpy as np
+
+Level = Literal["grave", "caution", "note"]
 
 _MANY, _ENDLESS = 10**6, 10**8
 _quiet = contextvars.ContextVar("quiet", default=False)
@@ -29,18 +31,67 @@ class InputError(ValueError):
     """
 
 
-class Grave(str):
-    """A warning that puts the main result itself in doubt."""
+class Message(str):
+    """A warning or a note: a string that also says what kind it is, and how much it matters.
+
+    Attributes:
+        code: a short name for the kind, such as "few_fish". Unlike the wording, it stays the same.
+        level: "grave" if it puts the main result itself in doubt, "caution" for any other
+            warning, and "note" for a remark that does not bear on whether the result is right.
+    """
+
+    code: str
+    level: Level
+
+    def __new__(cls, text: str, code: str, level: Level) -> Self:
+        message = super().__new__(cls, text)
+        message.code = code
+        message.level = level
+        return message
+
+    def __reduce__(self) -> tuple[type["Message"], tuple[str, str, Level]]:
+        return Message, (str(self), self.code, self.level)
+
+    @classmethod
+    def grave(cls, code: str, text: str) -> Self:
+        return cls(text, code, "grave")
+
+    @classmethod
+    def caution(cls, code: str, text: str) -> Self:
+        return cls(text, code, "caution")
+
+    @classmethod
+    def note(cls, code: str, text: str) -> Self:
+        return cls(text, code, "note")
+
+    def reworded(self, text: str) -> "Message":
+        """Return other words with the same code and level, which joining strings would lose."""
+        return Message(text, self.code, self.level)
 
 
-class Note(str):
-    """A remark that does not bear on whether the result is right."""
+class Grave(Message):
+    """A grave warning that has no code of its own."""
+
+    def __new__(cls, text: str) -> Self:
+        return super().__new__(cls, text, "other", "grave")
+
+
+class Note(Message):
+    """A note that has no code of its own."""
+
+    def __new__(cls, text: str) -> Self:
+        return super().__new__(cls, text, "other", "note")
+
+
+def level_of(message: str) -> Level:
+    """Return a message's level. A plain string, as from a user's own model, is a caution."""
+    return message.level if isinstance(message, Message) else "caution"
 
 
 def ranked(messages: Iterable[str]) -> tuple[list[str], list[str]]:
-    """The warnings, with the grave ones first; and the notes."""
-    ordered = sorted(dict.fromkeys(messages), key=lambda message: not isinstance(message, Grave))
-    notes: list[str] = [message for message in ordered if isinstance(message, Note)]
+    """Return the warnings, with the grave ones first, and the notes."""
+    ordered = sorted(dict.fromkeys(messages), key=lambda message: level_of(message) != "grave")
+    notes = [message for message in ordered if level_of(message) == "note"]
     return [message for message in ordered if message not in notes], notes
 
 

@@ -9,6 +9,7 @@ from jaxfish.analysis.forecasts import Forecast, Futures, Unreached, interim_cat
 from jaxfish.errors import (
     Grave,
     InputError,
+    level_of,
     ranked,
     require_list,
     require_non_negative,
@@ -148,7 +149,7 @@ def _known(ahead: Forecast) -> dict[str, np.ndarray]:
 
 
 def _doubts(result: Reported) -> list[str]:
-    notes: list[str] = [note for note in result.warnings if isinstance(note, Grave)]
+    notes: list[str] = [note for note in result.warnings if level_of(note) == "grave"]
     if result._compilable_problem.assumptions.get("steepness") == 1:
         notes.append(
             Grave(

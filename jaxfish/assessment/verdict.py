@@ -10,7 +10,7 @@ from jaxfish.assessment.calibration import calibration
 from jaxfish.assessment.choice import LENGTHS, WHOLE_CATCH
 from jaxfish.assessment.evidence import UNFISHED, Evidence
 from jaxfish.assessment.members import Members
-from jaxfish.errors import Grave, Note
+from jaxfish.errors import Grave, Note, level_of
 from jaxfish.inference.distributions.priors import LogNormal
 from jaxfish.models.common.lengths import Vague
 
@@ -50,7 +50,7 @@ def doubts(members: Members, evidence: Evidence) -> Iterator[str]:
     lime, posed = members.lime, members.lime._problem
     yield from (*posed.earlier_notes, *posed.notes)
     for warning in lime.warnings:
-        if not members.usable or (isinstance(warning, Grave) and not isinstance(warning, Vague)):
+        if not members.usable or (level_of(warning) == "grave" and not isinstance(warning, Vague)):
             yield warning
     if not members.usable:
         return
