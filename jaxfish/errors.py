@@ -7,9 +7,9 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Protocol, Self
 
 import numpy as np
 
@@ -83,16 +83,43 @@ class Note(Message):
         return super().__new__(cls, text, "other", "note")
 
 
+def coded(message: str) -> Message:
+    """Return a `Message`. A plain string, as from a user's own model, becomes a caution."""
+    return message if isinstance(message, Message) else Message.caution("other", message)
+
+
 def level_of(message: str) -> Level:
-    """Return a message's level. A plain string, as from a user's own model, is a caution."""
-    return message.level if isinstance(message, Message) else "caution"
+    return coded(message).level
 
 
-def ranked(messages: Iterable[str]) -> tuple[list[str], list[str]]:
-    """Return the warnings, with the grave ones first, and the notes."""
-    ordered = sorted(dict.fromkeys(messages), key=lambda message: level_of(message) != "grave")
-    notes = [message for message in ordered if level_of(message) == "note"]
-    return [message for message in ordered if message not in notes], notes
+def ranked(messages: Iterable[str]) -> tuple[list[Message], list[Message]]:
+    """Return the distinct warnings, with the grave ones first, and the notes."""
+    grave_first = sorted(map(coded, messages), key=lambda message: message.level != "grave")
+    distinct = dict.fromkeys(grave_first)
+    notes = [message for message in distinct if message.level == "note"]
+    return [message for message in distinct if message.level != "note"], notes
+
+
+class Source(Protocol):
+    """A result from which others are derived: a fit, a posterior or an assessment."""
+
+    @property
+    def converged(self) -> bool: ...
+
+    @property
+    def warnings(self) -> Sequence[Message]: ...
+
+
+def doubts_of(source: Source, name: str | None = None) -> list[Message]:
+    """Return the grave warnings that whatever is derived from `source` must repeat.
+
+    Where there are several sources, `name` is put before each warning to tell them apart.
+    """
+    doubts = [warning for warning in source.warnings if warning.level == "grave"]
+    if not source.converged:
+        text = "This rests on a result that did not converge, so it should not be used."
+        doubts.insert(0, Message.grave("source_not_converged", text))
+    return doubts if name is None else [doubt.reworded(f"'{name}': {doubt}") for doubt in doubts]
 
 
 @contextlib.contextmanager
@@ -106,7 +133,7 @@ def quietly() -> Iterator[None]:
 
 
 def warn(messages: Iterable[str]) -> None:
-    """Issue each message but a `Note` as a `UserWarning` that points at the caller's own code."""
+    """Issue each message but a note as a `UserWarning` that points at the caller's own code."""
     if _quiet.get():
         return
     package = str(Path(__file__).parent)
@@ -152,7 +179,8 @@ def require_repeats(name: str, value: object, least: int) -> int:
     if count >= _ENDLESS:
         raise InputError(f"{name} is {count:,}, which would never finish. Look for an extra 0.")
     if count > _MANY:
-        warn([f"{name} is {count:,}, which may take days. Time a few first."])
+        text = f"{name} is {count:,}, which may take days. Time a few first."
+        warn([Message.caution("many_repeats", text)])
     return count
 
 

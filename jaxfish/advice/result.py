@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from jaxfish.errors import ranked, warn
+from jaxfish.errors import Message, ranked, warn
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -31,7 +31,7 @@ class Advice:
     uncapped: float
     factors: dict[str, float]
     basis: dict[str, str]
-    warnings: list[str]
+    warnings: list[Message]
 
     def to_frame(self) -> pd.DataFrame:
         """The advice table: `name`, `value` and `basis`."""

@@ -1,6 +1,7 @@
 """What the results of analyses share."""
 
 import abc
+from collections.abc import Sequence
 
 import pandas as pd
 
@@ -8,7 +9,7 @@ from jaxfish.inference.results.reported import Reported
 
 
 class AnalysisResult(abc.ABC):
-    warnings: list[str]
+    warnings: Sequence[str]
 
     def __repr__(self) -> str:
         lines = [self._brief().to_string(max_rows=60, float_format="{:.4g}".format)]

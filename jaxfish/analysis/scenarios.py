@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxfish.analysis.result import AnalysisResult
 from jaxfish.analysis.sensitivity import matching, percentage
-from jaxfish.errors import InputError, require_list, require_number, require_table, warn
+from jaxfish.errors import InputError, Message, require_list, require_number, require_table, warn
 from jaxfish.inference.model.assumptions import Assumption, replaced
 from jaxfish.inference.model.problem import Problem, Request
 from jaxfish.inference.model.quantities import locate
@@ -40,7 +40,7 @@ class Scenarios(AnalysisResult):
 
     table: pd.DataFrame
     fits: Fits[Estimates]
-    warnings: list[str]
+    warnings: list[Message]
 
     def to_frame(self) -> pd.DataFrame:
         """A copy of `table`."""

@@ -21,7 +21,6 @@ from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.data.stock import StockData
 from jaxfish.errors import (
     InputError,
-    level_of,
     ranked,
     require_known,
     require_non_negative,
@@ -127,7 +126,7 @@ class Assessment(ResultOutputs):
         self.estimate = ByName({name: self._belief(name).median for name in beliefs})
         self.se = ByName({name: self._belief(name).se for name in beliefs})
         self.warnings, self.notes = ranked([*members.notes, *doubts(members, evidence)])
-        in_doubt = any(level_of(warning) == "grave" for warning in self.warnings)
+        in_doubt = any(warning.level == "grave" for warning in self.warnings)
         self.verdict = verdict(members, evidence, beliefs, (target, limit), in_doubt)
         self._problem = self._described(data)
 

@@ -24,6 +24,7 @@ from jaxfish.errors import InputError
 from jaxfish.inference.distributions import priors
 from jaxfish.inference.model.quantities import Quantity
 from jaxfish.models.registry import MODELS
+from jaxfish.storage.messages import apply_labels, label_by_wording, labels_of
 from jaxfish.version import __version__
 
 FORMAT = 1
@@ -39,8 +40,13 @@ _CLASSES: dict[str, type] = {
 def packed(contents: Mapping[str, object]) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        document = {"format": FORMAT, "jaxfish": __version__}
-        document["contents"] = _encoded(contents, archive)
+        encoded = _encoded(contents, archive)
+        document = {
+            "format": FORMAT,
+            "jaxfish": __version__,
+            "contents": encoded,
+            "messages": list(labels_of(encoded)),
+        }
         archive.writestr(_CONTENTS, json.dumps(document, allow_nan=False))
     return buffer.getvalue()
 
@@ -51,7 +57,11 @@ def unpacked(path: str | os.PathLike[str]) -> Parsed:
             document = json.loads(archive.read(_CONTENTS))
             if document["format"] > FORMAT:
                 raise InputError(f"A later jaxfish wrote '{path}'. Upgrade jaxfish to open it.")
-            return dict(_decoded(document["contents"], archive))
+            apply_labels(document["contents"], document.get("messages", []))
+            stored = dict(_decoded(document["contents"], archive))
+            if "messages" not in document:
+                label_by_wording(stored)
+            return stored
     except InputError:
         raise
     except FileNotFoundError:

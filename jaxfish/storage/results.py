@@ -61,6 +61,10 @@ def _results(fit: Reported) -> Record:
         **({"verdict": fit.verdict} if hasattr(fit, "verdict") else {}),
         "warnings": fit.warnings,
         "notes": list(fit.notes),
+        "messages": [
+            {"code": message.code, "level": message.level, "text": message}
+            for message in (*fit.warnings, *fit.notes)
+        ],
         "assumptions": dict(problem.assumptions),
         **axes,
         "quantities": {

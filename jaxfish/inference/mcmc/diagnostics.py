@@ -5,6 +5,7 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
+from jaxfish.errors import Message
 from jaxfish.inference.mcmc.nuts import MAX_DEPTH
 
 # Each pair is where to doubt, and where to refuse (after Vehtari et al. 2021).
@@ -34,16 +35,22 @@ def measures(draws: np.ndarray) -> dict[str, np.ndarray]:
     return dict(zip(names, table, strict=True))
 
 
-def verdict(table: pd.DataFrame, statistics: dict[str, np.ndarray]) -> tuple[bool, list[str]]:
+def verdict(table: pd.DataFrame, statistics: dict[str, np.ndarray]) -> tuple[bool, list[Message]]:
     """Whether the draws can be used, and every doubt about them."""
     table = table.dropna(subset="r_hat")
     if table.empty:
-        return False, ["The chains never moved. Do not use these draws. Look at fit's warnings."]
+        return False, [
+            Message.grave(
+                "chains_never_moved",
+                "The chains never moved. Do not use these draws. Look at fit's warnings.",
+            )
+        ]
     r_hat, effective = table["r_hat"], table[["ess_bulk", "ess_tail"]].min(axis=1)
     diverging, drift = statistics["diverging"], table["geweke_z"].abs().fillna(0)
     cut_short = (statistics["n_steps"] >= 2**MAX_DEPTH - 1).mean()
     checks = [
         (
+            "chains_disagree",
             r_hat.max() > _R_HAT[0],
             r_hat.max() > _R_HAT[1],
             f"The chains disagree: R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, and should be "
@@ -52,6 +59,7 @@ def verdict(table: pd.DataFrame, statistics: dict[str, np.ndarray]) -> tuple[boo
             "need firmer priors.",
         ),
         (
+            "few_effective_draws",
             effective.min() < _EFFECTIVE[0],
             effective.min() < _EFFECTIVE[1],
             f"There are only {effective.min():.0f} effective draws of {effective.idxmin()}, and "
@@ -59,6 +67,7 @@ def verdict(table: pd.DataFrame, statistics: dict[str, np.ndarray]) -> tuple[boo
             "Take more draws.",
         ),
         (
+            "divergent_transitions",
             diverging.any(),
             diverging.mean() >= _DIVERGENT,
             f"{diverging.sum()} of {diverging.size} transitions diverged, so a part of the "
@@ -66,6 +75,7 @@ def verdict(table: pd.DataFrame, statistics: dict[str, np.ndarray]) -> tuple[boo
             "Raise target_accept towards 0.99; with random effects, try laplace too.",
         ),
         (
+            "chains_drift",
             drift.max() > NormalDist().inv_cdf(1 - 0.001 / len(table)),
             False,
             f"{drift.idxmax()} drifts from the first draws to the last (Geweke's z is "
@@ -73,15 +83,18 @@ def verdict(table: pd.DataFrame, statistics: dict[str, np.ndarray]) -> tuple[boo
             "Use a longer warmup.",
         ),
         (
+            "trajectories_cut_short",
             cut_short > 0.01,
             False,
             f"{cut_short:.0%} of the trajectories were cut short, so the chains move slowly.",
             "Give firmer priors to what the data do not inform.",
         ),
     ]
-    notes = [
-        f"{finding}{' Do not use these draws.' * int(fatal)} {remedy}"
-        for doubtful, fatal, finding, remedy in checks
+    messages = [
+        Message.grave(code, f"{finding} Do not use these draws. {remedy}")
+        if fatal
+        else Message.caution(code, f"{finding} {remedy}")
+        for code, doubtful, fatal, finding, remedy in checks
         if doubtful
     ]
-    return not any(fatal for _, fatal, _, _ in checks), notes
+    return not any(message.level == "grave" for message in messages), messages

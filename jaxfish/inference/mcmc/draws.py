@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.aliases import Parsed, Record
-from jaxfish.errors import require_known, require_list
+from jaxfish.errors import Message, ranked, require_known, require_list
 from jaxfish.inference.mcmc import diagnostics
 from jaxfish.inference.mcmc.chains import Chains, Settings
 from jaxfish.inference.model.parameters import corner, pad
@@ -43,10 +43,11 @@ class Draws(Reported):
 
         names = [name for name in (*problem.parameters, *problem.headline) if name in self.draws]
         self._checked = self._summarise(dict.fromkeys(names), _MOST_CHECKED)
-        self.converged, notes = diagnostics.verdict(self._checked, chains.statistics)
-        self.warnings = [*notes, *self._improper(), *problem.earlier_notes, *problem.notes]
+        self.converged, of_chains = diagnostics.verdict(self._checked, chains.statistics)
+        messages = [*of_chains, *self._improper(), *problem.earlier_notes, *problem.notes]
         if problem.review:
-            self.warnings += problem.review(self.estimate, self.se)
+            messages += problem.review(self.estimate, self.se)
+        self.warnings, self.notes = ranked(messages)
 
     def summary(self, names: str | Iterable[str] | None = None) -> pd.DataFrame:
         """A row for each number, with R-hat, effective sizes and Geweke's z.
@@ -160,7 +161,7 @@ class Draws(Reported):
         columns |= {"lower": lower, "upper": upper} | diagnostics.measures(draws)
         return pd.DataFrame(columns, pd.Index(labels, name="name"))
 
-    def _improper(self) -> list[str]:
+    def _improper(self) -> list[Message]:
         """Chains can look healthy long before they wander off along a flat prior."""
         problem, solution = self._problem, self._fit._live.solution
         block = problem.objective.fixed
@@ -176,7 +177,10 @@ class Draws(Reported):
         if not slots:
             return []
         return [
-            f"The data put no limit on {name_slots(slots)}, and there is no prior, so the "
-            "posterior does not exist and these draws depend on how long the chains ran. Give a "
-            "prior or bounds, or use fix."
+            Message.grave(
+                "improper_posterior",
+                f"The data put no limit on {name_slots(slots)}, and there is no prior, so the "
+                "posterior does not exist and these draws depend on how long the chains ran. Give "
+                "a prior or bounds, or use fix.",
+            )
         ]

@@ -5,7 +5,7 @@ from typing import Generic, TypeVar, overload
 
 import pandas as pd
 
-from jaxfish.errors import InputError, require_count, require_known
+from jaxfish.errors import InputError, Message, require_count, require_known
 from jaxfish.inference.model.problem import Problem
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.results.reported import stacked
@@ -67,10 +67,14 @@ class Fits(Sequence[F], Generic[F]):
         names = dict.fromkeys(name for fit in self for name in fit.estimate)
         return stacked({name: self.table(name) for name in names})
 
-    def _failures(self, what: str = "fits") -> list[str]:
+    def _failures(self, what: str = "fits") -> list[Message]:
         failed = [number for number, fit in enumerate(self) if not fit.converged]
         return [
-            f"{len(failed)} of {len(self)} {what} did not converge. See fits[{first}].warnings."
+            Message.caution(
+                "some_not_converged",
+                f"{len(failed)} of {len(self)} {what} did not converge. See "
+                f"fits[{first}].warnings.",
+            )
             for first in failed[:1]
         ]
 

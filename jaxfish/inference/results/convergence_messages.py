@@ -2,64 +2,77 @@
 
 from collections.abc import Iterator
 
-from jaxfish.errors import Grave, Note
+from jaxfish.errors import Message
 from jaxfish.inference.model.problem import Problem, name_slots
 from jaxfish.inference.optimise.solver import GRADIENT_TOLERANCE, Solution
 
 
-def convergence_messages(problem: Problem, solution: Solution) -> list[str]:
+def convergence_messages(problem: Problem, solution: Solution) -> list[Message]:
     return [*_convergence(problem, solution), *_limits(problem, solution)]
 
 
-def _convergence(problem: Problem, solution: Solution) -> Iterator[str]:
+def _convergence(problem: Problem, solution: Solution) -> Iterator[Message]:
     retried = f"{solution.retries} {'retry' if solution.retries == 1 else 'retries'}"
     if solution.diverging:
-        yield Grave(
+        yield Message.grave(
+            "not_converged",
             f"The fit did not converge, even after {retried} from other starting values: the "
             f"objective falls ever more steeply (largest gradient {solution.max_gradient:.2g}), "
             "as it does where the random effects have two modes and the Laplace approximation "
             "fails. Do not use these estimates. Hold the random effects' standard deviation at a "
-            "lower value with fix, or add data."
+            "lower value with fix, or add data.",
         )
     elif not solution.stationary:
         gradient = abs(solution.point.gradient) * solution.covariance.active
         steepest = name_slots(
             problem.slots((gradient == gradient.max()) & solution.covariance.active)
         )
-        yield Grave(
+        yield Message.grave(
+            "not_converged",
             f"The fit did not converge, even after {retried} from other starting values: the "
             f"objective is still falling (largest gradient {solution.max_gradient:.2g}, in "
             f"{steepest}; the aim is below {GRADIENT_TOLERANCE:g}). Do not use these estimates. "
-            "Check the data and the assumed values, or hold that parameter with fix."
+            "Check the data and the assumed values, or hold that parameter with fix.",
         )
     involved = name_slots(problem.slots(solution.covariance.unidentified()))
     if solution.saturated:
         yield (
-            f"{involved} ran to a limit where a range of values fits equally well. Those given "
-            "are arbitrary, and what depends on them has no standard error; the other results "
-            "are not affected."
+            Message.caution(
+                "parameter_saturated",
+                f"{involved} ran to a limit where a range of values fits equally well. Those given "
+                "are arbitrary, and what depends on them has no standard error; the other results "
+                "are not affected.",
+            )
         )
     elif solution.covariance.flat.any() and not solution.diverging:
         shape = "curves downward" if solution.covariance.curves_down else "is flat"
-        yield Grave(
+        yield Message.grave(
+            "not_identified",
             f"The fit did not converge to a single optimum in {retried}: the objective {shape} "
             f"along a direction that involves {involved}, so the data do not identify these "
             "parameters. What depends on that direction is arbitrary and has no standard error. "
-            "Hold one of them with fix, or add data that inform it."
+            "Hold one of them with fix, or add data that inform it.",
         )
     if solution.converged and solution.retries:
         yield (
-            f"The first attempt did not converge; the fit converged after {retried} from "
-            "perturbed starting values. Try other starts, to be sure that no optimum is better."
+            Message.caution(
+                "converged_on_retry",
+                f"The first attempt did not converge; the fit converged after {retried} from "
+                "perturbed starting values. Try other starts, to be sure that no optimum is "
+                "better.",
+            )
         )
     if solution.passed_over:
         yield (
-            "An attempt that did not converge reached a lower objective than this optimum, "
-            "which may be only a local one. Try other values of start."
+            Message.caution(
+                "local_optimum",
+                "An attempt that did not converge reached a lower objective than this optimum, "
+                "which may be only a local one. Try other values of start.",
+            )
         )
 
 
-def _limits(problem: Problem, solution: Solution) -> Iterator[str]:
+def _limits(problem: Problem, solution: Solution) -> Iterator[Message]:
     for sign, side in ((-1, "lower"), (1, "upper")):
         slots = problem.slots(solution.limit_side == sign)
         for name in dict.fromkeys(name for name, _ in slots):
@@ -68,8 +81,9 @@ def _limits(problem: Problem, solution: Solution) -> Iterator[str]:
                 side, "Check its bounds, or simplify the model so that it is not needed."
             )
             label = "" if quantity.label == name else f"{quantity.label.removesuffix(' (log)')}: "
-            rank = type(advice) if isinstance(advice, Grave | Note) else str
-            yield rank(
+            if not isinstance(advice, Message):
+                advice = Message.caution("parameter_at_limit", advice)
+            yield advice.reworded(
                 f"{label}{name_slots(own)} ran to its {side} limit, and is held there for the "
                 f"standard errors. {advice}"
             )

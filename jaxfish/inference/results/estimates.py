@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxfish.errors import InputError, ranked
+from jaxfish.errors import InputError, Message, ranked
 from jaxfish.inference.hessian.dense import Dense
 from jaxfish.inference.laplace.uncertainty import draw_parameters
 from jaxfish.inference.model.parameters import corner
@@ -68,7 +68,9 @@ class Estimates(Reported):
             self.nll, self.max_gradient, self.converged = np.nan, np.nan, False
             blank = {name: np.full(q.shape, np.nan) for name, q in problem.quantities.items()}
             self.estimate, self.se = self._trim(blank), self._trim(blank)
-            self.warnings = [f"This data set could not be fitted. {outcome}"]
+            self.warnings = [
+                Message.grave("not_fitted", f"This data set could not be fitted. {outcome}")
+            ]
         self.hessian_layout = (
             "dense" if isinstance(problem.objective.structure, Dense) else "sparse"
         )
@@ -155,9 +157,12 @@ class Estimates(Reported):
             notes.append("The fit did not converge, so draws from it should not be used.")
         if vague.any():
             notes.append(
-                f"The fit hardly bounds {name_slots(problem.slots(vague))}, so draws from its "
-                "normal approximation can mislead. Draw from the posterior instead, with "
-                "jaxfish.sample."
+                Message.caution(
+                    "vague_draws",
+                    f"The fit hardly bounds {name_slots(problem.slots(vague))}, so draws from its "
+                    "normal approximation can mislead. Draw from the posterior instead, with "
+                    "jaxfish.sample.",
+                )
             )
         return problem, parameters, notes
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxfish.aliases import Parsed, Record
-from jaxfish.errors import InputError, require_known, suggestion
+from jaxfish.errors import InputError, Message, require_known, suggestion
 from jaxfish.inference.model.problem import STORED, Problem
 from jaxfish.version import __version__
 
@@ -24,8 +24,8 @@ class Reported(abc.ABC):
     estimate: dict[str, np.ndarray]
     se: dict[str, np.ndarray]
     converged: bool
-    warnings: list[str]
-    notes: Sequence[str] = ()
+    warnings: list[Message]
+    notes: Sequence[Message] = ()
     _problem: Problem
     _interval_name = "95% interval"
     _version = __version__
@@ -98,7 +98,7 @@ class Reported(abc.ABC):
     @classmethod
     def _restored(cls, stored: Parsed) -> Self:
         result = object.__new__(cls)
-        stored = {"notes": [], "hessian_layout": None, **stored}  # older files have neither
+        stored = {"hessian_layout": None, **stored}  # older files lack it
         for name in cls._saved:
             value = stored[name.removeprefix("_")]
             setattr(
