@@ -10,7 +10,7 @@ from jaxfish.advice import formulas
 from jaxfish.advice.result import with_warnings
 from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.biology.ogives import logistic
-from jaxfish.data.lengths import Lengths, Raised
+from jaxfish.data.lengths import Lengths, is_raised
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError, require_positive
 from jaxfish.models.common.lengths import checked_lengths
@@ -117,4 +117,4 @@ def traffic_lights(indicators: pd.DataFrame) -> "Figure":
 
 def reading_doubts(lengths: Lengths) -> list[str]:
     """Only the shares of the classes count here, so it does not matter if the fish are raised."""
-    return [note for note in lengths.notes if not isinstance(note, Raised)]
+    return [note for note in lengths.notes if not is_raised(note)]

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
+from jaxfish.errors import Message
+
 _KEY = "jaxfish"
 _MOST_LISTED = 6
 
@@ -34,7 +36,12 @@ class Account:
 
     @property
     def warnings(self) -> list[str]:
-        return self.doubts + [f"{self.source}: {text}" for text in self.suspect]
+        return self.doubts + [self._with_source(text) for text in self.suspect]
+
+    def _with_source(self, text: str) -> str:
+        """Name the source in a warning, which is a plain string if an old file held it."""
+        whole = f"{self.source}: {text}"
+        return text.reworded(whole) if isinstance(text, Message) else whole
 
     def lines(self) -> list[str]:
         by_role: dict[str, list[str]] = {}

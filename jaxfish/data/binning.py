@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfish.errors import InputError
+from jaxfish.errors import InputError, Message
 
 MAX_BINS = 3000
 OFFSETS = {"midpoint": 0.0, "lower": 0.5, "upper": -0.5}  # from label to midpoint, in widths
@@ -36,12 +36,16 @@ def bin_classes(labels: np.ndarray, bins: str | None, width: float | None) -> Bi
         raise InputError(
             f"with bins='{bins}', the class {labels.min():g} lies below 0. Check bins."
         )
-    notes = []
+    notes: list[str] = []
     if bins is None and not _whole(labels / step - 0.5):
         notes.append(
-            f"The lengths ({labels.min():g}, {labels.min() + step:g}, ...) could be the edges or "
-            "the midpoints of their classes, and were taken as midpoints. Say which they are "
-            'with bins="midpoint", "lower" or "upper".'
+            Message.caution(
+                "bins_assumed",
+                f"The lengths ({labels.min():g}, {labels.min() + step:g}, ...) could be the edges "
+                "or the midpoints of their classes, and were taken as midpoints. Say which they "
+                "are "
+                'with bins="midpoint", "lower" or "upper".',
+            )
         )
 
     # Count from the first class above 0, so that wider bins group alike whatever was caught.

@@ -129,7 +129,8 @@ def _ranges_mean(table: Table, width: float, step: float, bins: str | None) -> s
         return "lower"
     if bins is None and gap > 0.5:
         table.doubt(
+            "range_rounding",
             "each length range is taken to run from its first number up to the next range. If "
-            'lengths were rounded to the nearest unit, give bins="midpoint".'
+            'lengths were rounded to the nearest unit, give bins="midpoint".',
         )
     return bins or "lower"

@@ -17,7 +17,7 @@ from jaxfish.data import cells
 from jaxfish.data.account import Account
 from jaxfish.data.encodings import decode
 from jaxfish.data.workbooks import XLS_MARK, ZIP_MARK, workbook_rows
-from jaxfish.errors import InputError
+from jaxfish.errors import InputError, Message
 
 MAX_BYTES, MAX_ROWS = 200_000_000, 5_000_000
 _ROWS_AT_ONCE = 50_000
@@ -83,8 +83,11 @@ def read_rows(
         account.taken.append(f"the encoding as {code_page}")
     if not sure:
         account.doubts.append(
-            f"'{path}' is not in UTF-8, and its encoding is guessed to be {code_page}. Its numbers "
-            "are safe; if its names look wrong, give encoding, or save it as UTF-8."
+            Message.caution(
+                "encoding_guessed",
+                f"'{path}' is not in UTF-8, and its encoding is guessed to be {code_page}. Its "
+                "numbers are safe; if its names look wrong, give encoding, or save it as UTF-8.",
+            )
         )
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's way to name the delimiter
         delimiter, text = declared[1], text[declared.end() - 1 :]

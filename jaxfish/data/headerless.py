@@ -45,7 +45,7 @@ def _headed(table: Table, layout: str | None, first_year: int | None) -> Table:
 def numbered_years(table: Table, count: int, first: int | None) -> list[float]:
     if first is None:
         samples = "its sample is" if count == 1 else f"its {count} columns are consecutive from"
-        table.doubt(f"it names no year, and {samples} year 1 here. Give first_year.")
+        table.doubt("no_years", f"it names no year, and {samples} year 1 here. Give first_year.")
     return [float((1 if first is None else first) + i) for i in range(count)]
 
 
@@ -67,7 +67,8 @@ def _named_columns(table: Table, layout: str | None) -> list[str]:
     else:
         return []
     table.doubt(
+        "no_header",
         f"it has no header, and its columns are taken as {', '.join(headings)}. Add a "
-        "header row to confirm that, or to change it."
+        "header row to confirm that, or to change it.",
     )
     return headings

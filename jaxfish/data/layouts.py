@@ -84,8 +84,9 @@ class Reading:
             raise table.error("there are no fish: no row has a length. Check the length column.")
         if not measured.all():
             table.doubt(
+                "rows_without_length",
                 f"{(~measured).sum()} rows have no length and are left out; the first is row "
-                f"{table.rows[np.argmin(measured)]}."
+                f"{table.rows[np.argmin(measured)]}.",
             )
             table, classes = table.leaving_out(~measured, "no length"), classes.at(measured)
         years, groups = table.years(), _groups(table)
@@ -132,6 +133,7 @@ class Reading:
         if repeated.any() and not dated:
             first = int(np.argmax(repeated))
             table.doubt(
+                "repeated_classes",
                 f"length {classes.labels[first]:g} in {years[first]:g} appears more than once. All "
                 "repeats are added together: remove any that are copies.",
                 row[first],
@@ -156,8 +158,9 @@ class Reading:
             if any(years.all() and not bins[-3:].any() for years, bins in (used, used[::-1])):
                 layout = LAYOUTS[int(used[1].all())]
                 table.doubt(
+                    "layout_guessed",
                     f"it does not say which are years and which lengths, and is taken as "
-                    f"{layout}, as then the last bins are empty. Confirm it with layout."
+                    f"{layout}, as then the last bins are empty. Confirm it with layout.",
                 )
         if layout is None:
             raise table.error(
@@ -195,9 +198,10 @@ class Reading:
         unknown = np.isnan(counts) & (values != "") & (counts > 0).any(sample_axis, keepdims=True)
         if unknown.any():
             table.doubt(
+                "missing_counts",
                 f"{unknown.sum()} counts are missing, the first in row "
                 f"{table.rows[np.argwhere(unknown)[0, 0]]}, and are taken as 0. Enter 0 if that "
-                "is right."
+                "is right.",
             )
         return np.nan_to_num(counts)
 
@@ -241,7 +245,10 @@ def _groups(table: Table, without: int | None = None) -> dict[str, np.ndarray]:
 def _require_single_fish(table: Table, fish: Records) -> None:
     """A table of classes whose counts went unrecognised would give each class one fish."""
     if len(np.unique(fish.years)) == len(fish.years) > 2:
-        table.doubt("each year has one fish. If those are means, give them as mean_length.")
+        table.doubt(
+            "one_fish_a_year",
+            "each year has one fish. If those are means, give them as mean_length.",
+        )
     if "count" in table.named or len(fish.years) < _LEAST_CLASSES:
         return
     samples = pd.DataFrame(table.body[:, table.columns(*TIMES, *GROUPS)]).assign(all=0)
@@ -260,7 +267,7 @@ def _require_single_fish(table: Table, fish: Records) -> None:
     )
     if numeric:
         raise table.error(message)
-    table.doubt(message)
+    table.doubt("classes_without_counts", message)
 
 
 def _doubt_numbering(table: Table, column: int) -> None:
@@ -269,9 +276,10 @@ def _doubt_numbering(table: Table, column: int) -> None:
         of_samples = "sample" in heading.casefold()
         if of_samples or not has_a_row_a_class(table, column):
             table.doubt(
+                "count_column_guessed",
                 f"'{heading}' is taken as numbers of fish, but could number the fish or the "
                 f"samples. Confirm it with columns={{'count': '{heading}'}}; or, if a row is one "
-                "fish, give columns={'count': False}."
+                "fish, give columns={'count': False}.",
             )
 
 
@@ -289,8 +297,9 @@ def _close(table: Table, counts: np.ndarray | None = None) -> None:
     table.close("not recognised")
     if doubted:
         table.doubt(
+            "unread_columns",
             f"nothing is read from {', '.join(doubted)}, and all rows are pooled by year. Use "
-            "columns if one holds numbers of fish or the fleet, and select to keep only some rows."
+            "columns if one holds numbers of fish or the fleet, and select to keep only some rows.",
         )
 
 
@@ -305,6 +314,7 @@ def _check_total(table: Table, column: int, counts: np.ndarray) -> None:
     ):
         row = int(np.argmax(wrong))
         table.doubt(
+            "total_disagrees",
             f"{table.title(column)} is {given[row]:g}, but the counts beside it add up to "
             f"{sums[row]:g}. Look for a column that is missing; or, if it is the number of fish "
             "really measured, give it as sample_size.",

@@ -13,11 +13,12 @@ from jaxfish.data.binning import MAX_BINS, OFFSETS, bin_classes, bin_fish
 from jaxfish.data.classes import Classes
 from jaxfish.data.headings import is_total
 from jaxfish.data.layouts import LAYOUTS, Reading, Records
-from jaxfish.data.lengths import Lengths, Raised
+from jaxfish.data.lengths import RAISED, Lengths
 from jaxfish.data.sources import Source, read_table
 from jaxfish.data.table import Table
 from jaxfish.errors import (
     InputError,
+    Message,
     require_count,
     require_known,
     require_list,
@@ -28,7 +29,7 @@ from jaxfish.errors import (
 
 SampleSize = float | Sequence[float] | Mapping[int, float] | pd.Series
 
-_RAISED = 100_000  # more fish than are likely to be measured in a year
+_MOST_MEASURED = 100_000  # more fish than are likely to be measured in a year
 _MAX_TALLIES = 50_000_000
 _NAMES = {"fleet": groups.fleet_named, "sex": groups.sex_named}
 
@@ -96,17 +97,18 @@ def read_lengths(
         *neighbours.in_lengths(lengths["years"], lengths["midpoints"], counts),
         *neighbours.alike_names(lengths["fleets"]),
     ):
-        table.doubt(doubt)
+        table.doubt(doubt.code, doubt)
     if sample_size is not None:
         lengths["tallies"] = _rescaled(lengths, sample_size)
     elif records.counts is not None:
         most = counts.sum(1).max()
-        if (records.counts % 1).any() or most > _RAISED:
+        if (records.counts % 1).any() or most > _MOST_MEASURED:
             account.doubts.append(
-                Raised(
+                Message.caution(
+                    RAISED,
                     f"The counts look raised or are not whole (up to {max(most, 1):,.0f} fish "
                     "a year), but are taken as numbers measured, which sets the weight of the "
-                    "lengths. Give the number of fish really measured as sample_size."
+                    "lengths. Give the number of fish really measured as sample_size.",
                 )
             )
     warn(account.doubts)
@@ -148,8 +150,9 @@ def _evened(table: Table, records: Records, width: float | None) -> Records:
                 edges = uneven.by_sample(labels, records.counts, bins, samples)
         if edges is None and uneven.skips_many(labels, records.counts):
             table.doubt(
+                "skipped_classes",
                 "the length classes skip many bins, which are taken as empty. Look for a mistyped "
-                "label; or, if the classes differ in width, write them as ranges such as 40-45."
+                "label; or, if the classes differ in width, write them as ranges such as 40-45.",
             )
     if edges is None:
         return records
@@ -164,9 +167,10 @@ def _evened(table: Table, records: Records, width: float | None) -> Records:
     table.account.taken.append(f"classes {widths.min():g} to {widths.max():g} wide")
     if (shares.max(1) < 1).any():
         table.doubt(
+            "uneven_classes",
             f"the length classes are uneven, from {widths.min():g} to {widths.max():g} wide. The "
             f"fish of each are spread evenly over bins of {width:g}. To merge the narrow classes "
-            f"instead, give bin_width={widths.max():g}."
+            f"instead, give bin_width={widths.max():g}.",
         )
     record, place = np.nonzero((shares > 0)[codes.ravel()])
     counts = shares[codes.ravel()[record], place] * (
@@ -218,8 +222,9 @@ def _seasons(table: Table, records: Records) -> tuple[np.ndarray, int]:
             if min(numbers) > 0 and (role == "season" or max(numbers) <= least):
                 return np.array(numbers)[codes] - 1, max(least, *numbers)
             table.doubt(
+                "seasons_pooled",
                 f"not every {role} is a number within the year, so the seasons are "
-                "pooled. That matters only to a model with seasonal steps."
+                "pooled. That matters only to a model with seasonal steps.",
             )
     return np.zeros(len(records.years), int), 1
 

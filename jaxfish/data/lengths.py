@@ -11,13 +11,15 @@ from jaxfish.data import uneven
 from jaxfish.data.account import Account
 from jaxfish.data.binning import MAX_BINS
 from jaxfish.data.groups import SEXES, sex_named
-from jaxfish.errors import InputError, warn
+from jaxfish.errors import InputError, Message, warn
 
 _OTHER_UNIT = 6  # no gear takes fish so many times the length that another does
+RAISED = "raised_counts"
 
 
-class Raised(str):
-    """The doubt that counts are not of the fish measured, which a cap on their weight removes."""
+def is_raised(note: str) -> bool:
+    """Return whether this is the doubt that the counts are not of the fish measured."""
+    return isinstance(note, Message) and note.code == RAISED
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -147,8 +149,12 @@ def _regridded(name: str, part: Lengths, origin: float, width: float) -> Lengths
     account = Account(f"'{name}'", taken=[f"the bins of '{name}' as merged to {width:g} wide"])
     if (shares.max(1) < 1).any():
         account.doubts.append(
-            f"The length classes of '{name}' do not line up with the others', so their fish are "
-            f"shared among bins of {width:g} by overlap. Check bins and bin_width for each."
+            Message.caution(
+                "classes_misaligned",
+                f"The length classes of '{name}' do not line up with the others', so their fish "
+                f"are shared among bins of {width:g} by overlap. Check bins and bin_width for "
+                "each.",
+            )
         )
     warn(account.doubts)
     return dataclasses.replace(

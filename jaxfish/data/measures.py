@@ -9,6 +9,7 @@ import pandas as pd
 from jaxfish.data import headings, neighbours
 from jaxfish.data.account import listed
 from jaxfish.data.table import Table
+from jaxfish.errors import Message
 
 ANY = "value"  # the kind of a series whose use is not yet known
 _NEVER = ("error", "bound", "id", "numbering", "cohort", "month", "quarter")
@@ -79,8 +80,9 @@ def one_column(table: Table, numeric: Sequence[int], kind: str) -> int:
     passed_over += [] if recognised else unfit
     if passed_over := [i for i in passed_over if i not in table.used_elsewhere]:
         table.doubt(
+            "series_column_guessed",
             f"{table.title(chosen)} is read, and {listed([*map(table.title, passed_over)])} left "
-            f"out. Confirm that with {_option(kind)}; or give a list there, to read several."
+            f"out. Confirm that with {_option(kind)}; or give a list there, to read several.",
         )
     return chosen
 
@@ -108,8 +110,9 @@ def index_columns(table: Table, numeric: Sequence[int], kind: str) -> list[int]:
         table.account.left_out[table.title(i)] = _WHAT[str(table.role(i))]
     if kind == "index" and not is_plain:
         table.doubt(
+            "indices_guessed",
             f"{listed([*map(table.title, rivals)])} are each read as an index. Confirm that, or "
-            f"choose among them, with {_option(kind)}."
+            f"choose among them, with {_option(kind)}.",
         )
     return rivals
 
@@ -125,8 +128,9 @@ def fleets_or_indices(table: Table, frame: pd.DataFrame, kind: str) -> pd.DataFr
         table.account.left_out[f"'{name}'"] = what
         use = " Give them as index_se." if (kind, roles[name]) == ("index", "error") else ""
         table.doubt(
+            "series_left_out",
             f"'{name}' is left out, as it seems to hold {what}.{use} If it is really one more "
-            f"{'fleet' if kind == 'catch' else 'series'}, rename it."
+            f"{'fleet' if kind == 'catch' else 'series'}, rename it.",
         )
     frame = frame.drop(columns=unfit)
     for name in frame if kind == "catch" and frame.shape[1] > 1 else ():
@@ -134,11 +138,14 @@ def fleets_or_indices(table: Table, frame: pd.DataFrame, kind: str) -> pd.DataFr
     return frame
 
 
-def misnamed(series: pd.Series, kind: str) -> str | None:
+def misnamed(series: pd.Series, kind: str) -> Message | None:
     """The doubt about a series whose own name says that it is something else."""
     role = headings.measure(str(series.name))
     if kind in ("catch", "index") and role in _OTHER_THINGS[kind]:
-        return f"it is named '{series.name}', which suggests {_WHAT[role]}, and not the {kind}."
+        return Message.caution(
+            "series_misnamed",
+            f"it is named '{series.name}', which suggests {_WHAT[role]}, and not the {kind}.",
+        )
     return None
 
 

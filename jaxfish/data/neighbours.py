@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.data import cells
+from jaxfish.errors import Message
 
 _THOUSANDFOLD, _STEADY = (300, 3000), 5  # ratios between one year and the next
 _SPIKE = 100
@@ -14,12 +15,12 @@ _LONG_GAP, _GAP_TO_FEW, _FEW_FISH = 40, 8, 5
 _OTHER_UNIT = 4  # the ratio of one year's lengths to the others'
 
 
-def in_series(series: pd.Series) -> Iterator[str]:
+def in_series(series: pd.Series) -> Iterator[Message]:
     yield from _jumps(series[series > 0])
     yield from stray_years(series.dropna().index.to_numpy())
 
 
-def in_lengths(years: np.ndarray, midpoints: np.ndarray, counts: np.ndarray) -> Iterator[str]:
+def in_lengths(years: np.ndarray, midpoints: np.ndarray, counts: np.ndarray) -> Iterator[Message]:
     fish = counts.sum(1)
     years, counts, fish = years[fish > 0], counts[fish > 0], fish[fish > 0]
     yield from stray_years(years, fish)
@@ -27,13 +28,14 @@ def in_lengths(years: np.ndarray, midpoints: np.ndarray, counts: np.ndarray) -> 
         medians = midpoints[(counts.cumsum(1) < fish[:, None] / 2).sum(1)]
         if medians.max() > _OTHER_UNIT * medians.min():
             low, high = medians.argmin(), medians.argmax()
-            yield (
+            yield Message.caution(
+                "length_unit_changes",
                 f"the median length is {medians[low]:g} in {years[low]}, but {medians[high]:g} in "
-                f"{years[high]}. Check that the unit does not change, as from cm to mm."
+                f"{years[high]}. Check that the unit does not change, as from cm to mm.",
             )
 
 
-def stray_years(years: np.ndarray, fish: np.ndarray | None = None) -> Iterator[str]:
+def stray_years(years: np.ndarray, fish: np.ndarray | None = None) -> Iterator[Message]:
     for end, beside in ((0, 1), (-1, -2)) if len(years) > 1 else ():
         gap = abs(years[end] - years[beside])
         if fish is None:
@@ -42,18 +44,20 @@ def stray_years(years: np.ndarray, fish: np.ndarray | None = None) -> Iterator[s
             few = fish[end] < min(_FEW_FISH, fish.sum() / 20)
             stray = (few and gap >= _GAP_TO_FEW) or (len(years) > 2 and gap >= _LONG_GAP)
         if stray:
-            yield (
+            yield Message.caution(
+                "stray_year",
                 f"the year {years[end]} stands alone, {gap} years from the nearest other. If it "
-                "is mistyped, correct it: the model's years run to it."
+                "is mistyped, correct it: the model's years run to it.",
             )
 
 
-def alike_names(names: Sequence[str]) -> Iterator[str]:
+def alike_names(names: Sequence[str]) -> Iterator[Message]:
     for first, second in itertools.combinations(names[:200], 2):
         if _are_alike(cells.words(first), cells.words(second)):
-            yield (
+            yield Message.caution(
+                "fleet_names_alike",
                 f"the fleets '{first}' and '{second}' have nearly the same name, but are kept "
-                "apart. If they are one, spell them alike."
+                "apart. If they are one, spell them alike.",
             )
 
 
@@ -73,7 +77,7 @@ def parts_of(total: str, frame: pd.DataFrame) -> list[str]:
     return []
 
 
-def _jumps(series: pd.Series) -> Iterator[str]:
+def _jumps(series: pd.Series) -> Iterator[Message]:
     """A young fishery's first catches leap about, so a step counts only between steady years."""
     values, years = series.to_numpy(), series.index
     ratios = np.exp(np.abs(np.diff(np.log(values))))
@@ -83,10 +87,11 @@ def _jumps(series: pd.Series) -> Iterator[str]:
     if len(values) > 2 and values.max() > _SPIKE * np.sort(values)[-2]:
         odd[max(int(values.argmax()) - 1, 0)] = True
     for i in np.flatnonzero(odd)[:1]:
-        yield (
+        yield Message.caution(
+            "series_jumps",
             f"the value jumps from {values[i]:,.6g} in {years[i]} to {values[i + 1]:,.6g} in "
             f"{years[i + 1]}. Look for a change of unit, a mistyped number, or a thousands "
-            "separator that was read as a decimal mark."
+            "separator that was read as a decimal mark.",
         )
 
 

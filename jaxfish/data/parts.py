@@ -12,7 +12,7 @@ from jaxfish.data import cells, dates, headings, measures
 from jaxfish.data.account import Account, accounts_of, attach
 from jaxfish.data.series import series_from, series_in, suspect_values
 from jaxfish.data.sources import read_table
-from jaxfish.errors import InputError, quietly, warn
+from jaxfish.errors import InputError, Message, quietly, warn
 
 _NEARER_NEXT_YEAR = 7  # July
 
@@ -99,9 +99,12 @@ def _one(kind: str, given: Any) -> pd.Series | pd.DataFrame:
 def _late_dates(kind: str, accounts: list[Account]) -> list[str]:
     months = [x.month for x in accounts if kind == "index" and x.month]
     return [
-        f"the index is dated in {calendar.month_name[month]}, but the models take an index as the "
-        "biomass at the start of its year. Label each value with the year whose start it is "
-        "nearest to; or, if it is a mean over the year, with that year alone. For "
-        "SurplusProduction, keep the years and give index_time."
+        Message.caution(
+            "index_late_in_year",
+            f"the index is dated in {calendar.month_name[month]}, but the models take an index as "
+            "the biomass at the start of its year. Label each value with the year whose start it "
+            "is nearest to; or, if it is a mean over the year, with that year alone. For "
+            "SurplusProduction, keep the years and give index_time.",
+        )
         for month in sorted({month for month in months if month >= _NEARER_NEXT_YEAR})
     ]

@@ -100,8 +100,9 @@ def _times(columns: _Columns) -> None:
             if found != [0] and role == "year":
                 name = columns.header[found[0]]
                 columns.table.doubt(
+                    "year_column_guessed",
                     f"'{name}' is taken for the year, from its values alone. Confirm it with "
-                    f"columns={{'year': '{name}'}}."
+                    f"columns={{'year': '{name}'}}.",
                 )
 
 

@@ -69,8 +69,9 @@ def filled_down(table: Table, select: Mapping[str, object]) -> Table:
             table.account.taken.append(f"a merged cell of {table.title(i)} for each of its rows")
         elif _looks_merged(column, gaps := column == ""):
             table.doubt(
+                "blanks_filled_down",
                 f"the blank cells under {table.title(i)} are taken to repeat the cell above, as "
-                "merged cells do. Fill them in to confirm that."
+                "merged cells do. Fill them in to confirm that.",
             )
         else:
             continue
@@ -90,7 +91,10 @@ def selected(table: Table, select: Mapping[str, object]) -> Table:
             choices = suggestion(wanted[0], found[:20])
             raise table.error(f"no row has '{wanted[0]}' under '{heading}'. {choices}")
         if absent := [value for value in wanted if value not in found]:
-            table.doubt(f"no row has '{absent[0]}' under '{heading}'. Check its spelling.")
+            table.doubt(
+                "selection_absent",
+                f"no row has '{absent[0]}' under '{heading}'. Check its spelling.",
+            )
         table = table.leaving_out(~keep, f"not selected by {table.title(column)}")
         table = dataclasses.replace(table, selected=table.selected | {column})
     return table
@@ -159,8 +163,9 @@ def _without_totals_under(table: Table, column: int, keys: list[int]) -> Table:
     if headings.may_be_a_place(word) or (column and table.role(column) not in GROUPS):
         return table
     table.doubt(
+        "total_disagrees",
         f"the rows with '{word}' under {table.title(column)} are left out as totals, yet are not "
-        "the sum of the others. To read them instead, choose them with select."
+        "the sum of the others. To read them instead, choose them with select.",
     )
     return table.leaving_out(marked, "called a total")
 

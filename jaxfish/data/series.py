@@ -95,7 +95,7 @@ def series_in(
         codes, fleets = groups.coded(table.body[:, fleet], groups.fleet_named)
         table.use("the fleet", fleet)
         for doubt in neighbours.alike_names(fleets):
-            table.doubt(doubt)
+            table.doubt(doubt.code, doubt)
     index = pd.MultiIndex.from_arrays([years.astype(int), codes], names=["year", None])
     if (repeated := index.duplicated()).any():
         raise table.error(
@@ -119,7 +119,11 @@ def _indices(table: Table, kind: str) -> list[str]:
 def suspect_values(found: pd.Series | pd.DataFrame) -> list[str]:
     if isinstance(found, pd.Series):
         return list(neighbours.in_series(found))
-    return [f"in '{name}', {x}" for name, each in found.items() for x in neighbours.in_series(each)]
+    return [
+        doubt.reworded(f"in '{name}', {doubt}")
+        for name, series in found.items()
+        for doubt in neighbours.in_series(series)
+    ]
 
 
 def _years_in_first_column(table: Table, chosen: int) -> np.ndarray:
@@ -127,8 +131,9 @@ def _years_in_first_column(table: Table, chosen: int) -> np.ndarray:
         raise table.error("the years seem to be in the second column. Head that column 'year'.")
     if table.role(0) in ("id", "numbering", "cohort", "month", "quarter"):
         table.doubt(
+            "year_column_guessed",
             f"no column is headed as years, so {table.title(0)} is taken for them. If that is "
-            "wrong, name the right one with columns={'year': ...}."
+            "wrong, name the right one with columns={'year': ...}.",
         )
     table.use("the year", 0)
     return table.labels("year", table.body[:, 0])

@@ -15,7 +15,7 @@ from jaxfish.data.lengths import Lengths, combined
 from jaxfish.data.parts import checked_part
 from jaxfish.data.sources import Source
 from jaxfish.data.table import MAX_YEARS
-from jaxfish.errors import InputError, require_list
+from jaxfish.errors import InputError, Message, require_list
 
 LengthSource = Lengths | Source
 OneSeries = pd.Series | Mapping[int, float] | Source
@@ -138,7 +138,15 @@ class StockData:
     def _unused(self, model: str, *used: str) -> list[str]:
         given = [name for name in ("lengths", *SERIES) if getattr(self, name) is not None]
         unused = " and ".join(name for name in given if name not in used)
-        return [f"{model} has no use for the {unused}, which it leaves out."] if unused else []
+        return (
+            [
+                Message.caution(
+                    "data_unused", f"{model} has no use for the {unused}, which it leaves out."
+                )
+            ]
+            if unused
+            else []
+        )
 
     def _until(self, year: int, later_catch: float | None) -> "StockData":
         """The same years, with nothing observed after `year`. None keeps the catch."""

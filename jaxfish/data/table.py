@@ -11,7 +11,7 @@ import pandas as pd
 from jaxfish.data import cells, dates
 from jaxfish.data.account import Account
 from jaxfish.data.groups import text_of
-from jaxfish.errors import InputError, suggestion
+from jaxfish.errors import InputError, Message, suggestion
 
 MAX_YEARS = 200
 
@@ -34,9 +34,9 @@ class Table:
         """`row` counts within the body."""
         return InputError(self._placed(message, row))
 
-    def doubt(self, message: str, row: int | None = None) -> None:
+    def doubt(self, code: str, message: str, row: int | None = None) -> None:
         if (text := self._placed(message, row)) not in self.account.doubts:
-            self.account.doubts.append(text)
+            self.account.doubts.append(Message.caution(code, text))
 
     def use(self, what: str, *columns: int) -> None:
         self.account.columns |= dict.fromkeys(map(self.title, columns), what)
@@ -181,8 +181,9 @@ class Table:
             raise self.error(message, first if in_body else None)
         if what == "year" and (whole := dates.with_centuries(numbers)) is not None:
             self.doubt(
+                "two_digit_years",
                 f"the years seem to have two digits, and are taken as {whole.min():g} to "
-                f"{whole.max():g}. Write them in full to confirm that."
+                f"{whole.max():g}. Write them in full to confirm that.",
             )
             return whole
         return numbers

@@ -158,6 +158,7 @@ def test_doubtful_files_warn(content, message, read):
     with pytest.warns(UserWarning, match=message) as caught:
         lengths = read(content)
     assert lengths.notes == (str(caught[0].message),)
+    assert lengths.notes[0].level == "caution"
     assert caught[0].filename == __file__
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.groups import SEXES
-from jaxfish.data.lengths import Lengths, Raised
+from jaxfish.data.lengths import Lengths, is_raised
 from jaxfish.data.stock import StockData
 from jaxfish.errors import Grave, InputError, require_known
 from jaxfish.models.common import lengths as shared
@@ -114,7 +114,7 @@ def reading_notes(options: Options, lengths: Lengths) -> list[str]:
     """Samples well above the cap all count alike, so it does not matter if they are raised."""
     sizes, cap = lengths.counts.sum(1), options.max_sample_size or np.inf
     capped = sizes.any() and np.median(sizes[sizes > 0]) > 2 * cap
-    return [note for note in lengths.notes if not (capped and isinstance(note, Raised))]
+    return [note for note in lengths.notes if not (capped and is_raised(note))]
 
 
 def deviating_years(options: Options, seen: Observations) -> np.ndarray | None:
