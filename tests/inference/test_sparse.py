@@ -1,5 +1,7 @@
 """Sparse Hessians: sound patterns, and the same answers as the dense path."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +10,11 @@ from jax import lax
 from jax.scipy.stats import multivariate_normal, norm, poisson
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.spatial import Delaunay
 
 import jaxfish as jf
 from benchmarks import own_models
-from jaxfish.inference.hessian import dissection, planning
+from jaxfish.inference.hessian import bisection, dissection, planning
 from jaxfish.inference.hessian.banded import BorderedBand
 from jaxfish.inference.hessian.frontal import Multifrontal
 from jaxfish.inference.hessian.sparsity import Findings, jacobian_pattern
@@ -104,7 +107,7 @@ def random_matrix(seed):
     return matrix[np.ix_(order, order)]
 
 
-@pytest.mark.parametrize(("seed", "tree"), [(seed, seed >= 12) for seed in range(16)])
+@pytest.mark.parametrize(("seed", "tree"), [(seed, seed >= 12) for seed in [*range(16), 18]])
 def test_sparse_algebra_equals_dense_on_random_patterns(seed, tree, monkeypatch):
     matrix = random_matrix(seed)
     pattern, identity = sparse.csr_array(matrix != 0), np.eye(len(matrix))
@@ -113,6 +116,8 @@ def test_sparse_algebra_equals_dense_on_random_patterns(seed, tree, monkeypatch)
     if tree:
         monkeypatch.setattr(dissection, "_CALL", 3000)  # so that even these are cut several times
         monkeypatch.setattr(dissection, "_MOVE", 0)
+        if seed >= 16:
+            monkeypatch.setattr(bisection, "pymetis", None)
         levels = dissection.dissect(pattern, band.border)
         structure = dissection.multifrontal(pattern, levels, band.border)
         assert len(levels.levels) > 1
@@ -130,6 +135,36 @@ def test_sparse_algebra_equals_dense_on_random_patterns(seed, tree, monkeypatch)
     expected = np.linalg.slogdet(matrix)[1], inverse, inverse, np.trace(inverse @ other)
     for actual, wanted in zip(results(structure), expected, strict=True):
         assert_allclose(actual, wanted, atol=1e-10)
+
+
+def test_without_metis_any_graph_is_cut_in_two(monkeypatch):
+    monkeypatch.setattr(bisection, "pymetis", None)
+    rng = np.random.default_rng(0)
+    for size, density in itertools.product([0, 1, 2, 3, 4, 7, 40], [0, 0.03, 0.3, 1]):
+        linked = rng.random((size, size)) < density
+        linked |= linked.T | np.eye(size, dtype=bool)
+        left, right = bisection.halves(sparse.csr_array(linked))
+        assert not linked[np.ix_(left, right)].any()
+        assert max(len(left), len(right)) <= (size + 1) // 2
+
+
+def test_without_metis_a_shuffled_lattice_is_cut_straight_across(monkeypatch):
+    monkeypatch.setattr(bisection, "pymetis", None)
+    cells = np.random.default_rng(0).permutation(list(np.ndindex(15, 41)))
+    linked = abs(cells[:, None] - cells).max(2) <= 1
+    assert len(cells) - sum(map(len, bisection.halves(sparse.csr_array(linked)))) == 15
+
+
+def test_without_metis_a_mesh_takes_little_more_work(monkeypatch):
+    pytest.importorskip("pymetis")
+    starts, ends = Delaunay(np.random.default_rng(0).random((2000, 2))).vertex_neighbor_vertices
+    links = sparse.csr_array((np.ones(len(ends)), ends, starts)) + sparse.eye_array(2000)
+    pattern, hubs = links @ links != 0, np.zeros(0, int)
+    by_metis = dissection.dissect(pattern, hubs)
+    monkeypatch.setattr(bisection, "pymetis", None)
+    by_scipy = dissection.dissect(pattern, hubs)
+    assert by_scipy.work < 1.3 * by_metis.work
+    assert by_scipy.stored < 1.3 * by_metis.stored
 
 
 def network(p, data):

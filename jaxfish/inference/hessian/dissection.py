@@ -6,11 +6,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import pymetis
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from jaxfish.aliases import from_numpy
+from jaxfish.inference.hessian import bisection
 from jaxfish.inference.hessian.colouring import colouring
 from jaxfish.inference.hessian.frontal import Links, Multifrontal, Stage
 from jaxfish.inference.hessian.patterns import Pattern, entry_pairs
@@ -88,7 +86,7 @@ def dissect(pattern: Pattern, hubs: np.ndarray) -> Tree:
         separators, parts = [], []
         for leaf in best.levels[-1]:
             inside = np.setdiff1d(leaf.pivots, hubs)
-            halves = [inside[half] for half in _halves(pattern[inside][:, inside])]
+            halves = [inside[half] for half in bisection.halves(pattern[inside][:, inside])]
             separator = np.setdiff1d(leaf.pivots, np.concatenate(halves))
             separators.append(Front(separator, leaf.boundary))
             parts += [Front(half, np.setdiff1d(pattern[half].indices, half)) for half in halves]
@@ -96,31 +94,6 @@ def dissect(pattern: Pattern, hubs: np.ndarray) -> Tree:
         if deeper.work >= best.work:
             return best
         best = deeper
-
-
-def _halves(graph: Pattern) -> list[np.ndarray]:
-    """Two sets of about one size, with no link between them and few effects left over."""
-    size = graph.shape[0]
-    links = Pattern(sparse.triu(graph, 1) + sparse.tril(graph, -1))
-    side = np.arange(size) >= size // 2
-    if links.nnz:
-        adjacency = pymetis.CSRAdjacency(links.indptr.astype(int), links.indices.astype(int))
-        side = np.array(pymetis.part_graph(2, adjacency, options=pymetis.Options(ncuts=4))[1], bool)
-    left, right = np.flatnonzero(~side), np.flatnonzero(side)
-    cut = links[left][:, right]
-    if not cut.nnz:
-        return [left, right]
-
-    # König's theorem gives the fewest effects that cover the cut, from a largest matching.
-    cut.indices, cut.indptr = np.int32(cut.indices), np.int32(cut.indptr)  # as older SciPy needs
-    partner = csgraph.maximum_bipartite_matching(cut, "column")
-    unmatched = reached = partner < 0
-    while True:
-        covering = cut.T @ reached
-        grown = unmatched | covering[partner]
-        if (grown == reached).all():
-            return [left[reached], right[~covering]]
-        reached = grown
 
 
 def multifrontal(pattern: Pattern, tree: Tree, hubs: np.ndarray) -> Multifrontal:
