@@ -2,12 +2,13 @@
 
 import contextlib
 import logging
+import pickle
 import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxfish.errors import InputError
+from jaxfish.errors import InputError, Message
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -28,6 +29,8 @@ def on_cluster(client: Any, work: Callable[[Any, Any], Any], plan: object) -> It
         from distributed import Client, KilledWorker
     except ImportError:
         raise InputError("A cluster needs Dask. Run: pip install 'jaxfish[dask]'") from None
+    from jaxfish.simulation.shipping import loader_of  # it needs a package that comes with Dask
+
     with contextlib.ExitStack() as stack:
         if isinstance(client, str):
             try:
@@ -41,10 +44,16 @@ def on_cluster(client: Any, work: Callable[[Any, Any], Any], plan: object) -> It
             raise InputError(f"client is {client!r}. Give a dask Client, or a scheduler's address.")
         try:
             # A task's result, unlike scattered data, is made anew if the worker that held it dies.
-            shared = client.submit(lambda: plan, pure=False)
+            shared = client.submit(loader_of(plan), pure=False)
             pool = client.get_executor(pure=False)
             stack.callback(_shut_down, pool)
             yield Workers(lambda chunk: pool.submit(work, shared, chunk), _counting(client))
+        except (pickle.PickleError, ImportError) as error:
+            raise InputError(
+                f"The study cannot be sent to Dask's workers ({error}). Put any code of your own "
+                "in a module that every worker can import, with the same packages as here, or run "
+                "without a cluster."
+            ) from error
         except KilledWorker as error:
             raise InputError(
                 "Several workers died on one chunk, perhaps for want of memory. Give them more, "
@@ -79,7 +88,10 @@ def _counting(client: "Client") -> Callable[[], int]:
         if threads := sum(client.nthreads().values()):
             last_seen = time.monotonic()
         elif not told:
-            logging.getLogger("jaxfish").warning("The Dask cluster has no workers yet. Waiting.")
+            waiting = Message.note(
+                "no_workers_yet", "The Dask cluster has no workers yet. Waiting."
+            )
+            logging.getLogger("jaxfish").warning(waiting)
             told = True
         elif time.monotonic() - last_seen > _PATIENCE and not getattr(client.cluster, "plan", ()):
             raise InputError(

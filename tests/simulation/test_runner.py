@@ -1,3 +1,4 @@
+import dataclasses
 import gc
 import json
 import os
@@ -17,7 +18,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxfish as jf
+from jaxfish.cli.own_model import own_model
 from jaxfish.simulation import runner
+from jaxfish.simulation.shipping import loader_of
 from jaxfish.storage.folder import Folder
 from tests import cases
 from tests.simulation import toy
@@ -185,6 +188,48 @@ def test_a_cluster_with_no_workers_or_no_scheduler_is_named(tmp_path, monkeypatc
         client.close()
         with pytest.raises(jf.InputError, match="scheduler was lost"):
             toy.study().run(tmp_path, client=client)
+
+
+OWN_MODEL = """
+import jaxfish as jf
+from own_helper import doubled
+
+class Own(jf.StockModel):
+    rate: float = 0.3
+
+    def unfished(self, p):
+        return doubled(self.rate * p["K"])
+"""
+
+
+def test_a_users_model_reaches_a_worker_that_lacks_its_files(tmp_path):
+    (tmp_path / "own.py").write_text(OWN_MODEL)
+    (tmp_path / "own_helper.py").write_text("def doubled(x): return 2 * x")
+    load = loader_of(own_model(tmp_path / "study.toml", "own:Own")(rate=0.5))
+    del sys.modules["_model_own"], sys.modules["own_helper"]
+    model = load()
+    assert model.unfished({"K": 10}) == 10
+    assert dataclasses.replace(model, rate=2).unfished({"K": 10}) == 40
+
+
+class Unloadable:
+    def __reduce__(self):
+        return __import__, ("a_package_that_workers_lack",)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_study_that_cannot_reach_the_workers_is_refused():
+    from distributed import Client, LocalCluster
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
+    with (
+        LocalCluster(n_workers=1, processes=False, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        for held, cause in [(threading.Lock(), "lock"), (Unloadable(), "workers_lack")]:
+            study = toy.study(operating_models={"a": lambda key, _=held: toy.stock(key)})
+            with pytest.raises(jf.InputError, match=f"cannot be sent to Dask's workers.*{cause}"):
+                study.run(client=client)
 
 
 def test_a_study_cannot_join_another_that_has_no_results_yet(tmp_path):
