@@ -8,6 +8,8 @@ import sys
 
 import jax
 
+from jaxfish.interrupts import exit_on_ctrl_c
+
 _NO_TRACEBACKS = {  # they are a seventh of a stored kernel, and serve only a profiler
     "jax_include_full_tracebacks_in_locations": False,
     "jax_traceback_in_locations_limit": 0,
@@ -15,6 +17,7 @@ _NO_TRACEBACKS = {  # they are a seventh of a stored kernel, and serve only a pr
 
 
 def run() -> int:
+    exit_on_ctrl_c()
     # Imports make many objects and no garbage: searching them would add a tenth to a fit.
     gc.disable()
     from jaxfish.cli.main import main

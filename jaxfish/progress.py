@@ -6,6 +6,8 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
+from jaxfish.interrupts import if_stopped
+
 _SECONDS_BETWEEN_LINES = 15
 
 
@@ -20,9 +22,8 @@ def progress(what: str, total: int, done: int, shown: bool) -> Iterator[Callable
 
     console = Console(stderr=True)
     if console.is_terminal or console.is_jupyter:
-        with Progress(
-            *Progress.get_default_columns(), MofNCompleteColumn(), console=console
-        ) as bar:
+        bar = Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=console)
+        with if_stopped(bar.stop), bar:  # the bar hides the cursor until it stops
             task = bar.add_task(what, total=total, completed=done)
             yield lambda count: bar.advance(task, count)
         return
