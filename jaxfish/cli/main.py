@@ -1,9 +1,9 @@
 """The `jaxfish` command. What only one command needs is imported there, to keep a fit quick."""
 
 import dataclasses
-import io
 import itertools
 import logging
+import os
 import sys
 import warnings
 from collections import defaultdict
@@ -18,8 +18,10 @@ import pandas as pd
 from jaxfish.cli.examples import copy_examples
 from jaxfish.cli.outputs import require_own, write_results
 from jaxfish.cli.stock_file import StockFile, read_assessment
+from jaxfish.cli.terminal import spell_missing_characters
 from jaxfish.errors import InputError, require_known
 from jaxfish.inference.runtime.kernels import quick_compilation
+from jaxfish.interrupts import INTERRUPTED, farewell
 from jaxfish.models.registry import MODELS
 from jaxfish.report.outputs import ResultOutputs
 from jaxfish.storage.writing import require_writable, write_text
@@ -29,7 +31,8 @@ if TYPE_CHECKING:
     from jaxfish.simulation.mse.evaluation import MSE
     from jaxfish.simulation.study import Study
 
-DONE, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+DONE, NOT_CONVERGED, BAD_INPUT = 0, 1, 2
+_RESUMABLE = "Stopped. Run the same command to resume."
 _TEMPLATES = {"assess": "assess", **dict.fromkeys(MODELS, "fit"), "study": "simulate", "mse": "mse"}
 
 app = cyclopts.App(
@@ -43,6 +46,14 @@ app = cyclopts.App(
 Flag = Annotated[bool, cyclopts.Parameter(negative="")]
 
 
+def _expanded(_: type, tokens: Sequence[cyclopts.Token]) -> Path:
+    """Expand a leading ~, which the shells of Windows leave as it is."""
+    return Path(os.path.expanduser(tokens[0].value))
+
+
+Place = Annotated[Path, cyclopts.Parameter(converter=_expanded)]
+
+
 @cyclopts.Parameter(name="*")
 @dataclasses.dataclass(kw_only=True)
 class Assessing:
@@ -54,7 +65,7 @@ class Assessing:
         no_report: Leave out report.html.
     """
 
-    out: Path = Path("results")
+    out: Place = Path("results")
     variant: str | None = None
     no_report: Flag = False
 
@@ -71,14 +82,14 @@ class Running:
         chunk_size: The replicates that a worker takes at a time.
     """
 
-    out: Path | None = None
+    out: Place | None = None
     scheduler: str | None = None
     workers: int | None = None
     chunk_size: int | None = None
 
 
 @app.command
-def assess(stock: Path, /, *, options: Assessing | None = None) -> int:
+def assess(stock: Place, /, *, options: Assessing | None = None) -> int:
     """Say how a stock is doing, from its lengths and any catch or index. Start here.
 
     Args:
@@ -89,7 +100,7 @@ def assess(stock: Path, /, *, options: Assessing | None = None) -> int:
 
 
 @app.command
-def check(stock: Path, /, *, out: Path = Path("results"), variant: str | None = None) -> int:
+def check(stock: Place, /, *, out: Place = Path("results"), variant: str | None = None) -> int:
     """Show how a stock's files are read, and draw them. Nothing is fitted.
 
     Args:
@@ -104,7 +115,7 @@ def check(stock: Path, /, *, out: Path = Path("results"), variant: str | None = 
 
 
 @app.command
-def fit(stock: Path, /, *, options: Assessing | None = None) -> int:
+def fit(stock: Place, /, *, options: Assessing | None = None) -> int:
     """Fit a model of your choice by maximum likelihood.
 
     Args:
@@ -116,7 +127,7 @@ def fit(stock: Path, /, *, options: Assessing | None = None) -> int:
 
 @app.command
 def sample(
-    stock: Path,
+    stock: Place,
     /,
     *,
     options: Assessing | None = None,
@@ -138,7 +149,7 @@ def sample(
 
 
 @app.command
-def simulate(study: Path, /, *, options: Running | None = None) -> int:
+def simulate(study: Place, /, *, options: Running | None = None) -> int:
     """Run a simulation study, or resume one that was stopped.
 
     Args:
@@ -154,7 +165,7 @@ def simulate(study: Path, /, *, options: Running | None = None) -> int:
 
 
 @app.command
-def mse(evaluation: Path, /, *, options: Running | None = None) -> int:
+def mse(evaluation: Place, /, *, options: Running | None = None) -> int:
     """Try management procedures on a stock, or resume doing so.
 
     Args:
@@ -167,7 +178,7 @@ def mse(evaluation: Path, /, *, options: Running | None = None) -> int:
 
 
 @app.command
-def init(model: str, /, *, out: Path | None = None) -> int:
+def init(model: str, /, *, out: Place | None = None) -> int:
     """Write a commented TOML file to start from.
 
     Args:
@@ -186,7 +197,7 @@ def init(model: str, /, *, out: Path | None = None) -> int:
 
 
 @app.command
-def examples(*, out: Path = Path("examples")) -> int:
+def examples(*, out: Place = Path("examples")) -> int:
     """Copy the data and scripts that the manual uses. No file is replaced.
 
     Args:
@@ -197,8 +208,7 @@ def examples(*, out: Path = Path("examples")) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # a console's code page may lack a title's letters
+    spell_missing_characters()
     logger, progress = logging.getLogger("jaxfish"), logging.StreamHandler()
     logger.setLevel(logging.INFO)
     progress.addFilter(_first_of_its_kind())
@@ -240,12 +250,16 @@ def _run(
     out = options.out or Path("results", path.stem)
     require_writable(out)
     try:
-        plan = read(path)
-        results = plan.run(
-            out, chunk_size=options.chunk_size, workers=options.workers, client=options.scheduler
-        )
-    except KeyboardInterrupt:
-        print("Stopped. Run the same command to resume.", file=sys.stderr)
+        with farewell(_RESUMABLE):
+            plan = read(path)
+            results = plan.run(
+                out,
+                chunk_size=options.chunk_size,
+                workers=options.workers,
+                client=options.scheduler,
+            )
+    except KeyboardInterrupt:  # when `main` is called by another program
+        print(_RESUMABLE, file=sys.stderr)
         return INTERRUPTED
     print(f"{plan.title}\n\n{brief(results.summary()).to_string(index=False, max_rows=100)}")
     print(*(f"Warning: {warning}" for warning in results.warnings), sep="\n")

@@ -1,6 +1,7 @@
 """What `assess`, `fit` and `sample` leave in their folder."""
 
 import hashlib
+from collections.abc import Iterable
 from pathlib import Path
 
 from jaxfish.cli.stock_file import StockFile
@@ -30,14 +31,13 @@ def write_results(result: ResultOutputs, stock: StockFile, folder: Path, report:
             sections = [section_of(each) for each in asked]
     tables = {name: table for section in sections for name, table in section.files.items()}
     files = page | result_files(result, tables)
-    inputs = {path.resolve() for path in stock.inputs}
-    for name in files.keys() | _own_files(folder):
-        if (folder / name).resolve() in inputs:
+    own = _own_files(folder)
+    for name in files.keys() | own:
+        if _is_among(folder / name, stock.inputs):
             raise InputError(
                 f"Results would replace the input '{folder / name}'. Give another --out."
             )
-    own = _own_files(folder)
-    _require_free(folder, files.keys() - own)
+    _require_free(folder, files, own)
     replace_all(folder, files, own)
     return [f"Warning: {note}" for note in stock.notes + notes] + (_printed(asked) if asked else [])
 
@@ -61,7 +61,7 @@ def require_own(folder: Path, report: bool) -> None:
         raise InputError(
             f"'{folder}' holds a study, whose results would be hidden. Give another --out."
         )
-    _require_free(folder, {_RESULTS, SAVED, *([_PAGE] if report else [])} - _own_files(folder))
+    _require_free(folder, {_RESULTS, SAVED, *([_PAGE] if report else [])}, _own_files(folder))
 
 
 def _own_files(folder: Path) -> set[str]:
@@ -73,13 +73,22 @@ def _own_files(folder: Path) -> set[str]:
     return {*tables, _RESULTS, SAVED, *([_PAGE] if is_report else [])}
 
 
-def _require_free(folder: Path, names: set[str]) -> None:
-    for name in sorted(names):
-        if (folder / name).is_file():
+def _require_free(folder: Path, names: Iterable[str], own: set[str]) -> None:
+    earlier = [folder / name for name in own]
+    for name in sorted(set(names) - own):
+        if (folder / name).is_file() and not _is_among(folder / name, earlier):
             raise InputError(
                 f"'{folder / name}' was not written by an earlier run, and would be replaced. Move "
                 "it, or give another --out."
             )
+
+
+def _is_among(path: Path, others: Iterable[Path]) -> bool:
+    """Paths that differ in case may be one file, as on Windows and macOS."""
+    # The paths are compared first because some network drives give every file the same number.
+    folded = str(path.resolve()).casefold()
+    alike = [other for other in others if str(other.resolve()).casefold() == folded]
+    return path.exists() and any(other.exists() and path.samefile(other) for other in alike)
 
 
 def _sources(stock: StockFile) -> dict[str, str]:

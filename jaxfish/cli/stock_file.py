@@ -16,7 +16,7 @@ from jaxfish.cli import data_section
 from jaxfish.cli.document import arguments, build, read_document, section
 from jaxfish.cli.model_section import Maker, model_named, option_names, takes_life, with_options
 from jaxfish.data.stock import StockData
-from jaxfish.errors import InputError, require_known
+from jaxfish.errors import InputError, Message, require_known
 from jaxfish.fitting import Fit, fit
 from jaxfish.inference.mcmc.chains import Settings
 from jaxfish.sampling import Posterior, sample
@@ -64,7 +64,11 @@ class StockFile(NamedTuple):
         possible = makers if isinstance(result, Fit) else ["forecast"]
         done = [name for name in self.asked if name in possible and result.converged]
         reason = "it is only for jaxfish fit" if result.converged else "the fit did not converge"
-        notes = [f"{name} is left out, as {reason}." for name in self.asked if name not in done]
+        notes: list[str] = [
+            Message.caution("analysis_left_out", f"{name} is left out, as {reason}.")
+            for name in self.asked
+            if name not in done
+        ]
         found = [makers[name](self.asked[name]) for name in done]
         for name, advise in self.advisers.items():
             try:
@@ -72,7 +76,7 @@ class StockFile(NamedTuple):
                     raise InputError("The fit did not converge.")
                 found.append(advise(result))
             except InputError as error:  # the fit itself is worth keeping
-                notes.append(f"{name} is left out. {error}")
+                notes.append(Message.caution("advice_left_out", f"{name} is left out. {error}"))
         return found + self.advice, notes
 
 
@@ -157,7 +161,7 @@ def _for_assess(path: Path, document: Parsed) -> tuple[Parsed, list[str]]:
         f"assess chooses its own models, so it leaves out the file's {', '.join(unused)}. To use "
         "the file's own model, run jaxfish fit."
     )
-    return kept, [note] if unused else []
+    return kept, [Message.caution("settings_left_out", note)] if unused else []
 
 
 def _merged(base: Parsed, changes: Parsed, deep: bool = True) -> Parsed:

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.aliases import Parsed, Record
-from jaxfish.errors import InputError
+from jaxfish.errors import InputError, Message
 from jaxfish.storage.settings import first_difference
 from jaxfish.storage.writing import remove, replacing, require_writable, write_table, write_text
 from jaxfish.version import __version__
@@ -110,13 +110,12 @@ class Folder:
                 yield self.manifest["cells"][cell], {n: x[rows] for n, x in columns.items()}
 
     def unfinished(self, done: int) -> list[str]:
-        """A warning, if fewer replicates than the study's are `done`."""
+        """Return a warning if fewer replicates than the study's are `done`."""
         total = self.manifest["replicates"] * len(self.manifest["cells"])
-        return (
-            [f"Only {done} of {total} replicates have run. Run again to finish."]
-            if done < total
-            else []
-        )
+        if done >= total:
+            return []
+        text = f"Only {done} of {total} replicates have run. Run again to finish."
+        return [Message.caution("unfinished_study", text)]
 
     def discard_outputs(self) -> None:
         """So that none outlives the chunks that it summed up."""

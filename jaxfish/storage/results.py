@@ -12,6 +12,7 @@ from jaxfish.aliases import Record
 from jaxfish.inference.mcmc.draws import Draws
 from jaxfish.inference.results.reported import Reported, stacked
 from jaxfish.storage.codec import packed
+from jaxfish.storage.file_names import portable_stems
 from jaxfish.storage.writing import as_csv
 from jaxfish.version import __version__
 
@@ -25,12 +26,15 @@ def result_files(fit: Reported, more: dict[str, pd.DataFrame]) -> dict[str, byte
     hidden = fit._problem.parameters
     series = [name for name, q in quantities.items() if q.axes and name not in hidden]
     scalars = [name for name, q in quantities.items() if not q.axes and name not in hidden]
-    tables = {name: fit.table(name) for name in series}
+    tables: dict[str, pd.DataFrame] = {}
     for name, names in (("scalars", scalars), ("parameters", list(hidden))):
         tables |= {name: _stacked(fit, names)} if names else {}
     if isinstance(fit, Draws):
         tables |= {"diagnostics": fit._checked.reset_index(), "draws": _draws(fit, scalars)}
-    files = {f"{name}.csv": as_csv(table).encode() for name, table in (tables | more).items()}
+    tables |= more
+    tables = {f"{x}_series" if x in tables else x: fit.table(x) for x in series} | tables
+    stems = portable_stems(tables)
+    files = {f"{stems[name]}.csv": as_csv(table).encode() for name, table in tables.items()}
     results = json.dumps(_results(fit) | {"tables": list(files)}, allow_nan=False) + "\n"
     return files | {SAVED: packed(fit._stored()), "results.json": results.encode()}
 

@@ -1,11 +1,15 @@
-"""Writing files so that a failure leaves what was there before."""
+"""Writing files so that a failure leaves what was there before.
+
+Each file is drafted under another name in the folder where it will stay, and then renamed. So it
+gets that folder's usual permissions. `tempfile` is avoided: what it makes is private to its owner
+even after a move, and on Windows it retries a folder that refuses it two billion times.
+"""
 
 import contextlib
 import os
 import re
-import shutil
-import tempfile
-import uuid
+import secrets
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO
@@ -13,47 +17,59 @@ from typing import BinaryIO
 import pandas as pd
 
 from jaxfish.errors import InputError
+from jaxfish.interrupts import if_stopped, uninterrupted
 
+_PAUSES = (0.01, 0.05, 0.2, 0.5)  # seconds between tries to move a file that is open
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"  # how a cell starts that a spreadsheet would run
 
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once it is whole."""
+    """Yield a file that takes the place of `path` once it is whole."""
     path = Path(path).expanduser()
-    draft = path.parent / f".{path.name}.{uuid.uuid4().hex}"
     with _explained(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with draft.open("wb") as file:
+        with _draft(path.parent) as draft:
+            with draft.open("r+b") as file:
                 yield file
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+            with uninterrupted:
+                _move(draft, path)
 
 
 def replace_all(folder: Path, files: Mapping[str, bytes], stale: Iterable[str]) -> None:
     """Write every file and remove the stale ones; or, on any failure, put all back as it was."""
     with _explained(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        work = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
-    moves = [(folder / n, work / f"old-{n}") for n in {*files, *stale} if (folder / n).is_file()]
-    moves += [(work / name, folder / name) for name in files]
-    done: list[tuple[Path, Path]] = []
-    try:
+    with contextlib.ExitStack() as stack:
+        drafts = {}
         for name, content in files.items():
             with _explained(folder / name):
-                (work / name).write_bytes(content)
-        for source, target in moves:
-            with _explained(source if source.parent == folder else target):
-                source.replace(target)
-            done.append((source, target))
-    except BaseException:
-        for source, target in reversed(done):
-            target.replace(source)
-        shutil.rmtree(work, ignore_errors=True)
-        raise
-    shutil.rmtree(work, ignore_errors=True)
+                draft = stack.enter_context(_draft(folder))
+                with draft.open("r+b") as file:
+                    file.write(content)
+            drafts[folder / name] = draft
+        with uninterrupted, _explained(folder):
+            _swap([folder / name for name in (*files, *stale)], drafts)
+
+
+def _swap(old: Iterable[Path], drafts: Mapping[Path, Path]) -> None:
+    """Put each draft in its place and remove the `old` files, or else undo every step."""
+    set_aside = []
+    with contextlib.ExitStack() as undo:
+        for path in old:
+            with _explained(path):
+                if path.is_file():  # asked only now, since two names may be one file
+                    aside = _unused_name(path.parent)
+                    _move(path, aside)
+                    undo.callback(_move, aside, path)
+                    set_aside.append(aside)
+        for path, draft in drafts.items():
+            with _explained(path):
+                _move(draft, path)
+            undo.callback(_move, path, draft)
+        undo.pop_all()
+    for aside in set_aside:
+        _discard(aside)
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
@@ -80,12 +96,62 @@ def remove(path: Path) -> None:
 
 
 def require_writable(folder: Path) -> None:
-    """Checked before the work, so that no one waits for results that cannot be kept."""
-    nearest = next(path for path in (folder, *folder.parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+    """Refuse a folder before the work, so that no one waits for results that cannot be kept."""
+    nearest = next(filter(os.path.exists, (folder, *folder.parents)), None)
+    if nearest is None:
+        raise InputError(
+            f"The drive of '{folder}' cannot be reached. Connect it, or give another folder as "
+            "--out."
+        )
+    # Only trying will tell: on Windows, `os.access` ignores a folder's permissions.
+    try:
+        if nearest == folder:
+            with _draft(folder):
+                pass
+        else:  # some places, such as the top of a drive, take new folders but no files
+            with uninterrupted:
+                trial = _unused_name(nearest)
+                trial.mkdir()
+                with contextlib.suppress(OSError):
+                    trial.rmdir()
+    except OSError:
         raise InputError(
             f"'{nearest}' is not a folder that can be written to. Give another as --out."
-        )
+        ) from None
+
+
+@contextlib.contextmanager
+def _draft(folder: Path) -> Iterator[Path]:
+    """Yield a new, empty file in `folder`, and remove it afterwards unless it has been moved."""
+    draft = _unused_name(folder)
+    with if_stopped(draft.unlink):
+        with uninterrupted:
+            draft.touch(exist_ok=False)
+        try:
+            yield draft
+        finally:
+            _discard(draft)
+
+
+def _unused_name(folder: Path) -> Path:
+    """Return a short name, since Windows may limit a whole path to 260 characters."""
+    return folder / f".{secrets.token_hex(6)}.tmp"
+
+
+def _move(source: Path, target: Path) -> None:
+    """Windows cannot move or replace an open file, and a virus scanner opens each for a moment."""
+    for pause in _PAUSES:
+        try:
+            source.replace(target)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    source.replace(target)
+
+
+def _discard(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
 
 
 @contextlib.contextmanager
@@ -93,7 +159,8 @@ def _explained(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        is_absent = isinstance(error, FileNotFoundError)
+        remedy = "Connect its drive" if is_absent else "Close it in other programs"
         raise InputError(
-            f"Cannot write '{path}' ({error.strerror}). Close it in other programs, or choose "
-            "another place."
+            f"Cannot write '{path}' ({error.strerror}). {remedy}, or choose another place."
         ) from None
