@@ -1,5 +1,6 @@
 """Length-based indicators (Froese 2004; ICES 2015, WKLIFE V)."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -7,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.advice import formulas
+from jaxfish.advice.catch_lengths import FEW_FISH, catch_lengths, reading_doubts
 from jaxfish.advice.result import with_warnings
 from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.biology.ogives import logistic
-from jaxfish.data.lengths import Lengths, is_raised
 from jaxfish.data.stock import StockData
-from jaxfish.errors import InputError, require_positive
-from jaxfish.models.common.lengths import checked_lengths
+from jaxfish.errors import InputError, Message, require_positive
+from jaxfish.models.common.series import listed_years
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,11 +28,15 @@ LEVELS = {
     "lmean_over_lopt": ("Mean length / Lopt", 0.9),
     "lmean_over_lfm": ("Mean length / LF=M", 1.0),
 }
-_LARGEST, _MEGA, _FEW_FISH = 0.05, 1.1, 50
+_LARGEST, _MEGA = 0.05, 1.1
 
 
 def length_indicators(
-    life: LifeHistory, data: StockData, *, lc: float | None = None
+    life: LifeHistory,
+    data: StockData,
+    *,
+    lc: float | None = None,
+    fleets: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Simple signs of how a stock is fished, from each year's lengths alone.
 
@@ -44,6 +49,7 @@ def length_indicators(
         life: its linf, k, m and maturity are used.
         data: with the lengths of the catch.
         lc: one length at first capture for all years, in place of each year's own.
+        fleets: the names of those whose lengths make up the catch; by default, all.
 
     Returns:
         A row for each `year` that has a sample, with those and their usual ratios.
@@ -54,7 +60,7 @@ def length_indicators(
         True
     """
     require_life(life)
-    lengths, notes = checked_lengths("length_indicators", data, life)
+    lengths, notes = catch_lengths("length_indicators", data, life, fleets)
     sampled, m_over_k = lengths.counts.any(1), life.m / life.k
     midpoints, counts = jnp.asarray(lengths.midpoints), jnp.asarray(lengths.counts[sampled])
     shares = counts / counts.sum(1, keepdims=True)
@@ -84,12 +90,15 @@ def length_indicators(
         lmean_over_lopt=lambda x: x["lmean"] / lopt,
         lmean_over_lfm=lambda x: x["lmean"] / x["lfm"],
     )
-    if life.male:
-        notes.append("The indicators compare all the fish with the females' life history.")
-    if np.isfinite(lengths.ends[1]):
-        notes.append("The last length class is open, so lmean and lmax5 are too low. Split it.")
-    if few := int((counts.sum(1) < _FEW_FISH).sum()):
-        notes.append(f"{few} years have under {_FEW_FISH} fish, so their indicators are rough.")
+    few = formulas.from_lc(midpoints, counts, first).sum(1) < FEW_FISH
+    if few.any():
+        notes.append(
+            Message.caution(
+                "few_fish",
+                f"There are under {FEW_FISH} fish of length Lc or more in "
+                f"{listed_years(table['year'][np.asarray(few)])}, so those indicators are rough.",
+            )
+        )
     with_warnings(table, notes).attrs["warnings"] += reading_doubts(lengths)
     return table
 
@@ -113,8 +122,3 @@ def traffic_lights(indicators: pd.DataFrame) -> "Figure":
     if not isinstance(indicators, pd.DataFrame) or not {"year", *LEVELS} <= set(indicators):
         raise InputError("Give traffic_lights the table that jaxfish.length_indicators returned.")
     return lights(indicators.set_index("year"), LEVELS)
-
-
-def reading_doubts(lengths: Lengths) -> list[str]:
-    """Only the shares of the classes count here, so it does not matter if the fish are raised."""
-    return [note for note in lengths.notes if not is_raised(note)]

@@ -19,6 +19,7 @@ class Advice:
         factors: the rule's terms, by name.
         basis: a sentence on each of those, and on "catch" and "uncapped".
         warnings: what is doubtful.
+        split: given a discard rate, the catch's "landings", "discards" and "dead_discards".
 
     Example:
         >>> advice = jf.advice.rb(life, series, previous=100)
@@ -32,10 +33,11 @@ class Advice:
     factors: dict[str, float]
     basis: dict[str, str]
     warnings: list[Message]
+    split: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def to_frame(self) -> pd.DataFrame:
         """The advice table: `name`, `value` and `basis`."""
-        values = self.factors | {"uncapped": self.uncapped, "catch": self.catch}
+        values = self.factors | {"uncapped": self.uncapped, "catch": self.catch} | self.split
         rows = [(name, values[name], basis) for name, basis in self.basis.items()]
         return pd.DataFrame(rows, columns=["name", "value", "basis"])
 

@@ -66,13 +66,6 @@ class StockData:
             SERIES, (catch, index, index_se, mean_length, male_share), strict=True
         ):
             object.__setattr__(self, name, None if part is None else checked_part(name, part))
-        for name, index in self._named("index").items():
-            if (index == 0).any():
-                raise InputError(
-                    f"The {_title('index', name)} is 0 in {index.idxmin()}, which a lognormal "
-                    "error cannot give. Leave that year empty, or enter the least value that "
-                    "could have been detected."
-                )
         self._check_errors()
         self._check_shares_and_means()
         spans = self._spans()
@@ -174,6 +167,16 @@ class StockData:
         changed = copy.copy(self)
         vars(changed).update(parts)
         return changed
+
+    def _require_index_above_zero(self) -> None:
+        """Refuse what the ICES rules can take, but no model's likelihood can."""
+        for name, index in self._named("index").items():
+            if (index == 0).any():
+                raise InputError(
+                    f"The {_title('index', name)} is 0 in {index.idxmin()}, which a lognormal "
+                    "error cannot give. Enter the least value that could have been detected. "
+                    "Leave the year empty only if there was no survey."
+                )
 
     def _check_shares_and_means(self) -> None:
         for shares in self._named("male_share").values():

@@ -21,6 +21,9 @@ _TERMS = {
     "median_catch": "Median catch",
     "uncapped": "Before the stability clause",
     "catch": "Advised catch",
+    "landings": "Landings",
+    "discards": "Discards",
+    "dead_discards": "Discards that die",
 }
 
 

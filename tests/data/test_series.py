@@ -73,7 +73,6 @@ def test_years_span_every_input():
         ({"catch": [1, 2]}, "has no years"),
         ({"catch": pd.Series({2001: -1})}, "catch is -1"),
         ({"catch": pd.Series({2001: np.inf})}, "'inf' is not a number"),
-        ({"index": pd.Series({2001: 1, 2002: 0})}, "index is 0 in 2002"),
         ({"catch": pd.Series([1, 2]), "index": {2001: 1}}, "catch 0 to 1; index 2001 to 2001"),
     ],
 )

@@ -80,6 +80,7 @@ def series_of(
             f"{model} needs a catch above 0. Give it jaxfish.StockData(catch=..., index=...); in "
             "a TOML file, catch and index under [data]."
         )
+    data._require_index_above_zero()
     fleets, indices = data._named("catch"), data._named("index")
     require_known("fleet in discards:", multipliers, fleets)
     total, notes = total_catch({name: multipliers.get(name, 1) * x for name, x in fleets.items()})

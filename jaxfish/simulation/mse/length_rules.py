@@ -1,15 +1,17 @@
 """Rules that read lengths and indices directly, with no model."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree, Scalar
 
 from jaxfish.advice import formulas
-from jaxfish.advice.data_limited import NEEDS, checked_reference
 from jaxfish.advice.formulas import Records, Reference
+from jaxfish.advice.records import checked_reference, chosen_index, require_reference_data
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.errors import InputError, require_known, require_positive
 from jaxfish.simulation.mse.history import AnyHistory, Decision, LengthHistory, require_data
@@ -20,13 +22,16 @@ class ICESRule(Rule):
     """The ICES rfb, rb or chr rule, by the formulas of `jaxfish.advice.rfb` and its fellows.
 
     Lc, the reference length, the trigger and any harvest rate come from the data before the first
-    decision, and are then kept. The rfb and rb rules decide every second year, as at ICES, unless
-    a `Procedure` gives another interval.
+    decision, and are then kept. As at ICES, a closed loop sets a year's TAC from the data up to two
+    years before, and the rfb and rb rules decide every second year. A `Procedure` may give another
+    `data_lag` or `interval`. Called with a history, the rule uses all that it holds.
 
     Args:
         name: "rfb", "rb" or "chr".
         life: as the manager assumes it; by default, the operating model's.
         index, lc, reference_length, trigger, multiplier: as for `jaxfish.advice.rfb`.
+        trigger_year, trigger_percentile, harvest_rate, reference_years: as for
+            `jaxfish.advice.chr`.
 
     Example:
         >>> years, index = np.arange(2020, 2025), np.array([2.0, 2, 2, 3, 3])
@@ -43,10 +48,23 @@ class ICESRule(Rule):
     reference_length: float | None = None
     trigger: float | None = None
     multiplier: float | None = None
+    trigger_year: int | None = eqx.field(default=None, static=True)
+    trigger_percentile: float | None = eqx.field(default=None, static=True)
+    harvest_rate: float | None = None
+    reference_years: Sequence[int] | None = eqx.field(default=None, static=True)
+
+    _data_lag = 2
 
     def __check_init__(self) -> None:
         require_known("ICES rule", [self.name], formulas.RULES)
-        checked_reference(self.life, self._given)
+        checked = checked_reference(self.life, self._given)
+        if self.name != "chr" and (checked.harvest_rate or checked.reference_years):
+            raise InputError(
+                f"The {self.name} rule has no harvest rate. Leave out harvest_rate and "
+                "reference_years, or use the chr rule."
+            )
+        for name in ("trigger_year", "reference_years"):  # static fields must be hashable
+            object.__setattr__(self, name, getattr(checked, name))
 
     @property
     def _interval(self) -> int:
@@ -54,30 +72,33 @@ class ICESRule(Rule):
 
     @property
     def _given(self) -> Reference:
-        return Reference(self.lc, self.reference_length, self.trigger, self.multiplier)
+        return Reference(*(getattr(self, name) for name in Reference._fields))
 
     def _for(self, history: AnyHistory, assumed: Assumed) -> Self:
         title = f"The {self.name} rule"
-        require_data(title, history, *NEEDS[self.name])
-        if self.index is None and len(history.indices) > 1:
-            choices = ", ".join(history.indices)
-            raise InputError(f"{title} takes one index. Give index= one of {choices}.")
-        require_known(
-            "index", [index := self.index or next(iter(history.indices))], history.indices
-        )
-        life = None if self.name == "rb" else assumed.life_for(title, self.life)
+        needed = formulas.needs(self.name, self._given)
+        require_data(title, history, *needed)
+        index = chosen_index(title, self.index, history.indices)
+        life = assumed.life_for(title, self.life) if "lengths" in needed else None
+        seen = Records(history.years, history.indices[index], history.catch)
+        if not any(isinstance(x, jax.core.Tracer) for x in seen):
+            require_reference_data(seen, self._given)
         return dataclasses.replace(self, life=life, index=index)
 
     def _begin(self, history: AnyHistory) -> Reference:
-        return formulas.reference_for(self.name, self.life, self._records(history), self._given)
+        found = formulas.reference_for(self.name, self.life, self._records(history), self._given)
+        return found._replace(trigger_year=None, trigger_percentile=None, reference_years=None)
 
     def _decide(self, history: AnyHistory, memory: Reference) -> tuple[Scalar, Reference]:
         factors = formulas.factors_of(self.name, self._records(history), memory)
         return formulas.advised(factors, history.tac)[0], memory
 
     def _records(self, history: AnyHistory) -> Records:
-        lengths = (getattr(history, name, None) for name in ("lengths", "midpoints"))
-        return Records(history.indices[str(self.index)], history.catch, *lengths)
+        seen = Records(history.years, history.indices[str(self.index)], history.catch)
+        if not isinstance(history, LengthHistory):
+            return seen
+        counts = formulas.without_tiny_samples(history.lengths)
+        return seen._replace(counts=counts, midpoints=history.midpoints)
 
 
 class MeanLength(Rule):

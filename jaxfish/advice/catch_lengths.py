@@ -1,0 +1,53 @@
+"""The lengths of the catch, as the length indicators and the ICES rules read them."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxfish.biology.life_history import LifeHistory
+from jaxfish.data.lengths import Lengths, is_raised
+from jaxfish.data.stock import StockData
+from jaxfish.errors import InputError, Message, require_list, require_names
+from jaxfish.models.common.lengths import checked_lengths
+
+FEW_FISH = 50
+
+
+def catch_lengths(
+    title: str, data: StockData, life: LifeHistory, fleets: str | Sequence[str] | None
+) -> tuple[Lengths, list[str]]:
+    """Return the lengths of the chosen fleets, and the doubts about any summary of them."""
+    if fleets is not None and isinstance(data, StockData) and data.lengths is not None:
+        data = data._with(lengths=_of_fleets(data.lengths, fleets))
+    lengths, doubts = checked_lengths(title, data, life)
+    notes: list[str] = [*doubts]
+    if fleets is None and len(lengths.fleets) > 1:
+        notes.append(
+            Message.caution(
+                "catch_lengths_pooled",
+                f"The lengths of {', '.join(lengths.fleets)} are pooled as the catch. That is "
+                "right only if none is a survey, and each is raised to its own catch. Give fleets= "
+                "the names of those to use.",
+            )
+        )
+    if life.male:
+        text = "All the fish are compared with the females' life history."
+        notes.append(Message.caution("females_life_history", text))
+    if np.isfinite(lengths.ends[1]):
+        text = "The last length class is open, so mean lengths are too low. Split it."
+        notes.append(Message.caution("open_last_class", text))
+    return lengths, notes
+
+
+def reading_doubts(lengths: Lengths) -> list[str]:
+    """Only the shares of the classes count here, so it does not matter if the fish are raised."""
+    return [note for note in lengths.notes if not is_raised(note)]
+
+
+def _of_fleets(lengths: Lengths, fleets: str | Sequence[str]) -> Lengths:
+    if not any(lengths.fleets):
+        raise InputError("fleets is given, but the lengths are not by fleet. Leave it out.")
+    chosen = require_names("fleets", require_list("fleets", fleets), lengths.fleets)
+    tallies = lengths.tallies[np.isin(lengths.fleets, chosen)]
+    return dataclasses.replace(lengths, tallies=tallies, fleets=chosen)
