@@ -5,10 +5,11 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from jaxfish.advice.result import with_warnings
 from jaxfish.analysis.one_step import one_step_residuals
 from jaxfish.analysis.peels import retrospective
 from jaxfish.analysis.resampling import jitter
-from jaxfish.errors import InputError, quietly
+from jaxfish.errors import InputError, doubts_of, quietly
 from jaxfish.inference.optimise.solver import BETTER_OPTIMUM
 from jaxfish.inference.results.estimates import Estimates, require_fit
 
@@ -32,7 +33,7 @@ def checklist(fit: Estimates) -> pd.DataFrame:
 
     Returns:
         A row for each `check`: whether it `passed`, which is missing if it could not be made; and
-        the `detail`.
+        the `detail`. Any grave warnings of the fit are repeated, and kept in `attrs["warnings"]`.
 
     Example:
         >>> bool(jf.advice.checklist(jf.fit(production, series))["passed"].iloc[0])
@@ -56,7 +57,7 @@ def checklist(fit: Estimates) -> pd.DataFrame:
         except InputError as error:
             found[name] = None, str(error)
     table = pd.DataFrame([(n, *x) for n, x in found.items()], columns=["check", "passed", "detail"])
-    return table.astype({"passed": "boolean"})
+    return with_warnings(table.astype({"passed": "boolean"}), doubts_of(fit))
 
 
 def _finite(fit: Estimates) -> Finding:
@@ -79,23 +80,28 @@ def _residuals(fit: Estimates) -> Finding:
 
 
 def _p_values(residuals: np.ndarray) -> dict[str, float]:
-    """Of Student's t test, Ljung and Box's, and Shapiro and Wilk's."""
+    """Return the p-values of SPiCT's three tests: Student's t, Box-Pierce and Shapiro-Wilk.
+
+    SPiCT labels the second Ljung-Box, but calls R's `Box.test(lag=4, fitdf=1)`, which by default
+    is Box-Pierce, here with 3 degrees of freedom.
+    """
     from scipy import stats
 
-    count, centred, lags = len(residuals), residuals - residuals.mean(), np.arange(1, _LAGS + 1)
-    correlations = np.correlate(centred, centred, "full")[count - 1 + lags] / (centred @ centred)
-    box = count * (count + 2) * (correlations**2 / (count - lags)).sum()
+    centred = residuals - residuals.mean()
+    covariances = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, _LAGS + 1)])
+    correlations = covariances / (centred @ centred)
     return {
         "bias": stats.ttest_1samp(residuals, 0).pvalue,
-        "autocorrelation": stats.chi2.sf(box, _LAGS),
+        "autocorrelation": stats.chi2.sf(len(residuals) * correlations @ correlations, _LAGS - 1),
         "non-normality": stats.shapiro(residuals).pvalue,
     }
 
 
 def _peels(fit: Estimates) -> Finding:
     found, passed, parts = retrospective(fit), True, []
+    own = [warning for warning in found.warnings if warning not in doubts_of(fit)]
     if len(found.failed) == len(found.peels):
-        return None, found.warnings[0]
+        return None, " ".join(own)
     for name, label in _RATIOS.items():
         peels = found.table(name).query(f"peel > 0 and peel not in {found.failed}")
         both = peels[["year", "estimate"]].merge(fit.table(name)[["year", "lower", "upper"]])
@@ -104,7 +110,7 @@ def _peels(fit: Estimates) -> Finding:
         passed &= _RHO[0] <= rho <= _RHO[1] and not outside
         leaves = ", and a peel leaves its interval" if outside else ""
         parts.append(f"Mohn's rho is {rho:.2f} for {label}{leaves}.")
-    return passed, " ".join(parts + found.warnings)
+    return passed, " ".join(parts + own)
 
 
 def _curve(fit: Estimates) -> Finding:

@@ -5,11 +5,12 @@ import pandas as pd
 
 from jaxfish.advice.result import Advice, with_warnings
 from jaxfish.aliases import Numbers
-from jaxfish.analysis.forecasts import Forecast, Futures, Unreached, interim_catches
+from jaxfish.analysis.forecasts import Forecast, Futures, Unreached
+from jaxfish.analysis.interim import catches_after_data, interim_catches
 from jaxfish.errors import (
-    Grave,
     InputError,
-    level_of,
+    Message,
+    doubts_of,
     ranked,
     require_list,
     require_non_negative,
@@ -37,7 +38,8 @@ def msy_rule(
 
     Args:
         result: a `Fit`, a `Posterior` or an `Assessment`, of data with catch.
-        interim_catch: that of the year, or each of the years, between the data and the advice.
+        interim_catch: that of the year, or each of the years, between the last catch and the
+            advice.
         percentile: of the catch, from 0 to 100.
         trigger, limit: as shares of Bmsy.
         draws, seed: as for `forecast`.
@@ -55,10 +57,11 @@ def msy_rule(
     if not require_non_negative("limit", limit) <= require_positive("trigger", trigger) <= 2:
         raise InputError("Give trigger and limit as shares of Bmsy, as in 0.5 and 0.3.")
     interim = interim_catches(interim_catch)
-    futures = _futures("The MSY rule", result, len(interim) + 1, draws, seed)
-    ratio = float(np.median(_known(futures.under("fmsy", [0.0], interim))["b_over_bmsy"][:, -1]))
+    years = len(catches_after_data(result, interim)) + 1
+    futures = _futures("The MSY rule", result, years, draws, seed, interim)
+    ratio = float(np.median(_known(futures.under("fmsy", [0.0]))["b_over_bmsy"][:, -1]))
     share = 0.0 if ratio < limit else min(ratio / trigger, 1.0)
-    ahead = futures.under("fmsy", [share], interim)
+    ahead = futures.under("fmsy", [share])
     median, catch = map(float, np.percentile(_known(ahead)["catch"][:, -1], [50, percentile]))
 
     year, after = ahead.years[-1], ", ".join(f"{each:,.5g}" for each in interim)
@@ -70,7 +73,7 @@ def msy_rule(
         "median_catch": f"In {year}, with each draw fished at that share of its own Fmsy.",
         "catch": f"Percentile {percentile:g} of those catches.",
     }
-    notes = ranked(_doubts(result) + ahead.warnings)[0]
+    notes = ranked([*_doubts(result), *ahead.warnings])[0]
     warn(notes)
     factors = {"b_over_bmsy": ratio, "share_of_fmsy": share, "median_catch": median}
     return Advice("ICES MSY rule", catch, catch, factors, basis, notes)
@@ -93,7 +96,7 @@ def kobe_matrix(
     Args:
         result: a `Fit`, a `Posterior` or an `Assessment`, of data with catch.
         catches: those to try.
-        years: how many to project, the interim ones included.
+        years: how many to project after the data, the interim ones included.
         interim_catch: that of the year, or each of the years, before a new limit could apply.
         draws, seed: as for `forecast`.
 
@@ -106,29 +109,34 @@ def kobe_matrix(
         [1.0, 1.0, 1.0, 1.0, 1.0]
     """
     tried = [require_non_negative("catches", each) for each in require_list("catches", catches)]
-    futures = _futures("A Kobe matrix", result, years, draws, seed)
-    interim = interim_catches(interim_catch)
-    tables, notes, unmet = [], _doubts(result), []
+    futures = _futures("A Kobe matrix", result, years, draws, seed, interim_catches(interim_catch))
+    tables, unmet = [], []
+    notes: list[str] = [*_doubts(result)]
     for catch in dict.fromkeys(tried):
-        ahead = futures.under("catch", [catch], interim)
+        ahead = futures.under("catch", [catch])
         known = _known(ahead)
         above, below = known["b_over_bmsy"] >= 1, known[futures.names["over_fmsy"]] <= 1
         events = {"above_bmsy": above, "below_fmsy": below, "green": above & below}
         chances = {name: event.mean(0) for name, event in events.items()}
         tables.append(pd.DataFrame({"catch": catch, "year": ahead.years} | chances))
-        short = (known["catch"] < 0.99 * catch)[:, len(interim) :].any(1).mean()
+        short = (known["catch"] < 0.99 * catch)[:, len(futures.interim) :].any(1).mean()
         unmet += [f"{catch:,.5g} in {short:.0%}"] if short >= 0.005 else []
         notes += [note for note in ahead.warnings if not isinstance(note, Unreached)]
     if unmet:
         notes.append(
-            f"In some draws the stock cannot supply the catch: {', '.join(unmet)}. They are "
-            "fished as hard as the model allows, and still count."
+            Message.caution(
+                "catch_not_reached",
+                f"In some draws the stock cannot supply the catch: {', '.join(unmet)}. They are "
+                "fished as hard as the model allows, and still count.",
+            )
         )
     return with_warnings(pd.concat(tables, ignore_index=True), notes)
 
 
-def _futures(what: str, result: Reported, years: int, draws: int, seed: int) -> Futures:
-    futures = Futures(result, years, draws, seed)
+def _futures(
+    what: str, result: Reported, years: int, draws: int, seed: int, interim: list[float]
+) -> Futures:
+    futures = Futures(result, years, draws, seed, interim)
     if "b_over_bmsy" not in futures.names:
         raise InputError(
             f"{what} needs Bmsy and Fmsy, which this result lacks. Fit a model to data with catch; "
@@ -148,13 +156,14 @@ def _known(ahead: Forecast) -> dict[str, np.ndarray]:
     return {name: draws[kept] for name, draws in ahead.draws.items()}
 
 
-def _doubts(result: Reported) -> list[str]:
-    notes: list[str] = [note for note in result.warnings if level_of(note) == "grave"]
+def _doubts(result: Reported) -> list[Message]:
+    notes = doubts_of(result)
     if result._compilable_problem.assumptions.get("steepness") == 1:
         notes.append(
-            Grave(
+            Message.grave(
+                "steepness_of_one",
                 "The steepness is 1, so recruits need no spawners, Fmsy is too high and this "
-                "advice too hopeful. Give a steepness in the life history; 0.7 to 0.8 is common."
+                "advice too hopeful. Give a steepness in the life history; 0.7 to 0.8 is common.",
             )
         )
     return notes

@@ -14,6 +14,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
 
 from jaxfish.aliases import Numbers, from_numpy
+from jaxfish.analysis.interim import (
+    catches_after_data,
+    interim_catches,
+    misplacement_doubts,
+    with_last_catch,
+)
 from jaxfish.analysis.result import AnalysisResult
 from jaxfish.biology.equilibrium import reaching
 from jaxfish.data.table import MAX_YEARS
@@ -108,7 +114,9 @@ class Unreached(str):
 class Futures:
     """Draws of a stock and of its process error, to be run on under any fishing."""
 
-    def __init__(self, result: Reported, years: int, draws: int, seed: int) -> None:
+    def __init__(
+        self, result: Reported, years: int, draws: int, seed: int, interim: list[float]
+    ) -> None:
         if not isinstance(result, Reported):
             kind = type(result).__name__
             raise InputError(f"A forecast needs a fit or a posterior, not a {kind}.")
@@ -117,10 +125,12 @@ class Futures:
             raise InputError(f"years is {years}. Give how many to forecast, up to {MAX_YEARS}.")
         self._result, self._years, self._draws = result, years, require_repeats("draws", draws, 2)
         self._seed = require_count("seed", seed, 0)
+        self._given_interim = interim
+        self.interim = catches_after_data(result, interim)
 
-    def under(self, kind: str, targets: list[float], interim: list[float]) -> Forecast:
-        """`targets` are for the years after the `interim` catches. Nothing is warned of here."""
-        aim, (problem, given, notes) = self._aim(kind, targets, interim), self._drawn
+    def under(self, kind: str, targets: list[float]) -> Forecast:
+        """`targets` are for the years after the interim catches. Nothing is warned of here."""
+        aim, (problem, given, notes) = self._aim(kind, targets, self.interim), self._drawn
         chunks = (
             jax.tree.map(lambda x, i=first: x[i : i + _AT_ONCE], given)
             for first in range(0, self._draws, _AT_ONCE)
@@ -144,6 +154,8 @@ class Futures:
     def _drawn(self) -> tuple[Problem, PyTree, list[str]]:
         noise, count = np.random.default_rng(self._seed), round_up(self._draws, _AT_ONCE)
         problem, parameters, notes = self._result._draw(noise, count)
+        notes = notes + misplacement_doubts(self._result, self._given_interim)
+        problem = with_last_catch(problem, self._given_interim)
         return problem, (parameters, noise.normal(size=(round_up(self._years, 10), count)).T), notes
 
     def _aim(self, kind: str, targets: list[float], interim: list[float]) -> _Aim:
@@ -190,11 +202,6 @@ class Futures:
         return notes
 
 
-def interim_catches(given: Numbers | None) -> list[float]:
-    catches = [] if given is None else require_list("interim_catch", given)
-    return [require_non_negative("interim_catch", catch) for catch in catches]
-
-
 def forecast(
     result: Reported,
     years: int = 10,
@@ -217,7 +224,8 @@ def forecast(
         f, harvest, catch, spr: one target, as a number or one for each year. The ASPM and
             `SurplusProduction` have a harvest rate in place of F.
         interim_catch: that of the first year, or of each of the first few, which are then not the
-            target's. They count among the `years`.
+            target's. They count among the `years`. If a production model's index runs a year past
+            its catch, the first is that year's, and the `years` follow it.
         draws, seed: the number of futures, and the seed of their random numbers.
 
     Returns:
@@ -228,11 +236,12 @@ def forecast(
         >>> ahead.table("catch")["estimate"].round().tolist()
         [100.0, 100.0, 100.0, 100.0, 100.0]
     """
-    futures, interim = Futures(result, years, draws, seed), interim_catches(interim_catch)
+    interim = interim_catches(interim_catch)
+    futures = Futures(result, years, draws, seed, interim)
     if interim and "catch" not in futures.names:
         raise InputError("An interim catch needs a fit to catch data. Leave it out.")
     kind, targets = _target({"f": f, "harvest": harvest, "catch": catch, "spr": spr}, futures.names)
-    ahead = futures.under(kind, targets, interim)
+    ahead = futures.under(kind, targets)
     warn(ahead.warnings)
     return ahead
 
@@ -295,8 +304,7 @@ def _names(problem: Problem) -> dict[str, str]:
             "This model does not carry a stock from year to year, so cannot forecast. Use LIME, "
             "CatchAtLength, the ASPM, SurplusProduction or a StockModel; or see per_recruit."
         )
-    if (series := series_in(problem)) is not None and np.isnan(series.catch[-1]):
-        raise InputError(f"A forecast needs the catch of {series.years[-1]}. Add it.")
+    series = series_in(problem)
     names = {"depletion": "depletion", "rate": "f" if series is None else "harvest"}
     names |= {"spr": "spr"} if as_stock(problem.functions).spr_and_yield else {}
     if "msy" in reported or series is not None:

@@ -1,5 +1,6 @@
 """The production model's further options, and the advice that follows from a fit."""
 
+import copy
 import re
 from pathlib import Path
 
@@ -12,7 +13,9 @@ from scipy import stats
 
 import jaxfish as jf
 from benchmarks import production_peers
+from jaxfish.advice.acceptance import _p_values
 from jaxfish.cli.main import main
+from jaxfish.errors import Message
 from jaxfish.priors import LogNormal
 from tests import cases
 
@@ -151,6 +154,41 @@ def test_the_msy_rule_is_the_hockey_stick_on_plain_draws(fit, draws):
     )
     assert jf.advice.msy_rule(fit, limit=0.5).catch == 0
     assert jf.advice.msy_rule(fit, interim_catch=0).catch > 1.3 * advice.catch
+
+
+def test_the_interim_catch_fills_a_last_year_that_has_only_an_index(fit):
+    """The last catch bears on no index, so both fits are the same but for their draws."""
+    caught = DATA.catch.iloc[-1]
+    early = jf.fit(fit.model, DATA._with(catch=DATA.catch.iloc[:-1]))
+    for later in ([], [30]):
+        advice = jf.advice.msy_rule(early, interim_catch=[caught, *later])
+        expected = jf.advice.msy_rule(fit, interim_catch=later or None)
+        assert advice.catch == pytest.approx(expected.catch, rel=0.02)
+        assert f"start of {2021 + len(later)}" in advice.basis["b_over_bmsy"]
+    matrix = jf.advice.kobe_matrix(early, 40, years=8, interim_catch=caught)
+    assert_allclose(matrix, jf.advice.kobe_matrix(fit, 40, years=8), atol=0.02)
+    with pytest.raises(jf.InputError, match=r"catch of 2020\. .* as interim_catch"):
+        jf.advice.msy_rule(early)
+
+
+def test_advice_repeats_the_doubts_of_its_fit(fit):
+    doubtful = copy.copy(fit)
+    doubtful.converged = False
+    doubtful.warnings = [Message.grave("serious", "Serious."), Message.caution("slight", "Slight.")]
+    for warnings in (
+        jf.advice.msy_rule(doubtful).warnings,
+        jf.advice.kobe_matrix(doubtful, 40).attrs["warnings"],
+        jf.advice.checklist(doubtful).attrs["warnings"],
+    ):
+        grave = [warning.code for warning in warnings if warning.level == "grave"]
+        assert grave == ["source_not_converged", "serious"]
+
+
+def test_the_test_of_autocorrelation_is_box_pierce_with_three_degrees_of_freedom():
+    """A series that alternates has a correlation of ±(1 − lag / n) at each lag."""
+    statistic = 10 * (0.9**2 + 0.8**2 + 0.7**2 + 0.6**2)
+    found = _p_values(np.tile([1.0, -1.0], 5))["autocorrelation"]
+    assert found == pytest.approx(stats.chi2.sf(statistic, 3))
 
 
 @pytest.mark.filterwarnings("ignore:In some draws the stock cannot supply")

@@ -1,0 +1,66 @@
+"""The catches that are assumed between the last known one and the advice.
+
+A survey is often in before the year's catch is. The data of a production model then end with a
+year that has no catch, and the first interim catch belongs to that year, not to the forecast.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from jaxfish.aliases import Numbers
+from jaxfish.data.stock import StockData
+from jaxfish.errors import InputError, Message, require_list, require_non_negative
+from jaxfish.inference.model.problem import Problem
+from jaxfish.inference.results.reported import Reported
+from jaxfish.models.common.problem import series_in
+
+
+def interim_catches(given: Numbers | None) -> list[float]:
+    catches = [] if given is None else require_list("interim_catch", given)
+    return [require_non_negative("interim_catch", catch) for catch in catches]
+
+
+def catches_after_data(result: object, interim: list[float]) -> list[float]:
+    """Return the interim catches that fall in the years after the data."""
+    year = _open_year(result._compilable_problem) if isinstance(result, Reported) else None
+    if year is None:
+        return interim
+    if not interim:
+        raise InputError(
+            f"A forecast needs the catch of {year}. Add it to the data, or give what you expect "
+            "as interim_catch."
+        )
+    return interim[1:]
+
+
+def with_last_catch(problem: Problem, interim: list[float]) -> Problem:
+    """Return the problem with the first interim catch in its last year, if that has none."""
+    if _open_year(problem) is None:
+        return problem
+    arrays = problem.data.data
+    catch = np.append(arrays.catch[:-1], interim[0])
+    filled = arrays._replace(catch=catch, catch_known=np.ones_like(arrays.catch_known))
+    return dataclasses.replace(problem, data=problem.data._replace(data=filled))
+
+
+def misplacement_doubts(result: Reported, interim: list[float]) -> list[Message]:
+    """Warn where a model has estimated the catch of the year that `interim` may be meant for."""
+    problem = result._compilable_problem
+    data = problem.request.data
+    if not interim or series_in(problem) or not isinstance(data, StockData) or data.catch is None:
+        return []
+    last_catch = data.catch.dropna(how="all").index.max()
+    end = problem.quantities["depletion"].axes["year"][-1]
+    if not last_catch < end:
+        return []
+    text = (
+        f"The catch ends in {last_catch}, but the model has estimated the fishing up to {end}, so "
+        f"interim_catch starts in {end + 1}. Put the catch of any earlier year in the data."
+    )
+    return [Message.caution("interim_after_estimated_years", text)]
+
+
+def _open_year(problem: Problem) -> int | None:
+    series = series_in(problem)
+    return int(series.years[-1]) if series and np.isnan(series.catch[-1]) else None
