@@ -30,7 +30,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "spr_target": procedures.SPRTarget,
     **{name: functools.partial(procedures.ICESRule, name) for name in RULES},
 }
-_EVENTS = ["die_off", "sampling"]
+_EVENTS = ["die_off", "sampling", "release_mortality"]
 
 
 def read_mse(path: Path) -> MSE:

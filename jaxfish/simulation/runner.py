@@ -73,6 +73,9 @@ class Plan(abc.ABC, Generic[R]):
         """What the summary needs to know, but no replicate depends on."""
         return {}
 
+    def _require_resumable(self, old: Folder) -> None:
+        """Refuse results that have these settings, but that this code would no longer give."""
+
     @abc.abstractmethod
     def _run_chunk(self, chunk: Chunk) -> Columns: ...
 
@@ -102,7 +105,7 @@ def _run(
     manifest["context"] = plan._context()
     work = functools.partial(_work, version=__version__)
     running = _threads(plan, threads) if client is None else on_cluster(client, work, plan)
-    with running as pool, Folder.claim(out, manifest) as folder:
+    with running as pool, Folder.claim(out, manifest, plan._require_resumable) as folder:
         folder.discard_outputs()
         total = plan.replicates * len(plan._labels())
         left = sum(len(chunk.replicates) for chunk in folder.missing(plan.replicates))

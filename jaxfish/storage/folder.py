@@ -11,7 +11,7 @@ import weakref
 import zipfile
 import zlib
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -63,8 +63,16 @@ class Folder:
 
     @classmethod
     @contextlib.contextmanager
-    def claim(cls, path: str | os.PathLike[str] | None, manifest: Parsed) -> Iterator["Folder"]:
-        """A new folder, or one left by the same study. With no path, a temporary one."""
+    def claim(
+        cls,
+        path: str | os.PathLike[str] | None,
+        manifest: Parsed,
+        check: Callable[["Folder"], None] = lambda old: None,
+    ) -> Iterator["Folder"]:
+        """A new folder, or one left by the same study. With no path, a temporary one.
+
+        `check` may refuse the results that an earlier run left.
+        """
         manifest = json.loads(json.dumps({"format": FORMAT, "jaxfish": __version__} | manifest))
         folder = cls(Path(tempfile.mkdtemp() if path is None else path).expanduser(), manifest)
         if path is None:
@@ -77,7 +85,10 @@ class Folder:
             )
         with _locked(folder.path) as alone:
             if (folder.path / MANIFEST).exists() or not alone:
-                folder._require_same(cls.open(folder.path), is_running=not alone)
+                old = cls.open(folder.path)
+                folder._require_same(old, is_running=not alone)
+                if old._finished():
+                    check(old)
             write_text(folder.path / MANIFEST, json.dumps(folder.manifest, indent=1) + "\n")
             yield folder
 

@@ -1,9 +1,11 @@
 """Closed loops on stocks with lengths, against a plain NumPy loop and against ordinary fits."""
 
 import dataclasses
+import json
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,6 +24,7 @@ from jaxfish.procedures import (
     SPRTarget,
 )
 from jaxfish.simulation.mse import evaluation
+from jaxfish.storage.settings import describe
 
 pytestmark = pytest.mark.xdist_group("length loop")
 
@@ -44,7 +47,7 @@ def run(stock, rules, years=8, replicates=1, **settings):
     return {name: rows.reset_index() for name, rows in paths.groupby("procedure")}
 
 
-def plain_loop(decide, years=8):
+def plain_loop(decide, years=8, release_mortality=0):
     """`decide` takes last year's lengths, catch and effort, and gives a TAC, effort and limit."""
     length = 60 * (1 - np.exp(-0.25 * (np.arange(15) + 0.1)))
     below = stats.norm.cdf(MIDPOINTS[None, :-1] + 0.5, length[:, None], 0.1 * length[:, None])
@@ -59,17 +62,19 @@ def plain_loop(decide, years=8):
 
     def caught(f, selected):
         z = 0.35 + f * selected
-        return numbers * f * selected / z * (1 - np.exp(-z)) @ weight
+        return numbers * f * (selected - wasted) / z * (1 - np.exp(-z)) @ weight
 
     unfished, f, selected = per_recruit(np.full(15, 0.35)) @ eggs, 0.6, key @ gear
     spr = per_recruit(0.35 + f * selected) @ eggs / unfished
     numbers, rows = per_recruit(0.35 + f * selected) * (2.8 * spr - 0.3) / (2.5 * spr), []
+    wasted = 0
     for _ in range(years):
         tac, effort, limit = decide((numbers * selected) @ key, caught(f, selected), f / 0.6)
         depletion, left = numbers @ eggs / unfished, numbers * np.exp(-0.35 - f * selected)
         recruits = 2.8 * depletion / (0.3 + 2.5 * depletion)
         numbers = np.r_[recruits, left[:-2], left[-2:].sum()]
-        selected, f = key @ (gear * (limit < MIDPOINTS)), 0.6 * effort
+        wasted = release_mortality * key @ (gear * (limit > MIDPOINTS))
+        selected, f = key @ (gear * (limit < MIDPOINTS)) + wasted, 0.6 * effort
         if caught(f, selected) > tac:
             f = optimize.brentq(lambda f, s, c: caught(f, s) - c, 0, f, (selected, tac), 1e-14)
         spr = per_recruit(0.35 + f * selected) @ eggs / unfished
@@ -95,9 +100,59 @@ def test_the_loop_is_the_plain_one(rule, decide):
     assert_allclose(found[list(expected)], expected, rtol=1e-4)
 
 
-def as_data(history, years=None):
+def test_released_fish_that_die_leave_the_stock_but_are_not_catch():
+    expected = plain_loop(lambda *_: (1e9, 0.7, 35), release_mortality=0.4)
+    trial = jf.Trial(STEADY, sampling=EXACT, release_mortality=0.4)
+    found = run(trial, {"rule": ConstantEffort(0.7, size_limit=35)})["rule"]
+    assert_allclose(found[list(expected)], expected, rtol=1e-4)
+
+
+def spy(history):
+    """Close the fishery in two years, and report the data's age in the size limit's digits."""
+
+    def age(values):
+        return history.year - (history.years * ~jnp.isnan(values)).max()
+
+    ages = 10 * age(history.indices["index"]) + age(history.lengths.sum(1))
+    is_closed = (history.year == 23) | (history.year == 24)
+    return Decision(effort=jnp.where(is_closed, 0, 1), size_limit=ages / 100)
+
+
+def test_a_rule_sees_data_after_their_lag_and_no_lengths_from_a_closed_fishery():
+    found = run(STEADY, {"now": spy, "late": Procedure(spy, data_lag=2)})
+    assert_allclose(100 * found["now"]["size_limit"], [11, 11, 11, 12, 13, 11, 11, 11])
+    assert_allclose(100 * found["late"]["size_limit"], [22, 22, 22, 22, 23, 24, 22, 22])
+
+
+def test_a_folder_whose_closed_fishery_was_sampled_opens_but_does_not_resume(tmp_path):
+    plan = jf.MSE(
+        operating_models={"stock": STEADY}, procedures={"spy": spy}, years=8, replicates=1
+    )
+    expected = plan.run(tmp_path, progress=False).table()
+    manifest = json.loads((tmp_path / "study.json").read_text())
+    manifest["context"] = {"limit": 0.2, "warnings": []}  # as release 0.2.0 wrote it
+    (tmp_path / "study.json").write_text(json.dumps(manifest))
+    with pytest.raises(jf.InputError, match="samples from a closed fishery"):
+        dataclasses.replace(plan, replicates=2).run(tmp_path, progress=False)
+    pd.testing.assert_frame_equal(jf.load(tmp_path).table(), expected)
+
+
+def test_an_ices_rules_lag_is_a_setting_that_older_folders_lack():
+    def stored(**options):
+        procedures = {"rb": Procedure(ICESRule("rb"), **options)}
+        plan = jf.MSE(operating_models={"stock": STEADY}, procedures=procedures, years=8)
+        return describe(plan._settings())["procedures"]["rb"]
+
+    as_of_0_2_0 = {"type": "Procedure", "rule": {"type": "ICESRule", "name": "rb"}}
+    assert stored(data_lag=0) == as_of_0_2_0
+    assert stored() == stored(data_lag=2) == as_of_0_2_0 | {"data_lag": "2"}
+
+
+def as_data(history, years=None, lag=1):
     """What the rule has been told, as a user would give it."""
-    known = (history.years < history.year) & (history.years >= history.year - (years or 1000))
+    known = (history.years <= history.year - lag) & (
+        history.years >= history.year - (years or 1000)
+    )
     labels = history.years[known]
     counts = pd.DataFrame(history.lengths[known], labels, history.midpoints)
     series = (pd.Series(x[known], labels) for x in (history.catch, history.indices["index"]))
@@ -108,7 +163,7 @@ def as_data(history, years=None):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_rfb_rule_in_the_loop_is_the_one_that_gives_advice():
     def by_hand(history):
-        data = as_data(history)
+        data = as_data(history, lag=2)
         return jf.advice.rfb(LIFE, data, previous=float(history.tac), lc=25, trigger=1e-3).catch
 
     rules = {
@@ -168,6 +223,8 @@ def test_a_rule_says_what_data_it_lacks():
         run(lengths_only, {"spr": SPRTarget(sets="tac")})
     with pytest.raises(jf.InputError, match="both in one unit"):
         run(lengths_only, {"limit": ConstantEffort(size_limit=350)})
+    with pytest.raises(jf.InputError, match=r"none after 19\. To use them"):
+        run(NOISY, {"rb": ICESRule("rb", trigger_year=20)})
     with pytest.raises(jf.InputError, match="needs cohorts"):
         jf.Trial(dataclasses.replace(NOISY, structure="lbspr"))
 

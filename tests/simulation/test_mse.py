@@ -1,3 +1,4 @@
+import copy
 import dataclasses
 import json
 import shutil
@@ -13,6 +14,7 @@ from pandas.testing import assert_frame_equal
 import jaxfish as jf
 from benchmarks.sampling_speed import SIMULATED, model_and_data
 from benchmarks.scipy_schaefer import EXACT, ScipySchaefer
+from jaxfish.errors import Message
 from jaxfish.procedures import ConstantCatch, History, IndexTrend, Procedure, Schaefer
 from tests import cases
 
@@ -120,6 +122,18 @@ def test_it_resumes_to_the_same_numbers_and_refuses_other_settings(evaluation, t
     assert pd.read_csv(tmp_path / "summary.csv")["procedure"].tolist() == ["'=f"]
     with pytest.raises(jf.InputError, match=r"procedures\.=f\.rule\.slope"):
         evaluation({"=f": limited(Schaefer(0.2))}).run(tmp_path)
+
+
+def test_a_loop_repeats_the_doubts_of_its_stock(evaluation, monkfish_posterior, tmp_path):
+    doubtful = copy.copy(monkfish_posterior)
+    doubtful.warnings = [Message.grave("serious", "Serious."), Message.caution("slight", "Slight.")]
+    trials = {"sound": monkfish_posterior, "odd": doubtful}
+    expected = "For the operating model 'odd': Serious."
+    with pytest.warns(UserWarning, match=expected):
+        results = evaluation({"low": ConstantCatch(1000)}, operating_models=trials).run(tmp_path)
+    for each in (results, jf.load(tmp_path)):
+        assert [(x, x.code, x.level) for x in each.warnings] == [(expected, "serious", "grave")]
+    assert "Serious." in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_folder_of_format_1_opens(tmp_path):

@@ -29,6 +29,7 @@ class Gear(eqx.Module):
     ends: Int[Array, " 2"]
     moments: Float[Array, " moment"]  # when in a step fish are measured
     selects_length: bool = eqx.field(static=True)
+    released_dead: Float[Array, " bin"] | None = None  # selectivity of fish that die unlanded
 
 
 class Recruits(NamedTuple):
@@ -96,13 +97,19 @@ class LIMEProjection(ObservedProjection):
         log_index = self.log_scale + jnp.log(jnp.vdot(stock.numbers, self.biology.weight))
         return *self.fish_at(stock, self.rate_for(stock, tac)), log_index
 
-    def with_size_limit(self, limit: Scalar) -> "LIMEProjection":
-        """Shorter fish are not caught, or are put back alive. A limit of 0 is none."""
-        midpoints = self.gear.midpoints
+    def with_size_limit(self, limit: Scalar, release_mortality: float) -> "LIMEProjection":
+        """Release the fish below `limit`, which is 0 for none. Those that die are not catch."""
+        gear, biology = self.gear, self.biology
+        midpoints = gear.midpoints
         legal = jnp.clip((midpoints - limit) / (midpoints[1] - midpoints[0]) + 0.5, 1e-12, 1)
-        selectivity = self.gear.selectivity * jnp.where(limit > 0, legal, 1)
+        kept = gear.selectivity * jnp.where(limit > 0, legal, 1)
+        dead = release_mortality * (gear.selectivity - kept)
+        landed, lost = ((biology.key @ x).mean(0) for x in (kept, dead))
+        weight = biology.schedule.landed_weight * jnp.where(lost > 0, landed / (landed + lost), 1)
         return dataclasses.replace(
-            self, gear=dataclasses.replace(self.gear, selectivity=selectivity)
+            self,
+            gear=dataclasses.replace(gear, selectivity=kept, released_dead=dead),
+            biology=biology._replace(schedule=biology.schedule._replace(landed_weight=weight)),
         )
 
     def spr(self, rate: Scalar) -> Scalar:
@@ -157,7 +164,10 @@ def projection(p: Parameters, constants: Constants) -> LIMEProjection:
 
 def _exposure(biology: Biology, gear: Gear, steps: int) -> Float[Array, "sex age"]:
     """A step's fishing at an F of 1."""
-    return (biology.key @ gear.selectivity).mean(0) / steps
+    killed = gear.selectivity
+    if gear.released_dead is not None:
+        killed = killed + gear.released_dead
+    return (biology.key @ killed).mean(0) / steps
 
 
 def _fished(

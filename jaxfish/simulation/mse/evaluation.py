@@ -27,9 +27,11 @@ from jaxfish.simulation.mse.spr_target import SPRTarget
 from jaxfish.simulation.mse.trials import Trial
 from jaxfish.simulation.operating_model import OperatingModel
 from jaxfish.simulation.simulated import in_batches, stream
-from jaxfish.storage.folder import Chunk, Columns
+from jaxfish.storage.folder import Chunk, Columns, Folder
+from jaxfish.storage.messages import labels_of
 
 _WIDTH, _REFITTING_WIDTH = 50, 5
+_CLOSURES_UNSAMPLED = "closures_unsampled"  # marks a folder whose closed years have no lengths
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -104,6 +106,11 @@ class MSE(runner.Plan[MSEResults]):
         trial = next(iter(self._trials.values()))
         rules = {name: self._compiled(trial, each) for name, each in self._procedures.items()}
         given = {n: x for n, x in vars(self).items() if n not in ("title", "replicates", "limit")}
+        # The lag is stored as it acts, since folders begun before ICES's rules had one hold none.
+        given["procedures"] = {
+            name: dataclasses.replace(each, data_lag=each._lag or None)
+            for name, each in self._procedures.items()
+        }
         return given | {"programs": {n: getattr(x, "program", None) for n, x in rules.items()}}
 
     def _labels(self) -> list[Parsed]:
@@ -114,12 +121,34 @@ class MSE(runner.Plan[MSEResults]):
         ]
 
     def _context(self) -> Record:
-        notes = [
-            f"For the operating model '{name}': {doubt}"
+        doubts = [
+            doubt.reworded(f"For the operating model '{name}': {doubt}")
             for name, trial in self._trials.items()
-            for doubt in trial._truth(self.seed)[1] + trial._doubts()
+            for doubt in trial._doubts(self.seed)
         ]
-        return {"limit": self.limit, "warnings": notes}
+        return {
+            "limit": self.limit,
+            "warnings": doubts,
+            "warning_labels": list(labels_of(doubts)),
+            _CLOSURES_UNSAMPLED: True,
+        }
+
+    def _require_resumable(self, old: Folder) -> None:
+        """Refuse replicates in which a user's rule was shown lengths from a closed fishery.
+
+        The built-in rules that read lengths never reopen a fishery, so their results stand.
+        """
+        if _CLOSURES_UNSAMPLED in old.manifest["context"]:
+            return
+        for labels, columns in old.cells():
+            name = str(labels["procedure"])
+            is_users = not isinstance(self._procedures[name].rule, Rule)
+            if is_users and "effort" in columns and (columns["catch"][:, :-1] == 0).any():
+                raise InputError(
+                    f"In '{old.path}', an earlier jaxfish gave '{name}' length "
+                    "samples from a closed fishery, and this one gives none. Give another folder; "
+                    "jaxfish.load still opens that one."
+                )
 
     def _run_chunk(self, chunk: Chunk) -> Columns:
         labels = self._labels()[chunk.cell]
@@ -148,6 +177,8 @@ class MSE(runner.Plan[MSEResults]):
             survey=layout.survey,
             rows={name: row for row, name in enumerate(layout.sources)},
             lags=np.array([self.cpue_lag, self.survey_lag]),
+            data_lag=procedure._lag,
+            release_mortality=trial.release_mortality,
             survival=np.array([1.0 - trial.die_off.get(year, 0) for year in future]),
             limits=procedure._limits(),
             interval=procedure.interval or (rule._interval if isinstance(rule, Rule) else 1),
@@ -163,9 +194,20 @@ class MSE(runner.Plan[MSEResults]):
     def _compiled(self, trial: Trial, procedure: Procedure) -> Rule | None:
         """The procedure's rule as compiled code can hold it, if it can."""
         history = self._first_history(trial, procedure)
-        if isinstance(procedure.rule, Rule):
+        if not isinstance(procedure.rule, Rule):
+            return TracedRule.of(procedure.rule, history)
+        try:
             return procedure.rule._for(history, trial._layout().assumed)
-        return TracedRule.of(procedure.rule, history)
+        except InputError as error:
+            if procedure._lag < 2:
+                raise
+            # If the rule is refused without the lag too, that is the refusal to show.
+            self._compiled(trial, dataclasses.replace(procedure, data_lag=0))
+            raise InputError(
+                f"{error} The data are there, but with a data_lag of {procedure._lag} the first "
+                f"decision sees none after {history.year - procedure._lag}. To use them, give the "
+                "procedure data_lag=1."
+            ) from None
 
     def _try_rules(self) -> None:
         """Once in plain Python, where a mistake in a user's function shows clearly."""

@@ -26,7 +26,9 @@ class Setting(NamedTuple):
     survey: Survey | None
     rows: dict[str, Array | int]  # of the indices, by name
     lags: Int[Array, " 2"]  # of CPUE, and of surveys
+    data_lag: int  # of all indices and lengths, where it is longer
     survival: Float[Array, " future"]
+    release_mortality: float
     limits: Float[Array, " 3"]
     interval: int
     implementation_error: float
@@ -54,12 +56,15 @@ class _Books(NamedTuple):
         return cls(longer(past.catch), longer(past.indices, 1), lengths, effort, orders, levels)
 
     def history(self, setting: Setting, now: Array | int) -> AnyHistory:
-        named = {name: self.indices[row] for name, row in setting.rows.items()}
+        in_time = jnp.arange(len(setting.years)) <= now - setting.data_lag
+        named = {
+            n: jnp.where(in_time, self.indices[row], jnp.nan) for n, row in setting.rows.items()
+        }
         known = History(setting.years[now], setting.years, self.catch, named, self.levels[0])
         if setting.survey is None or self.lengths is None:
             return known
-        midpoints = setting.survey.midpoints
-        return LengthHistory(*known, self.lengths, midpoints, self.effort, self.orders[2])
+        lengths = jnp.where(in_time[:, None], self.lengths, jnp.nan)
+        return LengthHistory(*known, lengths, setting.survey.midpoints, self.effort, self.orders[2])
 
 
 class _Luck(NamedTuple):
@@ -223,7 +228,9 @@ def _fish(
 ) -> tuple[PyTree, Array, _Books, dict[str, Scalar]]:
     """The stock that is left, the log indices, the new records, and the year's results."""
     (tac, effort, size_limit), sigma = orders, setting.implementation_error
-    fishery = stock.with_size_limit(size_limit) if isinstance(stock, LIMEProjection) else stock
+    fishery = stock
+    if isinstance(stock, LIMEProjection):
+        fishery = stock.with_size_limit(size_limit, setting.release_mortality)
     error = jnp.exp(sigma * luck.implementation - sigma**2 / 2)
     highest = jnp.fmin(effort * error * stock.last_rate, stock.highest_rate)
     by_effort = jnp.where(jnp.isinf(effort), jnp.inf, fishery.fish_at(numbers, highest)[1])
@@ -236,6 +243,7 @@ def _fish(
         rate, survey = fishery.rate_for(numbers, allowed), setting.survey
         shares = fishery.sampled(numbers, rate)[: len(survey.midpoints)]
         sample = measured(jax.random.split(luck.sample), shares, survey.sample_size, survey.theta)
+        sample = jnp.where(allowed > 0, sample, jnp.nan)  # a closed fishery lands none to measure
         reported, spent = taken * jnp.exp(survey.sigma_catch * luck.catch), rate / stock.last_rate
         books = books._replace(
             lengths=books.lengths.at[now].set(sample), effort=books.effort.at[now].set(spent)

@@ -44,6 +44,7 @@ class Rule(eqx.Module):
 
     cacheable = True
     _refits = False
+    _data_lag = 0
 
     def __call__(self, history: AnyHistory) -> Scalar | Decision:
         return _afresh(self._for(history, Assumed()), history)
@@ -205,6 +206,9 @@ class Procedure:
         interval: the years for which each decision stands; by default 1, or the rule's own.
         implementation_error: the sd of the lognormal error, of mean 1, by which the catch or the
             effort misses its limit.
+        data_lag: the decision for year y sees no index or lengths after y less this. By default
+            it is 2 for an `ICESRule`, and for other rules 0, which holds nothing back. The catch
+            is still known up to the year before, standing for the catch assumed in between.
 
     Example:
         >>> rule = jf.procedures.Procedure(jf.procedures.IndexTrend(), cap=400, max_fall=0.15)
@@ -218,6 +222,7 @@ class Procedure:
     max_fall: float | None = None
     interval: int | None = None
     implementation_error: float = 0.0
+    data_lag: int | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.rule) or isinstance(self.rule, type):
@@ -228,10 +233,18 @@ class Procedure:
             )
         if self.interval is not None:
             require_count("interval", self.interval, 1)
+        if self.data_lag is not None:
+            require_count("data_lag", self.data_lag, 0)
         for name in ("cap", "max_rise", "max_fall", "implementation_error"):
             value = getattr(self, name)
             if value is not None and require_non_negative(name, value) > 1 and name != "cap":
                 raise InputError(f"{name} is {value:g}. Give a share, as in 0.15 for 15%.")
+
+    @property
+    def _lag(self) -> int:
+        if self.data_lag is not None:
+            return self.data_lag
+        return self.rule._data_lag if isinstance(self.rule, Rule) else 0
 
     def _limits(self) -> np.ndarray:
         """The least and greatest multiple of the last TAC, and the cap."""

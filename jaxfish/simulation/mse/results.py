@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.aliases import Record
-from jaxfish.errors import require_known
+from jaxfish.errors import Message, ranked, require_known
 from jaxfish.simulation.performance import proportion
 from jaxfish.storage.folder import Columns, Results
+from jaxfish.storage.messages import apply_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
 MEASURES = ("average_catch", "aav", "final_depletion", "final_b_over_bmsy", "biomass_change")
 _COLLAPSED = 0.01  # of K
 _WORMS = 10
+_GRAVE_IN_0_2_0 = {
+    "source_not_converged": "should not be used",
+    "steepness_of_one": "steepness is 1",
+}
 
 
 class MSEResults(Results):
@@ -63,24 +68,43 @@ class MSEResults(Results):
     @property
     def warnings(self) -> list[str]:
         summary = self._summary
-        notes = self._folder.unfinished(summary["replicates"].sum())
+        replicates = summary["replicates"].sum()
+        notes = [*self._doubts_of_stocks(), *self._folder.unfinished(replicates)]
         if failed := summary["failed_years"].sum():
             notes.append(
-                f"In {failed} simulated years a procedure gave no TAC or effort, as when its fit "
-                "fails, and the year before's stood. See failed_years."
+                Message.caution(
+                    "procedure_failed",
+                    f"In {failed} simulated years a procedure gave no TAC or effort, as when its "
+                    "fit fails, and the year before's stood. See failed_years.",
+                )
             )
         if collapsed := summary["collapsed"].sum():
             notes.append(
-                f"In {collapsed} of {summary['replicates'].sum()} replicates the stock fell below "
-                f"{_COLLAPSED:.0%} of K. They stay in every figure, "
-                f"with the catch that could be taken."
+                Message.caution(
+                    "stock_collapsed",
+                    f"In {collapsed} of {replicates} replicates the stock fell below "
+                    f"{_COLLAPSED:.0%} of K. They stay in every figure, with the catch that could "
+                    "be taken.",
+                )
             )
         if lost := sum(table["lowest_depletion"].isna().sum() for table in self._tables()):
             notes.append(
-                f"In {lost} replicates the stock is not finite, so the risks may be too low. Draw "
-                "the operating model from a posterior, or from a fit that bounds its parameters."
+                Message.grave(
+                    "stock_not_finite",
+                    f"In {lost} replicates the stock is not finite, so the risks may be too low. "
+                    "Draw the operating model from a posterior, or from a fit that bounds its "
+                    "parameters.",
+                )
             )
-        return self._folder.manifest["context"]["warnings"] + notes
+        return [*ranked(notes)[0]]
+
+    def _doubts_of_stocks(self) -> list[str]:
+        context = self._folder.manifest["context"]
+        doubts = list(context["warnings"])
+        if "warning_labels" not in context:
+            return [_by_wording(text) for text in doubts]
+        apply_labels(doubts, context["warning_labels"])
+        return doubts
 
     def _write_report(self, path: Path) -> None:
         from jaxfish.report.studies import write_mse_report
@@ -128,6 +152,14 @@ class MSEResults(Results):
                 }
                 | ({"final_spr": columns["spr"][:, -1]} if "spr" in columns else {})
             )
+
+
+def _by_wording(text: str) -> str:
+    """Restore the level of a warning that was stored as words alone."""
+    for code, words in _GRAVE_IN_0_2_0.items():
+        if words in text:
+            return Message.grave(code, text)
+    return text
 
 
 def _by_year(labels: Record, columns: Columns) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfish.aliases import from_numpy
-from jaxfish.errors import InputError, require_non_negative, require_year
+from jaxfish.errors import InputError, Message, coded, doubts_of, require_non_negative, require_year
 from jaxfish.inference.mcmc.draws import Draws
 from jaxfish.inference.model.objective import Objective
 from jaxfish.inference.results.reported import Reported
@@ -109,6 +109,7 @@ class Trial:
         sampling: for a stock with lengths. An `OperatingModel` has by default 200 fish a year,
             catch and an index. A result goes on with the kinds of data that it has, and by
             default with its own errors and its recent sample size.
+        release_mortality: the share that die of the fish released for being below a size limit.
 
     Example:
         >>> rules = {"trend": jf.procedures.IndexTrend()}
@@ -120,8 +121,14 @@ class Trial:
     _: dataclasses.KW_ONLY
     die_off: Mapping[int, float] = dataclasses.field(default_factory=dict)
     sampling: Sampling | None = None
+    release_mortality: float = 0.0
 
     def __post_init__(self) -> None:
+        if require_non_negative("release_mortality", self.release_mortality) > 1:
+            raise InputError(
+                f"release_mortality is {self.release_mortality:g}. Give a share, as in 0.2 for 20%."
+            )
+        object.__setattr__(self, "release_mortality", float(self.release_mortality))
         self._check_stock()
         if not isinstance(self.die_off, Mapping):
             raise InputError(f"die_off is {self.die_off!r}. Give shares by year: {{2012: 0.25}}.")
@@ -152,8 +159,9 @@ class Trial:
                 "A procedure is judged against Bmsy, which this model lacks. Give it the method "
                 "equilibrium(self, p, harvest), and sample it again."
             )
-        if problem.name != "lime" and self.sampling is not None:
-            raise InputError("sampling is for a stock with lengths. Leave it out.")
+        for name in ("sampling", "release_mortality"):
+            if problem.name != "lime" and getattr(self, name):
+                raise InputError(f"{name} is for a stock with lengths. Leave it out.")
 
     def _layout(self) -> Layout:
         if isinstance(self.posterior, OperatingModel):
@@ -171,7 +179,7 @@ class Trial:
         return Layout(series.years[first:], series.sources, from_numpy(Past, *past), None, assumed)
 
     def _truth(self, seed: int) -> tuple[Truth, list[str]]:
-        """And any doubts about it."""
+        """Return the true stock, and the doubts about its draws."""
         stock = self.posterior
         if isinstance(stock, OperatingModel):
             return Invented(stock._scenario(self._design)[0]), []
@@ -179,23 +187,32 @@ class Trial:
         problem, draws, notes = stock._draw(np.random.default_rng(seed), count)
         return from_numpy(Drawn, problem.objective, draws), notes
 
-    def _doubts(self) -> list[str]:
-        layout, notes = self._layout(), []
+    def _doubts(self, seed: int) -> list[Message]:
+        """Return the doubts that every closed loop on this stock shares."""
+        stock, layout = self.posterior, self._layout()
+        notes = [] if isinstance(stock, OperatingModel) else doubts_of(stock)
+        notes += map(coded, self._truth(seed)[1])
         if layout.survey is None:
-            return []
+            return notes
         if layout.assumed.life and layout.assumed.life.steepness == 1:
             notes.append(
-                "Its steepness is 1, so recruits need no spawners and the risks are too low. Give "
-                "a steepness in the life history; 0.7 to 0.8 is common."
+                Message.grave(
+                    "steepness_of_one",
+                    "Its steepness is 1, so recruits need no spawners and the risks are too low. "
+                    "Give a steepness in the life history; 0.7 to 0.8 is common.",
+                )
             )
-        if isinstance(stock := self.posterior, OperatingModel):
+        if isinstance(stock, OperatingModel):
             last_f = 1.0 if isinstance(stock.fishing, str) else np.ravel(stock.fishing)[-1]
         else:
             last_f = _lime_fit(stock).estimate["f"][-1]
         if last_f < _IDLE:
             notes.append(
-                "Its last F is about 0, so an effort, which is a multiple of that, stays near 0. "
-                "End the data in a year with fishing, or try only rules that set a TAC."
+                Message.caution(
+                    "no_last_effort",
+                    "Its last F is about 0, so an effort, which is a multiple of that, stays near "
+                    "0. End the data in a year with fishing, or try only rules that set a TAC.",
+                )
             )
         return notes
 
