@@ -11,7 +11,7 @@ import pandas as pd
 from jaxfish.aliases import Keywords
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.stock import StockData
-from jaxfish.errors import Grave, InputError, Note, require_known, require_table
+from jaxfish.errors import InputError, Message, require_known, require_table
 from jaxfish.inference.distributions.priors import Beta, LogNormal, Prior
 from jaxfish.inference.model.problem import Request
 from jaxfish.models.common.lengths import pooling_notes
@@ -46,7 +46,7 @@ _WALK: Keywords = {"fishing": "integrated", "sigma_catch": 0.1, "sigma_mean_f": 
 class Attempt(NamedTuple):
     kind: str  # of the data that it uses
     request: Request
-    notes: list[str]
+    notes: list[Message]
 
 
 class Choice(NamedTuple):
@@ -74,15 +74,16 @@ def choose(
 
 
 def _attempts(
-    life: LifeHistory, data: StockData, settings: Keywords, complete: bool, notes: list[str]
+    life: LifeHistory, data: StockData, settings: Keywords, complete: bool, notes: list[Message]
 ) -> Iterator[Attempt]:
     """From the fullest use of the data to the least."""
     if complete:
         exact = LIME(life, catch_history="complete", **settings)
         yield Attempt(WHOLE_CATCH, Request(exact, data), notes)
-        note = Note(
+        note = Message.note(
+            "catch_given_error",
             "No fit could take the catch exactly, as happens where a stock has long been heavily "
-            "fished. The catch is allowed an error of 10% instead."
+            "fished. The catch is allowed an error of 10% instead.",
         )
         yield Attempt(WHOLE_CATCH, _with_uncertain_catch(life, data, settings), [*notes, note])
         notes = [*notes, _failure("the whole catch history", "as if it were partial")]
@@ -94,17 +95,18 @@ def _attempts(
 
 
 def _from_recent_years(
-    life: LifeHistory, data: StockData, settings: Keywords, notes: list[str]
+    life: LifeHistory, data: StockData, settings: Keywords, notes: list[Message]
 ) -> Attempt:
     kind = _kind(data)
     model = LIME(life, early_years=_LEAD, sigma_f=_SIGMA_F[kind], **_WALK, **settings)
     return Attempt(kind, Request(model, data), notes)
 
 
-def _failure(part: str, instead: str) -> Grave:
-    return Grave(
+def _failure(part: str, instead: str) -> Message:
+    return Message.grave(
+        "data_not_fitted",
         f"No model could be fitted to {part} together with the lengths, so the stock is assessed "
-        f"{instead}. Look for a mistyped value or a change of unit, and check the life history."
+        f"{instead}. Look for a mistyped value or a change of unit, and check the life history.",
     )
 
 
@@ -150,14 +152,15 @@ def _kind(data: StockData) -> str:
     return RECENT_CATCH if (total > 0).sum() >= _LEAST_CATCHES else LENGTHS
 
 
-def _recent(data: StockData) -> tuple[StockData, list[str]]:
+def _recent(data: StockData) -> tuple[StockData, list[Message]]:
     """Without the years long before the first sample, which slow the fit and tell it little."""
     if (first := data.lengths.years[data.lengths.counts.any(1)][0] - _LEAD) <= data.years[0]:
         return data, []
-    note = (
+    note = Message.caution(
+        "early_data_left_out",
         f"The data before {first} are left out, as they are over {_LEAD} years older than the "
         "first lengths. If the catch goes back to the start of fishing, give "
-        'catch_history="complete".'
+        'catch_history="complete".',
     )
     return data._since(first), [note]
 

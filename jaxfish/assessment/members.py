@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.assessment.choice import TRAITS, Choice
-from jaxfish.errors import InputError
+from jaxfish.errors import InputError, Message
 from jaxfish.fitting import Fit
 from jaxfish.inference.laplace.marginal import Point
 from jaxfish.inference.model.parameters import corner
@@ -33,7 +33,7 @@ class Members(NamedTuple):
     lime: Fit
     lbspr: Fit
     explained: dict[str, float]  # by trait, the share of the variance of LIME's last SPR
-    notes: list[str]
+    notes: list[Message]
 
     @property
     def usable(self) -> bool:

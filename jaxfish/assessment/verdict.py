@@ -10,9 +10,8 @@ from jaxfish.assessment.calibration import calibration
 from jaxfish.assessment.choice import LENGTHS, WHOLE_CATCH
 from jaxfish.assessment.evidence import UNFISHED, Evidence
 from jaxfish.assessment.members import Members
-from jaxfish.errors import Grave, Note, level_of
+from jaxfish.errors import Message
 from jaxfish.inference.distributions.priors import LogNormal
-from jaxfish.models.common.lengths import Vague
 
 TRAITS = {
     "m": "natural mortality",
@@ -50,27 +49,34 @@ def doubts(members: Members, evidence: Evidence) -> Iterator[str]:
     lime, posed = members.lime, members.lime._problem
     yield from (*posed.earlier_notes, *posed.notes)
     for warning in lime.warnings:
-        if not members.usable or (level_of(warning) == "grave" and not isinstance(warning, Vague)):
+        if not members.usable or (warning.level == "grave" and warning.code != "vague_spr"):
             yield warning
     if not members.usable:
         return
     yield from _moved_traits(members)
     if both := _disagreement(members):
         yield (
-            f"The models disagree: for {both[0]}, LIME gives an SPR of {both[1]:.2f} and LB-SPR "
-            f"{both[2]:.2f}. LB-SPR takes recruitment and fishing as steady, and the life history "
-            "as exact. Check linf and m, and whether the gear misses large fish."
+            Message.caution(
+                "models_disagree",
+                f"The models disagree: for {both[0]}, LIME gives an SPR of {both[1]:.2f} and "
+                f"LB-SPR {both[2]:.2f}. LB-SPR takes recruitment and fishing as steady, and the "
+                "life history as exact. Check linf and m, and whether the gear misses large fish.",
+            )
         )
     if evidence.prior_share > _PRIOR_DECIDES:
         yield (
-            f"The prior on SPR, more than the data, decides the answer: it supplies "
-            f"{evidence.prior_share:.0%} of the information on recent SPR. If you know more of "
-            "the stock than that prior does, give your own."
+            Message.caution(
+                "prior_decides_spr",
+                f"The prior on SPR, more than the data, decides the answer: it supplies "
+                f"{evidence.prior_share:.0%} of the information on recent SPR. If you know more of "
+                "the stock than that prior does, give your own.",
+            )
         )
     if members.kind == WHOLE_CATCH and lime.model.life.steepness == 1:
-        yield Note(
+        yield Message.note(
+            "steepness_of_one",
             "The steepness is 1, so recruitment does not fall as the stock does, which flatters "
-            "depletion and forecasts. Give a steepness in the life history."
+            "depletion and forecasts. Give a steepness in the life history.",
         )
 
 
@@ -140,16 +146,17 @@ def _what_would_help(members: Members) -> str:
     return "The ages of the fish caught, for a full assessment, would help most."
 
 
-def _moved_traits(members: Members) -> Iterator[str]:
+def _moved_traits(members: Members) -> Iterator[Message]:
     for name, label in TRAITS.items():
         prior = members.lime.model.priors.get(name)
         if isinstance(prior, LogNormal):
             fitted = float(members.lime.estimate[name])
             if abs(math.log(fitted) - prior.meanlog) > _FAR_FROM_PRIOR * prior.sdlog:
-                yield (str if name == "cv_length" else Grave)(
+                yield (Message.caution if name == "cv_length" else Message.grave)(
+                    "trait_far_from_prior",
                     f"The data pull the {label} ({name}) from {math.exp(prior.meanlog):.3g} to "
                     f"{fitted:.3g}, further than its prior allows for. Check that value, and that "
-                    "the lengths are measured as the life history's were."
+                    "the lengths are measured as the life history's were.",
                 )
 
 

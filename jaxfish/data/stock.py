@@ -128,7 +128,7 @@ class StockData:
             )
         return next(iter(named.values()), None)
 
-    def _unused(self, model: str, *used: str) -> list[str]:
+    def _unused(self, model: str, *used: str) -> list[Message]:
         given = [name for name in ("lengths", *SERIES) if getattr(self, name) is not None]
         unused = " and ".join(name for name in given if name not in used)
         return (

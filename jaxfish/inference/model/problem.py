@@ -83,7 +83,7 @@ class Problem:
     earlier_notes: Sequence[str] = ()  # doubts that were raised when the data were read
     notes: Sequence[str] = ()  # new doubts about the input
     known_dense: bool = False  # spares the search for a sparse Hessian
-    review: Callable[[Arrays, Arrays], list[str]] | None = None  # doubts about estimates and se
+    review: Callable[[Arrays, Arrays], Sequence[str]] | None = None  # of estimates and se
     descent: Descent = descend  # the search for the optimum
     as_given: Callable[[PyTree], PyTree] | None = None  # from simulated `data` to what `fit` takes
     compact: Callable[[PyTree], PyTree] | None = None  # from `data` to the same in tighter shapes

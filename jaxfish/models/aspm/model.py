@@ -18,6 +18,7 @@ from jaxfish import (
 from jaxfish.aliases import from_numpy
 from jaxfish.biology.life_history import require_life
 from jaxfish.errors import (
+    Message,
     require_known,
     require_list,
     require_non_negative,
@@ -149,8 +150,11 @@ class ASPM(StockModel):
         notes = super().check(data)
         if self._steepness == 1:
             notes.append(
-                "A steepness of 1 lets recruitment ignore the spawners, so MSY and B / Bmsy are "
-                "optimistic. Give the life history a steepness."
+                Message.caution(
+                    "steepness_of_one",
+                    "A steepness of 1 lets recruitment ignore the spawners, so MSY and B / Bmsy "
+                    "are optimistic. Give the life history a steepness.",
+                )
             )
         return notes
 

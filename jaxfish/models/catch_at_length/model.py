@@ -16,6 +16,7 @@ from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import StockData
 from jaxfish.errors import (
     InputError,
+    Message,
     require_known,
     require_names,
     require_non_negative,
@@ -132,7 +133,12 @@ class CatchAtLength(AbstractModel):
             _NAME, "lengths", "catch", "index", "index_se", "male_share"
         )
         if "t0" in (self.life.male or ()):
-            notes.append(f"{_NAME} has no use for the males' t0: length_at_1 takes its place.")
+            notes.append(
+                Message.caution(
+                    "male_t0_unused",
+                    f"{_NAME} has no use for the males' t0: length_at_1 takes its place.",
+                )
+            )
         males = data._only("male_share", _NAME)
         observed = [
             *given.years[given.counts.any(1)],
@@ -175,7 +181,7 @@ class CatchAtLength(AbstractModel):
             },
         )
 
-    def _by_fleet_and_sex(self, lengths: Lengths, notes: list[str]) -> Lengths:
+    def _by_fleet_and_sex(self, lengths: Lengths, notes: list[Message]) -> Lengths:
         if not set(SEXES) <= set(lengths.sexes):
             raise InputError(
                 f"{_NAME} needs lengths of females and of males. Give the file a column 'sex' of "
@@ -186,7 +192,12 @@ class CatchAtLength(AbstractModel):
             2, keepdims=True
         )
         if (others := lengths.counts.sum() - sexed.sum()) > 1e-6:
-            notes.append(f"{others:,.6g} fish are neither female nor male, and are left out.")
+            notes.append(
+                Message.caution(
+                    "unsexed_fish_left_out",
+                    f"{others:,.6g} fish are neither female nor male, and are left out.",
+                )
+            )
         fishery = tuple(np.array(lengths.fleets)[~surveyed])
         remedy = "name the survey with the option survey"
         notes += shared.pooling_notes(dataclasses.replace(lengths, fleets=fishery), remedy)

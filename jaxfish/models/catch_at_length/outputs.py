@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxfish.data.lengths import Lengths
+from jaxfish.errors import Message
 from jaxfish.inference.model.problem import Arrays
 from jaxfish.inference.model.quantities import Quantity
 from jaxfish.models.catch_at_length.equations import ModelArrays
@@ -93,17 +94,23 @@ def data_terms(
     }
 
 
-def review(reported: Mapping[str, Quantity], estimate: Arrays, se: Arrays) -> list[str]:
+def review(reported: Mapping[str, Quantity], estimate: Arrays, se: Arrays) -> list[Message]:
     notes = []
     lower, upper = reported["steepness"].interval(estimate["steepness"], se["steepness"])
     if upper - lower > _VAGUE_STEEPNESS:
         notes.append(
-            f"The data say little about steepness: its 95% interval is {lower:.2f} to {upper:.2f}. "
-            "Take it out of estimate, and try several values."
+            Message.caution(
+                "vague_steepness",
+                f"The data say little about steepness: its 95% interval is {lower:.2f} to "
+                f"{upper:.2f}. Take it out of estimate, and try several values.",
+            )
         )
     if np.isnan(estimate["msy"]):
         notes.append(
-            "MSY and what rests on it cannot be given: no F reaches spr_target, or the stock "
-            "cannot replace itself there. Give a higher spr_target, or check the steepness."
+            Message.caution(
+                "no_msy",
+                "MSY and what rests on it cannot be given: no F reaches spr_target, or the stock "
+                "cannot replace itself there. Give a higher spr_target, or check the steepness.",
+            )
         )
     return notes

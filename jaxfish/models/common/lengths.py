@@ -12,7 +12,7 @@ from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.binning import MAX_BINS
 from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import StockData
-from jaxfish.errors import Grave, InputError, Note
+from jaxfish.errors import InputError, Message
 from jaxfish.inference.model.parameters import Parameter, corner, pad, round_up
 from jaxfish.inference.model.problem import Arrays
 from jaxfish.inference.model.quantities import Quantity
@@ -27,22 +27,20 @@ _HIGH_F_OVER_M, _HIGH_S50 = 5, 0.85
 _MANY_ABOVE_LINF = 0.05
 _MARGIN = 1.25  # for a run of weak year classes, which leaves a stock old
 F_LIMITS = {
-    "lower": Grave(
+    "lower": Message.grave(
+        "f_at_zero",
         "F is 0 there and SPR is 1, with no interval. If there was fishing, check that linf is "
-        "not too low or m too high, or add catch data."
+        "not too low or m too high, or add catch data.",
     ),
-    "upper": Grave(
+    "upper": Message.grave(
+        "f_at_upper_limit",
         "So high an F is hardly credible, and has no interval. Check that linf is not too high, "
-        "and that the gear does not miss large fish."
+        "and that the gear does not miss large fish.",
     ),
 }
 
 
-class Vague(Grave):
-    """The warning that a fit's own interval is too wide to advise on."""
-
-
-def checked_lengths(model: str, data: object, life: LifeHistory) -> tuple[Lengths, list[str]]:
+def checked_lengths(model: str, data: object, life: LifeHistory) -> tuple[Lengths, list[Message]]:
     """Refuse what cannot be right; return notes on what is doubtful."""
     if not isinstance(data, StockData) or data.lengths is None:
         raise InputError(
@@ -78,7 +76,7 @@ def require_one_unit(median: float, largest: float, life: LifeHistory) -> None:
         )
 
 
-def _large_fish(lengths: Lengths, life: LifeHistory) -> list[str]:
+def _large_fish(lengths: Lengths, life: LifeHistory) -> list[Message]:
     pooled, notes = lengths.counts.sum(0), []
     outsized = pooled * (lengths.midpoints > LARGEST * life.linf)
     if outsized.any():
@@ -90,18 +88,21 @@ def _large_fish(lengths: Lengths, life: LifeHistory) -> list[str]:
             else f"{_percent(share)} of the"
         )
         foreseen = longest <= (1 + 3 * life.cv_length) * life.linf
-        rank = Note if foreseen or (outsized.sum() < 0.5 and share < 1e-3) else str
+        rank = (
+            Message.note if foreseen or (outsized.sum() < 0.5 and share < 1e-3) else Message.caution
+        )
         notes.append(
             rank(
+                "outsized_fish",
                 f"{how_many} fish are longer than {LARGEST} times linf ({life.linf:g}), up to "
                 f"{longest:g}. They are kept, but the growth curve hardly allows them. Check "
-                "them, linf and cv_length."
+                "them, linf and cv_length.",
             )
         )
     return notes
 
 
-def _old_fish(lengths: Lengths, life: LifeHistory) -> list[str]:
+def _old_fish(lengths: Lengths, life: LifeHistory) -> list[Message]:
     """Many fish above L∞ are natural to a long-lived stock, so compare with an unfished one."""
     pooled, linf = lengths.counts.sum(0), largest_sex(life).linf
     edges, ages = lengths.midpoints - lengths.bin_width / 2, np.arange(1, 200) / 20 / life.m
@@ -122,9 +123,10 @@ def _old_fish(lengths: Lengths, life: LifeHistory) -> list[str]:
     if share < 0.5 and pooled @ above / (pooled @ longer) <= _MARGIN * expected:
         return []
     return [
-        Grave(
+        Message.grave(
+            "many_fish_above_linf",
             f"{share:.0%} of the fish are longer than linf ({linf:g}): more than even an unfished "
-            "stock would have. If linf is too low or m too high, SPR is far too high. Check them."
+            "stock would have. If linf is too low or m too high, SPR is far too high. Check them.",
         )
     ]
 
@@ -133,27 +135,36 @@ def _percent(share: float) -> str:
     return f"{share:.1%}" if share >= 0.001 else "Under 0.1%"
 
 
-def _maturity_notes(life: LifeHistory) -> list[str]:
+def _maturity_notes(life: LifeHistory) -> list[Message]:
     notes = []
     if life.l95 is None and not 5 <= life.linf <= 200:
         notes.append(
-            f"Without l95, the maturity curve assumes centimetres, but a linf of {life.linf:g} "
-            "suggests another unit. Give l95."
+            Message.caution(
+                "maturity_assumes_cm",
+                f"Without l95, the maturity curve assumes centimetres, but a linf of {life.linf:g} "
+                "suggests another unit. Give l95.",
+            )
         )
     if life.l50 < 0.15 * life.linf:
         notes.append(
-            f"l50 ({life.l50:g}) is very small beside linf ({life.linf:g}). Check that both are "
-            "in the same unit."
+            Message.caution(
+                "small_l50",
+                f"l50 ({life.l50:g}) is very small beside linf ({life.linf:g}). Check that both "
+                "are in the same unit.",
+            )
         )
     return notes
 
 
-def pooling_notes(lengths: Lengths, remedy: str = "read one of them with select") -> list[str]:
+def pooling_notes(lengths: Lengths, remedy: str = "read one of them with select") -> list[Message]:
     if len(lengths.fleets) < 2:
         return []
     return [
-        f"The lengths of the fleets {', '.join(lengths.fleets)} are pooled, as if they had one "
-        f"selectivity. If they do not, {remedy}."
+        Message.caution(
+            "fleets_pooled",
+            f"The lengths of the fleets {', '.join(lengths.fleets)} are pooled, as if they had one "
+            f"selectivity. If they do not, {remedy}.",
+        )
     ]
 
 
@@ -246,33 +257,39 @@ def length_quantities(
 
 def review(
     reported: Mapping[str, Quantity], linf: float, remedy: str, estimate: Arrays, se: Arrays
-) -> list[str]:
+) -> list[Message]:
     def where(name: str, doubtful: np.ndarray) -> str:
         labels = [reported[name].element(tuple(index)) for index in np.argwhere(doubtful)]
         if list(reported[name].axes) == ["year"]:
             return f" in {listed_years(map(int, labels))}"
         return f" in {', '.join(labels)}" if any(labels) else ""
 
-    notes: list[str] = []
+    notes: list[Message] = []
     late = estimate.get("s50", np.zeros(())) > _HIGH_S50 * estimate.get("linf", linf)
     if (high := estimate["f_over_m"] > _HIGH_F_OVER_M).any():
         notes.append(
-            (Grave if high[-1] and not late.any() else str)(
+            (Message.grave if high[-1] and not late.any() else Message.caution)(
+                "high_f_over_m",
                 f"F/M is above {_HIGH_F_OVER_M}{where('f_over_m', high)}, which is seldom real. "
-                "Check that linf is not too high, and that the gear does not miss large fish."
+                "Check that linf is not too high, and that the gear does not miss large fish.",
             )
         )
     if late.any():
         notes.append(
-            f"S50 is above {_HIGH_S50} of linf{where('s50', late)}. Few fish then grow to be fully "
-            "selected, so F is confounded with selectivity. Check linf, and do not rely on F."
+            Message.caution(
+                "high_s50",
+                f"S50 is above {_HIGH_S50} of linf{where('s50', late)}. Few fish then grow to be "
+                "fully selected, so F is confounded with selectivity. Check linf, and do not rely "
+                "on F.",
+            )
         )
     lower, upper = reported["spr"].interval(estimate["spr"][-1], se["spr"][-1])
     if upper - lower > _UNINFORMATIVE_SPR:
         notes.append(
-            Vague(
+            Message.grave(
+                "vague_spr",
                 f"The data say little about the last year's SPR: its 95% interval is {lower:.2f} "
-                f"to {upper:.2f}. Do not base advice on the estimate alone; {remedy}."
+                f"to {upper:.2f}. Do not base advice on the estimate alone; {remedy}.",
             )
         )
     return notes

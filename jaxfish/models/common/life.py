@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from jaxfish.aliases import Record
 from jaxfish.biology.life_history import LifeHistory
+from jaxfish.errors import Message
 from jaxfish.inference.model.assumptions import Assumption, Move
 
 TRAITS = (
@@ -45,11 +46,14 @@ def life_assumptions(life: LifeHistory) -> Record:
     return own | {f"{name}[male]": value for name, value in (life.male or {}).items()}
 
 
-def one_sex_notes(model: str, life: LifeHistory) -> list[str]:
+def one_sex_notes(model: str, life: LifeHistory) -> list[Message]:
     """For a model that cannot use the males' values."""
     if not life.male:
         return []
     return [
-        f"{model} has one sex, so leaves out the males' {', '.join(life.male)} and takes every "
-        "fish for a female. If the data hold males, use LIME or assess, which have both sexes."
+        Message.caution(
+            "males_left_out",
+            f"{model} has one sex, so leaves out the males' {', '.join(life.male)} and takes every "
+            "fish for a female. If the data hold males, use LIME or assess, which have both sexes.",
+        )
     ]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxfish.aliases import Record
-from jaxfish.errors import Grave, InputError, Note, require_known, require_number, require_positive
+from jaxfish.errors import InputError, Message, require_known, require_number, require_positive
 from jaxfish.inference.distributions.priors import LogNormal, Prior
 from jaxfish.inference.model.problem import Arrays
 
@@ -20,9 +20,9 @@ _CONFLICT = 3.0  # of the prior's standard deviations
 
 def scale_notes(
     priors: Mapping[str, Prior | float | None], plausible: Mapping[str, tuple[float, float]]
-) -> list[str]:
+) -> list[Message]:
     """A median typed in place of its logarithm gives a prior that cannot be meant."""
-    notes: list[str] = []
+    notes: list[Message] = []
     for name, (low, high) in plausible.items():
         prior = priors.get(name)
         if not isinstance(prior, LogNormal) or low <= (median := prior.typical) <= high:
@@ -34,30 +34,41 @@ def scale_notes(
         )
         if not low / _ABSURD < median < high * _ABSURD:
             raise InputError(message)
-        notes.append(Grave(message))
+        notes.append(Message.grave("implausible_prior", message))
     return notes
 
 
-def say_notes(priors: Mapping[str, PriorOrValue], estimate: Arrays, se: Arrays) -> list[str]:
+def say_notes(priors: Mapping[str, PriorOrValue], estimate: Arrays, se: Arrays) -> list[Message]:
     """Where the prior on K or r decides its estimate, or is at odds with the data."""
-    notes: list[str] = []
+    notes: list[Message] = []
     for name in ("K", "r"):
         if not isinstance(prior := priors.get(name), LogNormal):
             continue
         share = min(float(se[f"log_{name}"] / prior.sdlog) ** 2, 1.0)
         if abs(estimate[f"log_{name}"] - prior.meanlog) > _CONFLICT * prior.sdlog:
             notes.append(
-                f"The data pull {name} to {float(estimate[name]):.3g}, far from its prior's median "
-                f"of {prior.typical:.3g}. Check that prior, and the unit of the catch."
+                Message.caution(
+                    "prior_conflicts_with_data",
+                    f"The data pull {name} to {float(estimate[name]):.3g}, far from its prior's "
+                    f"median of {prior.typical:.3g}. Check that prior, and the unit of the catch.",
+                )
             )
         elif name == "K" and share > _SWAYS_K:
             notes.append(
-                "The prior on K decides much of this result: were its median ten times as high, K "
-                f"would be about {10**share:.2g} times as high, and MSY and the harvest rate would "
-                "follow. Try other credible priors, and compare with jaxfish.sample."
+                Message.caution(
+                    "prior_decides_k",
+                    "The prior on K decides much of this result: were its median ten times as "
+                    f"high, K would be about {10**share:.2g} times as high, and MSY and the "
+                    "harvest rate would follow. Try other credible priors, and compare with "
+                    "jaxfish.sample.",
+                )
             )
         elif name == "r" and share > _DECIDES_R:  # which is usual, and is why r is given a prior
-            notes.append(Note("The prior on r, more than the data, decides r and Hmsy."))
+            notes.append(
+                Message.note(
+                    "prior_decides_r", "The prior on r, more than the data, decides r and Hmsy."
+                )
+            )
     return notes
 
 

@@ -10,11 +10,7 @@ import pandas as pd
 
 from jaxfish.data.stock import StockData
 from jaxfish.data.table import MAX_YEARS
-from jaxfish.errors import (
-    InputError,
-    require_count,
-    require_known,
-)
+from jaxfish.errors import InputError, Message, require_count, require_known
 from jaxfish.inference.model.quantities import Quantity
 from jaxfish.models.common.priors import PriorOrValue
 
@@ -42,7 +38,7 @@ class StockSeries(NamedTuple):
     sources: list[str]
     indices: np.ndarray
     errors: np.ndarray
-    notes: list[str]
+    notes: list[Message]
 
     @property
     def by_source(self) -> dict[str, np.ndarray]:
@@ -124,7 +120,7 @@ def listed_years(years: Iterable[int]) -> str:
 
 def total_catch(
     fleets: Mapping[str, pd.Series], years: np.ndarray | None = None
-) -> tuple[pd.Series, list[str]]:
+) -> tuple[pd.Series, list[Message]]:
     """A fleet may begin late or end early, but any other gap in `years` is a mistake."""
     frame = pd.DataFrame(fleets).dropna(how="all").sort_index()
     frame = frame.reindex(range(frame.index[0], frame.index[-1] + 1) if years is None else years)
@@ -135,8 +131,11 @@ def total_catch(
             "catch as known: enter your best estimate, or 0 if there was no fishing."
         )
     notes = [
-        f"The catch of '{name}' is empty in {catch.isna().sum()} of the first or last years, and "
-        "is taken as 0. Enter 0 if that is right."
+        Message.caution(
+            "empty_catch_taken_as_zero",
+            f"The catch of '{name}' is empty in {catch.isna().sum()} of the first or last years, "
+            "and is taken as 0. Enter 0 if that is right.",
+        )
         for name, catch in frame.items()
         if catch.isna().any()
     ]

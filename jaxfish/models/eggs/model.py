@@ -14,6 +14,7 @@ from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import StockData
 from jaxfish.errors import (
     InputError,
+    Message,
     require_count,
     require_known,
     require_list,
@@ -114,7 +115,7 @@ class EggsPerRecruit(AbstractModel):
             placements={"lengths": Placement.of_lengths(lengths, np.asarray(inputs.window))},
         )
 
-    def _windowed(self, given: Lengths, notes: list[str]) -> tuple[Lengths, np.ndarray]:
+    def _windowed(self, given: Lengths, notes: list[Message]) -> tuple[Lengths, np.ndarray]:
         """The years that have fish in their window, without the other fish; and the windows."""
         lengths = shared.extended(given, self.life, given.years)
         windows = self.window if isinstance(self.window, Mapping) else {}
@@ -129,7 +130,12 @@ class EggsPerRecruit(AbstractModel):
                 "in the unit of the lengths."
             )
         if (lost := lengths.years[lengths.counts.any(1) & ~inside]).size:
-            notes.append(f"No fish of {', '.join(map(str, lost))} is in the window. Widen it.")
+            notes.append(
+                Message.caution(
+                    "no_fish_in_window",
+                    f"No fish of {', '.join(map(str, lost))} is in the window. Widen it.",
+                )
+            )
         lengths = dataclasses.replace(lengths, tallies=lengths.tallies * window)
         return lengths._placed(lengths.years[inside]), window[inside]
 

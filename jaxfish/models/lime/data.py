@@ -10,7 +10,7 @@ from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.groups import SEXES
 from jaxfish.data.lengths import Lengths, is_raised
 from jaxfish.data.stock import StockData
-from jaxfish.errors import Grave, InputError, require_known
+from jaxfish.errors import InputError, Message, require_known
 from jaxfish.models.common import lengths as shared
 from jaxfish.models.common.priors import typical
 from jaxfish.models.common.series import listed_years, total_catch
@@ -41,7 +41,7 @@ class Observations(NamedTuple):
     indices: Rows
     mean_length: Rows  # like `catch`
     early: int  # the years before the data's first
-    notes: list[str]
+    notes: list[Message]
 
     @property
     def years(self) -> np.ndarray:
@@ -71,10 +71,11 @@ def observations_of(options: Options, data: StockData) -> Observations:
     notes += prior_notes(options.life, options.priors) + _unused_notes(options, data)
     if options.life.male and (sex := given.sexes[0]) in SEXES and len(given.sexes) == 1:
         notes.append(
-            Grave(
+            Message.grave(
+                "lengths_of_one_sex",
                 f"The lengths are all of {sex}s, but with male in the life history the model "
                 f"samples both sexes together. Add the other sex's lengths, or leave male out "
-                f"and give the {sex}s' values."
+                f"and give the {sex}s' values.",
             )
         )
     if not options.by_fleet:
@@ -101,7 +102,12 @@ def observations_of(options: Options, data: StockData) -> Observations:
     means = _by_fleet("mean_length", rows("mean_length"), lengths, notes)
     seen = Observations(lengths, catch, rows("index"), means, early, notes)
     if (counted := (means.values > 0) & (seen.sample_sizes.values > 0)[: len(means.names)]).any():
-        notes.append("A mean length is left out where its year has a sample, which holds the same.")
+        notes.append(
+            Message.caution(
+                "mean_length_left_out",
+                "A mean length is left out where its year has a sample, which holds the same.",
+            )
+        )
         means.values[counted] = np.nan
     return seen._replace(notes=notes + _coverage_notes(data, seen) + _option_notes(options, seen))
 
@@ -129,14 +135,19 @@ def deviating_years(options: Options, seen: Observations) -> np.ndarray | None:
     return years >= years[seen.surveyed][0] - lead
 
 
-def _unused_notes(options: Options, data: StockData) -> list[str]:
+def _unused_notes(options: Options, data: StockData) -> list[Message]:
     notes = data._unused("LIME", "lengths", "catch", "index", "index_se", "mean_length")
     if data.index_se is not None and not options.use_index_se:
-        notes.append("LIME leaves out the index_se. To use it, give the option use_index_se.")
+        notes.append(
+            Message.caution(
+                "index_se_unused",
+                "LIME leaves out the index_se. To use it, give the option use_index_se.",
+            )
+        )
     return notes
 
 
-def _whole_catch(data: StockData, years: np.ndarray, notes: list[str]) -> Rows:
+def _whole_catch(data: StockData, years: np.ndarray, notes: list[Message]) -> Rows:
     if data.catch is None or not (data.catch > 0).any(axis=None):
         raise InputError(
             'catch_history is "complete", but there is no catch above 0. Give the catch of every '
@@ -147,14 +158,17 @@ def _whole_catch(data: StockData, years: np.ndarray, notes: list[str]) -> Rows:
     began = int(total.index[total > 0][0])
     if (share := total[began] / total.max()) > _LATE_START:
         notes.append(
-            f"The catch is taken as complete, so the stock as unfished in {began}; but "
-            f"that year's catch is already {share:.0%} of the highest. If fishing began "
-            "earlier, add rough catches back to its start, or leave catch_history out."
+            Message.caution(
+                "catch_history_starts_high",
+                f"The catch is taken as complete, so the stock as unfished in {began}; but "
+                f"that year's catch is already {share:.0%} of the highest. If fishing began "
+                "earlier, add rough catches back to its start, or leave catch_history out.",
+            )
         )
     return Rows(("catch",), total.to_numpy(float)[None])
 
 
-def _given_lengths(options: Options, data: StockData) -> tuple[Lengths, list[str]]:
+def _given_lengths(options: Options, data: StockData) -> tuple[Lengths, list[Message]]:
     if not isinstance(data, StockData) or data.lengths is not None or data.mean_length is None:
         return shared.checked_lengths("LIME", data, options.life)
     means = np.ravel(data.mean_length)
@@ -197,7 +211,7 @@ def _with_all_fleets(options: Options, lengths: Lengths, data: StockData) -> Len
     return dataclasses.replace(lengths, tallies=tallies, fleets=fleets)
 
 
-def _by_fleet(kind: str, rows: Rows, lengths: Lengths, notes: list[str]) -> Rows:
+def _by_fleet(kind: str, rows: Rows, lengths: Lengths, notes: list[Message]) -> Rows:
     fleets = lengths.fleets
     if rows.names == (kind,) or len(fleets) == len(rows.names) == 1:
         if kind == "mean_length" and len(fleets) > 1 and rows.any:
@@ -211,8 +225,11 @@ def _by_fleet(kind: str, rows: Rows, lengths: Lengths, notes: list[str]) -> Rows
     unknown = np.isnan(rows.values)
     if (partial := lengths.years[unknown.any(0) & ~unknown.all(0)]).size:
         notes.append(
-            f"The fleets' catches are added up, but one is missing in {listed_years(partial)}, "
-            "so no catch is used then. Enter 0 for a fleet that did not fish."
+            Message.caution(
+                "fleet_catch_missing",
+                f"The fleets' catches are added up, but one is missing in {listed_years(partial)}, "
+                "so no catch is used then. Enter 0 for a fleet that did not fish.",
+            )
         )
     return Rows((kind,), rows.values.sum(0, keepdims=True))
 
@@ -229,30 +246,40 @@ def _require_modest(options: Options, years: np.ndarray) -> None:
         )
 
 
-def _coverage_notes(data: StockData, seen: Observations) -> list[str]:
+def _coverage_notes(data: StockData, seen: Observations) -> list[Message]:
     notes = [
-        f"The {name} has no value above 0, so it says nothing of the stock's size. Check its file."
+        Message.caution(
+            "series_is_empty",
+            f"The {name} has no value above 0, so it says nothing of the stock's size. Check its "
+            "file.",
+        )
         for name, rows in (("catch", seen.catch), ("index", seen.indices))
         if getattr(data, name) is not None and not rows.any
     ]
     years, sampled = seen.lengths.years, seen.sample_sizes.values > 0
     if (contradicted := (sampled & (seen.catch.values == 0)).any(0)).any():
         notes.append(
-            f"The catch is 0 in {listed_years(years[contradicted])}, so F is held at 0, yet "
-            "fish were measured then. If the catch is unknown, leave it empty."
+            Message.caution(
+                "lengths_without_catch",
+                f"The catch is 0 in {listed_years(years[contradicted])}, so F is held at 0, yet "
+                "fish were measured then. If the catch is unknown, leave it empty.",
+            )
         )
     observed = years[seen.observed]
     gaps = np.diff(observed)
     if gaps.max(initial=0) > _LONG_GAP:
         before, after = observed[gaps.argmax() :][:2]
         notes.append(
-            f"There are no data between {before} and {after}. Look for a mistyped year, or one "
-            "written with two digits."
+            Message.caution(
+                "long_gap",
+                f"There are no data between {before} and {after}. Look for a mistyped year, or one "
+                "written with two digits.",
+            )
         )
     return notes
 
 
-def _option_notes(options: Options, seen: Observations) -> list[str]:
+def _option_notes(options: Options, seen: Observations) -> list[Message]:
     life, years, notes = options.life, seen.lengths.years, []
     if outside := [year for year in options.deviation_years or () if year not in years]:
         raise InputError(
@@ -265,14 +292,21 @@ def _option_notes(options: Options, seen: Observations) -> list[str]:
     remedy = 'sampled="throughout"' if options._from_unfished else "steps=12"
     if is_short_lived(life) and options.steps == 1 and options.sampled != "throughout":
         notes.append(
-            f"A fish with an m of {life.m:g} and a k of {life.k:g} changes much within a year, but "
-            "the model takes one step a year and samples at one moment. If fish were measured all "
-            f"year round, SPR can be half as high again as the truth: give {remedy}."
+            Message.caution(
+                "short_lived_in_yearly_steps",
+                f"A fish with an m of {life.m:g} and a k of {life.k:g} changes much within a year, "
+                "but the model takes one step a year and samples at one moment. If fish were "
+                "measured all year round, SPR can be half as high again as the truth: give "
+                f"{remedy}.",
+            )
         )
     if len(seen.lengths.fleets) > len(seen.catch.names) and options.fleet_shares is None:
         notes.append(
-            "There is no catch by fleet, so little tells how F is split between the fleets. Give "
-            "fleet_shares, if you know them even roughly."
+            Message.caution(
+                "no_catch_by_fleet",
+                "There is no catch by fleet, so little tells how F is split between the fleets. "
+                "Give fleet_shares, if you know them even roughly.",
+            )
         )
     return notes
 

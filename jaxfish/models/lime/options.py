@@ -10,6 +10,7 @@ from jaxfish.aliases import Record
 from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.errors import (
     InputError,
+    Message,
     require_count,
     require_flag,
     require_known,
@@ -239,7 +240,7 @@ class Options:
         return changed + sorted(self._estimated & {"sigma_f", "sigma_catch"})
 
 
-def prior_notes(life: LifeHistory, priors: Mapping[str, Prior] | None) -> list[str]:
+def prior_notes(life: LifeHistory, priors: Mapping[str, Prior] | None) -> list[Message]:
     """Of priors whose medians are far from the life history's values, or from any usual ones."""
     plausible = {
         n: (getattr(life, n) / 2.5, 2.5 * getattr(life, n)) for n in (*BIOLOGY, "cv_length")

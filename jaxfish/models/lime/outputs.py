@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from jaxfish.biology.equilibrium import HIGHEST_F
-from jaxfish.errors import Grave, Note
+from jaxfish.errors import Message
 from jaxfish.inference.model.parameters import Parameter
 from jaxfish.inference.model.problem import Arrays
 from jaxfish.inference.model.quantities import Quantity
@@ -23,24 +23,28 @@ FIGURES = (
 )
 _IMPLAUSIBLE_PULSE = 30  # times the median recruitment
 _MISSED_CATCH = 0.02
+_F_AT_ZERO = shared.F_LIMITS["lower"]
 _LIMITS: dict[str, Mapping[str, str]] = {
     "log_f": shared.F_LIMITS
-    | {"lower": Grave(shared.F_LIMITS["lower"] + " LIME.recommended does not let F fall to 0.")},
+    | {"lower": _F_AT_ZERO.reworded(f"{_F_AT_ZERO} LIME.recommended does not let F fall to 0.")},
     "log_theta": {
-        "upper": Note(
+        "upper": Message.note(
+            "lengths_not_overdispersed",
             "The lengths vary no more than random samples would, which is harmless: "
-            'composition="multinomial" gives the same fit.'
+            'composition="multinomial" gives the same fit.',
         ),
-        "lower": Grave(
-            "The lengths fit so badly that they carry no weight. Check the life history."
+        "lower": Message.grave(
+            "lengths_carry_no_weight",
+            "The lengths fit so badly that they carry no weight. Check the life history.",
         ),
     },
     "log_r0": {
-        "upper": Grave(
+        "upper": Message.grave(
+            "stock_size_unbounded",
             "The data fit best if the stock is so large that the catch is nothing to it. F is "
             "then 0 and SPR 1, and R0, biomass and MSY are arbitrary: do not set a catch limit "
             "from them. Add years of lengths or an index, and check that linf is not too low or "
-            "m too high."
+            "m too high.",
         )
     },
     "log_sigma_r": {"upper": "Recruitment is being stretched to fit. Check the life history."},
@@ -168,35 +172,45 @@ def review(
     reported: Mapping[str, Quantity],
     estimate: Arrays,
     se: Arrays,
-) -> list[str]:
+) -> list[Message]:
     more = "catch" if not seen.catch.any else "an index" if not seen.indices.any else "more years"
     notes = shared.review(reported, options.life.linf, f"{more} would help", estimate, se)
     if options._from_unfished:
         taken = estimate["predicted_catch"]  # of fewer years than the model has, in a peel
         if (short := taken < (1 - _MISSED_CATCH) * seen.catch.values[0, : len(taken)]).any():
             notes.append(
-                Grave(
+                Message.grave(
+                    "catch_not_supplied",
                     f"The fitted stock is too small to supply the catch of "
                     f"{listed_years(seen.years[: len(taken)][short])}. Check those catches and "
-                    "their unit."
+                    "their unit.",
                 )
             )
     recruits = estimate["recruitment"]
     if (pulse := recruits.max() / np.median(recruits)) > _IMPLAUSIBLE_PULSE:
         notes.append(
-            f"Recruitment in {reported['spr'].axes['year'][recruits.argmax()]} is {pulse:.0f} "
-            "times the median. A few very small fish can cause that: check them, and leave out "
-            "any that are errors or came from another gear."
+            Message.caution(
+                "recruitment_pulse",
+                f"Recruitment in {reported['spr'].axes['year'][recruits.argmax()]} is {pulse:.0f} "
+                "times the median. A few very small fish can cause that: check them, and leave out "
+                "any that are errors or came from another gear.",
+            )
         )
     if missing := [reported[name].label for name in ("f30", "f40") if np.isnan(estimate[name])]:
         notes.append(
-            f"{' and '.join(missing)} cannot be given: fish spawn so long before they are caught "
-            f"that no F up to {HIGHEST_F:g} brings SPR that low. Judge by SPR itself."
+            Message.caution(
+                "no_spr_reference",
+                f"{' and '.join(missing)} cannot be given: fish spawn so long before they are "
+                f"caught that no F up to {HIGHEST_F:g} brings SPR that low. Judge by SPR itself.",
+            )
         )
     if "fmsy" in reported and np.isnan(estimate["fmsy"]):
         notes.append(
-            f"MSY, Fmsy and B/Bmsy cannot be given: yield still rises at an F of {HIGHEST_F:g}. "
-            "Use F40%, or give a steepness below 1."
+            Message.caution(
+                "no_msy",
+                "MSY, Fmsy and B/Bmsy cannot be given: yield still rises at an F of "
+                f"{HIGHEST_F:g}. Use F40%, or give a steepness below 1.",
+            )
         )
     return notes
 

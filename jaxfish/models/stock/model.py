@@ -189,7 +189,7 @@ class StockModel(AbstractModel):
     def check(self, data: StockSeries) -> list[str]:
         """Warnings about the options or the data. Raise `InputError` for what cannot be fitted."""
         life = life_of(self)
-        return [] if life is None else one_sex_notes(self.title, life)
+        return [] if life is None else [*one_sex_notes(self.title, life)]
 
     def equations(self, data: StockSeries) -> "StockModel":
         """The model whose step is compiled: another, if the options first need laying out."""

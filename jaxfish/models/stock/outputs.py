@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from jaxfish.errors import Grave
+from jaxfish.errors import Message
 from jaxfish.inference.model.parameters import Parameter, Shape
 from jaxfish.inference.model.problem import Arrays
 from jaxfish.inference.model.quantities import Quantity
@@ -62,31 +62,49 @@ def _labelled(
     return Quantity.numbered(name, shape, scale=scale)
 
 
-def usual_review(series: StockSeries, estimate: Arrays, own: Iterable[str]) -> list[str]:
+def usual_review(series: StockSeries, estimate: Arrays, own: Iterable[str]) -> list[Message]:
     """`own` names what a user's code reports."""
-    notes: list[str] = []
+    notes: list[Message] = []
     if (heavy := series.years[np.flatnonzero(estimate["harvest"] > _HEAVY_HARVEST)]).size:
         notes.append(
-            f"The catch takes over {_HEAVY_HARVEST:.0%} of the stock in "
-            f"{', '.join(map(str, heavy))}, so the model can hardly supply it. Check the catch's "
-            "unit, and the prior on K."
+            Message.caution(
+                "heavy_harvest",
+                f"The catch takes over {_HEAVY_HARVEST:.0%} of the stock in "
+                f"{', '.join(map(str, heavy))}, so the model can hardly supply it. Check the "
+                "catch's unit, and the prior on K.",
+            )
         )
     if (estimate["depletion"] <= 0).any():
-        notes.append(Grave("The biomass falls below 0. Limit the harvest, with pope.capped."))
+        notes.append(
+            Message.grave(
+                "negative_biomass",
+                "The biomass falls below 0. Limit the harvest, with pope.capped.",
+            )
+        )
     if np.isnan(estimate.get("msy", 0)):
         notes.append(
-            "MSY and what rests on it cannot be given: yield still rises when nearly all selected "
-            "fish are caught. Check the steepness, and that fish are caught before all mature."
+            Message.caution(
+                "no_msy",
+                "MSY and what rests on it cannot be given: yield still rises when nearly all "
+                "selected fish are caught. Check the steepness, and that fish are caught before "
+                "all mature.",
+            )
         )
     notes += [
-        f"The index '{name}' is fitted almost exactly, so its error, which comes from its "
-        "residuals, is near 0 and it outweighs all else. Lower sigma_r, or leave it out."
+        Message.caution(
+            "index_fitted_exactly",
+            f"The index '{name}' is fitted almost exactly, so its error, which comes from its "
+            "residuals, is near 0 and it outweighs all else. Lower sigma_r, or leave it out.",
+        )
         for name, sd in zip(series.sources, np.ravel(estimate.get("sigma_index", ())), strict=False)
         if sd < _EXACT_FIT
     ]
     return notes + [
-        f"'{name}' is not finite at the estimates. Look in the model for the logarithm or root of "
-        "a negative number, or a division by 0."
+        Message.caution(
+            "quantity_not_finite",
+            f"'{name}' is not finite at the estimates. Look in the model for the logarithm or root "
+            "of a negative number, or a division by 0.",
+        )
         for name in own
         if name in estimate.keys() - _MAY_BE_UNDEFINED and not np.isfinite(estimate[name]).all()
     ]

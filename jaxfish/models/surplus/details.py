@@ -8,6 +8,7 @@ import numpy as np
 from jaxfish.aliases import Record
 from jaxfish.errors import (
     InputError,
+    Message,
     require_known,
     require_non_negative,
     require_positive,
@@ -72,7 +73,7 @@ def checked_options(model: "SurplusProduction") -> Record:
     return found
 
 
-def notes(model: "SurplusProduction", series: StockSeries) -> list[str]:
+def notes(model: "SurplusProduction", series: StockSeries) -> list[Message]:
     years, by_year = years_of(series), model.priors.get("depletion", {})
     for name, given in (("index_time", model.index_time), ("q", model.priors.get("q"))):
         if isinstance(given, Mapping):
@@ -85,8 +86,11 @@ def notes(model: "SurplusProduction", series: StockSeries) -> list[str]:
     found = scale_notes(named, dict.fromkeys(named, (0.01, 1.05)))
     if model.index_time and np.isnan(series.catch[-1]):
         found.append(
-            f"The catch of {series.years[-1]} is not known, so that year's index is predicted "
-            "as if it were the same as the year before's. Add an estimate, if you have one."
+            Message.caution(
+                "last_catch_unknown",
+                f"The catch of {series.years[-1]} is not known, so that year's index is predicted "
+                "as if it were the same as the year before's. Add an estimate, if you have one.",
+            )
         )
     return found
 

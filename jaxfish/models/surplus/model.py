@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxfish import InputError, Parameter, Positive, Quantity, StockData, StockModel, StockSeries
-from jaxfish.errors import require_known, require_list, require_positive
+from jaxfish.errors import Message, require_known, require_list, require_positive
 from jaxfish.models.common.priors import SCALES, PriorOrValue, described, typical
 from jaxfish.models.surplus import details
 from jaxfish.models.surplus.equations import Equations
@@ -25,10 +25,16 @@ _PLAUSIBLE |= dict.fromkeys(["sigma_squared", "tau_squared"], (1e-9, 1))
 _SHORT_INDEX = 10  # years
 _NEXT = {"depletion": "Biomass / K", "biomass": "Biomass", "b_over_bmsy": "B / Bmsy"}
 _WHY_IT_MATTERS = {
-    "r": "r has the default prior, about 0.04 to 2. Give one for this species, as from "
-    "jaxfish.priors.leslie.",
-    "phi": "phi has the default prior, which takes the stock as unfished in the first year. Give "
-    "one, to confirm that or to change it.",
+    "r": Message.caution(
+        "default_prior_on_r",
+        "r has the default prior, about 0.04 to 2. Give one for this species, as from "
+        "jaxfish.priors.leslie.",
+    ),
+    "phi": Message.caution(
+        "default_prior_on_phi",
+        "phi has the default prior, which takes the stock as unfished in the first year. Give "
+        "one, to confirm that or to change it.",
+    ),
 }
 
 
@@ -111,7 +117,7 @@ class SurplusProduction(StockModel):
     def check(self, data: StockSeries) -> list[str]:
         defaults = [note for name, note in _WHY_IT_MATTERS.items() if name not in self.priors]
         notes = self._index_notes(data, ~np.isnan(data.indices)) + details.notes(self, data)
-        return notes + defaults
+        return [*notes, *defaults]
 
     def parameters(self, data: StockSeries) -> dict[str, Parameter | Positive]:
         """The search starts from a stock that is large enough to supply the catch."""
@@ -219,7 +225,7 @@ class SurplusProduction(StockModel):
         used = {name: prior for name, prior in usual.items() if name not in self._absent()}
         return used | {"shape": _SHAPES[self.production]} | dict(self.priors)
 
-    def _index_notes(self, series: StockSeries, seen: np.ndarray) -> list[str]:
+    def _index_notes(self, series: StockSeries, seen: np.ndarray) -> list[Message]:
         last = series.years[-1] + (not np.isnan(series.catch[-1]))
         if self.biomass_ratio is not None:
             pair = require_list("biomass_ratio", self.biomass_ratio)
@@ -233,15 +239,26 @@ class SurplusProduction(StockModel):
                 'index_se. Leave the rest out, or use errors="both".'
             )
         if not seen.any():
-            return ["There is no index, so the results only restate the priors. Add one."]
+            return [
+                Message.caution(
+                    "no_index",
+                    "There is no index, so the results only restate the priors. Add one.",
+                )
+            ]
         if 3 <= (span := np.ptp(series.years[seen.any(0)]) + 1) < _SHORT_INDEX:
             return [
-                f"The index spans only {span} years, so the priors decide much of the result. In "
-                "simulation, such fits often missed heavy fishing, and their intervals were too "
-                "narrow. Add earlier years if there are any."
+                Message.caution(
+                    "short_index",
+                    f"The index spans only {span} years, so the priors decide much of the result. "
+                    "In simulation, such fits often missed heavy fishing, and their intervals were "
+                    "too narrow. Add earlier years if there are any.",
+                )
             ]
         return [
-            f"The index '{name}' has fewer than 3 values, so says almost nothing. Add years."
+            Message.caution(
+                "few_index_values",
+                f"The index '{name}' has fewer than 3 values, so says almost nothing. Add years.",
+            )
             for name, count in zip(series.sources, seen.sum(1), strict=True)
             if count < 3
         ]
