@@ -1,11 +1,12 @@
 """Opening what jaxfish stored."""
 
+import dataclasses
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from jaxtyping import PyTree
-
+from jaxfish.aliases import Parsed
 from jaxfish.assessment import Assessment
 from jaxfish.errors import InputError, warn
 from jaxfish.fitting import Fit
@@ -39,25 +40,30 @@ def load(
     path = Path(path).expanduser()
     if path.is_dir() and not (path / SAVED).exists():
         folder = Folder.open(path)
-        results = MSEResults(folder) if folder.manifest["kind"] == "mse" else StudyResults(folder)
+        if (kind := folder.manifest.get("kind")) not in ("study", "mse"):
+            raise InputError(
+                f"'{path}' holds a kind of study, {kind!r}, that this jaxfish does not know. "
+                "Upgrade jaxfish to open it."
+            )
+        results = MSEResults(folder) if kind == "mse" else StudyResults(folder)
         warn(results.warnings)
         return results
-    stored = unpacked(path / SAVED if path.is_dir() else path)
+    result = unpacked(path / SAVED if path.is_dir() else path, _restored)
     if model is not None:
-        _supply(model, stored)
-    if "verdict" in stored:
-        return Assessment._restored(stored)
-    result = (Posterior if "draws" in stored else Fit)._restored(stored)
-    if model is not None:
-        _ = (result._fit if isinstance(result, Posterior) else result)._live
+        _supply(model, result)
     return result
 
 
-def _supply(model: type[StockModel] | StockModel, stored: Mapping[str, PyTree]) -> None:
-    own, kind = (
-        stored["problem"].get("own_model"),
-        model if isinstance(model, type) else type(model),
-    )
+def _restored(stored: Parsed) -> Assessment | Fit | Posterior:
+    if "verdict" in stored:
+        return Assessment._restored(stored)
+    return (Posterior if "draws" in stored else Fit)._restored(stored)
+
+
+def _supply(model: type[StockModel] | StockModel, result: Fit | Posterior) -> None:
+    """Give a loaded result its model's code, and fit again to check that it is the same model."""
+    own: Mapping[str, Any] | None = result._problem.own_model
+    kind = model if isinstance(model, type) else type(model)
     if own is None:
         raise InputError("This result is not of a StockModel of your own. Leave model out.")
     if own["class"] != kind.__name__:
@@ -68,5 +74,8 @@ def _supply(model: type[StockModel] | StockModel, stored: Mapping[str, PyTree]) 
         raise InputError(
             f"The saved options no longer suit the class ({error}). Give the model itself."
         ) from None
-    for part in (stored, stored.get("fit", stored)):
-        part["problem"]["request"][0] = made
+    fit = result._fit if isinstance(result, Posterior) else result
+    for part in (result, fit):
+        request = part._problem.request._replace(model=made)
+        part._problem = dataclasses.replace(part._problem, request=request)
+    _ = fit._live

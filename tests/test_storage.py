@@ -2,18 +2,24 @@
 
 import collections
 import json
+import shutil
 import zipfile
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfish as jf
+from jaxfish.errors import doubts_of
+from jaxfish.storage.messages import label_by_wording
+from jaxfish.storage.results import result_files
 from jaxfish.storage.writing import replace_all
 from tests import cases
 
 FORMAT_1 = cases.REFERENCE / "saved_format_1"
+RELEASE = cases.REFERENCE / "release_0_2_0"
 
 
 def assert_same(result, loaded):
@@ -90,6 +96,99 @@ def test_a_posterior_of_format_1_opens(tmp_path):
     assert posterior.to_arviz().posterior["msy"].shape == (2, 20)
     assert jf.forecast(posterior, 2, draws=100).draws["catch"].min() > 0
     posterior.report(tmp_path / "report.html")
+
+
+def labels(result):
+    return [(message.code, message.level) for message in (*result.warnings, *result.notes)]
+
+
+@pytest.mark.parametrize(
+    ("name", "codes"),
+    [
+        ("lime", ["stock_size_unbounded", "many_fish_above_linf"]),
+        ("own_model", ["source_not_converged", "not_identified"]),
+        ("posterior", ["source_not_converged", "chains_disagree", "few_effective_draws"]),
+        ("assessment", ["many_fish_above_linf"]),
+    ],
+)
+def test_a_result_of_release_0_2_0_opens_whole_with_its_doubts(name, codes, tmp_path):
+    expected = json.loads((RELEASE / "expected.json").read_text(encoding="utf-8"))[name]
+    result = jf.load(RELEASE / f"{name}.jaxfish")
+    assert repr(result) == expected["text"]
+    totals = {key: np.nansum(values) for key, values in result.estimate.items()}
+    assert totals == pytest.approx(expected["totals"], rel=1e-12)
+    assert [doubt.code for doubt in doubts_of(result)] == codes
+    assert set(expected["grave"]) <= set(doubts_of(result))
+
+    result.save(tmp_path / "again")
+    again = jf.load(tmp_path / "again")
+    assert_same(result, again)
+    assert labels(again) == labels(result)
+    for key, member in getattr(result, "fits", {}).items():
+        assert labels(again.fits[key]) == labels(member)
+        assert ("many_fish_above_linf", "grave") in labels(member)
+
+
+def test_results_json_only_adds_its_messages_to_that_of_release_0_2_0():
+    before = json.loads((RELEASE / "results.json").read_bytes())
+    now = json.loads(result_files(jf.load(RELEASE / "assessment.jaxfish"), {})["results.json"])
+    messages = now.pop("messages")
+    assert [each["text"] for each in messages] == before["warnings"] + before["notes"]
+    assert (messages[0]["code"], messages[0]["level"]) == ("many_fish_above_linf", "grave")
+    old, new = (jax.tree.flatten(each | {"jaxfish": ""}) for each in (before, now))
+    assert new[1] == old[1]
+    assert new[0] == pytest.approx(old[0])
+
+
+@pytest.mark.parametrize(("name", "levels"), [("study", []), ("mse", ["grave"])])
+def test_a_folder_of_release_0_2_0_opens_whole(name, levels, tmp_path):
+    folder = shutil.copytree(RELEASE / name, tmp_path / name)
+    results = jf.load(folder)
+    for table, file in ((results.table(), "replicates.csv"), (results.summary(), "summary.csv")):
+        stored = pd.read_csv(folder / file).drop(columns="warnings", errors="ignore")
+        pd.testing.assert_frame_equal(table[stored.columns], stored, check_dtype=False)
+    assert [warning.level for warning in results.warnings] == levels
+
+
+@pytest.mark.parametrize(
+    ("f_over_m", "others", "level"),
+    [([6, 6], [], "grave"), ([6, 1], [], "caution"), ([6, 6], ["S50 is above 0.85"], "caution")],
+)
+def test_an_old_warning_of_high_f_is_grave_only_where_it_was(f_over_m, others, level):
+    stored = {"warnings": ["F/M is above 5 in 2001", *others], "estimate": {"f_over_m": f_over_m}}
+    label_by_wording(stored)
+    assert stored["warnings"][0].level == level
+
+
+def edited(path, version, old, new):
+    """Write the posterior of 0.2.0 as if from another release, with one piece of text changed."""
+    with (
+        zipfile.ZipFile(RELEASE / "posterior.jaxfish") as source,
+        zipfile.ZipFile(path, "w") as out,
+    ):
+        for name in source.namelist():
+            content = source.read(name)
+            if name == "contents.json":
+                assert old in content
+                content = content.replace(b'"0.2.0"', version).replace(old, new)
+            out.writestr(name, content)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [(b'{"LogNormal":', b'{"LogStudent":'), (b'"divergences"', b'"renamed"')]
+)
+def test_what_a_later_release_added_is_told_from_damage(old, new, tmp_path):
+    with pytest.raises(jf.InputError, match=r"jaxfish 0\.100\.0 wrote .* Upgrade jaxfish"):
+        jf.load(edited(tmp_path / "later", b'"0.100.0"', old, new))
+    with pytest.raises(jf.InputError, match="is damaged"):
+        jf.load(edited(tmp_path / "same", b'"0.2.0"', old, new))
+
+
+def test_an_option_from_a_later_release_is_not_dropped_in_silence(tmp_path):
+    model = b'{"SurplusProduction": {'
+    with pytest.warns(UserWarning, match="leaves out any option that is newer"):
+        jf.load(edited(tmp_path / "later", b'"99.0"', model, model + b'"new_option": 1, '))
 
 
 def test_other_files_are_refused(tmp_path):

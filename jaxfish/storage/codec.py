@@ -5,9 +5,10 @@ import io
 import json
 import math
 import os
+import re
 import zipfile
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.account import Account, accounts_of, attach
 from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import StockData
-from jaxfish.errors import InputError
+from jaxfish.errors import InputError, Message, warn
 from jaxfish.inference.distributions import priors
 from jaxfish.inference.model.quantities import Quantity
 from jaxfish.models.registry import MODELS
@@ -29,6 +30,10 @@ from jaxfish.version import __version__
 
 FORMAT = 1
 _CONTENTS = "contents.json"
+_UNREADABLE = (
+    *(OSError, EOFError, zipfile.BadZipFile, zlib.error),
+    *(ValueError, LookupError, TypeError, AttributeError, RuntimeError),
+)
 _PRIORS = ("Normal", "LogNormal", "Gamma", "InverseGamma", "Beta", "Uniform", "OfExp", "OfLog")
 # These names, and their fields' names, are part of the format. A new field needs a default.
 _CLASSES: dict[str, type] = {
@@ -51,34 +56,45 @@ def packed(contents: Mapping[str, object]) -> bytes:
     return buffer.getvalue()
 
 
-def unpacked(path: str | os.PathLike[str]) -> Parsed:
+def unpacked(path: str | os.PathLike[str], restore: Callable[[Parsed], Any] = dict) -> Any:
+    """Return what `restore` makes of a file's contents. If it fails, the file is blamed."""
+    writer = __version__
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
             document = json.loads(archive.read(_CONTENTS))
             if document["format"] > FORMAT:
                 raise InputError(f"A later jaxfish wrote '{path}'. Upgrade jaxfish to open it.")
+            writer = str(document["jaxfish"])
             apply_labels(document["contents"], document.get("messages", []))
             stored = dict(_decoded(document["contents"], archive))
-            if "messages" not in document:
-                label_by_wording(stored)
-            return stored
+        if "messages" not in document:
+            label_by_wording(stored)
+        result = restore(stored)
     except InputError:
         raise
     except FileNotFoundError:
         raise InputError(f"There is no file '{path}'. Check its name and folder.") from None
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        LookupError,
-        TypeError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ):
+    except _UNREADABLE:
+        if _is_later(writer):
+            raise InputError(
+                f"jaxfish {writer} wrote '{path}', which holds something that {__version__} does "
+                "not know. Upgrade jaxfish to open it."
+            ) from None
         raise InputError(
             f"'{path}' is damaged, or is not a file that save wrote. Give another, or fit again."
         ) from None
+    if _is_later(writer):
+        text = (
+            f"jaxfish {writer} wrote '{path}', and {__version__} leaves out any option that is "
+            "newer. Upgrade jaxfish before you work further on this result."
+        )
+        warn([Message.caution("later_release", text)])
+    return result
+
+
+def _is_later(version: str) -> bool:
+    theirs, ours = ([*map(int, re.findall(r"\d+", each)[:3])] for each in (version, __version__))
+    return theirs > ours
 
 
 def _encoded(value: object, archive: zipfile.ZipFile) -> object:
