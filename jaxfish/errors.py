@@ -76,20 +76,9 @@ class Grave(Message):
         return super().__new__(cls, text, "other", "grave")
 
 
-class Note(Message):
-    """A note that has no code of its own."""
-
-    def __new__(cls, text: str) -> Self:
-        return super().__new__(cls, text, "other", "note")
-
-
 def coded(message: str) -> Message:
     """Return a `Message`. A plain string, as from a user's own model, becomes a caution."""
     return message if isinstance(message, Message) else Message.caution("other", message)
-
-
-def level_of(message: str) -> Level:
-    return coded(message).level
 
 
 def ranked(messages: Iterable[str]) -> tuple[list[Message], list[Message]]:

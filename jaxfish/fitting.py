@@ -10,6 +10,7 @@ from jaxtyping import PyTree, Scalar
 
 from jaxfish.aliases import Values
 from jaxfish.analysis.profiles import Profile, profile
+from jaxfish.analysis.result import warn_derived
 from jaxfish.errors import InputError, require_known, require_repeats, warn
 from jaxfish.inference.laplace.marginal import marginal
 from jaxfish.inference.model.parameters import corner
@@ -35,7 +36,8 @@ class Fit(Estimates, ResultOutputs):
         aic: twice `nll`, plus twice the number of free fixed effects.
         converged: whether the gradient is near 0 and the optimum is a single point.
         max_gradient: the largest element of the projected gradient.
-        warnings: sentences that say what is doubtful and what to try, the gravest first.
+        warnings: sentences that say what is doubtful and what to try, the gravest first. Each also
+            has a `code`, and a `level` of "grave" or "caution".
         notes: remarks that do not bear on whether the result is right.
         estimate, se: arrays by name, for parameters and derived quantities alike.
         bias_corrected: like `estimate`, if the fit was asked for it; otherwise empty.
@@ -64,9 +66,10 @@ class Fit(Estimates, ResultOutputs):
 
         Give the result to `fit_many` for a parametric bootstrap.
         """
-        return simulate_from(
-            self, stream(seed), range(require_repeats("replicates", replicates, 1))
-        )
+        numbers = range(require_repeats("replicates", replicates, 1))
+        simulated = simulate_from(self, stream(seed), numbers)
+        simulated.warnings = warn_derived(self)
+        return simulated
 
 
 def fit(
@@ -139,7 +142,9 @@ def fit_many(
     problems = (Request(model, data, fix, start).attempt() for data in datasets)
     fits = fit_batch(Fit, problems, bias_correct, chunk_size)
     warn(dict.fromkeys(note for fit in fits for note in fit._problem.doubts))
-    warn(fits._failures())
+    inherited = datasets.warnings if isinstance(datasets, Simulated) else []
+    fits.warnings = inherited + fits._failures()
+    warn(fits.warnings)
     return fits
 
 

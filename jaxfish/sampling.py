@@ -14,12 +14,17 @@ from jaxfish.errors import (
 from jaxfish.inference.mcmc.chains import Settings, run_chains
 from jaxfish.inference.mcmc.draws import Draws
 from jaxfish.inference.mcmc.frame import frame_of
+from jaxfish.inference.mcmc.nuts import BLOCK
+from jaxfish.inference.model.parameters import round_up
 from jaxfish.inference.model.problem import AbstractModel, Request
 from jaxfish.inference.optimise.solver import solve_alone
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.runtime import tasks
+from jaxfish.inference.runtime.memory import bytes_in, require_memory
 from jaxfish.progress import progress as progress_of
 from jaxfish.report.outputs import ResultOutputs
+
+_BYTES_OF_STATISTICS = 64  # that the sampler keeps for each draw
 
 
 class Posterior(Draws, ResultOutputs):
@@ -30,7 +35,7 @@ class Posterior(Draws, ResultOutputs):
         estimate, se: the posterior median and standard deviation of each.
         converged: false if the draws should not be used.
         divergences: the number of divergent transitions.
-        warnings: sentences that say what is doubtful and what to try.
+        warnings, notes: as for a `Fit`.
 
     Example:
         >>> posterior.draws["K"].shape
@@ -88,6 +93,10 @@ def sample(
         raise InputError("There is no free parameter to sample. Hold fewer, or leave laplace out.")
     warn(problem.notes)
     fit = Estimates(problem, solve_alone(objective, problem.descent))
+    # Each chain draws whole blocks, and all that is reported is held in blocks and then joined.
+    bytes_a_draw = 2 * (bytes_in(fit._live.solution.estimate) + _BYTES_OF_STATISTICS)
+    padding = round_up(draws, BLOCK) / draws
+    require_memory("draws times chains", draws * chains, padding * bytes_a_draw)
     priors = {name: p.sampling_prior for name, p in declared.items() if p.sampling_prior}
     marginal = settings.laplace and objective.random.size > 0
     frame = tasks.run(frame_of(objective, fit._live.solution, priors, marginal))

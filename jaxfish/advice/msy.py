@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxfish.advice.result import Advice, with_warnings
 from jaxfish.aliases import Numbers
-from jaxfish.analysis.forecasts import Forecast, Futures, Unreached
+from jaxfish.analysis.forecasts import Forecast, Futures
 from jaxfish.analysis.interim import catches_after_data, interim_catches
 from jaxfish.errors import (
     InputError,
@@ -121,7 +121,7 @@ def kobe_matrix(
         tables.append(pd.DataFrame({"catch": catch, "year": ahead.years} | chances))
         short = (known["catch"] < 0.99 * catch)[:, len(futures.interim) :].any(1).mean()
         unmet += [f"{catch:,.5g} in {short:.0%}"] if short >= 0.005 else []
-        notes += [note for note in ahead.warnings if not isinstance(note, Unreached)]
+        notes += [note for note in ahead.warnings if note.code != "target_unreached"]
     if unmet:
         notes.append(
             Message.caution(

@@ -11,17 +11,20 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jaxfish.errors import InputError, require_count, require_repeats, warn
+from jaxfish.analysis.result import warn_derived
+from jaxfish.errors import InputError, Message, require_count, require_repeats, warn
 from jaxfish.inference.laplace.marginal import Point, inner_factor
 from jaxfish.inference.model.objective import Fixed, Objective, Random
 from jaxfish.inference.model.problem import name_slots
 from jaxfish.inference.optimise.limits import evaluate_at
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.runtime.kernels import Call
+from jaxfish.inference.runtime.memory import bytes_in, require_memory
 from jaxfish.inference.runtime.tasks import run
 
 _PAIRS_A_CALL, _PAIRS_AT_ONCE = 256, 16
 _FEW_DRAWS = 100
+_ARRAY_BYTES = 128  # what NumPy needs for an array, besides its numbers
 
 
 class ImportanceSample(NamedTuple):
@@ -88,6 +91,8 @@ def importance_sampling(fit: Estimates, *, draws: int = 10_000, seed: int = 0) -
     """
     objective, point = fit._live.problem.objective, fit._live.solution.point
     pairs, seed = require_repeats("draws", draws, 4) // 2, require_count("seed", seed, 0)
+    require_memory("draws", draws, 4 * 8)  # the weights, in four forms
+    warn_derived(fit)
     calls = (
         Call(_log_weights, objective, point, seed, i) for i in range(-(-pairs // _PAIRS_A_CALL))
     )
@@ -97,9 +102,12 @@ def importance_sampling(fit: Estimates, *, draws: int = 10_000, seed: int = 0) -
     if not effective > min(_FEW_DRAWS, pairs):
         warn(
             [
-                f"Only about {effective:.0f} of {2 * pairs} draws carry the weight, so the "
-                "estimate and its error are both unreliable. Take more draws, or use score_test, "
-                "which suits many random effects."
+                Message.caution(
+                    "few_effective_draws",
+                    f"Only about {effective:.0f} of {2 * pairs} draws carry the weight, so the "
+                    "estimate and its error are both unreliable. Take more draws, or use "
+                    "score_test, which suits many random effects.",
+                )
             ]
         )
     nll = fit.nll - log_weights.max() - np.log(weights.mean())
@@ -138,7 +146,10 @@ def score_test(fit: Estimates, *, simulations: int = 200, seed: int = 0) -> Scor
     if not active.any():
         raise InputError("This fit has no free fixed effect, so no score. Hold fewer parameters.")
     seed, scores = require_count("seed", seed, 0), []
-    for number in range(require_repeats("simulations", simulations, int(active.sum()) + 2)):
+    require_repeats("simulations", simulations, int(active.sum()) + 2)
+    require_memory("simulations", simulations, _ARRAY_BYTES + 4 * bytes_in(point.gradient))
+    warn_derived(fit)
+    for number in range(simulations):
         data = Call(_simulate, objective, point.fixed, point.mode, seed, number).run()
         replicate = dataclasses.replace(problem, data=data).objective
         there = run(evaluate_at(replicate, point.fixed, point.mode))

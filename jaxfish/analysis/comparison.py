@@ -9,11 +9,15 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.analysis.result import AnalysisResult, main_series
-from jaxfish.errors import InputError, warn
+from jaxfish.errors import InputError, Message, doubts_of, warn
+from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.results.reported import Reported
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_FEWEST_LEVELS = 5  # from which a random effect's variance is usually estimated
+_WEIGHTS = ("max_sample_size", "sex_ratio_size")  # options that change how much the data count
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -31,7 +35,7 @@ class Comparison(AnalysisResult):
 
     results: dict[str, Reported]
     table: pd.DataFrame
-    warnings: list[str]
+    warnings: list[Message]
 
     def to_frame(self) -> pd.DataFrame:
         """`table`, with the names as its column `result`."""
@@ -81,26 +85,65 @@ def compare(results: Mapping[str, Reported] | Iterable[Reported]) -> Comparison:
         ],
         list(named),
     )
-    first, *others = map(_likelihood, named.values())
-    comparable = all(other == first for other in others) and bool(table["aic"].notna().all())
+    comparable = _on_one_scale(list(named.values()))
     usable = table["aic"].where(table["converged"] & comparable)
     table["delta_aic"] = usable - usable.min()
     for name in dict.fromkeys(name for x in named.values() for name in x._problem.headline):
         table = table.join(_last_shared(name, named))
-    notes = [
-        f"'{key}' did not converge. {x.warnings[0]}" for key, x in named.items() if not x.converged
-    ]
+    warnings = [doubt for key, result in named.items() for doubt in doubts_of(result, key)]
     if not comparable:
-        notes.append(
-            "AIC cannot rank these results, as they differ in their data, kind of model, priors or "
-            "random effects. Compare their residuals and hindcasts instead."
+        warnings.append(
+            Message.caution(
+                "aic_not_comparable",
+                "AIC cannot rank these results, as they differ in their data, kind of model, "
+                "priors or random effects. Compare their residuals and hindcasts instead.",
+            )
         )
-    warn(notes)
-    return Comparison(named, table, notes)
+    elif suspects := _perhaps_restricted(list(named.values())):
+        warnings.append(
+            Message.caution(
+                "aic_perhaps_reml",
+                "These fits differ in whether, or with how many elements, they integrate out "
+                f"{', '.join(suspects)}. If that is done for REML, AIC cannot rank them: compare "
+                "fits that estimate it as a fixed effect.",
+            )
+        )
+    warn(warnings)
+    return Comparison(named, table, warnings)
+
+
+def _on_one_scale(results: list[Reported]) -> bool:
+    """Return whether the results' objectives are likelihoods of the same thing, as AIC needs."""
+    fits = [x for x in results if isinstance(x, Estimates) and not np.isnan(x.aic)]
+    if len(fits) < len(results):
+        return False
+    first, *others = map(_likelihood, fits)
+    # REML integrates out a parameter that ML estimates, and so has another likelihood.
+    estimated = {label.partition("[")[0] for fit in fits for label in fit.covariance.index}
+    integrated = {name for fit in fits for name, p in fit._problem.parameters.items() if p.random}
+    return all(other == first for other in others) and not estimated & integrated
+
+
+def _perhaps_restricted(results: list[Reported]) -> list[str]:
+    """Name the random effects that differ between the fits, and look like REML's coefficients.
+
+    A user's `nll` does not say which parameters have a distribution, but one with no prior and
+    only a few elements seldom has.
+    """
+    suspects = [
+        {
+            (name, np.size(p.start))
+            for name, p in result._problem.parameters.items()
+            if p.random and p.prior is None and np.size(p.start) < _FEWEST_LEVELS
+        }
+        for result in results
+        if result._problem.name == "model"
+    ]
+    return sorted({name for one in suspects for other in suspects for name, _ in one - other})
 
 
 def _likelihood(result: Reported) -> object:
-    """What has to be equal for AIC to be on one scale."""
+    """Return what has to be equal for AIC to be on one scale."""
     problem = result._problem
     observed = [
         q.observed[q.observed > 0] for q in problem.quantities.values() if q.observed is not None
@@ -111,13 +154,21 @@ def _likelihood(result: Reported) -> object:
         if q.sample_size is not None
     ]
     data = observed or jax.tree.leaves(problem.request.data)
+    fingerprint = [np.asarray(values).astype(str).tolist() for values in data]
+    # A user's models may differ in their random effects, as when a variance is tested.
+    is_users = problem.name == "model"
     treatment = {
         name: (p.random, repr(p.prior))
         for name, p in problem.parameters.items()
-        if p.prior or p.random
+        if (not is_users if p.random else p.prior is not None)
     }
-    fingerprint = [np.asarray(values).astype(str).tolist() for values in data]
-    return problem.name, fingerprint, treatment if problem.name != "model" else None
+    # Some of LIME's priors are on derived quantities, so show only among its assumptions.
+    weighting = {
+        name: value
+        for name, value in problem.assumptions.items()
+        if name in _WEIGHTS or (problem.name == "lime" and name.startswith("prior on "))
+    }
+    return problem.name, fingerprint, treatment, weighting
 
 
 def _last_shared(name: str, results: Mapping[str, Reported]) -> pd.DataFrame:

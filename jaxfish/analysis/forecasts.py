@@ -25,6 +25,9 @@ from jaxfish.biology.equilibrium import reaching
 from jaxfish.data.table import MAX_YEARS
 from jaxfish.errors import (
     InputError,
+    Message,
+    doubts_of,
+    ranked,
     require_count,
     require_known,
     require_list,
@@ -37,6 +40,7 @@ from jaxfish.inference.model.parameters import pad, round_up
 from jaxfish.inference.model.problem import Problem
 from jaxfish.inference.results.reported import ByName, Reported, stacked
 from jaxfish.inference.runtime.kernels import Call
+from jaxfish.inference.runtime.memory import require_memory
 from jaxfish.inference.runtime.tasks import run_calls
 from jaxfish.models.common.problem import as_stock, series_in
 
@@ -44,6 +48,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _AT_ONCE = 100
+_SERIES = 7  # that `run_on` returns
 _RATIOS = ("b_over_bmsy", "over_fmsy")
 HIGHEST = {"f": 10.0, "harvest": 0.95, "spr": 1.0, "catch": np.inf}
 
@@ -63,7 +68,7 @@ class Forecast(AnalysisResult):
     result: Reported
     years: np.ndarray
     draws: dict[str, np.ndarray]
-    warnings: list[str]
+    warnings: list[Message]
 
     def table(self, name: str) -> pd.DataFrame:
         """By year: the median as `estimate`, `se`, and the 95% `lower` and `upper`."""
@@ -107,10 +112,6 @@ class _Aim(eqx.Module):
     interim: Float[Array, " year"] | None  # catches that come first; NaN after them
 
 
-class Unreached(str):
-    """The warning that some draws cannot meet their target."""
-
-
 class Futures:
     """Draws of a stock and of its process error, to be run on under any fishing."""
 
@@ -127,6 +128,7 @@ class Futures:
         self._seed = require_count("seed", seed, 0)
         self._given_interim = interim
         self.interim = catches_after_data(result, interim)
+        require_memory("draws", draws, self._bytes_a_draw())
 
     def under(self, kind: str, targets: list[float]) -> Forecast:
         """`targets` are for the years after the interim catches. Nothing is warned of here."""
@@ -145,18 +147,26 @@ class Futures:
         if not finite.any():
             raise InputError("No draw gives a finite forecast. See the result's warnings.")
         kept = {name: found[key][finite] for key, name in self.names.items()}
-        notes = notes + self._gaps(found, finite) + self._misses(found, aim)
+        own = notes + self._gaps(found, finite) + self._misses(found, aim)
+        warnings, _ = ranked(doubts_of(self._result) + own)
         known = {name: x for name, x in kept.items() if np.isfinite(x).any()}
         first = 1 + problem.quantities["depletion"].axes["year"][-1]
-        return Forecast(self._result, first + np.arange(self._years), ByName(known), notes)
+        return Forecast(self._result, first + np.arange(self._years), ByName(known), warnings)
 
     @functools.cached_property
-    def _drawn(self) -> tuple[Problem, PyTree, list[str]]:
+    def _drawn(self) -> tuple[Problem, PyTree, list[Message]]:
         noise, count = np.random.default_rng(self._seed), round_up(self._draws, _AT_ONCE)
         problem, parameters, notes = self._result._draw(noise, count)
         notes = notes + misplacement_doubts(self._result, self._given_interim)
         problem = with_last_catch(problem, self._given_interim)
         return problem, (parameters, noise.normal(size=(round_up(self._years, 10), count)).T), notes
+
+    def _bytes_a_draw(self) -> int:
+        objective = self._result._compilable_problem.objective
+        parameters = objective.fixed.size + objective.random.size
+        # Each series is held in chunks and joined, and once more without the padded years.
+        series = _SERIES * (2 * round_up(self._years, 10) + self._years)
+        return 8 * (self._result._copies_in_drawing * parameters + series)
 
     def _aim(self, kind: str, targets: list[float], interim: list[float]) -> _Aim:
         years, padded = self._years - len(interim), round_up(self._years, 10)
@@ -171,32 +181,41 @@ class Futures:
         values = np.pad(targets, (len(interim), padded - len(interim) - len(targets)), "edge")
         return from_numpy(_Aim, kind, values, pad(interim, (padded,), np.nan) if interim else None)
 
-    def _gaps(self, found: Mapping[str, np.ndarray], finite: np.ndarray) -> list[str]:
+    def _gaps(self, found: Mapping[str, np.ndarray], finite: np.ndarray) -> list[Message]:
         notes = []
         if not finite.all():
-            notes.append(f"{(~finite).sum()} draws gave no finite forecast, and are left out.")
+            notes.append(
+                Message.caution(
+                    "draws_not_finite",
+                    f"{(~finite).sum()} draws gave no finite forecast, and are left out.",
+                )
+            )
         without = np.isnan(found["b_over_bmsy"][finite, 0]).mean()
         if "b_over_bmsy" in self.names and 0.01 < without < 1:
             notes.append(
-                f"In {without:.0%} of the draws yield never peaks, so they have no MSY and are "
-                "left out of what rests on it."
+                Message.caution(
+                    "draws_without_msy",
+                    f"In {without:.0%} of the draws yield never peaks, so they have no MSY and are "
+                    "left out of what rests on it.",
+                )
             )
         return notes
 
-    def _misses(self, found: Mapping[str, np.ndarray], aim: _Aim) -> list[str]:
+    def _misses(self, found: Mapping[str, np.ndarray], aim: _Aim) -> list[Message]:
         interim = np.full(len(aim.values), np.nan) if aim.interim is None else aim.interim
         wanted = {"interim catch": ("catch", np.asarray(interim))}
         if aim.kind in ("catch", "spr"):
             wanted[aim.kind] = aim.kind, np.where(np.isnan(interim), aim.values, np.nan)
-        notes: list[str] = []
+        notes = []
         for name, (key, values) in wanted.items():
             values = values[: self._years]
             met = np.isclose(found[key], values, 0.01, 1e-9) | np.isnan(values)
             if missed := 1 - met.all(1).mean():
                 notes.append(
-                    (Unreached if name == key else str)(
+                    Message.caution(
+                        "target_unreached" if name == key else "interim_catch_unreached",
                         f"In {missed:.1%} of the draws, no fishing reaches this {name} in some "
-                        "year. They are fished as hard as the model allows."
+                        "year. They are fished as hard as the model allows.",
                     )
                 )
         return notes

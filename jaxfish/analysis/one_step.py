@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PyTree
 
-from jaxfish.errors import InputError, require_count, require_known, warn
+from jaxfish.analysis.result import with_doubts
+from jaxfish.errors import InputError, Message, require_count, require_known
 from jaxfish.inference.laplace.marginal import value_and_mode
 from jaxfish.inference.model.assumptions import with_leaves
 from jaxfish.inference.model.objective import Functions, Objective
@@ -101,14 +102,17 @@ def one_step_residuals(
     share = np.random.default_rng(require_count("seed", seed, 0)).uniform(size=len(at))
     lower, upper = below + share * at, above + (1 - share) * at
     residual = np.where(lower < upper, special.ndtri(lower), -special.ndtri(upper))
+    own = []
     if lost := int((np.isnan(residual) & ~np.isnan(positions)).sum()):
-        warn(
-            [
+        own.append(
+            Message.caution(
+                "residuals_undefined",
                 f"{lost} residuals are NaN: the earlier observations leave a random effect "
-                "without a mode."
-            ]
+                "without a mode.",
+            )
         )
-    return pd.DataFrame(labels | {"observed": observed.ravel(), "residual": residual})
+    table = pd.DataFrame(labels | {"observed": observed.ravel(), "residual": residual})
+    return with_doubts(table, fit, own)
 
 
 class _Sequence(NamedTuple):

@@ -10,11 +10,11 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxfish.analysis.residuals import observed_series
-from jaxfish.analysis.result import AnalysisResult, main_series
-from jaxfish.errors import InputError, require_count, require_known, warn
+from jaxfish.analysis.result import AnalysisResult, main_series, warn_derived
+from jaxfish.errors import InputError, Message, require_count, require_known
 from jaxfish.inference.model.problem import Problem
 from jaxfish.inference.optimise.quasi_newton import guided
-from jaxfish.inference.results.batches import Fits, fit_batch
+from jaxfish.inference.results.batches import Fits, fit_batch, require_refits
 from jaxfish.inference.results.estimates import Estimates, require_fit
 from jaxfish.inference.results.reported import ByName, stacked
 from jaxfish.models.common.problem import StockProblem, as_stock
@@ -42,7 +42,7 @@ class Retrospective(AnalysisResult):
     peels: Fits[Estimates]
     mohns_rho: Mapping[str, float | np.ndarray]
     failed: list[int]
-    warnings: list[str]
+    warnings: list[Message]
 
     def table(self, name: str) -> pd.DataFrame:
         """Each fit's table of `name`, with `peel` (0 for the full fit) and `converged`."""
@@ -86,7 +86,7 @@ class Hindcast(AnalysisResult):
 
     table: pd.DataFrame
     mase: dict[Hashable, float]
-    warnings: list[str]
+    warnings: list[Message]
 
     def to_frame(self) -> pd.DataFrame:
         """A copy of `table`."""
@@ -125,6 +125,7 @@ def retrospective(
         last = _last_year(problem, peels)
         problems = [_until(_masked(problem, last - k, last - k), last - k) for k in numbers]
     else:
+        require_refits("peels", peels, fit)
         problems = [request._replace(data=peel(request.data, k)).attempt() for k in numbers]
     fits = _refitted(fit, problems)
     reasons = {k: _why_useless(problem, fits[k - 1], problems[k - 1]) for k in numbers}
@@ -133,7 +134,7 @@ def retrospective(
     for reason in dict.fromkeys(reasons[k] for k in failed):
         alike = [str(k) for k in failed if reasons[k] == reason]
         which = f"Peels {', '.join(alike)} are" if len(alike) > 1 else f"Peel {alike[0]} is"
-        notes.append(f"{which} left out of Mohn's rho. {reason}")
+        notes.append(Message.caution("peel_left_out", f"{which} left out of Mohn's rho. {reason}"))
 
     rho: dict[str, Any] = ByName()
     for name, quantity in problem.quantities.items():
@@ -145,13 +146,13 @@ def retrospective(
         years = next(q.axes["year"] for q in problem.quantities.values() if "year" in q.axes)
         absent = [k for k in numbers if last - k not in years and k not in failed]
         notes += [
-            f"Peel {k} is left out of Mohn's rho: {last - k} has no estimate." for k in absent
+            Message.caution(
+                "peel_left_out", f"Peel {k} is left out of Mohn's rho: {last - k} has no estimate."
+            )
+            for k in absent
         ]
         failed = sorted(failed + absent)
-    if not fit.converged:
-        notes.append("The full fit did not converge, so Mohn's rho means little.")
-    warn(notes)
-    return Retrospective(fit, fits, rho, failed, notes)
+    return Retrospective(fit, fits, rho, failed, warn_derived(fit, notes))
 
 
 def hindcast(fit: Estimates, peels: int = 5) -> Hindcast:
@@ -186,7 +187,12 @@ def hindcast(fit: Estimates, peels: int = 5) -> Hindcast:
         if other.converged:
             predictions.append(observed_series(other).query(f"year == {year}"))
         else:
-            notes.append(f"The prediction of {year} is left out. {other.warnings[0]}")
+            notes.append(
+                Message.caution(
+                    "prediction_left_out",
+                    f"The prediction of {year} is left out. {other.warnings[0]}",
+                )
+            )
     table = table.merge(pd.concat(predictions)[["source", "year", "predicted"]]).dropna()
     if table.empty:
         raise InputError(
@@ -195,8 +201,7 @@ def hindcast(fit: Estimates, peels: int = 5) -> Hindcast:
         )
     errors = table[["predicted", "naive"]].div(table["observed"], axis=0).map(np.log).abs()
     mean = errors.groupby(table["source"], sort=False).mean()
-    warn(notes)
-    return Hindcast(table, (mean["predicted"] / mean["naive"]).to_dict(), notes)
+    return Hindcast(table, (mean["predicted"] / mean["naive"]).to_dict(), warn_derived(fit, notes))
 
 
 def _refitted(fit: Estimates, problems: list[Problem | InputError]) -> Fits[Estimates]:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.analysis.refits import Element, Refit, element_of, refit_at, refit_holding
-from jaxfish.errors import InputError, require_number, warn
+from jaxfish.analysis.result import warn_derived, with_doubts
+from jaxfish.errors import InputError, Message, require_number
 from jaxfish.inference.model.parameters import as_shape
 from jaxfish.inference.model.quantities import from_scale, to_scale
 from jaxfish.inference.optimise.solver import BETTER_OPTIMUM
@@ -39,7 +40,7 @@ class Profile:
     lower: float
     upper: float
     table: pd.DataFrame
-    warnings: list[str]
+    warnings: list[Message]
 
     def to_frame(self) -> pd.DataFrame:
         """A copy of `table`."""
@@ -114,8 +115,11 @@ def profile(fit: Estimates, name: str, values: Iterable[float] | None, level: fl
         ends.append(float(from_scale(element.scale, limit if end is None else end)))
         if end is None:
             notes.append(
-                f"The profile of {name} did not rise enough to give its {side} limit, so the "
-                f"interval runs to the end of its range, {ends[-1]:.4g}. See its table."
+                Message.caution(
+                    "profile_unbounded",
+                    f"The profile of {name} did not rise enough to give its {side} limit, so the "
+                    f"interval runs to the end of its range, {ends[-1]:.4g}. See its table.",
+                )
             )
 
     positions = np.sort(list(walk.refits))
@@ -127,13 +131,11 @@ def profile(fit: Estimates, name: str, values: Iterable[float] | None, level: fl
         for position in sorted(positions, key=lambda at: abs(at - element.position)):
             walk.rise(position)
     table = _table(fit, [walk.refits.get(at) for at in positions], value=shown)
-    notes += _doubts(
+    notes += _better_optimum(
         fit, name, min(np.nan_to_num([r.nll for r in walk.refits.values()], nan=np.inf))
     )
-    warn(notes)
-    return Profile(
-        name, float(from_scale(element.scale, element.position)), ends[0], ends[1], table, notes
-    )
+    estimate = float(from_scale(element.scale, element.position))
+    return Profile(name, estimate, ends[0], ends[1], table, warn_derived(fit, notes))
 
 
 def profile_surface(
@@ -180,8 +182,8 @@ def profile_surface(
         for i, j in zip(x, y, strict=True)
     ]
     table = _table(fit, refits, **{first: x, second: y})
-    warn(_doubts(fit, f"{first} and {second}", table["nll"].min()))
-    return table
+    own = _better_optimum(fit, f"{first} and {second}", table["nll"].min())
+    return with_doubts(table, fit, own)
 
 
 def _table(fit: Estimates, refits: list[Any], /, **values: np.ndarray) -> pd.DataFrame:
@@ -191,10 +193,13 @@ def _table(fit: Estimates, refits: list[Any], /, **values: np.ndarray) -> pd.Dat
     return pd.concat([table, components.rename(columns={c: f"{c} term" for c in table})], axis=1)
 
 
-def _doubts(fit: Estimates, name: str, lowest: float) -> list[str]:
+def _better_optimum(fit: Estimates, name: str, lowest: float) -> list[Message]:
     if not lowest < fit.nll - BETTER_OPTIMUM:
         return []
     return [
-        f"The profile of {name} reached an nll {fit.nll - lowest:.3g} below the fit's, so the fit "
-        "is not the best optimum. Refit with start near the lowest row of the table."
+        Message.caution(
+            "better_optimum",
+            f"The profile of {name} reached an nll {fit.nll - lowest:.3g} below the fit's, so the "
+            "fit is not the best optimum. Refit with start near the lowest row of the table.",
+        )
     ]

@@ -7,11 +7,8 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxfish.aliases import Numbers
 from jaxfish.analysis.forecasts import HIGHEST, checked_targets
-from jaxfish.errors import (
-    InputError,
-    require_list,
-    require_positive,
-)
+from jaxfish.analysis.result import with_doubts
+from jaxfish.errors import InputError, require_list, require_positive
 from jaxfish.inference.laplace.marginal import Point
 from jaxfish.inference.model.objective import Objective
 from jaxfish.inference.model.parameters import round_up
@@ -59,7 +56,7 @@ def per_recruit(
         for part in np.split(rows, len(rows) // _AT_ONCE)
     ]
     spr, landed = np.concatenate(run_calls(calls), axis=1)[:, : len(table)]
-    return table.assign(spr=spr, yield_per_recruit=landed)
+    return with_doubts(table.assign(spr=spr, yield_per_recruit=landed), fit)
 
 
 def equilibria(objective: Objective, point: Point, rows: Float[Array, "row column"]) -> PyTree:

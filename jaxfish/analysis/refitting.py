@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array, PyTree, Scalar
 
 from jaxfish.analysis.changes import Changes
+from jaxfish.analysis.result import warn_derived
 from jaxfish.errors import InputError, require_known, require_list
 from jaxfish.inference.model.parameters import corner
 from jaxfish.inference.model.problem import require_double_precision
@@ -72,6 +73,7 @@ def as_function(fit: Estimates, *, se: bool | str | Iterable[str] = False) -> Ca
     problem, solution = require_fit(fit, "as_function")._live
     if not fit.converged:
         raise InputError("This fit did not converge, so has no optimum to start from. Mend that.")
+    warn_derived(fit)
     shapes = {name: quantity.shape for name, quantity in problem.quantities.items()}
     asked = shapes if se is True else [] if se is False else require_list("se", se)
     require_known("quantity in se:", asked, shapes)

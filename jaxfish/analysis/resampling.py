@@ -5,12 +5,13 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from jaxfish.errors import InputError, require_count, require_positive, require_repeats, warn
+from jaxfish.analysis.result import warn_derived
+from jaxfish.errors import InputError, Message, require_count, require_positive
 from jaxfish.inference.model.parameters import corner
 from jaxfish.inference.model.problem import Problem
 from jaxfish.inference.optimise.optimiser import step_units
 from jaxfish.inference.optimise.solver import BETTER_OPTIMUM
-from jaxfish.inference.results.batches import F, Fits, fit_batch
+from jaxfish.inference.results.batches import F, Fits, fit_batch, require_refits
 from jaxfish.inference.results.estimates import Estimates
 
 
@@ -46,16 +47,19 @@ def jitter(fit: F, *, starts: int = 20, sd: float = 0.5, seed: int = 0) -> Fits[
             {n: values[n][corner(x.shape)] for n, x in fit.fixed_effects.items()}
         )
 
-    fits = fit_batch(type(fit), (perturbed() for _ in range(require_repeats("starts", starts, 1))))
+    fits = fit_batch(type(fit), (perturbed() for _ in range(require_refits("starts", starts, fit))))
     better = [i for i, x in enumerate(fits) if x.converged and x.nll < fit.nll - BETTER_OPTIMUM]
+    own = []
     if better:
         best = min(better, key=lambda i: fits[i].nll)
-        warn(
-            [
+        own.append(
+            Message.caution(
+                "better_optimum",
                 f"{len(better)} of {starts} starts found a better optimum than the fit's. Use the "
-                f"best, number {best}, whose nll is lower by {fit.nll - fits[best].nll:.3g}."
-            ]
+                f"best, number {best}, whose nll is lower by {fit.nll - fits[best].nll:.3g}.",
+            )
         )
+    fits.warnings = warn_derived(fit, own)
     return fits
 
 
@@ -91,9 +95,9 @@ def bootstrap(fit: F, *, replicates: int = 1000, seed: int = 0) -> Fits[F]:
         lengths = dataclasses.replace(data.lengths, tallies=drawn)
         return problem.request._replace(data=data._with(lengths=lengths)).attempt()
 
-    problems = (resampled() for _ in range(require_repeats("replicates", replicates, 1)))
+    problems = (resampled() for _ in range(require_refits("replicates", replicates, fit)))
     fits = fit_batch(type(fit), problems, like=problem)
-    warn(fits._failures("bootstrap fits"))
+    fits.warnings = warn_derived(fit, fits._failures("bootstrap fits"))
     return fits
 
 

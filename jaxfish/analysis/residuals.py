@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxfish.analysis.result import AnalysisResult
-from jaxfish.errors import InputError
+from jaxfish.analysis.result import AnalysisResult, warn_derived
+from jaxfish.errors import InputError, Message
 from jaxfish.inference.model.quantities import Quantity
 from jaxfish.inference.results.reported import Reported
 
@@ -35,7 +35,7 @@ class Residuals(AnalysisResult):
     series: pd.DataFrame
     runs: pd.DataFrame
     compositions: pd.DataFrame
-    warnings: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[Message] = dataclasses.field(default_factory=list)
 
     def to_frame(self) -> pd.DataFrame:
         """`series`, and then any `compositions`."""
@@ -74,7 +74,8 @@ def residuals(result: Reported) -> Residuals:
     signs = (series["residual"] > 0).groupby(series["source"], sort=False)
     runs = pd.DataFrame({source: _runs_test(each.to_numpy()) for source, each in signs}).T
     runs["rmse"] = np.sqrt((series["residual"] ** 2).groupby(series["source"]).mean())
-    return Residuals(series, runs.astype({"years": int, "runs": int}), _compositions(result))
+    runs = runs.astype({"years": int, "runs": int})
+    return Residuals(series, runs, _compositions(result), warn_derived(result))
 
 
 def observed_series(result: Reported, skip: str | None = None) -> pd.DataFrame:

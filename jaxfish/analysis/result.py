@@ -1,15 +1,16 @@
 """What the results of analyses share."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import pandas as pd
 
+from jaxfish.errors import Message, doubts_of, ranked, warn
 from jaxfish.inference.results.reported import Reported
 
 
 class AnalysisResult(abc.ABC):
-    warnings: Sequence[str]
+    warnings: list[Message]
 
     def __repr__(self) -> str:
         lines = [self._brief().to_string(max_rows=60, float_format="{:.4g}".format)]
@@ -22,6 +23,19 @@ class AnalysisResult(abc.ABC):
     @abc.abstractmethod
     def _brief(self) -> pd.DataFrame:
         """The table to print."""
+
+
+def warn_derived(source: Reported, own: Iterable[Message] = ()) -> list[Message]:
+    """Issue and return the warnings of an analysis: the doubts of its source, and then its own."""
+    warnings, _ = ranked([*doubts_of(source), *own])
+    warn(warnings)
+    return warnings
+
+
+def with_doubts(table: pd.DataFrame, source: Reported, own: Iterable[Message] = ()) -> pd.DataFrame:
+    """Issue the warnings of an analysis that is a plain table, and keep them in its `attrs`."""
+    table.attrs["warnings"] = warn_derived(source, own)
+    return table
 
 
 def main_series(result: Reported) -> dict[str, str]:

@@ -9,9 +9,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxfish.analysis.result import AnalysisResult
+from jaxfish.analysis.result import AnalysisResult, warn_derived
 from jaxfish.analysis.sensitivity import matching, percentage
-from jaxfish.errors import InputError, Message, require_list, require_number, require_table, warn
+from jaxfish.errors import (
+    InputError,
+    Message,
+    doubts_of,
+    require_list,
+    require_number,
+    require_table,
+)
 from jaxfish.inference.model.assumptions import Assumption, replaced
 from jaxfish.inference.model.problem import Problem, Request
 from jaxfish.inference.model.quantities import locate
@@ -109,8 +116,24 @@ def scenarios(
         for label in elements
     )
     table["relative"] = table["estimate"] / table["relative"]
-    warn(notes := fits._failures("scenarios"))
-    return Scenarios(table, fits, notes)
+    own = fits._failures("scenarios") + _new_doubts(fit, fits)
+    return Scenarios(table, fits, warn_derived(fit, own))
+
+
+def _new_doubts(base: Estimates, fits: Fits[Estimates]) -> list[Message]:
+    """Warn once of each kind of grave doubt that a converged scenario has and the base lacks."""
+    known = {doubt.code for doubt in doubts_of(base)}
+    by_code: dict[str, dict[int, Message]] = {}
+    for number, fit in enumerate(fits):
+        for doubt in doubts_of(fit):
+            if fit.converged and doubt.code not in known:
+                by_code.setdefault(doubt.code, {})[number] = doubt
+    warnings = []
+    for doubts in by_code.values():
+        first, *others = doubts
+        also = f" and {len(others)} more" if others else ""
+        warnings.append(doubts[first].reworded(f"In scenario {first}{also}: {doubts[first]}"))
+    return warnings
 
 
 def _elements(fit: Estimates, labels: Iterable[str], lenient: bool) -> list[str]:

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxfish.analysis.result import warn_derived
 from jaxfish.errors import (
     InputError,
+    Message,
     require_known,
     require_list,
     require_non_negative,
     require_table,
-    warn,
 )
 from jaxfish.inference.model.assumptions import Assumption
 from jaxfish.inference.model.parameters import corner
@@ -35,6 +36,7 @@ class Response(NamedTuple):
     se: np.ndarray
     by_leaf: dict[str, np.ndarray]
     inputs: dict[str, Assumption]
+    warnings: list[Message]
 
     def by_input(self, name: str) -> np.ndarray:
         parts = (self.by_leaf[m.leaf][:, *m.where] for m in self.inputs[name].moves)
@@ -165,7 +167,9 @@ def widen(
     with np.errstate(invalid="ignore"):
         shares = {f"share_{name}": x / se**2 for name, x in zip(matrix, added.T, strict=True)}
     labels = response.labels[list(response.quantity.axes)]
-    return labels.assign(**columns, se_fit=response.se, main_input=main, **shares)
+    table = labels.assign(**columns, se_fit=response.se, main_input=main, **shares)
+    table.attrs["warnings"] = response.warnings
+    return table
 
 
 def response_of(fit: Estimates, of: str | None, asked: list[str]) -> Response:
@@ -205,23 +209,25 @@ def response_of(fit: Estimates, of: str | None, asked: list[str]) -> Response:
     labels = pd.DataFrame(quantity.labels(), range(numbers.size)).iloc[chosen]
     if "year" not in labels:
         labels.insert(0, "year", pd.Series(index=labels.index, dtype="Int64"))
-    warn(caveats(fit))
     where = np.unravel_index(chosen, quantity.shape) if quantity.shape else ()
-    return Response(quantity, labels.reset_index(drop=True), where, estimate, se, by_leaf, inputs)
+    labels = labels.reset_index(drop=True)
+    warnings = warn_derived(fit, _held_at_limits(fit))
+    return Response(quantity, labels, where, estimate, se, by_leaf, inputs, warnings)
 
 
-def caveats(fit: Estimates) -> list[str]:
+def _held_at_limits(fit: Estimates) -> list[Message]:
     problem, solution = fit._live
-    if not fit.converged:
-        return ["The fit did not converge, so these derivatives do not hold. See its warnings."]
     limits = name_slots(
         problem.slots((solution.limit_side != 0) | solution.covariance.unidentified())
     )
-    if not limits:
+    if not limits or not fit.converged:
         return []
     return [
-        f"The fit has {limits} at a limit, and the derivatives keep it there. A real change of an "
-        "input may release it, and do more than they show: check with jaxfish.scenarios."
+        Message.caution(
+            "derivatives_at_limit",
+            f"The fit has {limits} at a limit, and the derivatives keep it there. A real change of "
+            "an input may release it, and do more than they show: check with jaxfish.scenarios.",
+        )
     ]
 
 
@@ -273,4 +279,6 @@ def _table(
     with np.errstate(divide="ignore", invalid="ignore"):
         elasticity = derivatives * values[:, None] / response.estimate
     table = causes.merge(response.labels, how="cross")
-    return table.assign(derivative=derivatives.ravel(), elasticity=elasticity.ravel())
+    table = table.assign(derivative=derivatives.ravel(), elasticity=elasticity.ravel())
+    table.attrs["warnings"] = response.warnings
+    return table

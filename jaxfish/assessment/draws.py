@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxfish.assessment.belief import Belief
 from jaxfish.assessment.evidence import UNFISHED
+from jaxfish.errors import Message
 from jaxfish.fitting import Fit
 from jaxfish.inference.model.objective import Objective
 from jaxfish.inference.model.problem import Problem
@@ -20,7 +21,7 @@ _AT_ONCE, _CANDIDATES, _WIDER = 100, 3, 1.4
 
 def matched_draws(
     lime: Fit, spr: Belief, noise: np.random.Generator, count: int
-) -> tuple[Problem, Parameters, list[str]]:
+) -> tuple[Problem, Parameters, list[Message]]:
     """Candidates are spread along the direction in which the parameters vary with SPR, which is
     the likeliest way for the fit to be wrong. Then each wanted SPR takes the nearest of them."""
     problem, drawn, notes = lime._draw(noise, _CANDIDATES * count)

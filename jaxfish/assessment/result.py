@@ -21,6 +21,7 @@ from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.data.stock import StockData
 from jaxfish.errors import (
     InputError,
+    Message,
     ranked,
     require_known,
     require_non_negative,
@@ -101,6 +102,7 @@ class Assessment(ResultOutputs):
         True
     """
 
+    _copies_in_drawing = 9  # each draw is chosen from three candidates
     _saved = (
         *ResultOutputs._saved,
         "verdict",
@@ -214,7 +216,7 @@ class Assessment(ResultOutputs):
 
     def _draw(
         self, noise: np.random.Generator, count: int
-    ) -> tuple[Problem, dict[str, np.ndarray], list[str]]:
+    ) -> tuple[Problem, dict[str, np.ndarray], list[Message]]:
         if not self.converged:
             raise InputError(f"There is nothing to forecast from. {self.verdict}")
         return matched_draws(self.fits["lime"], self._belief("spr"), noise, count)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from jaxfish.errors import require_known
+from jaxfish.errors import doubts_of, require_known, warn
 from jaxfish.inference.results.reported import Reported
 from jaxfish.report.templates import rendered
 from jaxfish.storage.codec import packed
@@ -54,6 +54,7 @@ class ResultOutputs(Reported):
 
         sections = completed(lambda: self._sections(diagnostics), include, units)
         write_text(path, page_of(self, sections, title))
+        warn(doubts_of(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every estimate, covariance, draw and input to one file, which `load` opens."""

@@ -1,7 +1,6 @@
 """What a report holds, in order: fits, trajectories, diagnostics, sensitivity and advice."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -15,8 +14,8 @@ from jaxfish.analysis.peels import hindcast, retrospective
 from jaxfish.analysis.resampling import percentiles
 from jaxfish.analysis.residuals import residuals
 from jaxfish.analysis.scenarios import Scenarios
-from jaxfish.analysis.sensitivity import caveats, influence, sensitivity
-from jaxfish.errors import InputError
+from jaxfish.analysis.sensitivity import influence, sensitivity
+from jaxfish.errors import InputError, doubts_of, quietly
 from jaxfish.inference.results.batches import Fits
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.results.reported import Reported
@@ -57,12 +56,12 @@ def checks(
             makers |= _analyses(result)
     for heading in (heading for heading in makers if heading in (only or makers)):
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)  # the section shows them
+            with quietly():  # the section shows the warnings
                 section = makers[heading](result)._replace(heading=heading)
         except InputError as error:
             section = Section(heading, f"Not done. {error}")
-        yield section
+        # The page opens with the result's doubts, so each diagnostic need not repeat them.
+        yield section._replace(warnings=[x for x in section.warnings if x not in doubts_of(result)])
 
 
 def section_of(found: object) -> Section:
@@ -86,13 +85,14 @@ def section_of(found: object) -> Section:
         table = percentiles(found)
         caption = f"Percentiles over the {sum(x.converged for x in found)} refits that converged."
         shown = table.groupby("name", sort=False).tail(1).set_index("name")
-        return Section("Bootstrap", caption, None, shown, found._failures(), {"bootstrap": table})
+        return Section("Bootstrap", caption, None, shown, found.warnings, {"bootstrap": table})
     if isinstance(found, pd.DataFrame) and "se_fit" in found:
         caption = (
             "The interval with the inputs' uncertainty added, and each one's share of the variance."
         )
         shown = found.tail(1).T.set_axis(["value"], axis=1)
-        return Section("Uncertain inputs", caption, None, shown, (), {"widened": found})
+        doubts = found.attrs.get("warnings", ())
+        return Section("Uncertain inputs", caption, None, shown, doubts, {"widened": found})
     raise InputError(
         f"A report cannot include a {type(found).__name__}. Give what forecast, scenarios, "
         "compare, widen, bootstrap, length_indicators or one of jaxfish.advice returned."
@@ -196,7 +196,7 @@ def _sensitivity(fit: Estimates) -> Section:
     figure = kinds.tornado(fit)
     files = {"sensitivity": sensitivity(fit), "influence": influence(fit)}
     caption = "How each assumed value moves the result, to first order, once the model is refitted."
-    return Section("", caption, lambda: figure, None, caveats(fit), files)
+    return Section("", caption, lambda: figure, None, files["sensitivity"].attrs["warnings"], files)
 
 
 def _surface(fit: Estimates) -> Section:

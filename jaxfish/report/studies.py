@@ -1,6 +1,6 @@
 """The pages, and the printed tables, of a study and of a management strategy evaluation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,7 @@ def write_study_report(
     title: str,
     summary: pd.DataFrame,
     figures: Mapping[str, Figure],
-    warnings: list[str],
+    warnings: Sequence[str],
 ) -> None:
     caption = (
         "Left: the median, middle half and middle 90% of converged fits, cut off at ±200%. Right: "
@@ -55,7 +55,7 @@ def write_mse_report(
     title: str,
     summary: pd.DataFrame,
     figures: Mapping[str, Figure],
-    warnings: list[str],
+    warnings: Sequence[str],
     limit: float,
 ) -> None:
     captions = {

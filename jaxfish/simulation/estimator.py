@@ -101,7 +101,7 @@ class Assumed:
             converged, nll, notes = (
                 result.converged,
                 getattr(result, "nll", np.nan),
-                result.warnings,
+                list(result.warnings),
             )
             for row, label in enumerate(labels):
                 try:

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxfish.errors import require_known
+from jaxfish.errors import Message, require_known
 from jaxfish.simulation.estimator import SCORES
 from jaxfish.simulation.performance import performance
 from jaxfish.storage.folder import Results
+from jaxfish.storage.messages import apply_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,19 +47,29 @@ class StudyResults(Results):
         return performance_figure(self._digest[self._digest["quantity"] == quantity])
 
     @property
-    def warnings(self) -> list[str]:
-        """What the summary leaves out."""
+    def warnings(self) -> list[Message]:
+        """The doubts of any fit that served as an operating model, and what the summary omits."""
         first = self._digest[self._digest["quantity"] == self._quantities[0]]
-        notes = self._folder.unfinished(first["replicates"].sum())
+        context = self._folder.manifest.get("context", {})
+        notes = list(context.get("warnings", []))  # older folders hold none
+        apply_labels(notes, context.get("warning_labels", []))
+        notes += self._folder.unfinished(first["replicates"].sum())
         if failed := first["failed"].sum():
             notes.append(
-                f"{failed} of {first['replicates'].sum()} fits failed or did not converge, and "
-                "are left out of the errors and coverage. The table of replicates says why."
+                Message.caution(
+                    "some_not_converged",
+                    f"{failed} of {first['replicates'].sum()} fits failed or did not converge, and "
+                    "are left out of the errors and coverage. The table of replicates says why.",
+                )
             )
         cells = self._digest
         blank = (cells["replicates"] - cells["failed"] - cells["used"]).groupby(cells["quantity"])
         return notes + [
-            f"{count} converged fits have no estimate or no true value of {name}, and are left out."
+            Message.caution(
+                "estimates_missing",
+                f"{count} converged fits have no estimate or no true value of {name}, and are left "
+                "out.",
+            )
             for name, count in blank.sum().items()
             if count
         ]

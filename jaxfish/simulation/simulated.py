@@ -9,10 +9,13 @@ import pandas as pd
 from jaxtyping import Array, PyTree
 
 from jaxfish.aliases import Numbers, Values
-from jaxfish.errors import InputError, require_count
+from jaxfish.errors import InputError, Message, require_count
 from jaxfish.inference.model.quantities import Quantity
 from jaxfish.inference.results.reported import stacked
 from jaxfish.inference.runtime.kernels import Call
+from jaxfish.inference.runtime.memory import bytes_in, require_memory
+
+_BYTES_OF_A_DATA_SET = 500  # at least, in Python's objects
 
 
 class Simulated(Sequence[PyTree]):
@@ -20,6 +23,7 @@ class Simulated(Sequence[PyTree]):
 
     Attributes:
         truth: arrays by name, with a row for each data set. NaN where it is not known.
+        warnings: the doubts of the fit that they were simulated from, if any.
 
     Example:
         >>> jf.OperatingModel("medium").simulate(3).truth["spr"].shape
@@ -31,6 +35,7 @@ class Simulated(Sequence[PyTree]):
     ) -> None:
         self._datasets, self._quantities = datasets, quantities
         self.truth = {name: np.asarray(values) for name, values in truth.items()}
+        self.warnings: list[Message] = []
 
     def to_frame(self) -> pd.DataFrame:
         """The `truth`, by `name`, `dataset` and any axes."""
@@ -75,10 +80,12 @@ def in_batches(
     depends on which others were asked for.
     """
     first = replicates.start - replicates.start % width
-    batches = [
-        Call(kernel, words, np.arange(start, start + width), *arguments).run()
-        for start in range(first, replicates.stop, width)
-    ]
+    batches: list[PyTree] = []
+    for start in range(first, replicates.stop, width):
+        batches.append(Call(kernel, words, np.arange(start, start + width), *arguments).run())
+        if start == first:  # which shows the size of a replicate, held in its batch and joined
+            bytes_each = 2 * bytes_in(batches) / width + _BYTES_OF_A_DATA_SET
+            require_memory("replicates", len(replicates), bytes_each)
     wanted = slice(replicates.start - first, replicates.stop - first)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[wanted], *batches)
 

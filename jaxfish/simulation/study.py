@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from jaxfish.aliases import Parsed, Record, Values
 from jaxfish.errors import (
     InputError,
+    doubts_of,
     require_count,
     require_known,
     require_list,
@@ -33,6 +34,7 @@ from jaxfish.simulation.results import StudyResults
 from jaxfish.simulation.self_test import simulate_from
 from jaxfish.simulation.simulated import Simulated, from_function, stream
 from jaxfish.storage.folder import Chunk, Columns
+from jaxfish.storage.messages import labels_of
 
 _CPU_CHUNK = 25
 
@@ -99,6 +101,15 @@ class Study(runner.Plan[StudyResults]):
 
     def _labels(self) -> list[Parsed]:
         return [cell.labels for cell in self._cells]
+
+    def _context(self) -> Record:
+        doubts = [
+            doubt
+            for name, source in self.operating_models.items()
+            if isinstance(source, Estimates)
+            for doubt in doubts_of(source, name)
+        ]
+        return {"warnings": doubts, "warning_labels": list(labels_of(doubts))}
 
     def _run_chunk(self, chunk: Chunk) -> Columns:
         cell = self._cells[chunk.cell]

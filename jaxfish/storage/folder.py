@@ -120,7 +120,7 @@ class Folder:
             if rows.size:
                 yield self.manifest["cells"][cell], {n: x[rows] for n, x in columns.items()}
 
-    def unfinished(self, done: int) -> list[str]:
+    def unfinished(self, done: int) -> list[Message]:
         """Return a warning if fewer replicates than the study's are `done`."""
         total = self.manifest["replicates"] * len(self.manifest["cells"])
         if done >= total:
@@ -193,7 +193,7 @@ class Results(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def warnings(self) -> list[str]: ...
+    def warnings(self) -> list[Message]: ...
 
     def __repr__(self) -> str:
         return f"<{self._folder.manifest['title']}: {len(self._folder.manifest['cells'])} cells>"

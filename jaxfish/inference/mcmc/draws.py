@@ -104,7 +104,7 @@ class Draws(Reported):
 
     def _draw(
         self, noise: np.random.Generator, count: int
-    ) -> tuple[Problem, dict[str, np.ndarray], list[str]]:
+    ) -> tuple[Problem, dict[str, np.ndarray], list[Message]]:
         """In a random order, which starts again if more are wanted than there are."""
         problem, drawn = self._compilable_problem, self.draws | self._hidden
         order = np.resize(noise.permutation(self._statistics["energy"].size), count)
@@ -116,8 +116,7 @@ class Draws(Reported):
             )
             for name, p in problem.parameters.items()
         }
-        doubt = f"The draws should not be used. {[*self.warnings, ''][0]}"
-        return problem, parameters, [] if self.converged else [doubt]
+        return problem, parameters, []
 
     def _status(self) -> str:
         settings, table = self._settings, self._checked

@@ -5,20 +5,25 @@ from typing import Generic, TypeVar, overload
 
 import pandas as pd
 
-from jaxfish.errors import InputError, Message, require_count, require_known
+from jaxfish.errors import InputError, Message, require_count, require_known, require_repeats
 from jaxfish.inference.model.problem import Problem
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.results.reported import stacked
 from jaxfish.inference.runtime import tasks
 from jaxfish.inference.runtime.devices import on_cpu
+from jaxfish.inference.runtime.memory import bytes_in, require_memory
 
 F = TypeVar("F", bound=Estimates)
 
 ACCELERATOR_CHUNK = 128
+_BYTES_OF_A_FIT = 10_000  # at least, in Python's objects
 
 
 class Fits(Sequence[F], Generic[F]):
     """One `Fit` for each data set, in the order given.
+
+    Attributes:
+        warnings: those of the whole batch, and of any fit that it came from.
 
     Example:
         >>> fits = jf.fit_many(fit.model, fit.simulate(3))
@@ -28,13 +33,18 @@ class Fits(Sequence[F], Generic[F]):
 
     def __init__(self, fits: Iterable[F]) -> None:
         self._fits = list(fits)
+        self.warnings: list[Message] = []
 
     @overload
     def __getitem__(self, index: int) -> F: ...
     @overload
     def __getitem__(self, index: slice) -> "Fits[F]": ...
     def __getitem__(self, index: int | slice) -> "F | Fits[F]":
-        return Fits(self._fits[index]) if isinstance(index, slice) else self._fits[index]
+        if not isinstance(index, slice):
+            return self._fits[index]
+        part = Fits(self._fits[index])
+        part.warnings = [x for x in self.warnings if x.level == "grave"] + part._failures()
+        return part
 
     def __len__(self) -> int:
         return len(self._fits)
@@ -77,6 +87,15 @@ class Fits(Sequence[F], Generic[F]):
             )
             for first in failed[:1]
         ]
+
+
+def require_refits(name: str, count: int, fit: Estimates) -> int:
+    """Check a number of refits like `fit`, all of which are kept in memory."""
+    require_repeats(name, count, 1)
+    solution = fit._live.solution
+    arrays = bytes_in([dict(fit.estimate), dict(fit.se), solution.point, solution.hessian])
+    require_memory(name, count, arrays + _BYTES_OF_A_FIT)
+    return count
 
 
 def fit_batch(

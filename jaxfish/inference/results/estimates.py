@@ -142,7 +142,7 @@ class Estimates(Reported):
 
     def _draw(
         self, noise: np.random.Generator, count: int
-    ) -> tuple[Problem, dict[str, np.ndarray], list[str]]:
+    ) -> tuple[Problem, dict[str, np.ndarray], list[Message]]:
         problem, solution = self._live
         block, point = problem.objective.fixed, solution.point
         fixed = np.clip(
@@ -153,8 +153,6 @@ class Estimates(Reported):
         vague = ~(np.diagonal(solution.covariance.matrix()) < _VAGUE**2) & block.free
         vague &= ~block.saturates & (solution.covariance.active | (block.ridge != 0))
         notes = []
-        if not self.converged:
-            notes.append("The fit did not converge, so draws from it should not be used.")
         if vague.any():
             notes.append(
                 Message.caution(

@@ -28,6 +28,7 @@ class Reported(abc.ABC):
     notes: Sequence[Message] = ()
     _problem: Problem
     _interval_name = "95% interval"
+    _copies_in_drawing = 3  # of each draw's parameters, that `_draw` holds at once
     _version = __version__
     _saved: ClassVar[tuple[str, ...]] = ("estimate", "se", "converged", "warnings", "notes")
 
@@ -71,8 +72,8 @@ class Reported(abc.ABC):
     @abc.abstractmethod
     def _draw(
         self, noise: np.random.Generator, count: int
-    ) -> tuple[Problem, dict[str, np.ndarray], list[str]]:
-        """Plausible parameters, as the problem's functions take them; and any doubts of them."""
+    ) -> tuple[Problem, dict[str, np.ndarray], list[Message]]:
+        """Return the problem, plausible parameters for it, and any warnings about drawing them."""
 
     @functools.cached_property
     def _compilable_problem(self) -> Problem:

@@ -66,7 +66,7 @@ class MSEResults(Results):
         return mse.worms(pd.concat([_by_year(*cell) for cell in cells]), self._limit, _WORMS)
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Message]:
         summary = self._summary
         replicates = summary["replicates"].sum()
         notes = [*self._doubts_of_stocks(), *self._folder.unfinished(replicates)]
@@ -96,7 +96,7 @@ class MSEResults(Results):
                     "parameters.",
                 )
             )
-        return [*ranked(notes)[0]]
+        return ranked(notes)[0]
 
     def _doubts_of_stocks(self) -> list[str]:
         context = self._folder.manifest["context"]

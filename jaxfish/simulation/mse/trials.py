@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfish.aliases import from_numpy
-from jaxfish.errors import InputError, Message, coded, doubts_of, require_non_negative, require_year
+from jaxfish.errors import InputError, Message, doubts_of, require_non_negative, require_year
 from jaxfish.inference.mcmc.draws import Draws
 from jaxfish.inference.model.objective import Objective
 from jaxfish.inference.results.reported import Reported
@@ -178,7 +178,7 @@ class Trial:
         assumed = Assumed(life_of(self.posterior.model))
         return Layout(series.years[first:], series.sources, from_numpy(Past, *past), None, assumed)
 
-    def _truth(self, seed: int) -> tuple[Truth, list[str]]:
+    def _truth(self, seed: int) -> tuple[Truth, list[Message]]:
         """Return the true stock, and the doubts about its draws."""
         stock = self.posterior
         if isinstance(stock, OperatingModel):
@@ -191,7 +191,7 @@ class Trial:
         """Return the doubts that every closed loop on this stock shares."""
         stock, layout = self.posterior, self._layout()
         notes = [] if isinstance(stock, OperatingModel) else doubts_of(stock)
-        notes += map(coded, self._truth(seed)[1])
+        notes += self._truth(seed)[1]
         if layout.survey is None:
             return notes
         if layout.assumed.life and layout.assumed.life.steepness == 1:
