@@ -1,5 +1,8 @@
 """The [data] section of an assessment's TOML file."""
 
+import contextlib
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +22,21 @@ KEYS = [
     *SERIES,
     *(f"{kind}_{option}" for kind in SERIES for option in _SERIES_OPTIONS),
 ]
+_OPTION = re.compile(r"\b(columns|select)=\{('[^']*'|\"[^\"]*\"|\d+): ([^{}]*)\}")
+
+
+@contextlib.contextmanager
+def _remedies_in_toml(prefix: str) -> Iterator[None]:
+    """Spell the options that a refusal names as they are typed under [data]."""
+
+    def spelt(option: re.Match[str]) -> str:
+        name, key, value = option.groups()
+        return f"{prefix}{name} = {{ {key} = {'false' if value == 'False' else value} }}"
+
+    try:
+        yield
+    except InputError as error:
+        raise InputError(_OPTION.sub(spelt, str(error))) from None
 
 
 def read_data(path: Path, settings: Parsed) -> tuple[StockData, list[Path]]:
@@ -36,7 +54,8 @@ def read_data(path: Path, settings: Parsed) -> tuple[StockData, list[Path]]:
         own = given if isinstance(given, dict) else {"file": given}
         section(path, "data.lengths", own, ["file", *_LENGTH_OPTIONS])
         options = {key: x for key, x in (settings | own).items() if key in _LENGTH_OPTIONS}
-        return read_lengths(file("lengths", own["file"]), **options)
+        with _remedies_in_toml(""):
+            return read_lengths(file("lengths", own["file"]), **options)
 
     def headings_read(name: Any) -> list[str]:
         kinds = [kind for kind in SERIES if settings.get(kind) == name]
@@ -50,7 +69,8 @@ def read_data(path: Path, settings: Parsed) -> tuple[StockData, list[Path]]:
             by_year = by_year and not all(isinstance(x, str) for x in given.values())
             return given if by_year else {name: series(kind, x) for name, x in given.items()}
         option = {name: settings.get(f"{kind}_{name}") for name in _SERIES_OPTIONS}
-        found = series_from(file(kind, given), kind, used=headings_read(given), **option)
+        with _remedies_in_toml(f"{kind}_"):
+            found = series_from(file(kind, given), kind, used=headings_read(given), **option)
         if kind != "index_se" or not isinstance(option["column"], list):
             return found
         names = require_list("index_column", settings.get("index_column", ""))

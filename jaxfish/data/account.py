@@ -23,7 +23,8 @@ class Account:
         taken: whatever else was decided, such as the encoding.
         doubts: warnings about those decisions.
         suspect: warnings about the values, which are checked anew whenever they are passed on.
-        month: the usual month of a dated series.
+        month: the usual month of a dated series; the latest, if its fleets differ.
+        month_column: an unread column that could hold that month, as an option would name it.
     """
 
     source: str
@@ -33,6 +34,7 @@ class Account:
     doubts: list[str] = dataclasses.field(default_factory=list)
     suspect: list[str] = dataclasses.field(default_factory=list)
     month: int | None = None
+    month_column: str | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -49,10 +51,18 @@ class Account:
             by_role.setdefault(role, []).append(heading)
         parts = {
             f"From {self.source}": [f"{listed(names)} as {r}" for r, names in by_role.items()],
-            "Left out": [f"{what} ({why})" for what, why in self.left_out.items()],
+            "Left out": self._left_out(),
             "Taken": list(dict.fromkeys(self.taken)),
         }
         return [f"{opening}: {'; '.join(items)}" for opening, items in parts.items() if items]
+
+    def _left_out(self) -> list[str]:
+        """Return each omission and its reason. Many with one reason are listed briefly."""
+        items = []
+        for what, why in self.left_out.items():
+            alike = [name for name, reason in self.left_out.items() if reason == why]
+            items.append(f"{listed(alike) if len(alike) > _MOST_LISTED else what} ({why})")
+        return list(dict.fromkeys(items))
 
     def leave_out_rows(self, numbers: Sequence[int], why: str) -> None:
         if len(numbers):

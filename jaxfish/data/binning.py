@@ -9,13 +9,15 @@ from jaxfish.errors import InputError, Message
 MAX_BINS = 3000
 OFFSETS = {"midpoint": 0.0, "lower": 0.5, "upper": -0.5}  # from label to midpoint, in widths
 _TOLERANCE = 1e-3  # of a bin's width: labels may have been rounded
+_LEAST_FISH = 20  # for many of them to lie on a coarse grid by more than chance
+_MANY = (0.4, 2 / 3)  # the least share that suffices, and the most that is asked
 
 
 class Binning(NamedTuple):
     midpoints: np.ndarray
     width: float
     bin_of: np.ndarray  # for each recorded length
-    notes: list[str]
+    notes: list[Message]
 
 
 def bin_classes(labels: np.ndarray, bins: str | None, width: float | None) -> Binning:
@@ -36,7 +38,7 @@ def bin_classes(labels: np.ndarray, bins: str | None, width: float | None) -> Bi
         raise InputError(
             f"with bins='{bins}', the class {labels.min():g} lies below 0. Check bins."
         )
-    notes: list[str] = []
+    notes: list[Message] = []
     if bins is None and not _whole(labels / step - 0.5):
         notes.append(
             Message.caution(
@@ -57,7 +59,7 @@ def bin_classes(labels: np.ndarray, bins: str | None, width: float | None) -> Bi
 
 def bin_fish(lengths: np.ndarray, bins: str | None, width: float | None) -> Binning:
     """Bins for single fish. Lengths that were rounded coarsely are classes; others are exact."""
-    usual = 10.0 ** np.ceil(np.log10(np.quantile(lengths, 0.99) / 200))  # 20 to 200 bins
+    usual = _usual_width(lengths)
     few = len(np.unique(lengths)) < 5  # so few lie on some grid by chance
     step = spacing(lengths, width or usual if few else width)
     if step is not None and step > (width or usual) / 9:
@@ -69,7 +71,30 @@ def bin_fish(lengths: np.ndarray, bins: str | None, width: float | None) -> Binn
     return _numbered(np.floor(lengths / width + 1e-9), 0.0, width, [])
 
 
-def _numbered(numbers: np.ndarray, origin: float, width: float, notes: list[str]) -> Binning:
+def rounded_alike(lengths: np.ndarray, width: float | None) -> np.ndarray:
+    """Return the lengths rounded to a coarse step that many of them were recorded to, if any."""
+    if len(lengths) < _LEAST_FISH or not lengths.min() > 0:
+        return lengths
+    width = width or _usual_width(lengths)
+    distinct, fish = np.unique(lengths, return_counts=True)
+    usual = distinct[fish.argmax()]
+    decade = 10.0 ** np.floor(np.log10(width))
+    for step in decade * np.array([5, 1, 0.5]):
+        steps = (distinct - usual) / step
+        coarse = step > width / 9 and _whole(np.array([width / step, 2 * usual / step]))
+        share = fish[np.abs(steps - steps.round()) < _TOLERANCE].sum() / fish.sum()
+        by_chance = np.diff(distinct).min(initial=step) / step
+        if coarse and share > np.clip(3 * by_chance, *_MANY):
+            return (usual + step * np.round((lengths - usual) / step)).round(10)
+    return lengths
+
+
+def _usual_width(lengths: np.ndarray) -> float:
+    """Return the power of ten that gives 20 to 200 bins."""
+    return float(10.0 ** np.ceil(np.log10(np.quantile(lengths, 0.99) / 200)))
+
+
+def _numbered(numbers: np.ndarray, origin: float, width: float, notes: list[Message]) -> Binning:
     """Bin `i` runs from `origin + i * width`."""
     first, last = numbers.min(), numbers.max()
     if last >= MAX_BINS:

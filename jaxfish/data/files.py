@@ -7,6 +7,7 @@ import itertools
 import os
 import re
 import zipfile
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfish.data import cells
-from jaxfish.data.account import Account
+from jaxfish.data.account import Account, listed
 from jaxfish.data.encodings import decode
 from jaxfish.data.workbooks import XLS_MARK, ZIP_MARK, workbook_rows
 from jaxfish.errors import InputError, Message
@@ -68,6 +69,10 @@ def read_rows(
 ) -> tuple[Rows, str | None]:
     """The file's rows, and its delimiter if it is text. `expected` names are sought in it."""
     content = read_bytes(path)
+    if content.startswith(ZIP_MARK) and (packed := _unzipped(path, content, sheet)):
+        name, content = packed
+        account.source += f", file '{name}'"
+        sheet = None if sheet == name else sheet
     if content.startswith((ZIP_MARK, XLS_MARK)):
         _require_small_unpacked(path, content)
         rows, name = workbook_rows(path, content, sheet)
@@ -95,6 +100,30 @@ def read_rows(
         delimiter = _delimiter(text)
     text = re.sub(r"(?m)^ +| +$", "", text) if delimiter == " " else text
     return Rows.of(_split(path, text, delimiter)), delimiter
+
+
+def _unzipped(path: Path, content: bytes, chosen: str | None) -> tuple[str, bytes] | None:
+    """Return the name and the content of the table in a zip archive, unless it is a workbook."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
+            if not {"[Content_Types].xml", "mimetype"}.isdisjoint(names):
+                return None
+            # A download has its terms of use in a text file beside the CSV.
+            kinds = ([x for x in names if x.lower().endswith(end)] for end in (".csv", ".txt"))
+            tables = [chosen] if chosen and chosen in names else next(filter(None, kinds), [])
+            if len(tables) > 1:
+                raise InputError(
+                    f"'{path}' holds several files: {listed(tables)}. Name the one to read with "
+                    "sheet."
+                )
+            if not tables:
+                return None
+            too_large = archive.getinfo(tables[0]).file_size > MAX_BYTES
+            _require_at_most(path, too_large, f"{MAX_BYTES // 10**6} MB, unpacked")
+            return tables[0], archive.read(tables[0])
+    except (zipfile.BadZipFile, zlib.error, RuntimeError):  # damaged, or under a password
+        return None
 
 
 def _split(path: Path, text: str, delimiter: str) -> Iterator[list[str]]:

@@ -1,5 +1,7 @@
 """The fleet, sex and season that a row or a column belongs to."""
 
+import calendar
+import re
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -15,10 +17,12 @@ SEXES = {
     | {"femea", "femeas"},
     "male": {"m", "male", "males", "macho", "machos"},
 }
+UNSEXED = ("unsexed", "indeterminate", "indet", "unknown")
 _MONTHS = (
     *("jan ene", "feb fev", "mar", "apr abr avr", "may mai", "jun juin"),
     *("jul juil", "aug ago aou", "sep set", "oct out", "nov", "dec dic dez"),
 )
+_WHOLE_MONTHS = {"sept", *(name.lower() for name in calendar.month_name[1:])}
 SEASONS_A_YEAR = {"month": 12, "quarter": 4, "season": 1}  # at least
 GROUPS = ("fleet", "sex", *SEASONS_A_YEAR)
 
@@ -41,11 +45,18 @@ def fleet_named(cell: str | float) -> str:
 
 def season_numbered(cell: str | float) -> int:
     """From 1, for `3`, `Q3` or `March`; 0 if it is none of these."""
-    *_, word = ["", *cells.words(text_of(cell))]
+    whole = re.sub(r"^(\d\d?)[.,]\d+$", r"\1", text_of(cell))  # 7.5 is the middle of July
+    *_, word = ["", *cells.words(whole)]
     if word.isdecimal():
         return int(word) if int(word) <= 12 else 0
     months = (i + 1 for i, starts in enumerate(_MONTHS) if word.startswith(tuple(starts.split())))
     return next(months, 0)
+
+
+def is_month(cell: str | float) -> bool:
+    """Return whether a cell is a month's short name, or its whole name in English."""
+    word = " ".join(cells.words(cell))
+    return word in " ".join(_MONTHS).split() or word in _WHOLE_MONTHS
 
 
 def coded(values: np.ndarray, name: Callable[..., T]) -> tuple[np.ndarray, list[T]]:

@@ -63,6 +63,7 @@ _WORDS = _sets(
     compass="sw ne nw north south east west",
     place_too="sum suma somme soma",
 )
+_SAME_UNIT = {"tonne": "t", "ton": "t", "mt": "t", "tonelada": "t", "kilogram": "kg", "kilo": "kg"}
 _PREFIXED = re.compile(r"([^\W\d_]*)[ _.]*([\d<>≤≥+\[(\]].*?)[ _]*(?:cm|mm)?", re.I)
 _YEAR = r"(?:19|20)\d\d"
 _WITH_YEAR = re.compile(rf"({_YEAR})[ _.-]*([^\W\d_].*)|([^\W\d_].*?)[ _.-]+({_YEAR})")
@@ -162,6 +163,21 @@ def may_number_rows(heading: str | float) -> bool:
 def is_unit(cell: str | float) -> bool:
     words = {word for word in cells.words(cell) if word.strip("0")}
     return bool(re.fullmatch(r"[(\[]\D.*[)\]]|%", str(cell)) or (words and words <= _WORDS["unit"]))
+
+
+def names_a_unit(cell: str | float) -> bool:
+    """Return whether a cell is a unit of length or weight."""
+    return unit_named(cell) in ("mm", "cm", "t", "kg", "lb")
+
+
+def unit_named(cell: str | float) -> str:
+    """Return one spelling for each unit."""
+    form = "".join(filter(str.isalnum, str(cell).casefold())).removesuffix("s")
+    return _SAME_UNIT.get(form, form)
+
+
+def is_sample_size(heading: str | float) -> bool:
+    return "size" in cells.words(heading)
 
 
 def is_total(cell: str | float) -> bool:

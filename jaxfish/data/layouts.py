@@ -1,21 +1,23 @@
 """From a table of lengths in any layout to a list of records."""
 
 import dataclasses
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxfish.data import cells, dates, headings, rows
+from jaxfish.data import cells, dates, headings, rows, unread
 from jaxfish.data.account import listed
-from jaxfish.data.classes import Classes, are_classes, read_classes, unmangled
-from jaxfish.data.groups import GROUPS, SEASONS_A_YEAR, SEXES, season_numbered, sex_named
+from jaxfish.data.classes import Classes, read_classes, unmangled
+from jaxfish.data.groups import GROUPS, SEASONS_A_YEAR, SEXES, is_month, season_numbered, sex_named
 from jaxfish.data.headerless import numbered_years, with_header
+from jaxfish.data.months import with_months_in_full
 from jaxfish.data.roles import TIMES, has_a_row_a_class
 from jaxfish.data.table import Table
 
 LAYOUTS = ("year by bin", "bin by year", "fish by year", "long")
-_LEAST_CLASSES = 10  # that so many fish should all differ in length is past belief
+_CLASS_A_ROW = "one class a row"
 _HARMLESS = {
     "id": "numbers for the rows",
     "mean length": "a summary",
@@ -33,6 +35,13 @@ class Records(NamedTuple):
     counts: np.ndarray | None  # None for one fish a record
     groups: dict[str, np.ndarray]  # cells, by role
 
+    @property
+    def are_fish(self) -> bool:
+        """Whether a record is usually one fish, even if a column says so."""
+        if self.counts is None:
+            return True
+        return self.layout == _CLASS_A_ROW and (self.counts == 1).mean() > 0.5
+
     def at(self, index: np.ndarray) -> "Records":
         counts = None if self.counts is None else self.counts[index]
         groups = {role: values[index] for role, values in self.groups.items()}
@@ -48,7 +57,7 @@ class Reading:
     first_year: int | None
 
     def records(self, table: Table) -> Records:
-        table = with_header(table, self.layout, self.first_year)
+        table = with_header(with_months_in_full(table), self.layout, self.first_year)
         rows.require_one_kind(table)
         across, dated = table.columns("label"), table.columns(*TIMES)
         if self.layout == "long" or (table.columns("length") and (dated or not across)):
@@ -93,19 +102,35 @@ class Reading:
         if years is None:
             years = np.full(len(table.body), numbered_years(table, 1, self.first_year)[0])
         fish = Records("one fish a row", years, classes, None, groups)
+        unread.require_one_unit(table, classes.labels)
         if not counted:
-            _require_single_fish(table, fish)
+            unread.require_single_fish(table, classes.labels)
+            if len(np.unique(years)) == len(years) > 2:
+                table.doubt(
+                    "one_fish_a_year",
+                    "each year has one fish. If those are means, give them as mean_length.",
+                )
             _close(table)
             return fish
+        if (table.body[:, counted] == "").all():
+            raise table.error(
+                f"{table.title(counted[0])} is empty. Enter the numbers of fish; or, if a row is "
+                "one fish, give columns={'count': False}."
+            )
         counts = self._counts(table, counted, 0)
-        _doubt_numbering(table, counted[0])
+        if table.role(counted[0]) == "count" and not table.declared.export:
+            unread.require_counts_at_length(table, counted[0])
+            _doubt_numbering(table, counted[0])
         _close(table, counts)
         found = fish.at(np.arange(len(years)).repeat(len(counted)))
         if group := str(table.role(counted[0])).removesuffix("count").strip():
-            found.groups[group] = np.tile([table.heading(i) for i in counted], len(years))
-        return found._replace(layout="one class a row", counts=counts.ravel())
+            names = [table.heading(i) for i in counted]
+            group = "month" if group == "fleet" and all(map(is_month, names)) else group
+            found.groups[group] = np.tile(names, len(years))
+        return found._replace(layout=_CLASS_A_ROW, counts=counts.ravel())
 
     def _wide(self, table: Table, down: int, across: list[int]) -> Records:
+        unread.require_labels(table)
         labels, by_column = _across(table, across)
         side, body = table.body[:, down], table.body[:, across]
         layout = self.layout or self._orientation(table, down, labels, body)
@@ -130,7 +155,7 @@ class Reading:
         dated = (
             table.columns("date") or "month" in by_column or dates.is_date(table.heading(across[0]))
         )
-        if repeated.any() and not dated:
+        if repeated.any() and not dated and not table.declared.across:
             first = int(np.argmax(repeated))
             table.doubt(
                 "repeated_classes",
@@ -210,6 +235,10 @@ def _across(table: Table, columns: list[int]) -> tuple[np.ndarray, dict[str, np.
     """A wide table's years or classes; and any month, sex or fleet that its headings add."""
     assert table.header is not None
     header = table.header[columns]
+    if pattern := table.declared.across:
+        parts = [re.findall(pattern, "".join(cells.words(each)), re.I)[0] for each in header]
+        sexes, lengths = np.array(parts, object).T
+        return lengths, {"sex": sexes}
     if dates.head_samples(header):
         found = table.dated(header, in_body=False)
         return found.years.astype(object), {} if found.months is None else {"month": found.months}
@@ -242,34 +271,6 @@ def _groups(table: Table, without: int | None = None) -> dict[str, np.ndarray]:
     return groups
 
 
-def _require_single_fish(table: Table, fish: Records) -> None:
-    """A table of classes whose counts went unrecognised would give each class one fish."""
-    if len(np.unique(fish.years)) == len(fish.years) > 2:
-        table.doubt(
-            "one_fish_a_year",
-            "each year has one fish. If those are means, give them as mean_length.",
-        )
-    if "count" in table.named or len(fish.years) < _LEAST_CLASSES:
-        return
-    samples = pd.DataFrame(table.body[:, table.columns(*TIMES, *GROUPS)]).assign(all=0)
-    lengths = pd.Series(fish.classes.labels).groupby([samples[name] for name in samples])
-    sizes, classes = lengths.size(), len(np.unique(fish.classes.labels))
-    if sizes.max() < _LEAST_CLASSES or sizes.mean() < 0.6 * classes:
-        return
-    if (lengths.nunique() < sizes).any() or not are_classes(np.unique(fish.classes.labels), 3):
-        return
-    unknown = [i for i in table.unused() if table.role(i) in (None, "catch", "label", "total")]
-    numeric = [table.heading(i) for i in unknown if any(map(cells.readings, table.body[:50, i]))]
-    message = (
-        f"each length class has one row, but no column is headed as numbers of fish: the headings "
-        f"are {_all_headings(table)}. Name it, as in columns={{'count': '{[*numeric, 'N'][0]}'}}; "
-        "or, if a row is one fish, give columns={'count': False}."
-    )
-    if numeric:
-        raise table.error(message)
-    table.doubt("classes_without_counts", message)
-
-
 def _doubt_numbering(table: Table, column: int) -> None:
     heading = table.heading(column)
     if "count" not in table.named and headings.may_number_rows(heading):
@@ -299,7 +300,8 @@ def _close(table: Table, counts: np.ndarray | None = None) -> None:
         table.doubt(
             "unread_columns",
             f"nothing is read from {', '.join(doubted)}, and all rows are pooled by year. Use "
-            "columns if one holds numbers of fish or the fleet, and select to keep only some rows.",
+            "columns if one holds numbers of fish, the fleet or the month, and select to keep only "
+            "some rows.",
         )
 
 

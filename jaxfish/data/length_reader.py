@@ -1,5 +1,6 @@
 """`read_lengths`: from records to bins."""
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.aliases import Keywords
-from jaxfish.data import groups, neighbours, uneven
-from jaxfish.data.binning import MAX_BINS, OFFSETS, bin_classes, bin_fish
+from jaxfish.data import cells, exports, groups, neighbours, uneven
+from jaxfish.data.binning import MAX_BINS, OFFSETS, Binning, bin_classes, bin_fish, rounded_alike
 from jaxfish.data.classes import Classes
 from jaxfish.data.headings import is_total
 from jaxfish.data.layouts import LAYOUTS, Reading, Records
@@ -51,12 +52,13 @@ def read_lengths(
     """Read lengths from a CSV file, a workbook or a DataFrame, in any usual layout.
 
     Args:
-        source: a file's path, or a DataFrame. Lengths are in the unit of the life history.
+        source: a file's path, or a DataFrame. Lengths are in the unit of the life history. The
+            files of DATRAS, InterCatch, LBB, the SS-DL tool and TropFishR are read as they come.
         bins: whether a length labels its class's "midpoint", "lower" edge or "upper" edge.
         bin_width: for single fish; or a multiple of the table's width, to merge its bins.
         sample_size: the fish really measured, where counts are raised or are proportions.
             One number, one for each year in order, or a dict by year; or a dict of those by fleet.
-        sheet: the sheet of a workbook.
+        sheet: the sheet of a workbook, or the file in a zip archive.
         columns: the heading, or the number, of any of year, date, length, count, fleet, sex,
             month, quarter and season, as in {"length": "LT"}. False says that there is none.
         select: the rows to keep, as in {"sex": "female", "port": ["Vigo", "Marín"]}.
@@ -89,8 +91,12 @@ def read_lengths(
         "decimal": decimal,
     }
     expected = [each for values in chosen.values() for each in require_list("select", values)]
-    table = read_table(source, **options, select=select | _totals_among(chosen), expected=expected)
-    records = _selected(table, Reading(layout, bins, first_year).records(table), chosen)
+    select |= _totals_among(chosen)
+    table = read_table(source, **options, select=select, expected=expected, exports=exports.LENGTHS)
+    bin_width = _fitting_width(table, bin_width)
+    records = Reading(layout, bins or table.declared.bins, first_year).records(table)
+    records = _selected(table, _with_sexes(table, records), chosen)
+    records = _rounded_alike(table, records, bin_width)
     lengths, account = _binned(table, _evened(table, records, bin_width), bin_width), table.account
     counts = lengths["tallies"].sum((0, 1, 2))
     for doubt in (
@@ -102,7 +108,7 @@ def read_lengths(
         lengths["tallies"] = _rescaled(lengths, sample_size)
     elif records.counts is not None:
         most = counts.sum(1).max()
-        if (records.counts % 1).any() or most > _MOST_MEASURED:
+        if (records.counts % 1).any() or most > _MOST_MEASURED or table.declared.raised:
             account.doubts.append(
                 Message.caution(
                     RAISED,
@@ -120,6 +126,41 @@ def _totals_among(chosen: Mapping[str, object]) -> dict[str, Any]:
     return {role: x for role, x in chosen.items() if isinstance(x, str) and is_total(x)}
 
 
+def _fitting_width(table: Table, width: float | None) -> float | None:
+    """Return the width of the bins, which cannot split the classes that a format declares."""
+    own = table.declared.width
+    if own and width and not np.isclose(width / own, max(round(width / own), 1)):
+        raise table.error(f"the classes are {own:g} wide. Give a multiple of that as bin_width.")
+    return width or own
+
+
+def _with_sexes(table: Table, records: Records) -> Records:
+    """Return the records with names in place of a standard format's codes for the sexes."""
+    if not table.declared.sexes or "sex" not in records.groups:
+        return records
+    sexes = cells.each(table.declared.sex, records.groups["sex"], object)
+    return records._replace(groups=records.groups | {"sex": sexes})
+
+
+def _rounded_alike(table: Table, records: Records, width: float | None) -> Records:
+    """Round the few fish that were measured more finely, which would move the others' bins."""
+    labels, bins, _, widths = records.classes
+    if not records.are_fish or widths is not None or bins not in (None, "midpoint"):
+        return records
+    rounded = rounded_alike(labels, width)
+    if not (finer := int((np.abs(rounded - labels) > 1e-6).sum())):
+        return records
+    if bins is None:
+        table.doubt(
+            "bins_assumed",
+            f"many lengths seem to be rounded, though {finer} are finer. Say how, with "
+            'bins="midpoint", "lower" or "upper".',
+        )
+        return records
+    table.account.taken.append(f"{finer} finer lengths as rounded like the others")
+    return records._replace(classes=records.classes._replace(labels=rounded))
+
+
 def _selected(table: Table, records: Records, chosen: Mapping[str, object]) -> Records:
     """A fleet or a sex may be a column of its own, so is chosen only now."""
     keep = np.ones(len(records.years), bool)
@@ -128,7 +169,9 @@ def _selected(table: Table, records: Records, chosen: Mapping[str, object]) -> R
             raise table.error(f"there is no {role} to select by. Name its column with columns.")
         codes, names = groups.coded(records.groups[role], _NAMES[role])
         known = [name.casefold() for name in names]
-        wanted = [_NAMES[role](value).casefold() for value in require_list(role, values)]
+        given = require_list(role, values)
+        given = [table.declared.sex(value) for value in given] if role == "sex" else given
+        wanted = [_NAMES[role](value).casefold() for value in given]
         require_known(f"{role} in {table.name}:", wanted, known)
         keep &= np.isin(known, wanted)[codes]
         if others := [name for name in names if name.casefold() not in wanted]:
@@ -142,7 +185,7 @@ def _evened(table: Table, records: Records, width: float | None) -> Records:
     """Where classes differ in width, each one's fish are shared among the bins that it covers."""
     labels, bins, open_ends, widths = records.classes
     edges = None if widths is None else np.array([labels, labels + widths])
-    if edges is None and records.counts is not None:
+    if edges is None and records.counts is not None and not table.declared.width:
         fleets = pd.factorize(records.groups["fleet"])[0] if "fleet" in records.groups else 0
         edges = uneven.widening(labels, records.counts, bins)
         for samples in (0 * records.years + fleets, records.years):
@@ -181,14 +224,24 @@ def _evened(table: Table, records: Records, width: float | None) -> Records:
     )
 
 
-def _binned(table: Table, records: Records, width: float | None) -> dict[str, Any]:
+def _binning(records: Records, width: float | None) -> Binning:
     labels, bins, open_ends, _ = records.classes
+    if any(open_ends) or not records.are_fish:
+        return bin_classes(labels, bins, width)
+    if records.counts is not None:
+        with contextlib.suppress(InputError):  # fish beside a column of counts need no classes
+            return bin_classes(labels, bins, width)
+    return bin_fish(labels, bins, width)
+
+
+def _binned(table: Table, records: Records, width: float | None) -> dict[str, Any]:
+    open_ends = records.classes.open_ends
     try:
-        binner = bin_fish if records.counts is None and not any(open_ends) else bin_classes
-        binning = binner(labels, bins, width)
+        binning = _binning(records, width)
     except InputError as error:
         raise table.error(str(error)) from None
-    table.account.doubts += binning.notes
+    issued = {getattr(doubt, "code", None) for doubt in table.account.doubts}
+    table.account.doubts += [note for note in binning.notes if note.code not in issued]
     years, year_of = np.unique(records.years.astype(int), return_inverse=True)
     (fleet_of, fleets), (sex_of, sexes) = (
         groups.coded(records.groups[role], name) if role in records.groups else (0 * year_of, [""])

@@ -10,7 +10,8 @@ import numpy as np
 from jaxfish.data import uneven
 from jaxfish.data.account import Account
 from jaxfish.data.binning import MAX_BINS
-from jaxfish.data.groups import SEXES, sex_named
+from jaxfish.data.groups import SEXES, UNSEXED, sex_named
+from jaxfish.data.headings import is_total
 from jaxfish.errors import InputError, Message, warn
 
 _OTHER_UNIT = 6  # no gear takes fish so many times the length that another does
@@ -73,6 +74,21 @@ class Lengths:
             f"in bins of {self.bin_width:g} with midpoints {self.midpoints[0]:g} to "
             f"{self.midpoints[-1]:g}" + "".join(f"; {text}" for text in details if details[text])
         )
+
+    def _coded_sex_doubts(self) -> list[Message]:
+        """Return a two-sex model's doubt about fish that all bear one unknown code for the sex."""
+        code = self.sexes[0]
+        known = code.casefold() in ("", "0", "u", *SEXES, *UNSEXED) or is_total(code)
+        if known or len(self.sexes) > 1:
+            return []
+        return [
+            Message.grave(
+                "lengths_of_one_sex",
+                f"The lengths all have the sex '{code}', but with male in the life history the "
+                "model samples both sexes together. If they are of one sex, leave male out and "
+                "give that sex's values; if not, read them with columns={'sex': False}.",
+            )
+        ]
 
     def _pooled(self, *, by_fleet: bool = False, seasons: int = 1) -> "Lengths":
         """The sexes together, and all else that is not asked for. `seasons` divides its own."""

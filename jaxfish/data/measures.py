@@ -16,7 +16,7 @@ _NEVER = ("error", "bound", "id", "numbering", "cohort", "month", "quarter")
 _OTHER_THINGS = {
     "catch": (*_NEVER, "effort", "money", "advice", "index"),
     "index": (*_NEVER, "effort", "money", "advice", "catch", "discards"),
-    "index_se": ("bound", "id", "numbering", "effort", "index"),
+    "index_se": ("bound", "id", "numbering", "month", "quarter", "effort", "index"),
 }
 # Words for the versions of one series, which would count twice as two.
 _VERSIONS = re.compile(
@@ -59,8 +59,9 @@ def one_column(table: Table, numeric: Sequence[int], kind: str) -> int:
     named = [i for i in named if table.heading(i).casefold() == kind] or named
     if len(candidates := named or rivals) != 1:
         raise table.error(
-            f"several columns hold numbers: {', '.join(map(table.heading, numeric))}. Name the one "
-            f"to read with {_option(kind)}; or give a list there, for several fleets or indices."
+            f"several columns hold numbers: {listed([*map(table.heading, numeric)])}. Name the "
+            f"one to read with {_option(kind)}; or give a list there, for several fleets or "
+            "indices."
         )
     (chosen,) = candidates
     others = [i for i in rivals if i != chosen]
@@ -121,6 +122,8 @@ def fleets_or_indices(table: Table, frame: pd.DataFrame, kind: str) -> pd.DataFr
     """`frame`, which `table` holds after its years, without the columns that are something else."""
     roles = dict(zip(frame, table.roles[1:], strict=True))
     unfit = [name for name in frame if roles[name] in _OTHER_THINGS.get(kind, ())]
+    if len(unfit) == len(roles) and kind != "index_se":
+        _doubt_all(table, kind)
     if kind == "index_se" or len(unfit) == len(roles):  # the errors bear their indices' names
         unfit = []
     for name in unfit:
@@ -138,13 +141,24 @@ def fleets_or_indices(table: Table, frame: pd.DataFrame, kind: str) -> pd.DataFr
     return frame
 
 
-def misnamed(series: pd.Series, kind: str) -> Message | None:
+def _doubt_all(table: Table, kind: str) -> None:
+    """Refuse or doubt a table in which no column is headed as if it could be what is wanted."""
+    if kind == "index" and table.columns("catch") and (effort := table.columns("effort")):
+        raise table.error(
+            f"{table.title(effort[0])} holds effort. Give the catch divided by the effort."
+        )
+    for i in range(1, len(table.roles)):
+        if doubt := misnamed(table.heading(i), kind):
+            table.doubt(doubt.code, doubt)
+
+
+def misnamed(name: str, kind: str) -> Message | None:
     """The doubt about a series whose own name says that it is something else."""
-    role = headings.measure(str(series.name))
+    role = headings.measure(name)
     if kind in ("catch", "index") and role in _OTHER_THINGS[kind]:
         return Message.caution(
             "series_misnamed",
-            f"it is named '{series.name}', which suggests {_WHAT[role]}, and not the {kind}.",
+            f"it is named '{name}', which suggests {_WHAT[role]}, and not the {kind}.",
         )
     return None
 

@@ -10,11 +10,9 @@ import pandas as pd
 
 from jaxfish.data import cells, dates, headings, measures
 from jaxfish.data.account import Account, accounts_of, attach
-from jaxfish.data.series import series_from, series_in, suspect_values
+from jaxfish.data.series import LATE_MONTH, series_from, series_in, suspect_values
 from jaxfish.data.sources import read_table
 from jaxfish.errors import InputError, Message, quietly, warn
-
-_NEARER_NEXT_YEAR = 7  # July
 
 
 def checked_part(kind: str, given: Any) -> pd.Series | pd.DataFrame:
@@ -28,9 +26,13 @@ def checked_part(kind: str, given: Any) -> pd.Series | pd.DataFrame:
             found = _screened(kind, found)
 
     accounts = accounts_of(found)
-    suspect = [*suspect_values(found), *_late_dates(kind, accounts)]
+    suspect = [
+        *suspect_values(found),
+        *_late_dates(kind, accounts),
+        *_unread_months(kind, accounts),
+    ]
     if isinstance(found, pd.Series):
-        suspect += filter(None, [measures.misnamed(found, kind)])
+        suspect += filter(None, [measures.misnamed(str(found.name), kind)])
         found = found.rename(kind) if isinstance(given, pd.Series) else found
     for account in accounts:
         account.suspect = []
@@ -61,7 +63,12 @@ def _several(kind: str, given: Any) -> pd.DataFrame:
     if len(columns) < len(list(given)):
         raise InputError(f"Two series of the {kind} have one name. Give each its own.")
     frame = pd.DataFrame(columns).sort_index()
-    attach(frame, (account for series in columns.values() for account in accounts_of(series)))
+    accounts = [account for series in columns.values() for account in accounts_of(series)]
+    for name, series in columns.items():
+        if str(series.name) != name and (doubt := measures.misnamed(str(series.name), kind)):
+            text = f"The {kind} '{name}': {doubt}"
+            accounts.append(Account(f"the {kind} '{name}'", doubts=[doubt.reworded(text)]))
+    attach(frame, accounts)
     return frame
 
 
@@ -106,5 +113,17 @@ def _late_dates(kind: str, accounts: list[Account]) -> list[str]:
             "is nearest to; or, if it is a mean over the year, with that year alone. For "
             "SurplusProduction, keep the years and give index_time.",
         )
-        for month in sorted({month for month in months if month >= _NEARER_NEXT_YEAR})
+        for month in sorted({month for month in months if month >= LATE_MONTH})
+    ]
+
+
+def _unread_months(kind: str, accounts: list[Account]) -> list[str]:
+    return [
+        Message.caution(
+            "index_month_unread",
+            f"the column {column} could hold the month, which matters late in the year. Say so "
+            f"with columns={{'month': {column}}}, or else give columns={{'month': False}}.",
+        )
+        for column in dict.fromkeys(each.month_column for each in accounts)
+        if kind == "index" and column
     ]

@@ -9,14 +9,14 @@ The roles are those of `headings.plain_role` and `headings.measure`, and these:
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxfish.data import cells, dates, headings
 from jaxfish.data.classes import are_classes
-from jaxfish.data.groups import GROUPS, SEXES, sex_named
+from jaxfish.data.groups import GROUPS, SEXES, UNSEXED, sex_named
 from jaxfish.data.table import Table
 
 Roles = list[str | None]
@@ -24,14 +24,18 @@ Roles = list[str | None]
 TIMES = ("year", "date")
 _SAMPLE = 200  # distinct cells are enough to tell what kind a column holds
 _LEAST_SERIAL = 10  # rows; fewer counts can run 1, 2, 3 by chance
-_UNSEXED = ("unsexed", "indeterminate", "indet", "unknown")
 
 
-def with_roles(table: Table) -> Table:
+def with_roles(table: Table, declared: Sequence[str | None] = ()) -> Table:
+    """Guess the roles that neither the user nor a standard format has `declared`."""
     given = {column: role for role, column in table.named.items() if column is not None}
     roles: Roles = [given.get(i) for i in range(table.body.shape[1])]
+    roles = list(declared) or roles
     if table.header is not None:
-        columns = _Columns(table, table.header, roles)
+        # A role that is settled is given to no other column.
+        settled = {role: i for i, role in enumerate(roles) if role not in (None, "label")}
+        known = dataclasses.replace(table, named={**settled, **table.named})
+        columns = _Columns(known, table.header, roles)
         for step in (_plain, _times, _lengths, _marks, _counts, _measures):
             step(columns)
     return dataclasses.replace(table, roles=tuple(roles))
@@ -111,9 +115,10 @@ def _lengths(columns: _Columns) -> None:
     if _is_year_by_bin(columns) and "length" not in columns.table.named and _are_bins(bins):
         columns.give("mean length", columns.having("length"))
     if columns.lacks("length") and not _is_year_by_bin(columns):
-        columns.give(
-            "length", columns.having("mean length") or columns.claiming("length", _is_label)
-        )
+        claimed = columns.claiming("length", _is_label)
+        # Many numbered headings, such as `M_length_20`, are classes that stand over their counts.
+        numbered = sum(any(map(str.isdecimal, str(columns.header[i]))) for i in claimed)
+        columns.give("length", columns.having("mean length") or (claimed if numbered < 4 else []))
 
 
 def _marks(columns: _Columns) -> None:
@@ -123,6 +128,8 @@ def _marks(columns: _Columns) -> None:
         ("id", lambda cell: True),
     ):
         columns.give(role, columns.claiming(role, test))
+    in_units = [i for i in columns.having(None) if columns.share(i, headings.names_a_unit) == 1]
+    columns.give("unit", in_units)
     # Species may be coded by number, but a wide table of catches may have `Species A` too.
     coded = columns.claiming("species", lambda cell: True)
     columns.give("species", coded if len(coded) == 1 and columns.having("length") else [])
@@ -144,11 +151,11 @@ def _counts(columns: _Columns) -> None:
     sexes = {i: sex_named(columns.header[i]).lower() for i in free}
     fleets = [i for i in free if _first_word_is_fleet(columns.header[i])]
     totals = [i for i in columns.having("total") if headings.is_total(columns.header[i])]
-    totals = [i for i in totals if "size" not in cells.words(columns.header[i])]
+    totals = [i for i in totals if not headings.is_sample_size(columns.header[i])]
     loose = columns.claiming("count", cells.readings) or totals
     (length,) = columns.having("length")
     if sum(sex in SEXES for sex in sexes.values()) == 2:
-        columns.give("sex count", [i for i in free if sexes[i] in (*SEXES, *_UNSEXED)])
+        columns.give("sex count", [i for i in free if sexes[i] in (*SEXES, *UNSEXED)])
     elif not fleets and loose and has_a_row_a_class(_so_far(columns), loose[0]):
         columns.give("count", loose)
     elif fleets or (are_classes(columns.table.body[:, length]) and not columns.having(*TIMES)):

@@ -16,7 +16,6 @@ from jaxfish.errors import require_list, suggestion
 
 _KEYS = (*TIMES, "length")
 _FOOTNOTE = re.compile(r"(?i)[*†‡]|\(?[\da-z]\) |(source|fuente|fonte|not[ae])s?\b.*\w")
-_SAME_UNIT = {"tonne": "t", "ton": "t", "mt": "t", "tonelada": "t", "kilogram": "kg", "kilo": "kg"}
 
 
 def without_footnotes(table: Table) -> Table:
@@ -116,26 +115,29 @@ def without_totals(table: Table) -> Table:
     return table
 
 
-def require_one_kind(table: Table) -> None:
-    """Of species, and of unit."""
+def require_one_kind(table: Table, fleet: int | None = None) -> None:
+    """Refuse several species, and a unit that changes. Each `fleet` may have a unit of its own."""
     for column in set(table.columns("species", "unit")) - table.selected:
-        distinct = [text_of(x) for x in pd.unique(table.body[:, column]) if not cells.is_missing(x)]
-        forms = ("".join(filter(str.isalnum, x.casefold())).removesuffix("s") for x in distinct)
-        if len({_SAME_UNIT.get(form, form) for form in forms}) < 2:
+        values = table.body[:, column]
+        known = ~cells.each(cells.is_missing, values, bool)
+        forms = pd.Series(cells.each(lambda x: headings.unit_named(text_of(x)), values, object))
+        is_unit = table.role(column) == "unit"
+        apart = table.body[:, fleet] if is_unit and fleet is not None else np.zeros(len(values))
+        if not (forms[known].groupby(apart[known]).nunique() > 1).any():
             continue
-        heading = table.heading(column)
-        of_length = not {"cm", "mm"}.isdisjoint(map(str.casefold, distinct))
-        if table.role(column) == "unit" and table.columns("length") and not of_length:
-            continue
-        if table.role(column) == "unit":
+        distinct = [text_of(cell) for cell in pd.unique(values[known])]
+        found = f"under {table.title(column)}: {listed(distinct)}"
+        option = f"select={{{table.key(column)}: {table.shown(distinct[0])}}}"
+        if not is_unit:
             raise table.error(
-                f"the unit changes under '{heading}': {listed(distinct)}. Convert all values to "
-                "one unit; or keep some rows with select."
+                f"there are several species or stocks {found}. Choose with {option}; or give a "
+                "list there, to pool them."
             )
-        raise table.error(
-            f"there are several species under '{heading}': {listed(distinct)}. Choose with "
-            f"select={{'{heading}': '{distinct[0]}'}}; or give a list there, to pool them."
-        )
+        if not table.columns("length", "label") or {"cm", "mm"} & set(forms):
+            raise table.error(
+                f"the unit changes {found}. Convert all values to one unit; or keep one with "
+                f"{option}."
+            )
 
 
 def _without_totals_under(table: Table, column: int, keys: list[int]) -> Table:

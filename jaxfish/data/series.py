@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.aliases import Keywords
-from jaxfish.data import cells, dates, groups, measures, neighbours, rows
+from jaxfish.data import cells, dates, exports, groups, measures, neighbours, rows
 from jaxfish.data.account import attach
 from jaxfish.data.roles import TIMES, with_roles
 from jaxfish.data.sources import Source, read_table
 from jaxfish.data.table import Table
 from jaxfish.errors import require_list, warn
+
+LATE_MONTH = 7  # from July on, the start of the next year is the nearer
+_SEASON = 3  # months, between a survey's earliest and its latest
 
 
 def read_series(
@@ -58,10 +61,10 @@ def series_from(
     `used` has the headings that other parts read from the same source: no doubt hangs over those.
     """
     wanted = [] if column is None else require_list("column", column)
-    table = _years_down(read_table(source, **options, expected=wanted))
+    table = _years_down(read_table(source, **options, expected=wanted, exports=exports.SERIES))
     elsewhere = [i for i in range(table.body.shape[1]) if table.heading(i).casefold() in used]
     table = dataclasses.replace(table, used_elsewhere=frozenset(elsewhere))
-    if isinstance(column, list | tuple) or (not wanted and (wanted := _indices(table, kind))):
+    if isinstance(column, list | tuple) or (not wanted and (wanted := _several(table, kind))):
         parts = {str(each): series_in(table, kind, each) for each in wanted}
         if any(isinstance(part, pd.DataFrame) for part in parts.values()):
             raise table.error("there are fleets, and several columns too. Choose one with select.")
@@ -78,8 +81,8 @@ def series_from(
 def series_in(
     table: Table, kind: str, column: str | Sequence[str] | None = None
 ) -> pd.Series | pd.DataFrame:
-    rows.require_one_kind(table)
     years, fleet = table.years(), table.only_column("fleet")
+    rows.require_one_kind(table, fleet if kind.startswith("index") else None)
     keys = {*table.columns(*TIMES), *([0] * (years is None))}
     chosen = _values(table, keys | {fleet}, kind) if column is None else table.column_headed(column)
     name = kind if table.header is None else str(table.header[chosen]) or kind
@@ -87,8 +90,6 @@ def series_in(
     table.use("the values" if kind == measures.ANY else f"the {kind}", chosen)
     if years is None:
         years = _years_in_first_column(table, chosen)
-    if (months := table.months()) is not None:
-        table.account.month = int(np.median(months))
 
     codes, fleets = np.zeros(len(years), int), [name]
     if fleet is not None and fleet not in (chosen, *keys):
@@ -96,6 +97,7 @@ def series_in(
         table.use("the fleet", fleet)
         for doubt in neighbours.alike_names(fleets):
             table.doubt(doubt.code, doubt)
+    _note_month(table, chosen, np.where(np.isnan(values), np.nan, codes))
     index = pd.MultiIndex.from_arrays([years.astype(int), codes], names=["year", None])
     if (repeated := index.duplicated()).any():
         raise table.error(
@@ -104,15 +106,50 @@ def series_in(
             int(np.argmax(repeated)),
         )
     frame = pd.Series(values, index).unstack().set_axis(fleets, axis=1)
-    return frame if len(fleets) > 1 else frame.iloc[:, 0].rename(name)
+    if len(fleets) == 1:
+        return frame.iloc[:, 0].rename(name)
+    if column is None and (misnamed := measures.misnamed(name, kind)):
+        table.doubt(misnamed.code, misnamed)
+    return frame
 
 
-def _indices(table: Table, kind: str) -> list[str]:
-    """The headings of a table that has a column for each index, as JABBA's files do."""
+def _note_month(table: Table, chosen: int, fleets: np.ndarray) -> None:
+    """Record when in the year the values were taken. `fleets` is NaN where there is no value."""
+
+    def latest(months: np.ndarray) -> int:
+        return int(pd.Series(months).groupby(fleets).median().to_numpy().max(initial=0))
+
+    seasons = {i: 3 if table.role(i) == "quarter" else 1 for i in table.columns("month", "quarter")}
+    free = [i for i in table.columns(None, "season") if i != chosen and "month" not in table.named]
+    seasons |= {i: 1 for i in free if all(map(groups.is_month, table.body[:, i]))}
+    if (months := table.months()) is None and seasons:
+        column = min(seasons, key=seasons.__getitem__)
+        numbers = cells.each(groups.season_numbered, table.body[:, column], int)
+        months = (seasons[column] * numbers - seasons[column] // 2).clip(0, 12)
+    if months is not None:
+        table.account.month = max(latest(months), table.account.month or 0) or None
+        return
+    for i in set(free) - table.used_elsewhere - table.selected:
+        numbers = table.rough_numbers(table.body[:, i])[~np.isnan(fleets)]
+        possible = (
+            table.header is not None and numbers.size and np.isin(numbers, range(1, 13)).all()
+        )
+        if possible and np.ptp(numbers) <= _SEASON and np.median(numbers) >= LATE_MONTH:
+            table.account.month_column = table.key(i)
+
+
+def _several(table: Table, kind: str) -> list[str]:
+    """Return the headings of a table that has a column for each fleet, or each index."""
     if table.header is None or not table.columns("year") or table.columns("fleet"):
         return []
     others = set(range(table.body.shape[1])) - {*table.columns(*TIMES), *table.selected}
     numeric = [i for i in sorted(others) if any(map(cells.readings, table.body[:, i]))]
+    if (
+        table.declared.across
+        and kind in ("catch", measures.ANY)
+        and numeric == table.columns("label")
+    ):
+        return [table.heading(i) for i in numeric]
     return [table.heading(i) for i in measures.index_columns(table, numeric, kind)]
 
 

@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxfish.data import cells, dates, headings, rows
+from jaxfish.data import cells, dates, datras, headings, rows
 from jaxfish.data.account import Account
+from jaxfish.data.exports import Export, recognised
 from jaxfish.data.files import Rows, read_rows
 from jaxfish.data.groups import GROUPS
 from jaxfish.data.roles import with_roles
@@ -36,9 +37,13 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     expected: Sequence[object] = (),
+    exports: Sequence[Export] = (),
     name: str = "The DataFrame",
 ) -> Table:
-    """The rows of data, with a role for each column. `expected` are more names that are in it."""
+    """Return the rows of data, with a role for each column.
+
+    `expected` are more names that are in the source, and `exports` the formats that it may have.
+    """
     columns = require_table("columns", columns, "{'year': 'Jahr'}")
     select = require_table("select", select, "{'fleet': 'trawl'}")
     require_known("key of columns:", columns, _NAMEABLE)
@@ -54,16 +59,29 @@ def read_table(
         table = _from_rows(source, *found, account, [cells.words(x) for x in given.values()])
     else:
         raise InputError(f"Cannot read a {type(source).__name__}. Give a path or a DataFrame.")
+    table = datras.length_records(_with_data(table))
     table = rows.with_whole_header(rows.without_footnotes(_with_data(table)))
     named = dict.fromkeys(columns) | {role: table.column_headed(x) for role, x in given.items()}
-    table = with_roles(dataclasses.replace(table, named=named, decimal=decimal))
-    if given and table.header is None:
+    table = dataclasses.replace(table, named=named, decimal=decimal)
+    export = recognised(table, exports)
+    if export is None or not export.complete:
+        table = _with_guesses(table, export, select)
+    else:
+        table = rows.selected(export.with_roles(table), select)
+    return _with_data(table if export is None else export.converted(_with_data(table)))
+
+
+def _with_guesses(table: Table, export: Export | None, select: Mapping[str, object]) -> Table:
+    """Guess the roles and the totals, as a table that people have typed needs."""
+    table = table if export is None else export.with_roles(table)
+    table = with_roles(table, table.roles)
+    if table.header is None and any(table.roles):
         header = [role or table.heading(i) for i, role in enumerate(table.roles)]
         table = with_roles(dataclasses.replace(table, header=np.array(header, object)))
     if table.header is not None:
-        table = _without_row_names(table)
-    table = rows.selected(rows.filled_down(table, select), select)
-    return _with_data(rows.without_totals(table))
+        _require_headings(table)
+        table = _without_row_names(table, export)
+    return rows.without_totals(rows.selected(rows.filled_down(table, select), select))
 
 
 def _with_data(table: Table) -> Table:
@@ -116,11 +134,35 @@ def _from_rows(
     if (widths[top + 1 :] == widths[top] + 1).all() and _are_row_names(header, names, delimiter):
         header = np.array(["", *header[:-1]], object)
     used = filled[top + 1 :].any(0) | (header != "")
+    scratch = _scratch_columns(header, grid[top + 1 :], used, delimiter, widths[top:])
     header, grid = header[used], grid if used.all() else grid[:, used]
     if all(cells.readings(cell) or cells.is_missing(cell) for cell in header) and header[0] != "":
         return Table(f"'{source}'", None, grid[top:], numbers[top:], account, delimiter)
     body, numbers = grid[top + 1 :], numbers[top + 1 :]
-    return _headed(Table(f"'{source}'", header, body, numbers, account, delimiter))
+    table = Table(f"'{source}'", header, body, numbers, account, delimiter, scratch=scratch)
+    return _headed(table)
+
+
+def _scratch_columns(
+    header: np.ndarray,
+    body: np.ndarray,
+    used: np.ndarray,
+    delimiter: str | None = None,
+    widths: np.ndarray | None = None,
+) -> int:
+    """Count the used columns after the last heading, unless they may be part of the table.
+
+    One that adjoins the table may be a last class, or what decimal commas have pushed out of it.
+    """
+    first = len(np.trim_zeros(header != "", "b"))
+    if used[first : first + 1].any():
+        written = [cell for cell in body[:, first] if not cells.is_missing(cell)]
+        is_wide = sum(headings.label_in(cell) is not None for cell in header) > 1
+        digits = all(str(cell).isdecimal() for cell in written)
+        spilt = delimiter == "," and widths is not None and (digits or widths.max() > widths[0])
+        if spilt or (is_wide and any(map(cells.readings, written))):
+            return 0
+    return int(used[first:].sum())
 
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Table:
@@ -139,6 +181,8 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Table:
     unheaded = positional and list(frame.columns) == list(range(frame.shape[1]))
     numbers, account = 1 + keep.nonzero()[0], Account(name.replace("The", "the", 1))
     table = Table(name, np.array(header, object), body[keep], numbers, account)
+    scratch = _scratch_columns(np.array(header, object), body, np.ones(len(header), bool))
+    table = dataclasses.replace(table, scratch=scratch)
     return dataclasses.replace(table, header=None) if unheaded else _headed(table)
 
 
@@ -148,12 +192,16 @@ def _headed(table: Table) -> Table:
     repeat = (table.body == table.header).all(1) & isinstance([*table.header, 0][0], str)
     header = [re.sub(r"^X(?=\d)", "", h) if isinstance(h, str) else h for h in table.header]
     table = table.leaving_out(repeat, "the header again")
+    if 0 < table.scratch < len(header):
+        table = table.leaving_out(
+            (table.body[:, : -table.scratch] == "").all(1), "beside the table"
+        )
     return dataclasses.replace(table, header=np.array(header, object))
 
 
-def _without_row_names(table: Table) -> Table:
+def _require_headings(table: Table) -> None:
     assert table.header is not None
-    unheaded = np.flatnonzero(table.header[1:] == "") + 1
+    unheaded = np.flatnonzero(table.header[1 : len(table.header) - table.scratch] == "") + 1
     for column in set(unheaded) - set(table.named.values()):
         for row, cell in enumerate(table.body[:, column]):
             if not cells.is_missing(cell):
@@ -162,12 +210,21 @@ def _without_row_names(table: Table) -> Table:
                     "decimal commas, separate the columns with semicolons.",
                     row,
                 )
-    if len(table.header) < 3 or table.header[0] != "" or table.role(0) or not table.columns(*_KEYS):
+
+
+def _without_row_names(table: Table, export: Export | None) -> Table:
+    assert table.header is not None
+    if (
+        len(table.header) - table.scratch < 3
+        or table.header[0] != ""
+        or table.role(0)
+        or not table.columns(*_KEYS)
+    ):
         return table
     table.account.left_out["the first column"] = "row names"
     named = {role: column and column - 1 for role, column in table.named.items()}
     rest = dataclasses.replace(table, header=table.header[1:], body=table.body[:, 1:], named=named)
-    return with_roles(rest)
+    return with_roles(rest, () if export is None else export.with_roles(rest).roles)
 
 
 def _are_row_names(header: np.ndarray, names: np.ndarray, delimiter: str | None) -> bool:
@@ -180,11 +237,16 @@ def _top_row(grid: np.ndarray, filled: np.ndarray, named: list[list[str]]) -> in
     """The table's first row: what comes before it is a title."""
     counts = filled[:_SAMPLE_ROWS].sum(1)
     usual = Counter(counts[::-1]).most_common(1)[0][0]
+    # Notes and sums may stand beyond an empty column, where the header does not reach.
+    occupied = np.trim_zeros(np.array(filled[:_SAMPLE_ROWS].any(0)))
+    before_gap = occupied.argmin()
     for row, count in enumerate(counts):
+        if datras.opens_table(grid[row, 0]):
+            return row
         present = grid[row, filled[row]]
         keyed = {headings.plain_role(cell) for cell in present} & {*_KEYS, "mean length"}
         numeric = sum(bool(cells.readings(cell)) for cell in present)
-        wide_enough = count >= max(usual - 1, 2)
+        wide_enough = count >= max(usual - 1, 2) or (count == before_gap > 1 and not numeric)
         if wide_enough and (keyed or any(cells.words(cell) in named for cell in present)):
             return row
         if keyed and count > 1 and _is_divided_below(grid[row + 1 :], filled[row + 1 :], usual):

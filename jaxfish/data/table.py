@@ -3,17 +3,42 @@
 import dataclasses
 import functools
 import itertools
+import re
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxfish.data import cells, dates
-from jaxfish.data.account import Account
+from jaxfish.data.account import Account, listed
 from jaxfish.data.groups import text_of
 from jaxfish.errors import InputError, Message, suggestion
 
 MAX_YEARS = 200
+
+
+class Declared(NamedTuple):
+    """What a standard format says of its values, so that the user need not.
+
+    Attributes:
+        export: the format's name.
+        bins: the point of its class that a length labels.
+        width: the width of the classes.
+        sexes: by lower-case code, the sex that it stands for; nothing for unsexed fish.
+        across: a pattern for the headings of a wide table's values.
+        raised: whether the counts are known not to be those of the fish measured.
+    """
+
+    export: str | None = None
+    bins: str | None = None
+    width: float | None = None
+    sexes: Mapping[str, str] = {}
+    across: str | None = None
+    raised: bool = False
+
+    def sex(self, code: object) -> object:
+        return self.sexes.get(str(code).removesuffix(".0").casefold(), code)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +54,8 @@ class Table:
     roles: tuple[str | None, ...] = ()  # from `roles.with_roles`
     selected: frozenset[int] = frozenset()  # the columns by which rows were chosen
     used_elsewhere: frozenset[int] = frozenset()  # those that other parts of the data read
+    scratch: int = 0  # so many of the last columns have no heading, and need none
+    declared: Declared = dataclasses.field(default_factory=Declared)
 
     def error(self, message: str, row: int | None = None) -> InputError:
         """`row` counts within the body."""
@@ -59,18 +86,35 @@ class Table:
         headed = self.header is not None and self.header[column] != ""
         return f"'{self.heading(column)}'" if headed else self.heading(column)
 
+    def key(self, column: int) -> str:
+        """Return what names the column in an option: its heading in quotes, or its number."""
+        assert self.header is not None
+        unique = self.header[column] != "" and (self.header == self.header[column]).sum() == 1
+        return self.shown(self.header[column]) if unique else str(column + 1)
+
+    @staticmethod
+    def shown(cell: str | float) -> str:
+        """Return a cell as it would be typed in an option."""
+        return repr(text_of(cell))
+
+    def matching(self, pattern: str) -> list[int]:
+        """Return the columns whose whole headings match, but for case, spaces and punctuation."""
+        header = () if self.header is None else self.header
+        plain = ("".join(cells.words(text_of(heading))) for heading in header)
+        return [i for i, heading in enumerate(plain) if re.fullmatch(pattern, heading, re.I)]
+
     def role(self, column: int) -> str | None:
         return self.roles[column]
 
-    def columns(self, *roles: str) -> list[int]:
+    def columns(self, *roles: str | None) -> list[int]:
         return [i for i, role in enumerate(self.roles) if role in roles]
 
     def only_column(self, role: str) -> int | None:
         found = self.columns(role)
         if len(found) > 1 and self.header is not None:
             raise self.error(
-                f"the columns {', '.join(self.header[found])} could each hold the {role}. Say "
-                f"which with columns={{'{role}': '{self.header[found[0]]}'}}."
+                f"the columns {listed(self.header[found].tolist())} could each hold the {role}. "
+                f"Say which with columns={{'{role}': {self.key(found[0])}}}."
             )
         return found[0] if found else None
 

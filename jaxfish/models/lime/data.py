@@ -69,6 +69,7 @@ def observations_of(options: Options, data: StockData) -> Observations:
     given, notes = _given_lengths(options, data)
     data._require_index_above_zero()
     notes += prior_notes(options.life, options.priors) + _unused_notes(options, data)
+    notes += given._coded_sex_doubts() if options.life.male else []
     if options.life.male and (sex := given.sexes[0]) in SEXES and len(given.sexes) == 1:
         notes.append(
             Message.grave(
