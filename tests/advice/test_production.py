@@ -2,6 +2,7 @@
 
 import copy
 import re
+import types
 from pathlib import Path
 
 import jax
@@ -14,8 +15,10 @@ from scipy import stats
 import jaxfish as jf
 from benchmarks import production_peers
 from jaxfish.advice.acceptance import _p_values
+from jaxfish.analysis.interim import misplacement_doubts
 from jaxfish.cli.main import main
 from jaxfish.errors import Message
+from jaxfish.inference.model.problem import Request
 from jaxfish.priors import LogNormal
 from tests import cases
 
@@ -169,6 +172,19 @@ def test_the_interim_catch_fills_a_last_year_that_has_only_an_index(fit):
     assert_allclose(matrix, jf.advice.kobe_matrix(fit, 40, years=8), atol=0.02)
     with pytest.raises(jf.InputError, match=r"catch of 2020\. .* as interim_catch"):
         jf.advice.msy_rule(early)
+
+
+def test_an_interim_catch_says_where_it_starts_if_lime_has_run_past_the_catch():
+    life = jf.LifeHistory(linf=60, k=0.1, m=0.15, l50=30, l95=31)
+    lengths = jf.read_lengths(pd.DataFrame([[60, 100, 30]], [2019], [25, 35, 45]), bins="midpoint")
+
+    def doubts(catch):
+        request = Request(jf.LIME(life), jf.StockData(lengths, catch, DATA.index["south"]))
+        result = types.SimpleNamespace(_compilable_problem=request.build_problem())
+        return misplacement_doubts(result, [90.0])
+
+    assert doubts(DATA.catch) == []
+    assert "interim_catch starts in 2021" in doubts(DATA.catch.iloc[:-1])[0]
 
 
 def test_advice_repeats_the_doubts_of_its_fit(fit):

@@ -19,11 +19,13 @@ from jaxfish.procedures import (
     ConstantEffort,
     Decision,
     ICESRule,
+    LengthHistory,
     MeanLength,
     Procedure,
     SPRTarget,
 )
 from jaxfish.simulation.mse import evaluation
+from jaxfish.simulation.mse.procedures import Assumed
 from jaxfish.storage.settings import describe
 
 pytestmark = pytest.mark.xdist_group("length loop")
@@ -122,6 +124,14 @@ def test_a_rule_sees_data_after_their_lag_and_no_lengths_from_a_closed_fishery()
     found = run(STEADY, {"now": spy, "late": Procedure(spy, data_lag=2)})
     assert_allclose(100 * found["now"]["size_limit"], [11, 11, 11, 12, 13, 11, 11, 11])
     assert_allclose(100 * found["late"]["size_limit"], [22, 22, 22, 22, 23, 24, 22, 22])
+
+
+def test_lbspr_refits_the_last_sample_when_its_years_have_none():
+    years = np.arange(1, 5)
+    lengths = np.outer([100, 200, np.nan, np.nan], stats.norm.pdf(MIDPOINTS, 35, 5))
+    history = LengthHistory(4, years, np.ones(4), {}, 1.0, lengths, MIDPOINTS, np.ones(4), 0.0)
+    rule = SPRTarget("lbspr")._for(history, Assumed(LIFE))
+    assert rule._with_data(history).data.counts.sum() == pytest.approx(200)
 
 
 def test_a_folder_whose_closed_fishery_was_sampled_opens_but_does_not_resume(tmp_path):

@@ -147,13 +147,13 @@ class _Refitting(Rule):
         return jnp.asarray(values).at[rows].get(mode="fill", wrap_negative_indices=False)
 
     def _with_data(self, history: LengthHistory) -> Objective:
-        if not self.layout.yearly:
-            # The pooled years end with the last sample, which a lag or a closure may put earlier.
-            is_sampled = jnp.nansum(history.lengths, 1) > 0
-            history = history._replace(year=(history.years * is_sampled).max() + 1)
         data, counts = self.objective.data, jnp.nan_to_num(self._window(history, history.lengths))
         if not self.layout.yearly:
-            data = data._replace(counts=counts.sum(0, keepdims=True) @ self.bins)
+            # A lag or a closure can leave these years with no sample, and the last then stands in.
+            lengths = jnp.nan_to_num(history.lengths)
+            last = last_of(lengths.sum(1) > 0, 1) @ lengths
+            pooled = jnp.where(counts.any(), counts.sum(0), last)
+            data = data._replace(counts=pooled[None] @ self.bins)
             return dataclasses.replace(self.objective, data=data)
 
         years = slice(self.layout.early, self.layout.early + self.layout.years)
