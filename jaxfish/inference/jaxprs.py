@@ -1,6 +1,7 @@
 """Reading and running JAX's traced programs, in ways that hold across its versions."""
 
 import functools
+import hashlib
 import itertools
 import linecache
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any, ParamSpec, cast
 
 import jax
+import numpy as np
 from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array
@@ -50,6 +52,22 @@ def equations(program: Program, skipping: Test = lambda _: False) -> Iterator[Ja
 
 def uses(program: Program, *operations: str) -> bool:
     return any(equation.primitive.name.startswith(operations) for equation in equations(program))
+
+
+def digest_of_constants(program: Program) -> str:
+    """Return a digest of the value of every constant in a program, at any depth."""
+    hashed = hashlib.sha256()
+    for part in nested(program):
+        atoms = [atom for equation in opened(part).eqns for atom in equation.invars]
+        literals = [x.val for x in (*atoms, *opened(part).outvars) if isinstance(x, Literal)]
+        for constant in (*getattr(part, "consts", ()), *literals):
+            if isinstance(constant, jax.core.Tracer):
+                continue
+            is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+            hashed.update(
+                np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+            )
+    return hashed.hexdigest()
 
 
 def variables(atoms: Iterable[Variable]) -> list[Variable]:

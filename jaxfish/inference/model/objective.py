@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
 
 from jaxfish.inference.distributions.densities import HALF_LOG_TWO_PI
 from jaxfish.inference.distributions.priors import Prior
+from jaxfish.inference.hessian.determinants import without_determinants
 from jaxfish.inference.hessian.structure import Structure
 from jaxfish.inference.model.parameters import Block
 
@@ -45,7 +46,7 @@ class Functions:
         """Whether jaxfish's own source determines the code, so that it can be cached on disk."""
         return isinstance(self.cache_id, str)
 
-    def rewritten(self, change: Callable[[Callable[..., Any]], Callable[..., Any]]) -> "Functions":
+    def rewritten(self, change: Callable[[Callable[..., Any]], Callable[..., Any]]) -> Self:
         derived = self.derived and change(self.derived)
         return dataclasses.replace(self, nll=change(self.nll), derived=derived)
 
@@ -130,3 +131,24 @@ class Objective(eqx.Module):
         parameters, derive = self.parameters(fixed, random), self.functions.derived
         derived = derive(dict(parameters), self.data) if derive else {}
         return parameters | {name: jnp.asarray(value, float) for name, value in derived.items()}
+
+    def witness(self) -> Array:
+        """Return a summary of every term and quantity at a test point, to tell models apart.
+
+        The point is off the start, where a coefficient of 0 could hide a covariate. The sums are
+        weighted, so that the order of the elements matters too.
+        """
+
+        def ripple(size: int) -> Array:
+            return 2 + jnp.sin(jnp.arange(size))
+
+        def near_start(block: Block) -> Array:
+            return jnp.clip(block.start + 0.01 * ripple(block.size), block.lower, block.upper)
+
+        def values(objective: Objective) -> list[Array]:
+            point = near_start(objective.fixed), near_start(objective.random)
+            return [*objective.components(*point).values(), *objective.report(*point).values()]
+
+        # A field's determinant is slow to compile, and its matrix shows in the density anyway.
+        arrays = [jnp.ravel(x) for x in without_determinants(values)(self.set_up())]
+        return jnp.stack([jnp.nansum(x * ripple(x.size)) for x in arrays])

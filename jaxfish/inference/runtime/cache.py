@@ -11,8 +11,8 @@ import os
 import pickle
 import platform
 import sys
-import tempfile
-from importlib import resources
+import uuid
+from importlib import metadata, resources
 from pathlib import Path
 
 import jax
@@ -28,6 +28,8 @@ _PACKAGE = Path(str(resources.files("jaxfish")))
 _MAX_BYTES = 500_000_000
 _SUFFIX = ".kernel"
 _CHECKSUM_BYTES = 32
+# A kernel may hold their code, or constants that they computed.
+_TRACED_LIBRARIES = ("blackjax", "equinox", "numpy", "scipy")
 
 
 def holds(description: str) -> bool:
@@ -47,8 +49,9 @@ def load(description: str) -> Compiled | None:
         # JAX links LAPACK when it first lowers a call to it, which loading skips.
         jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(1))
         code, inputs, outputs = pickle.loads(payload)
+        device = current_device()
         executable = serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=[current_device()]
+            code, inputs, outputs, backend=device.client, execution_devices=[device]
         )
     except Exception:
         return None
@@ -65,9 +68,11 @@ def store(description: str, executable: Compiled) -> None:
             return  # as with an equinox module, which could then not be rebuilt from its leaves
         path = _path(description)
         payload = pickle.dumps(serialize_executable.serialize(executable))
-        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=_SUFFIX, delete=False) as file:
-            file.write(_checksum(path, payload) + payload)
-        os.replace(file.name, path)
+        # On Windows, `tempfile` would try name after name in a folder that it may not write to.
+        draft = path.with_name(uuid.uuid4().hex + _SUFFIX)
+        draft.touch(mode=0o600)
+        draft.write_bytes(_checksum(path, payload) + payload)
+        os.replace(draft, path)
         _evict(path.parent)
 
 
@@ -110,11 +115,19 @@ def _hardware(device: jax.Device) -> str:
     return repr((device.id, device.device_kind, device.client.platform_version, processor))
 
 
+def _version(library: str) -> str | None:
+    """Return a library's version without importing it, which can take a second."""
+    try:
+        return metadata.version(library)
+    except metadata.PackageNotFoundError:
+        return None
+
+
 def _environment() -> str:
     source = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*.py")):
         source.update(path.read_bytes())
-    versions = (jax.__version__, jaxlib.__version__, sys.version)
+    versions = [jax.__version__, jaxlib.__version__, sys.version, *map(_version, _TRACED_LIBRARIES)]
     return repr((source.hexdigest(), versions, os.environ.get("XLA_FLAGS")))
 
 

@@ -1,31 +1,31 @@
 """Calls to compiled code: each kernel is compiled once for a model and a set of shapes."""
 
 import contextlib
-import dataclasses
 import functools
-import hashlib
 import logging
 import math
+import os
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
-from jax.stages import Compiled, Lowered, Wrapped
+from jax.stages import Compiled, Lowered, Traced, Wrapped
 from jaxtyping import Array, PyTree, PyTreeDef
 
-from jaxfish.inference.runtime import cache
+from jaxfish.inference.runtime import cache, identity
 from jaxfish.inference.runtime.devices import current_device, load_blas, on_cpu, release_memory
 
 _Options = dict[str, str | bool | int]
+_Leaves = Sequence[np.ndarray | Array]
 
 logger = logging.getLogger("jaxfish")
 COMPILING = "Preparing the model. This can take a minute, and later runs of this size will skip it."
 _lock = threading.Lock()
-_tracing = threading.RLock()  # tracing holds the interpreter, so in turns one can compile sooner
+# Tracing holds the GIL, so threads take turns at it, and the first can start compiling sooner.
+_tracing = threading.RLock()
 
 # XLA's older CPU code generator compiles these kernels in 60% of the time, and they run as fast.
 _CPU_OPTIONS: _Options = (
@@ -45,11 +45,13 @@ _ROUGH: _Options = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+_FAST: _Options = {"xla_backend_optimization_level": 3}  # the default, unless XLA_FLAGS differ
 _PATIENCE = 3.0  # the seconds that a rough kernel may run before a fast one would have paid
 _COMPILED_IN = (
     "jax_default_prng_impl",
     "jax_threefry_partitionable",
     "jax_default_matmul_precision",
+    "jax_use_simplified_jaxpr_constants",
 )
 _quick = threading.Event()
 
@@ -77,51 +79,29 @@ class Call:
         leaves, structure = jax.tree.flatten(arguments)
         self.leaves = [np.asarray(leaf) for leaf in leaves]
         types = tuple((leaf.shape, leaf.dtype.str) for leaf in self.leaves)
-        persistent = all(map(_is_cacheable, arguments))
+        persistent = identity.is_known_by_name(arguments, structure)
         self.signature = Signature(kernel, structure, types, persistent, often)
         self.effort = effort
 
     def run(self) -> PyTree:
-        compiled, start = executable(self.signature, None), time.perf_counter()
-        with jax.enable_x64(True):
-            result = jax.device_get(compiled(self.leaves))
-        _slot(self.signature, None, current_device()).seconds += time.perf_counter() - start
-        return result
+        return executable(self.signature, None)(self.leaves)
 
     def of_last_leaf(self) -> Callable[[np.ndarray], PyTree]:
-        """For many calls that differ in that alone: the others go to the device only once."""
+        """Bind all leaves but the last, so that they go to the device only once for many calls."""
         compiled = executable(self.signature, None)
         with jax.enable_x64(True):
             others = jax.device_put(self.leaves[:-1])
-
-        def run(leaf: np.ndarray) -> PyTree:
-            with jax.enable_x64(True):
-                return jax.device_get(compiled([*others, leaf.copy()]))
-
-        return run
+        return lambda leaf: compiled([*others, leaf.copy()])
 
     def prepare(self) -> None:
         """Have another core compile or load a built-in model's kernel, which `run` will need."""
-        device = current_device()
-
-        def make() -> None:
-            with jax.default_device(device), contextlib.suppress(Exception):  # `run` will raise it
-                executable(self.signature, None)
-
-        slot = _slot(self.signature, None, device)
-        if not self.signature.persistent or slot.compiled is not None:
-            return
-        # Tracing holds the interpreter, so it is done here, and only the compiler works apart.
-        stored_as = _descriptions(self.signature, None, _is_rough(self.signature))
-        if not any(map(cache.holds, stored_as.values())):
-            slot.lowered = _lower(self.signature, None)
-        load_blas()
-        threading.Thread(target=make).start()
+        if self.signature.persistent:
+            _executable(self.signature, None).prepare()
 
 
 @contextlib.contextmanager
 def quick_compilation() -> Iterator[None]:
-    """For a process that makes one fit and ends, so waits for the compiler and not for the fit."""
+    """Compile roughly, as suits a process that makes one fit and waits mostly for the compiler."""
     _quick.set()
     try:
         yield
@@ -130,10 +110,15 @@ def quick_compilation() -> Iterator[None]:
 
 
 def jitted(signature: Signature, batch: int | None) -> tuple[Wrapped, list[jax.ShapeDtypeStruct]]:
-    """The kernel as a function of a flat list, vmapped if `batch` is a size; and that list."""
+    """Return the kernel as a function of a flat list, vmapped if `batch` is a size, and that list.
 
-    def flat(leaves: list[Array]) -> PyTree:
-        return signature.kernel(*jax.tree.unflatten(signature.structure, leaves))
+    The function returns the kernel's result, and the witnesses of any user's models.
+    """
+
+    def flat(leaves: list[Array]) -> tuple[PyTree, list[Array]]:
+        arguments = jax.tree.unflatten(signature.structure, leaves)
+        witnesses = [] if signature.persistent else identity.witnesses(arguments)
+        return signature.kernel(*arguments), witnesses
 
     lead = () if batch is None else (batch,)
     leaves = [jax.ShapeDtypeStruct(lead + shape, kind) for shape, kind in signature.leaves]
@@ -142,86 +127,135 @@ def jitted(signature: Signature, batch: int | None) -> tuple[Wrapped, list[jax.S
     return jax.jit(function, keep_unused=not signature.persistent), leaves
 
 
-def executable(signature: Signature, batch: int | None) -> Compiled:
-    """For this thread's device. Threads that want the same one wait for the first to make it."""
-    slot = _slot(signature, batch, current_device())
-    with slot.lock, jax.enable_x64(True):  # a caller's own context does not reach other threads
-        if slot.compiled is None:
-            slot.compiled, slot.rough = _obtain(
-                signature, batch, _is_rough(signature), slot.lowered
-            )
-            slot.lowered = None
-        elif slot.rough and (slot.seconds > _PATIENCE or not _quick.is_set()):
-            slot.compiled, slot.rough = _obtain(signature, batch, rough=False)
-        return slot.compiled
+def executable(signature: Signature, batch: int | None) -> "Executable":
+    """Return the kernel, compiled for this thread's device."""
+    found = _executable(signature, batch)
+    found.make_ready()
+    return found
 
 
-@dataclasses.dataclass
-class _Slot:
-    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
-    lowered: Lowered | None = None
-    compiled: Compiled | None = None
-    rough: bool = False
-    seconds: float = 0.0
+class _Program(NamedTuple):
+    traced: Traced
+    lowered: Lowered
 
 
-def _slot(*key: Hashable) -> _Slot:
-    with _lock:
-        return _remembered_slot(*key)
+class _Code(NamedTuple):
+    compiled: Compiled
+    rough: bool
+    trusted: bool  # false for a user's model from the disk, until it has been checked
 
 
-@functools.lru_cache(maxsize=64)
-def _remembered_slot(*key: Hashable) -> _Slot:
-    return _Slot()
+class Executable:
+    """One kernel on one device, from the disk or else from the compiler.
 
-
-def _is_cacheable(argument: PyTree) -> bool:
-    """A module can hold a user's code, so it goes to the disk only if it says that it may."""
-    return getattr(argument, "cacheable", not isinstance(argument, eqx.Module))
-
-
-def _is_rough(signature: Signature) -> bool:
-    return _quick.is_set() and on_cpu() and not signature.often
-
-
-def _descriptions(
-    signature: Signature, batch: int | None, rough: bool, lowered: Lowered | None = None
-) -> dict[bool, str]:
-    """Of the stored kernels that would serve, by whether they are rough. A fast one comes first.
-
-    A built-in model is known by its name, which saves tracing it. A user's is known only by its
-    whole program, constants and all; unless that calls back to Python, which it cannot describe.
+    Threads that want the same one wait for the first to make it.
     """
-    if signature.persistent or lowered is None:
-        name = f"{signature.kernel.__module__}.{signature.kernel.__qualname__}"
-        code = (name, signature.structure)
-    elif "callback" in (text := lowered.as_text()):
-        return {}
-    else:
-        code = (hashlib.sha256(text.encode()).hexdigest(), lowered.out_tree)
-    settings = [jax.config.values.get(setting) for setting in _COMPILED_IN]
-    description = repr((code, signature.leaves, batch, settings))
-    return {kind: f"{description} {kind}" for kind in (False, rough)}
+
+    def __init__(self, signature: Signature, batch: int | None, device: jax.Device) -> None:
+        self._signature = signature
+        self._batch = batch
+        self._device = device
+        self._lock = threading.Lock()
+        self._program: _Program | None = None  # kept only between tracing and compiling
+        self._code: _Code | None = None
+        self._seconds = 0.0  # that it has run
+
+    def __call__(self, leaves: _Leaves) -> PyTree:
+        """Run the kernel, and return its result as NumPy arrays."""
+        code = self._code
+        assert code is not None
+        start = time.perf_counter()
+        with jax.enable_x64(True):
+            result, witnesses = jax.device_get(code.compiled(leaves))
+        self._seconds += time.perf_counter() - start
+        if code.trusted or self._confirm(code, leaves, witnesses):
+            return result
+        return self(leaves)
+
+    def make_ready(self) -> None:
+        """Obtain the code, or replace rough code that no longer pays."""
+        with self._working():
+            if self._code is None or (self._code.rough and not self._may_be_rough()):
+                self._code = self._obtain()
+
+    def prepare(self) -> None:
+        """Start `make_ready` in another thread."""
+        if self._code is not None:
+            return
+        # Tracing holds the GIL, so it is done here, and only the compiler works apart.
+        if not any(map(cache.holds, self._keys(None, self._may_be_rough()).values())):
+            self._program = _lower(self._signature, self._batch)
+
+        def make() -> None:
+            with contextlib.suppress(Exception):  # the caller that needs it will raise it
+                self.make_ready()
+
+        load_blas()
+        threading.Thread(target=make).start()
+
+    @contextlib.contextmanager
+    def _working(self) -> Iterator[None]:
+        # A caller's own context does not reach other threads.
+        with self._lock, jax.default_device(self._device), jax.enable_x64(True):
+            yield
+
+    def _may_be_rough(self) -> bool:
+        if self._signature.often or not on_cpu():
+            return False
+        if os.environ.get("JAXFISH_ROUGH"):  # set by the tests, which mostly wait for the compiler
+            return True
+        return _quick.is_set() and self._seconds <= _PATIENCE
+
+    def _obtain(self, may_load: bool = True) -> _Code:
+        signature, rough = self._signature, self._may_be_rough()
+        program, self._program = self._program, None
+        if not signature.persistent:
+            program = _lower(signature, self._batch)
+        keys = self._keys(program, rough)
+        for is_rough, key in keys.items() if may_load else ():
+            if stored := cache.load(key):
+                return _Code(stored, is_rough, trusted=signature.persistent)
+        if not signature.persistent:
+            logger.info(COMPILING)
+        program = program or _lower(signature, self._batch)
+        compiled = _compile(program.lowered, _options(signature, rough))
+        if keys:
+            cache.store(keys[rough], compiled)
+        if not signature.persistent:
+            release_memory()
+        return _Code(compiled, rough, trusted=True)
+
+    def _keys(self, program: _Program | None, rough: bool) -> dict[bool, str]:
+        """Return the keys of the stored kernels that would serve, by roughness, the fast first."""
+        signature = self._signature
+        if signature.persistent or program is None:
+            name = f"{signature.kernel.__module__}.{signature.kernel.__qualname__}"
+            code: object = (name, signature.structure)
+        elif (code := identity.fingerprint(*program)) is None:
+            return {}
+        settings = [jax.config.values.get(setting) for setting in _COMPILED_IN]
+        description = repr((code, signature.leaves, self._batch, settings))
+        return {is_rough: f"{description} {is_rough}" for is_rough in (False, rough)}
+
+    def _confirm(self, code: _Code, leaves: _Leaves, witnesses: list[np.ndarray]) -> bool:
+        """Check stored code against the model itself, and compile it afresh if they differ."""
+        if self._batch is not None:
+            leaves, witnesses = jax.tree.map(lambda x: x[0], (leaves, witnesses))
+        with self._working():
+            with _tracing:
+                fresh = identity.witnesses(jax.tree.unflatten(self._signature.structure, leaves))
+            agreed = identity.agree(witnesses, fresh)
+            if self._code is code:  # or another thread has settled it
+                self._code = code._replace(trusted=True) if agreed else self._obtain(may_load=False)
+        return agreed
 
 
-def _obtain(
-    signature: Signature, batch: int | None, rough: bool, lowered: Lowered | None = None
-) -> tuple[Compiled, bool]:
-    """From the disk, or else from the compiler; and whether it is rough."""
-    if not signature.persistent:
-        lowered = lowered or _lower(signature, batch)
-    descriptions = _descriptions(signature, batch, rough, lowered)
-    for kind, description in descriptions.items():
-        if stored := cache.load(description):
-            return stored, kind
-    if not signature.persistent:
-        logger.info(COMPILING)
-    compiled = _compile(lowered or _lower(signature, batch), _options(signature, rough))
-    if descriptions:
-        cache.store(descriptions[rough], compiled)
-    if not signature.persistent:
-        release_memory()
-    return compiled, rough
+def _executable(signature: Signature, batch: int | None) -> Executable:
+    with _lock:
+        return _remembered(signature, batch, current_device())
+
+
+_remembered = functools.lru_cache(maxsize=64)(Executable)
 
 
 def _options(signature: Signature, rough: bool) -> _Options:
@@ -232,16 +266,17 @@ def _options(signature: Signature, rough: bool) -> _Options:
     else:
         numbers = sum(math.prod(shape) for shape, _ in signature.leaves)
         options = _CPU_OPTIONS if numbers < _MANY_NUMBERS else _LARGE_ARRAYS
-    return options | (_ROUGH if rough else {})
+    return options | (_ROUGH if rough else _FAST)
 
 
-def _lower(signature: Signature, batch: int | None) -> Lowered:
+def _lower(signature: Signature, batch: int | None) -> _Program:
     if signature.persistent:
         logger.info(COMPILING)
     logger.debug("Compiling %s", signature.kernel.__qualname__)
     function, leaves = jitted(signature, batch)
     with _tracing, jax.enable_x64(True):
-        return function.lower(leaves)
+        traced = function.trace(leaves)
+        return _Program(traced, traced.lower())
 
 
 def _compile(lowered: Lowered, options: _Options) -> Compiled:

@@ -7,19 +7,19 @@ that needs more rounds than the rest costs only its own places in later chunks.
 
 import itertools
 from collections import defaultdict
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
 import numpy as np
-from jax.stages import Compiled
 from jaxtyping import PyTree
 
 from jaxfish.inference.runtime.devices import current_device, on_cpu, one_blas_thread, usable_cores
-from jaxfish.inference.runtime.kernels import Call, Signature, executable
+from jaxfish.inference.runtime.kernels import Call, Executable, Signature, executable
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 Task = Generator[Call, PyTree, T]
 
 _CHUNKS_IN_PROGRESS = 32  # bounds the memory that unfinished tasks hold
@@ -38,23 +38,28 @@ def run_calls(calls: list[Call]) -> list[PyTree]:
     """Like calls, side by side: on a CPU's threads, or else as one batch."""
     if not on_cpu():
         return _run_chunk(executable(calls[0].signature, len(calls)), calls, len(calls))
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        return list(pool.map(Call.run, calls))
+    return _on_all_cores(Call.run, calls)
 
 
 def run_many(tasks: Iterable[Task[T]], chunk_size: int) -> list[T]:
     """In chunks of 1, each core runs whole tasks, and nothing more has to be compiled."""
     if chunk_size > 1:
         return _run_stacked(tasks, chunk_size)
-    pool, device = ThreadPoolExecutor(usable_cores()), current_device()
+    with one_blas_thread():
+        return _on_all_cores(run, tasks)
 
-    def run_here(task: Task[T]) -> T:
+
+def _on_all_cores(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
+    """Map over the items in threads, each of which uses the caller's device."""
+    device = current_device()
+
+    def run_here(item: Item) -> T:
         with jax.default_device(device), jax.enable_x64(True):
-            return run(task)
+            return function(item)
 
+    pool = ThreadPoolExecutor(usable_cores())
     try:
-        with one_blas_thread():
-            return list(pool.map(run_here, tasks))
+        return list(pool.map(run_here, items))
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -95,11 +100,10 @@ def _chunks(calls: dict[int, Call], size: int) -> Iterator[tuple[Signature, list
             yield signature, numbers[first : first + size]
 
 
-def _run_chunk(compiled: Compiled, calls: list[Call], size: int) -> list[PyTree]:
+def _run_chunk(compiled: Executable, calls: list[Call], size: int) -> list[PyTree]:
     filled = itertools.islice(itertools.cycle(calls), size)  # one size, so one compilation
     stacked = [np.stack(leaves) for leaves in zip(*(call.leaves for call in filled), strict=True)]
-    with jax.enable_x64(True):
-        leaves, structure = jax.tree.flatten(jax.device_get(compiled(stacked)))
+    leaves, structure = jax.tree.flatten(compiled(stacked))
     return [
         jax.tree.unflatten(structure, [np.array(x[i]) for x in leaves]) for i in range(len(calls))
     ]

@@ -1,0 +1,82 @@
+"""Telling one kernel from another, so that the cache never serves the wrong one.
+
+A kernel made only of jaxfish's own code is known by its name, which saves tracing it. One that
+holds a user's code is known by its whole program and by every constant in it.
+
+What a later JAX leaves out of a program cannot be foreseen. So such a kernel also returns a
+witness: the model's values at a test point. A kernel from the disk is trusted only once its
+witness agrees with that of the function as it is now.
+"""
+
+import functools
+import hashlib
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.stages import Lowered, Traced
+from jaxtyping import Array, PyTree, PyTreeDef
+
+from jaxfish.inference import jaxprs
+
+_UNCHANGING = ("builtins", "jax", "jaxfish")  # the packages whose code the cache's key covers
+_SAME_WITNESS = 1e-10  # two compilations of one function differ only in rounding
+
+
+def is_known_by_name(arguments: Sequence[PyTree], structure: PyTreeDef) -> bool:
+    """Return whether jaxfish's own source determines all the code that these arguments hold."""
+    return all(map(_is_cacheable, arguments)) and not _has_foreign_class(structure)
+
+
+def _is_cacheable(argument: PyTree) -> bool:
+    """A module can hold a user's function, so it has to say that it does not."""
+    return getattr(argument, "cacheable", not isinstance(argument, eqx.Module))
+
+
+def is_foreign(kind: type) -> bool:
+    """Return whether a class is a user's, so that its methods may change while its name stays."""
+    return kind.__module__.partition(".")[0] not in _UNCHANGING
+
+
+@functools.lru_cache(maxsize=256)
+def _has_foreign_class(structure: PyTreeDef) -> bool:
+    def search(node: PyTreeDef) -> bool:
+        kind, _ = node.node_data() or (object, None)
+        return is_foreign(kind) or any(map(search, node.children()))
+
+    return search(structure)
+
+
+def fingerprint(traced: Traced, lowered: Lowered) -> str | None:
+    """Return a digest of a whole program, or None if it calls Python code, which none can cover.
+
+    The text is not enough: from JAX 0.12 it leaves out large constants, which the executable keeps.
+    """
+    text = lowered.as_text()
+    if "callback" in text:
+        return None
+    text_digest = hashlib.sha256(text.encode()).hexdigest()
+    return repr((text_digest, jaxprs.digest_of_constants(traced.jaxpr), lowered.out_tree))
+
+
+def witnesses(arguments: PyTree) -> list[Array]:
+    """Return the witness of each model among a kernel's arguments."""
+
+    def is_model(node: object) -> bool:
+        return hasattr(node, "witness")
+
+    return [_witness(node) for node in jax.tree.leaves(arguments, is_model) if is_model(node)]
+
+
+@jax.jit  # so that all of a model's kernels share one trace, and their checks one compilation
+def _witness(model: PyTree) -> Array:
+    return model.witness()
+
+
+def agree(stored: Sequence[np.ndarray], fresh: Sequence[Array]) -> bool:
+    """Return whether two lists of witnesses are the same but for rounding."""
+    return all(
+        np.allclose(one, other, rtol=_SAME_WITNESS, atol=0, equal_nan=True)
+        for one, other in zip(stored, fresh, strict=True)
+    )
