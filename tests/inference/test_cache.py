@@ -1,6 +1,8 @@
 """The cache saves compilations, and can never do worse than cost one."""
 
 import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -10,8 +12,9 @@ import pytest
 import jaxfish as jf
 from jaxfish.analysis.constrained import Pull
 from jaxfish.inference.model.problem import Request
-from jaxfish.inference.runtime import cache, kernels
+from jaxfish.inference.runtime import cache, identity, kernels, versions
 from jaxfish.inference.runtime.kernels import Call
+from jaxfish.inference.runtime.tasks import run_many
 from jaxfish.models.common.selectivity import Logistic
 from tests import cases
 
@@ -113,7 +116,9 @@ def test_static_arguments_are_part_of_the_key(folder):
     assert len(list(folder.iterdir())) == 2
 
 
-def test_a_hurried_kernel_gives_way_to_a_fast_one(folder, compilations, monkeypatch):
+def test_a_rough_kernel_gives_way_to_a_fast_one(folder, compilations, monkeypatch):
+    monkeypatch.delenv("JAXFISH_ROUGH", raising=False)
+
     def square(x):
         return x * x
 
@@ -153,7 +158,8 @@ def test_a_users_model_is_found_again_by_its_program_and_by_nothing_less(folder,
         model = jf.Model(lambda p, data: weights @ (data[key] - p["a"]) ** 2, {"a": 0.0})
         objective = Request(model, data).build_problem().objective
         with compilations() as compiled:
-            return float(Call(_at_start, objective).run()), len(compiled)
+            found = float(Call(_at_start, objective).run())
+        return found, sum("witness" not in event["fun_name"] for event in compiled)
 
     assert [value(), value()] == [(5, 1), (5, 0)]
     assert [value(key="y"), value(weights=(1.0, 2.0))] == [(74, 1), (9, 1)]
@@ -161,3 +167,97 @@ def test_a_users_model_is_found_again_by_its_program_and_by_nothing_less(folder,
 
 def _at_start(objective):
     return objective.set_up().joint(objective.fixed.start, objective.random.start)
+
+
+LONG = np.linspace(0, 2, 200)  # the newest JAX leaves so large a constant out of a program's text
+
+
+def _closing_over(y, in_derived=False):
+    """Return the objective of a new model whose nll, or whose derived, reads `y` from outside."""
+
+    def misfit(p, _):
+        return ((y - p["a"]) ** 2).mean()
+
+    if not in_derived:
+        return Request(jf.Model(misfit, {"a": 0.0}), {}).build_problem().objective
+    model = jf.Model(lambda p, _: p["a"], {"a": 0.0}, derived=lambda p, _: {"b": misfit(p, _)})
+    return Request(model, {}).build_problem().objective
+
+
+def _all_at_start(objective):
+    start = objective.fixed.start, objective.random.start
+    return _at_start(objective) + sum(objective.set_up().report(*start).values())
+
+
+def test_a_large_constant_is_part_of_the_key(folder, monkeypatch):
+    monkeypatch.setattr(identity, "agree", lambda *_: True)
+    monkeypatch.setattr(jax.stages.Lowered, "as_text", lambda _: "no constant is shown")
+    for y in (LONG, LONG + 10):
+        assert Call(_at_start, _closing_over(y)).run() == pytest.approx((y**2).mean())
+
+
+@pytest.mark.parametrize(("in_derived", "chunk"), [(False, 1), (True, 1), (False, 2)])
+def test_a_stale_kernel_is_caught_whatever_the_key_misses(folder, monkeypatch, in_derived, chunk):
+    monkeypatch.setattr(identity, "fingerprint", lambda *_: "the same for all")
+
+    def task(y):
+        return (yield Call(_all_at_start, _closing_over(y, in_derived)))
+
+    for y in (LONG, LONG + 10):
+        assert run_many([task(y), task(y)], chunk) == pytest.approx([(y**2).mean()] * 2)
+    assert len(list(folder.iterdir())) == 1
+
+
+def _first_density(priors):
+    return priors[0].logpdf(0.3)
+
+
+def test_a_prior_of_a_users_class_is_known_by_its_code(folder):
+    def edited(centre):
+        class Mine(jf.priors.Gamma):
+            def _logpdf(self, x):
+                return -((x - centre[0]) ** 2)
+
+        return Mine(1, 1)
+
+    for centre in (0.0, 1.0):
+        assert Call(_first_density, [edited([centre])]).run() == -((0.3 - centre) ** 2)
+
+    centre = [0.0]
+    model = jf.Model(lambda p, _: 0 * p["a"], {"a": 0.3}, priors={"a": edited(centre)})
+    for centre[0] in (0.0, 1.0):
+        objective = Request(model, {}).build_problem().objective
+        assert Call(_at_start, objective).run() == pytest.approx((0.3 - centre[0]) ** 2)
+
+
+@pytest.mark.parametrize("library", ["blackjax", "equinox"])
+def test_an_upgrade_of_a_traced_library_changes_the_key(library, monkeypatch):
+    before, installed = cache._environment(), cache.metadata.version
+    monkeypatch.setattr(cache.metadata, "version", lambda x: "99" if x == library else installed(x))
+    assert cache._environment() != before
+
+
+def test_kernels_run_and_load_on_the_chosen_device(folder):
+    code = """
+import jax, numpy as np
+from jaxfish.inference.runtime import cache, devices, kernels, tasks
+def device_number(x):
+    return x + devices.current_device().id
+with jax.default_device(jax.devices()[1]):
+    assert tasks.run_calls([kernels.Call(device_number, 0.0)] * 3) == [1, 1, 1]
+    cache.store("a", jax.jit(lambda x: 2 * x).lower(1.0).compile())
+    assert cache.load("a")(2.0).device.id == 1
+"""
+    two = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    subprocess.run([sys.executable, "-c", code], env=os.environ | two, check=True)
+
+
+def test_a_jax_beyond_those_tested_is_warned_of_once(monkeypatch):
+    major, minor = versions.NEWEST_TESTED
+    monkeypatch.setattr(jax, "__version__", f"{major}.{minor}.9")
+    assert versions.untested_jax() is None
+    monkeypatch.setattr(jax, "__version__", f"{major}.{minor + 1}.0.dev1")
+    versions.warn_of_untested_jax.cache_clear()
+    with pytest.warns(UserWarning, match=f"jax<{major}.{minor + 1}") as caught:
+        _ = [_closing_over(LONG), _closing_over(LONG)]
+    assert len(caught) == 1

@@ -6,6 +6,7 @@ import runpy
 import shutil
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from examples.own_stock_model import DelayDifference
 from jaxfish import biology
 from jaxfish.cli.main import main
 from jaxfish.cli.stock_file import read_assessment
+from jaxfish.inference import jaxprs
 from jaxfish.inference.model.problem import Request
 from jaxfish.storage.settings import describe
 from tests import cases
@@ -262,3 +264,19 @@ def test_the_example_runs_every_analysis(tmp_path, monkeypatch):
     for heading in ("Residuals", "Retrospective analysis", "Hindcast", "Sensitivity", "Forecast"):
         assert f">{heading}</h2>" in page
     assert "Not done" not in page
+
+
+def test_a_matrix_in_observe_is_factorised_one_year_at_a_time():
+    """Two batched LAPACK calls at once can deadlock, and `observe` is batched over the years."""
+
+    class Solving(Logistic):
+        def observe(self, p, stock, fished):
+            root = jnp.linalg.cholesky(stock**2 * jnp.eye(2))
+            return jf.densities.LogNormalError(root[0, 0])
+
+    solving, plain = (Request(kind(), PLAIN).build_problem() for kind in (Solving, Logistic))
+    objective = solving.objective.set_up()
+    program = jax.make_jaxpr(objective.joint)(objective.fixed.start, objective.random.start)
+    factorised = [x for x in jaxprs.equations(program) if x.primitive.name == "cholesky"]
+    assert {x.invars[0].aval.shape for x in factorised} == {(2, 2)}
+    assert_allclose(*(cases.at_start(each)["predicted_index"] for each in (solving, plain)))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxfish.aliases import Numbers, Values
-from jaxfish.errors import InputError, require_known
+from jaxfish.errors import InputError, Message, require_known
 from jaxfish.inference.distributions.priors import Prior
 from jaxfish.inference.model import programs
 from jaxfish.inference.model.given_data import as_arrays, with_constants_restored, with_static
@@ -17,8 +17,6 @@ from jaxfish.inference.model.objective import Functions
 from jaxfish.inference.model.parameters import Parameter, as_shape
 from jaxfish.inference.model.problem import AbstractModel, Arrays, Problem
 from jaxfish.inference.model.quantities import Quantity
-from jaxfish.inference.model.rewriting import safeguarded
-from jaxfish.inference.model.vectorising import vectorised
 
 
 class Model(AbstractModel):
@@ -98,13 +96,8 @@ class Model(AbstractModel):
             self._derived,
             lambda data: with_constants_restored(jax.tree.map(jnp.asarray, trace.guard(data))),
             self._simulator and self._simulate,
-            trace.has_determinant,
         )
-        notes = programs.index_notes(functions, self._start, data) if trace.indexes else []
-        if trace.indexes_in_loops:
-            functions = functions.rewritten(vectorised)
-        if trace.indexes_in_loops or trace.troublesome:  # a loop's steps may now be a batch
-            functions = functions.rewritten(safeguarded)
+        functions, notes = trace.prepare(functions, self._start, data)
         return Problem(
             name="model",
             functions=functions,
@@ -160,8 +153,11 @@ class Model(AbstractModel):
 
 def _undefined(derived: list[str], estimate: Arrays, se: Arrays) -> list[str]:
     return [
-        f"The derived quantity '{name}' is not finite at the estimates. Look in derived for the "
-        "logarithm or root of a negative number, or a division by 0."
+        Message.caution(
+            "derived_not_finite",
+            f"The derived quantity '{name}' is not finite at the estimates. Look in derived for "
+            "the logarithm or root of a negative number, or a division by 0.",
+        )
         for name in derived
         if not np.isfinite(estimate[name]).all()
     ]

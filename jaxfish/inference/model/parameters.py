@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfish.aliases import Keywords, Numbers
-from jaxfish.errors import InputError
+from jaxfish.errors import InputError, require_untraced
 from jaxfish.inference.distributions.priors import Prior
 
 Shape = tuple[int, ...]
@@ -151,6 +151,7 @@ def as_shape(
     what: str, values: object, shape: Shape | None, kind: type | None = float
 ) -> np.ndarray:
     """`values`, one for all elements or one for each, as an array of `shape`."""
+    require_untraced(what, values)
     try:
         array: np.ndarray = np.asarray(values, kind)
     except (TypeError, ValueError):

@@ -11,13 +11,15 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfish.aliases import Parsed, Record, Values
-from jaxfish.errors import InputError, require_known, require_table
+from jaxfish.errors import InputError, Message, require_known, require_table
 from jaxfish.inference.hessian.dense import Dense
 from jaxfish.inference.model.assumptions import Assumption, data_inputs, held_input, prior_inputs
 from jaxfish.inference.model.objective import Functions, Objective, Reach
 from jaxfish.inference.model.parameters import Parameter, as_shape, lay_out
+from jaxfish.inference.model.programs import with_users_priors
 from jaxfish.inference.model.quantities import Quantity
 from jaxfish.inference.optimise.solver import Descent, descend
+from jaxfish.inference.runtime.versions import warn_of_untested_jax
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -40,6 +42,7 @@ class Request(NamedTuple):
                 "jaxfish.LIME(life)."
             )
         require_double_precision()
+        warn_of_untested_jax()
         problem = model._problem(data)
         if doubts := getattr(data, "_doubts", None):  # issued when the data were read
             problem = dataclasses.replace(problem, earlier_notes=[*problem.earlier_notes, *doubts])
@@ -106,14 +109,15 @@ class Problem:
     def objective(self) -> Objective:
         parameters = self.parameters
         random = lay_out({name: p for name, p in parameters.items() if p.random})
+        priors = {name: p.prior for name, p in parameters.items() if p.prior is not None}
         objective = Objective(
-            self.functions,
+            with_users_priors(self.functions, (priors, self.data)),
             self.data,
             fixed=lay_out({name: p for name, p in parameters.items() if not p.random}),
             random=random,
             structure=Dense(random.size),
             reach=Reach(wanted=self.wanted),
-            priors={name: p.prior for name, p in parameters.items() if p.prior is not None},
+            priors=priors,
         )
         if self.known_dense or random.size <= ALWAYS_DENSE:
             return objective
@@ -126,7 +130,8 @@ class Problem:
     @property
     def doubts(self) -> list[str]:
         """`notes`, and a complaint if a large Hessian is dense."""
-        return [*self.notes, *filter(None, [getattr(self.objective.structure, "complaint", "")])]
+        complaint = getattr(self.objective.structure, "complaint", "")
+        return [*self.notes, *([Message.caution("dense_hessian", complaint)] if complaint else [])]
 
     @property
     def fixed_effects(self) -> list[str]:

@@ -11,28 +11,33 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.experimental import checkify
-from jax.extend.core import Literal
-from jaxtyping import Array, PyTree, Scalar
+from jaxtyping import PyTree, Scalar
 
 from jaxfish.aliases import Values
-from jaxfish.errors import Grave, InputError, quietly, warn
-from jaxfish.inference.hessian.determinants import is_determinant, without_determinants
+from jaxfish.errors import InputError, Message, quietly, warn
+from jaxfish.inference.distributions.priors import Prior
+from jaxfish.inference.hessian.determinants import is_determinant
 from jaxfish.inference.jaxprs import (
     Program,
+    digest_of_constants,
     equations,
-    nested,
     opened,
     source_line,
     users_line,
     uses,
 )
+from jaxfish.inference.model import slips
+from jaxfish.inference.model.broadcasts import broadcast_notes
 from jaxfish.inference.model.objective import Functions
-from jaxfish.inference.model.rewriting import is_troublesome
+from jaxfish.inference.model.rewriting import is_troublesome, safeguarded
+from jaxfish.inference.model.vectorising import vectorised
+from jaxfish.inference.runtime.identity import is_foreign
+
+F = TypeVar("F", bound=Functions)
 
 _INDEXING = ("gather", "scatter", "dynamic_slice", "dynamic_update_slice")
 _JAXS_OWN = re.compile(
@@ -53,11 +58,13 @@ class Trace:
     indexes_in_loops: bool
     troublesome: bool
     has_determinant: bool
-    notes: list[str]  # which have been issued
+    notes: list[Message]  # which have been issued
+    doubts: list[Message]  # which have not
     again: Callable[[], "Trace"]
 
     @classmethod
     def of(cls, function: Callable[[PyTree, PyTree], PyTree], p: PyTree, data: PyTree) -> "Trace":
+        """Trace `function(p, data)`, whose first result is the negative log-likelihood."""
         outline = jax.eval_shape(lambda: data)
 
         def total(p: PyTree, data: PyTree) -> Scalar:
@@ -67,30 +74,42 @@ class Trace:
             with _speaking_up() as said:
                 fresh = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)
                 program, shapes = fresh(p, outline)
-        except (TypeError, IndexError) as error:
-            if not isinstance(error, jax.errors.JAXTypeError) and "Tracer" not in str(error):
-                raise
-            raise InputError(
-                "The model uses a parameter or a data value as a plain Python or NumPy number. "
-                "Use jax.numpy in place of numpy and math, and jnp.where in place of `if`. Take "
-                "sizes from array shapes, or name them in a Model's static. "
-                f"JAX says: {str(error).splitlines()[0]}"
-            ) from error
+        except Exception as error:
+            if refusal := slips.explained(error, p, data):
+                raise refusal from error
+            raise
         notes = said or _size_notes(program)
         if not said:
             warn(notes)  # now, since all that follows is slow
+        doubts = broadcast_notes(program, list(slips.labelled(p, outline)), shapes[0])
         found = digest(program)
         if _has_own_derivative(program):  # whose rule shows only in the derivative
             with contextlib.suppress(TypeError, ValueError, NotImplementedError):
                 found += digest(jax.make_jaxpr(jax.grad(total))(p, outline))
-        again = functools.partial(cls.of, function, p, outline)
-        indexes = uses(program, *_INDEXING)
-        determinant = any(map(is_determinant, equations(program)))
-        loops, troublesome = (
-            _indexes_in_loops(program),
-            any(map(is_troublesome, equations(program))),
+        return cls(
+            digest=found,
+            shapes=shapes,
+            indexes=uses(program, *_INDEXING),
+            indexes_in_loops=_indexes_in_loops(program),
+            troublesome=any(map(is_troublesome, equations(program))),
+            has_determinant=any(map(is_determinant, equations(program))),
+            notes=notes,
+            doubts=doubts,
+            again=functools.partial(cls.of, function, p, outline),
         )
-        return cls(found, shapes, indexes, loops, troublesome, determinant, notes, again)
+
+    def prepare(self, functions: F, start: Values, data: PyTree) -> tuple[F, list[Message]]:
+        """Make the functions that were traced safe for the engine, and list the doubts about them.
+
+        All users' code comes this way, whichever kind of model it belongs to.
+        """
+        functions = dataclasses.replace(functions, has_determinant=self.has_determinant)
+        out_of_range = slips.index_notes(functions, start, data) if self.indexes else []
+        if self.indexes_in_loops:
+            functions = functions.rewritten(vectorised)
+        if self.indexes_in_loops or self.troublesome:  # a loop's steps may now be a batch
+            functions = functions.rewritten(safeguarded)
+        return functions, [*self.doubts, *out_of_range]
 
     def guard(self, data: PyTree) -> PyTree:
         """A profile, say, compiles long after its fit, and must not get a different model."""
@@ -104,20 +123,24 @@ class Trace:
         return data
 
 
+def with_users_priors(functions: F, tree: PyTree) -> F:
+    """Add to a model's identity the code of each prior in `tree` that is of a user's own class."""
+
+    def is_users(node: object) -> bool:
+        return isinstance(node, Prior) and is_foreign(type(node))
+
+    priors = [node for node in jax.tree.leaves(tree, is_users) if is_users(node)]
+    if not priors:
+        return functions
+    # JAX remembers what it traced by the function, so each time gets a new one.
+    traces = [jax.make_jaxpr(lambda x, prior=prior: prior.logpdf(x))(1.0) for prior in priors]
+    return dataclasses.replace(functions, cache_id=(functions.cache_id, *map(digest, traces)))
+
+
 def digest(program: Program) -> str:
-    """Of its text, which shows only the shapes of constants, and of every constant at any depth."""
-    hashed = hashlib.sha256(re.sub(r"0x[0-9a-fA-F]+", "", str(program)).encode())  # no addresses
-    for part in nested(program):
-        variables = [x for equation in opened(part).eqns for x in equation.invars]
-        literals = [x.val for x in (*variables, *opened(part).outvars) if isinstance(x, Literal)]
-        for constant in (*getattr(part, "consts", ()), *literals):
-            if isinstance(constant, jax.core.Tracer):
-                continue
-            is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
-            hashed.update(
-                np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
-            )
-    return hashed.hexdigest()
+    """Return a digest of a program's text, and of the constants that the text leaves out."""
+    text = re.sub(r"0x[0-9a-fA-F]+", "", str(program))  # an address says nothing of the code
+    return hashlib.sha256((text + digest_of_constants(program)).encode()).hexdigest()
 
 
 def _indexes_in_loops(program: Program) -> bool:
@@ -126,7 +149,7 @@ def _indexes_in_loops(program: Program) -> bool:
 
 
 @contextlib.contextmanager
-def _speaking_up() -> Iterator[list[str]]:
+def _speaking_up() -> Iterator[list[Message]]:
     """Warn from another thread if tracing drags on, since it may take minutes."""
     traced, said = threading.get_ident(), []
 
@@ -144,7 +167,7 @@ def _speaking_up() -> Iterator[list[str]]:
         timer.join()
 
 
-def _size_notes(program: Program) -> list[str]:
+def _size_notes(program: Program) -> list[Message]:
     steps = opened(program).eqns
     if len(steps) < _LONG:
         return []
@@ -152,42 +175,14 @@ def _size_notes(program: Program) -> list[str]:
     return [_unrolled(lines.most_common(1)[0][0])]
 
 
-def _unrolled(line: str) -> str:
-    return (
+def _unrolled(line: str) -> Message:
+    return Message.caution(
+        "unrolled_loop",
         f"A Python loop seems to repeat {line or 'part of the model'} many times. JAX compiles "
         "each pass as separate code, which can take many minutes. Work on whole arrays, as in "
         "`u[1:] - u[:-1]`; or in place of `for t in range(a, b): total += f(t)`, write "
-        "`total = jax.lax.fori_loop(a, b, lambda t, total: total + f(t), total)`."
+        "`total = jax.lax.fori_loop(a, b, lambda t, total: total + f(t), total)`.",
     )
-
-
-def index_notes(functions: Functions, start: Values, data: PyTree) -> list[str]:
-    """JAX reads the nearest element for an index out of range, but leaves it out of gradients."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
-        return []
-    try:
-        found = _checking(functions)(start, data).get()
-    except (NotImplementedError, TypeError, ValueError):  # checkify cannot follow every loop
-        return []
-    if not found:
-        return []
-    return [
-        Grave(
-            f"The model uses an index that is out of range ({found.splitlines()[0].strip(' .')}). "
-            "JAX does not stop there, and the results are then wrong. Python counts from 0: "
-            "subtract 1 from indices that count from 1, as R's do."
-        )
-    ]
-
-
-@functools.lru_cache(maxsize=64)
-def _checking(functions: Functions) -> Callable[..., PyTree]:
-    def evaluate(p: dict[str, Array], data: PyTree) -> PyTree:
-        data = functions.setup(data) if functions.setup else data
-        return functions.nll(dict(p), data), functions.derived and functions.derived(dict(p), data)
-
-    checked = checkify.checkify(without_determinants(evaluate), checkify.index_checks)
-    return jax.jit(lambda p, data: checked(p, data)[0])
 
 
 def _has_own_derivative(program: Program) -> bool:

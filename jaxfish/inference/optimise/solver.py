@@ -4,9 +4,8 @@ import contextlib
 import dataclasses
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jaxfish.errors import InputError
 from jaxfish.inference.hessian.structure import Coloured
@@ -14,6 +13,7 @@ from jaxfish.inference.laplace.covariance import Covariance
 from jaxfish.inference.laplace.marginal import Point
 from jaxfish.inference.laplace.uncertainty import correct_bias, expand
 from jaxfish.inference.model.objective import Objective
+from jaxfish.inference.model.slips import gaps_in_data, require_finite_start
 from jaxfish.inference.optimise.limits import evaluate_at, find_limits
 from jaxfish.inference.optimise.optimiser import begin, minimise, movable
 from jaxfish.inference.runtime.devices import one_blas_thread
@@ -95,11 +95,8 @@ def solve(
     """The best solution found. Raises `InputError` if the objective can be evaluated nowhere."""
     block, random = objective.fixed, objective.random.start
     point = yield from descent(objective, block.start, random)
-    if not np.isfinite(point.value) and not (yield Call(_finite_at_start, objective)):
-        raise InputError(
-            "The objective is not finite at the starting values. Look for NaN in the data, and "
-            "for a start that gives a logarithm of 0 or a negative variance."
-        )
+    if not np.isfinite(point.value):
+        yield from require_finite_start(objective)
     best = (yield from _examine(objective, descent, point)) if np.isfinite(point.value) else None
 
     noise = np.random.default_rng(0)
@@ -122,8 +119,9 @@ def solve(
     if best is None:
         raise InputError(
             "The Laplace objective or its gradient is not finite at the starting values, or at "
-            f"{_RETRIES} points near them. Check that every random effect has a density in nll "
-            "and a mode, and that no jnp.where hides a NaN; or try other starting values."
+            f"{_RETRIES} points near them. {gaps_in_data(objective)}Check that every random "
+            "effect has a density in nll and a mode, and that no jnp.where hides a NaN; or try "
+            "other starting values."
         )
     passed_over = bool(lowest < best.point.value - SAME_OPTIMUM)
     corrected = (yield Call(correct_bias, objective, best.point)) if bias_correct else None
@@ -162,10 +160,6 @@ def _could_replace(objective: Objective, best: Solution | None, point: Point) ->
     if best.stationary:
         return level and lower
     return level or (lower and not _ends_alike(objective, best, point))
-
-
-def _finite_at_start(objective: Objective) -> Array:
-    return jnp.isfinite(objective.set_up().joint(objective.fixed.start, objective.random.start))
 
 
 def _examine(

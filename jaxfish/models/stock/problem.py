@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfish.aliases import from_numpy
 from jaxfish.data.stock import StockData
-from jaxfish.errors import InputError
+from jaxfish.errors import InputError, Message
 from jaxfish.inference.distributions.priors import Prior
 from jaxfish.inference.model import programs
 from jaxfish.inference.model.assumptions import Assumption, leaf_name
@@ -148,23 +148,26 @@ def _functions(step: Step, cache_id: str | tuple[int, str]) -> StockFunctions:
 
 def _traced(
     step: Step, parameters: Mapping[str, Parameter], arrays: ModelArrays, series: StockSeries
-) -> tuple[StockFunctions, dict[str, Shape], list[str]]:
+) -> tuple[StockFunctions, dict[str, Shape], list[Message]]:
     """A user's functions, told apart by their trace; the shapes of what they report; and doubts."""
     start = {name: parameter.start for name, parameter in parameters.items()}
     trace = programs.Trace.of(step.every_method, start, arrays)
     functions = _functions(step, (id(type(step.equations)), trace.digest))
     functions = dataclasses.replace(functions, setup=trace.guard)
     shapes = {name: x.shape for name, x in trace.shapes[1].items()}
-    doubts = programs.index_notes(functions, start, arrays) if trace.indexes else []
+    functions, doubts = trace.prepare(functions, start, arrays)
     if np.isnan(series.indices).all():
-        doubts.append("There is no index, so the results only restate the priors. Add one.")
+        text = "There is no index, so the results only restate the priors. Add one."
+        doubts.append(Message.caution("no_index", text))
     elif np.isnan(series.catch[-1]):
-        doubts.append(
+        text = (
             f"The catch of {series.years[-1]} is not known, so that year's index is predicted as "
             "if nothing were caught. Add the catch, unless the index is from the year's start."
         )
+        doubts.append(Message.caution("last_catch_unknown", text))
     if series.errors.any() and "sigma_index" in shapes and "log_sigma_index" not in parameters:
-        doubts.append("observe gives no sd, so index_se is left out. Give one, to use it.")
+        text = "observe gives no sd, so index_se is left out. Give one, to use it."
+        doubts.append(Message.caution("index_se_unused", text))
     return functions, shapes, doubts
 
 
