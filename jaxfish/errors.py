@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, Protocol, Self
 
+import jax
 import numpy as np
 
 Level = Literal["grave", "caution", "note"]
@@ -148,7 +149,17 @@ def require_known(what: str, names: Iterable[object], known: Iterable[str]) -> N
             raise InputError(f"Unknown {what} {name!r}. {suggestion(name, known)}")
 
 
+def require_untraced(name: str, value: object) -> None:
+    if isinstance(value, jax.core.Tracer):
+        raise InputError(
+            f"{name} is being traced by jax.grad, jit or vmap, which cannot follow it here. Fit "
+            "once with plain numbers; then transform jaxfish.as_function(fit), or call "
+            "jaxfish.sensitivity(fit)."
+        )
+
+
 def require_number(name: str, value: object) -> float:
+    require_untraced(name, value)  # `item` would give its value, and a derivative of 0
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):

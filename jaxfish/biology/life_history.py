@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 from jaxtyping import PyTree
 
 from jaxfish.aliases import Keywords
@@ -14,6 +15,7 @@ from jaxfish.errors import (
     require_number,
     require_positive,
     require_table,
+    require_untraced,
 )
 
 MAX_AGE = 500
@@ -43,6 +45,9 @@ class Traits(NamedTuple):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LifeHistory:
     """Growth, mortality, maturity and recruitment. Lengths are in the unit of the data.
+
+    The functions of `jaxfish.biology` can be differentiated through it. For the derivatives of a
+    fit, use `as_function` or `sensitivity`.
 
     Args:
         linf, k, t0: von Bertalanffy growth; `k` is per year and `t0` in years.
@@ -81,9 +86,27 @@ class LifeHistory:
             value = getattr(self, field.name)
             if field.name != "male" and (value is not None or field.default is not None):
                 object.__setattr__(self, field.name, _checked(field.name, value))
-        self._check_ranges()
-        self._check_ages()
-        self._check_males()
+        self._tidy()
+        if not self._traced:  # a traced value may be unknown, so cannot be compared with others
+            self._check_ranges()
+            self._check_ages()
+            self._check_males()
+
+    def _tidy(self) -> None:
+        given = require_table("male", self.male, "{'linf': 40.6, 'k': 0.25}")
+        require_known("key of male:", given, OF_MALES)
+        male = {n: _checked(n, x, f"male['{n}']") for n, x in given.items() if x is not None}
+        object.__setattr__(self, "male", male or None)
+        if self.max_age is not None:
+            if require_number("max_age", self.max_age) != int(self.max_age):
+                raise InputError(f"max_age is {self.max_age:g}. Give a whole number of years.")
+            object.__setattr__(self, "max_age", int(self.max_age))
+
+    @property
+    def _traced(self) -> dict[str, object]:
+        """The values that a JAX transformation is following, by name."""
+        values = vars(self) | {f"male['{name}']": x for name, x in (self.male or {}).items()}
+        return {name: x for name, x in values.items() if isinstance(x, jax.core.Tracer)}
 
     def _check_ranges(self) -> None:
         if self.l50 >= self.linf:
@@ -112,10 +135,7 @@ class LifeHistory:
             )
 
     def _check_males(self) -> None:
-        given = require_table("male", self.male, "{'linf': 40.6, 'k': 0.25}")
-        require_known("key of male:", given, OF_MALES)
-        male = {n: _checked(n, x, f"male['{n}']") for n, x in given.items() if x is not None}
-        object.__setattr__(self, "male", male or None)
+        male = self.male or {}
         if not 0.1 < male.get("linf", self.linf) / self.linf < 5:
             raise InputError(
                 f"The males' linf is {male['linf']:g}, but the females' is {self.linf:g}. Give "
@@ -138,10 +158,6 @@ class LifeHistory:
         return self, dataclasses.replace(self, **changes)
 
     def _check_ages(self) -> None:
-        if self.max_age is not None:
-            if self.max_age != int(self.max_age):
-                raise InputError(f"max_age is {self.max_age:g}. Give a whole number of years.")
-            object.__setattr__(self, "max_age", int(self.max_age))
         oldest = self.traits().max_age
         if oldest > MAX_AGE:
             raise InputError(
@@ -158,15 +174,28 @@ class LifeHistory:
         """The values as the model's functions take them."""
         values = vars(self) | {
             "maturity_spread": math.log(19) if self.l95 is None else self.l95 - self.l50,
-            "max_age": self.max_age or math.ceil(-math.log(0.01) / self.m),
+            "max_age": self.max_age or _oldest_age(self.m),
         }
         return Traits(*(values[name] for name in Traits._fields))
 
 
-def _checked(name: str, value: object, label: str | None = None) -> float:
+def _oldest_age(m: PyTree) -> int:
+    """Return the age that 1% of unfished recruits reach. Being whole, it has no derivative."""
+    known = m.to_concrete_value() if isinstance(m, jax.core.Tracer) else m
+    if known is None:
+        raise InputError("m is being traced, so cannot set the number of ages. Give max_age too.")
+    return math.ceil(-math.log(0.01) / float(known))
+
+
+def _checked(name: str, value: object, label: str | None = None) -> PyTree:
+    if isinstance(value, jax.core.Tracer):
+        return value
     return (require_number if name == "t0" else require_positive)(label or name, value)
 
 
 def require_life(life: object) -> None:
+    """Refuse all but a life history of plain numbers, which is what a model is set up from."""
     if not isinstance(life, LifeHistory):
         raise InputError(f"life is {life!r}. Give a jaxfish.LifeHistory.")
+    for name, value in life._traced.items():
+        require_untraced(name, value)

@@ -92,3 +92,39 @@ def test_reference_points_that_do_not_exist_are_nan():
 def test_a_bad_life_history_is_explained(change, message):
     with pytest.raises(jf.InputError, match=message):
         jf.LifeHistory(**LIFE | change)
+
+
+def test_derivatives_through_a_life_history_are_those_of_the_formulas():
+    def life(k=0.4, m=0.3, **others):
+        return jf.LifeHistory(linf=60, k=k, m=m, l50=30, l95=35, **others)
+
+    def length_at_one(k):
+        return jf.biology.length_at_age(life(k, male={"k": k}), np.ones(1))[0]
+
+    def survival_to_three(m, **others):
+        return jax.numpy.exp(-jf.biology.schedule(life(m=m, **others)).natural_mortality[:3].sum())
+
+    rates = np.array([0.2, 0.4])
+    assert jax.grad(length_at_one)(0.4) == pytest.approx(60 * np.exp(-0.4))
+    assert jax.vmap(jax.grad(length_at_one))(rates) == pytest.approx(60 * np.exp(-rates))
+    slope = jax.jit(jax.grad(lambda m: survival_to_three(m, max_age=9)))(0.3)
+    assert slope == pytest.approx(-3 * np.exp(-0.9))
+    assert jax.grad(survival_to_three)(0.3) == pytest.approx(slope)
+    with pytest.raises(jf.InputError, match="Give max_age"):
+        jax.jit(survival_to_three)(0.3)
+
+
+@pytest.mark.parametrize(
+    "set_up",
+    [
+        lambda x, life: jf.LIME(jf.LifeHistory(**life | {"m": x})),
+        lambda x, life: jf.LBSPR(jf.LifeHistory(**life, male={"m": x})),
+        lambda x, life: jf.LIME(jf.LifeHistory(**life), sigma_f=x),
+        lambda x, life: jf.priors.Normal(0, x),
+        lambda x, life: jf.fit(jf.Model(lambda p, _: p["a"] ** 2, {"a": 0}), fix={"a": x}),
+    ],
+)
+def test_a_derivative_through_setting_up_a_fit_is_refused_with_the_way_to_get_it(set_up):
+    life = {"linf": 60, "k": 0.4, "m": 0.3, "l50": 30}
+    with pytest.raises(jf.InputError, match="as_function"):
+        jax.grad(set_up)(0.3, life)
