@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxfish as jf
 from jaxfish.inference.laplace.mode import derivatives
 from jaxfish.inference.model.problem import Request
+from jaxfish.models.lime import inner_hessian
+from jaxfish.models.lime.arrays import ModelArrays
 from tests import cases
 
 CASE = cases.load("lime", "medium_rich")
@@ -21,6 +23,9 @@ GAPS = dataclasses.replace(
     catch=DATA.catch.where(DATA.catch.index != CASE["years"][5], 0.0).iloc[2:],
     index=DATA.index.to_frame("a").assign(b=DATA.index[::2] ** 1.1),
 )
+WITH_ERRORS = dataclasses.replace(DATA, index_se=0 * DATA.index + 0.15)
+OTHER_OPTIONS = {"rho": 0.5, "max_sample_size": 50, "use_index_se": True, "dome_sd": 12}
+OTHER_OPTIONS |= {"catch_units": "numbers"}
 HELD = {"log_relative_recruitment": np.where(np.arange(20) == 7, 0.3, np.nan)}
 
 
@@ -34,8 +39,9 @@ HELD = {"log_relative_recruitment": np.where(np.arange(20) == 7, 0.3, np.nan)}
         lambda: Request(
             jf.LIME.recommended(LIFE, f_degrees=4, early_years=3), GAPS
         ).build_problem(),
+        lambda: Request(jf.LIME(LIFE, **OTHER_OPTIONS), WITH_ERRORS).build_problem(),
     ],
-    ids=["published", "multinomial with gaps", "recommended with gaps"],
+    ids=["published", "multinomial with gaps", "recommended with gaps", "other options"],
 )
 def test_the_hessian_and_its_slope_are_autodiffs(problem):
     objective, noise = problem().objective, np.random.default_rng(0)
@@ -56,3 +62,24 @@ def test_the_hessian_and_its_slope_are_autodiffs(problem):
 
     for ours, autodiffs in zip(*map(jax.tree.leaves, both(objective)), strict=True):
         assert_allclose(ours, autodiffs, rtol=1e-9, atol=1e-10 * np.abs(autodiffs).max())
+
+
+# A field goes into `inner_hessian.COVERED` only with a case above that uses it.
+LEFT_TO_AUTODIFF = {"male", "outliers", "mean_length", "fleet_shares", "selects_length"}
+LEFT_TO_AUTODIFF |= {"deviating", "history", "status"}
+
+
+def test_every_input_is_either_covered_or_left_to_autodiff():
+    assert set(ModelArrays._fields) == inner_hessian.COVERED ^ LEFT_TO_AUTODIFF
+
+
+def test_an_option_that_is_not_listed_is_left_to_autodiff(monkeypatch):
+    objective = Request(jf.LIME(LIFE, rho=0.5), DATA).build_problem().objective
+
+    def by_hand():
+        start = objective.fixed.start, objective.random.start
+        return jax.eval_shape(lambda: objective.set_up().known_derivatives(*start)) is not None
+
+    assert by_hand()
+    monkeypatch.setattr(inner_hessian, "COVERED", inner_hessian.COVERED - {"rho"})
+    assert not by_hand()

@@ -25,7 +25,17 @@ from jaxfish.models.lime.equations import Constants, Stock
 from jaxfish.models.lime.slopes import ByAge, ByYear, Cohorts, Derivatives, Slopes, both_ways
 
 _RECRUITS, _FISHING = "log_relative_recruitment", "log_f"
-_NOT_COVERED = ("selects_length", "outliers", "mean_length", "deviating", "status", "fleet_shares")
+# The fields of `ModelArrays` that these derivatives allow for, whatever their values. Any other
+# that is in use leaves the model to autodiff, so a new option is right before it is listed here.
+COVERED = frozenset(
+    {
+        *("life", "ages", "moments", "midpoints", "edges", "ends", "modelled", "informed", "early"),
+        *("counts", "sampled", "max_sample_size", "catch", "catch_in_numbers", "indices"),
+        *("index_se", "idle", "f_degrees", "curve", "rho", "lognormal_mean", "correlated"),
+        *("whitening", "sigma_f", "sigma_catch", "sigma_index", "sigma_mean_length"),
+        "sigma_mean_f",
+    }
+)
 
 Pair = Float[Array, "2 year"]  # a term's first and second derivatives in a logarithm
 
@@ -76,7 +86,7 @@ def _is_covered(constants: Constants, random: tuple[str, ...]) -> bool:
     inputs, (_, sexes, ages, _) = constants.inputs, constants.biology.key.shape
     return (
         random in ((_RECRUITS,), (_FISHING, _RECRUITS))
-        and all(getattr(inputs, option) is None for option in _NOT_COVERED)
+        and all(value is None or name in COVERED for name, value in inputs._asdict().items())
         and len(inputs.counts) == inputs.steps == sexes == 1
         and not inputs.moments.size
         and ages <= MOST_WEIGHTS
