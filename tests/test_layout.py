@@ -16,25 +16,41 @@ LAYERS = [
     "biology",
     "data",
     "models",
+    "plots",
     "analysis",
     "advice",
     "storage",
-    "plots",
     "report",
 ]
 LAYERS += ["simulation", "fitting", "sampling", "assessment", "loading", "cli"]
 
 
+def parts_imported(node):
+    """Yield the part of the package that each import within a node names, however it is written."""
+    for each in ast.walk(node):
+        if isinstance(each, ast.ImportFrom):
+            assert each.level == 0, "a relative import would escape this test"
+            names = [f"{each.module}.{alias.name}" for alias in each.names]
+        else:
+            names = [alias.name for alias in each.names] if isinstance(each, ast.Import) else []
+        yield from (name.split(".")[1] for name in names if name.startswith("jaxfish."))
+
+
+def test_imports_are_found_however_they_are_written():
+    code = "from jaxfish import cli\ndef f():\n    import jaxfish.plots.mse, numpy"
+    assert list(parts_imported(ast.parse(code))) == ["cli", "plots"]
+
+
 def test_imports_point_down():
     for path in PACKAGE.rglob("*.py"):
         own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        imported = set(re.findall(r"(?m)^from jaxfish\.(\w+)", path.read_text(encoding="utf-8")))
+        imported = set(parts_imported(ast.parse(path.read_text(encoding="utf-8"))))
         assert own not in LAYERS or not imported & set(LAYERS[LAYERS.index(own) + 1 :]), path
 
 
 def test_the_engine_imports_nothing_about_fish():
     for path in (PACKAGE / "inference").rglob("*.py"):
-        imported = set(re.findall(r"(?m)^ *from jaxfish\.(\w+)", path.read_text(encoding="utf-8")))
+        imported = set(parts_imported(ast.parse(path.read_text(encoding="utf-8"))))
         assert imported <= {"inference", "aliases", "errors", "version"}, path
 
 

@@ -27,7 +27,7 @@ class ResultOutputs(Reported):
                 "tornado", which takes `of` and `sd` as `widen` does; or "surface", which takes
                 `first`, `second` and `refit` as `profile_surface` does.
         """
-        from jaxfish.plots.kinds import KINDS  # Matplotlib is slow to import
+        from jaxfish.report.kinds import KINDS  # Matplotlib is slow to import
 
         require_known("figure", [kind], KINDS)
         return KINDS[kind](self, **options)

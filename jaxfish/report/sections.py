@@ -20,8 +20,9 @@ from jaxfish.inference.results.batches import Fits
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.results.reported import Reported
 from jaxfish.models.common.problem import as_stock
-from jaxfish.plots import estimates, kinds, status
+from jaxfish.plots import estimates, status
 from jaxfish.plots.biology import has_biology, lengths_and_biology
+from jaxfish.report import kinds
 from jaxfish.report.advice import advice_section
 from jaxfish.report.page import Section
 

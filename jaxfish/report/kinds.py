@@ -1,4 +1,4 @@
-"""Each kind of figure that `plot` draws."""
+"""Each kind of figure that `plot` draws, with the analysis that it needs."""
 
 from collections.abc import Callable, Mapping
 
