@@ -156,6 +156,7 @@ def test_batched_lime_kernels_lower_for_cuda_and_never_batch_lapack():
         module = jax.export.export(function, platforms=["cuda"])(arguments).mlir_module()
         targets = set(re.findall(r"custom_call @(\w+)", module))
         assert "stablehlo.while" in module
+        assert any(target.startswith("cusolver") for target in targets), targets
         assert all(target.startswith(("cusolver", "cublas")) for target in targets), targets
 
         # On a CPU, two batched LAPACK calls at once can deadlock.

@@ -1,0 +1,47 @@
+"""The size of each of LIME's programs, which sets how long it takes to compile.
+
+Counting needs no compiler and no clock. Raise a count only for a gain that is worth the wait,
+and lower it when a program shrinks.
+"""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxfish.inference import jaxprs
+from jaxfish.inference.laplace import marginal, mode, uncertainty
+from jaxfish.inference.model.problem import Request
+from jaxfish.inference.optimise import implicit, optimiser
+from tests import cases
+
+
+def refitted(objective, point, m):
+    start = point.fixed, point.mode
+    return implicit.refit(objective, start, {"data.life.m": m}, ()).estimate["spr"][-1]
+
+
+# Each takes the objective and a point. The counts are JAX 0.10.2's, dead code included.
+PROGRAMS = {
+    "joint": (lambda o, p: o.set_up().joint(p.fixed, p.mode), 735),
+    "report": (lambda o, p: o.set_up().report(p.fixed, p.mode), 1_665),
+    "find_mode": (lambda o, p: mode.find_mode(o.set_up(), p.fixed, p.mode), 1_947),
+    "point_at": (lambda o, p: marginal.point_at(o.set_up(), p.fixed, p.mode), 6_692),
+    "outer_hessian": (lambda o, p: marginal.outer_hessian(o.set_up(), p), 7_923),
+    "minimise": (lambda o, p: optimiser.minimise(o, optimiser.begin(p.fixed, p.mode), 20), 8_868),
+    "expand": (uncertainty.expand, 11_697),
+    "refit": (lambda o, p: refitted(o, p, 0.4), 20_214),
+    "refit's gradient": (lambda o, p: jax.grad(refitted, 2)(o, p, np.float64(0.4)), 34_042),
+}
+MARGIN = 0.1  # releases of JAX differ a little in the operations that they use
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * ("refit" in x)) for x in PROGRAMS]
+)
+def test_a_program_keeps_its_size(name):
+    case = cases.load("lime", "medium_rich")
+    objective = Request(cases.lime_model(case), cases.lime_data(case)).build_problem().objective
+    point = optimiser.begin(objective.fixed.start, objective.random.start).best
+    function, recorded = PROGRAMS[name]
+    program = jax.make_jaxpr(function)(objective, point)
+    assert sum(1 for _ in jaxprs.equations(program)) == pytest.approx(recorded, rel=MARGIN)
