@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import jaxfish as jf
 from benchmarks import calibrate, simulated_history
@@ -60,11 +60,24 @@ def test_its_intervals_are_wider_than_the_model_would_give(result):
     assert own["upper"] - own["lower"] > model["upper"] - model["lower"]
 
 
+def chance_from_the_table(result, name, below, year):
+    """SPR is normal on the logit scale, and depletion on that of its root, as the manual says."""
+    scale = {"spr": special.logit, "depletion": np.sqrt}[name]
+    median, _, upper = scale(result.table(name).set_index("year").loc[year])
+    return stats.norm.cdf(scale(below), median, (upper - median) / stats.norm.ppf(0.975))
+
+
 @pytest.mark.parametrize("name", ["spr", "depletion"])
-def test_probabilities_agree_with_the_intervals(result, name):
+def test_probabilities_agree_with_the_intervals_and_the_truth(result, name):
     row = result.table(name).set_index("year").loc[2015]
     chances = [result.probability(name, below=x, year=2015) for x in row]
     assert_allclose(chances, [0.5, 0.025, 0.975])
+    expected = chance_from_the_table(result, name, 0.3, 2015)
+    assert result.probability(name, below=0.3, year=2015) == pytest.approx(expected)
+
+    # The Brier score of saying a half in every year is 0.25.
+    said = np.array([result.probability(name, below=0.4, year=year) for year in CASE["years"]])
+    assert np.mean((said - (np.array(CASE[f"true_{name}"]) < 0.4)) ** 2) < 0.1
     assert result.probability(name, below=0) == 0
     with pytest.raises(jf.InputError, match=r"0\.4 for 40%"):
         result.probability(name, below=40)
@@ -74,6 +87,10 @@ def test_the_verdict_follows_the_target_and_the_limit(result):
     lenient = complete(target=0.05, limit=0.02)
     assert "light enough to meet the target" in lenient.verdict
     assert f"target of 0.4 is {result.probability('spr', below=0.4):.0%}" in result.verdict
+    said = int(re.search(r"target of 0.4 is (\d+)%", result.verdict)[1]) / 100
+    assert said == pytest.approx(chance_from_the_table(result, "spr", 0.4, 2020), abs=0.005)
+    assert CASE["true_spr"][-1] < 0.4
+    assert said > 0.8
     assert_allclose(lenient.estimate["spr"], result.estimate["spr"])
 
 
@@ -179,14 +196,26 @@ def test_five_fish_cannot_say(from_lengths):
 @pytest.mark.slow
 def test_it_is_an_estimator_in_a_study():
     study = jf.Study(
-        operating_models={"steady": jf.OperatingModel("medium", fishing=0.3)},
+        operating_models={
+            "steady": jf.OperatingModel("medium", fishing=0.3),
+            "light": jf.OperatingModel("medium", fishing=0.1),
+            "heavy": jf.OperatingModel("medium", fishing=0.6),
+        },
         data={"ten years": jf.Sampling(length_years=10)},
         estimators={"assess": jf.assess},
         replicates=4,
     )
-    cell = study.run().summary().iloc[0]
+    results = study.run()
+    cell = results.summary().iloc[0]
     assert (cell["convergence"], cell["coverage_95"]) == (1, 1)
     assert cell["mare"] < 0.5
+    table = results.table()
+    light, steady, heavy = (
+        table.loc[table["operating_model"] == name, "estimate"]
+        for name in ("light", "steady", "heavy")
+    )
+    assert heavy.max() < steady.min() < steady.max() < light.min()
+    assert (table["estimate"] - table["truth"]).abs().mean() < 0.1
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,15 @@ import sys
 from pathlib import Path
 
 import nbformat
+import numpy as np
+import pandas as pd
 import pytest
 from nbclient import NotebookClient
 
 import jaxfish as jf
 from docs import pages
 from docs.pages import PAGES, ROOT
+from tests import cases
 
 NUMBER = re.compile(r"-?\d+(?:\.(\d+))?")
 # The quick pages; and the groups that share compiled models.
@@ -77,7 +80,84 @@ def _own_model(names):
     assert names["fit"].estimate["total"] == pytest.approx(names["data"]["y"].sum(), rel=0.05)
 
 
+def _monkfish(names):
+    medians = names["base"].summary(["K", "m", "msy"])["median"]
+    assert medians.to_dict() == pytest.approx({"K": 106746, "m": 0.402, "msy": 9363}, rel=0.1)
+
+
+def _own_model_tutorial(names):
+    size, truth = names["size"], np.exp(names["true_u"])
+    assert ((size["lower"] < truth) & (truth < size["upper"])).mean() > 0.9
+    assert names["exact"].nll == pytest.approx(names["fit"].nll, abs=0.2)
+
+
+def _fitting(names):
+    fit, tmb = names["fit"], cases.load("lime", "medium_rich")["expected"]
+    assert fit.nll == pytest.approx(tmb["nll"], abs=1e-3)
+    assert names["last"]["estimate"].std() == pytest.approx(fit.se["spr"][-1], rel=0.35)
+
+
+def _diagnostics(names):
+    """The data were simulated from the model that is fitted, so no check should fail."""
+    assert (names["residuals"].runs["p_value"] > 0.05).all()
+    assert abs(names["peeled"].mohns_rho["spr"]) < 0.2
+    assert names["profile"].lower < np.log(0.737) < names["profile"].upper
+
+
+def _forecasts(names):
+    assert names["ahead"].table("spr")["estimate"].to_numpy() == pytest.approx(0.4, abs=1e-3)
+
+
+def _sampling(names):
+    """The sampler and the Laplace approximation are separate ways to the same answer."""
+    msy = jf.fit(names["model"], names["data"]).table("msy").iloc[0]
+    assert msy["lower"] < names["posterior"].summary(["msy"])["median"].item() < msy["upper"]
+
+
+def _procedures(names):
+    risk = names["results"].summary().set_index(["operating_model", "procedure"])["risk"]
+    assert risk["base", "cautious"] < risk["base", "constant"] < risk["die-off", "constant"]
+
+
+def _eggs(names):
+    last = names["fit"].table("f").iloc[-1]
+    assert last["lower"] < 0.5 < last["upper"]  # the simulated truth
+
+
+def _lbspr(names):
+    assert names["fit"].estimate["spr_smoothed"][-1] == pytest.approx(0.169, abs=0.06)
+
+
+def _production(names):
+    """The two models share the data and nothing else."""
+    first, second = (jf.fit(names[x], names["data"]) for x in ("surplus", "by_age"))
+    assert abs(first.estimate["msy"] - second.estimate["msy"]) < second.se["msy"]
+
+
+def _data(names):
+    written = pd.read_csv(ROOT / "examples" / "grouper" / "lengths.csv", index_col="year")
+    assert names["data"].lengths.counts.tolist() == written.to_numpy().tolist()
+
+
+def _api(names):
+    mixed = names["mixed"]
+    for name, truth in {"mean": 3, "log_sigma": np.log(0.5)}.items():
+        assert abs(mixed.estimate[name] - truth) < 3 * mixed.se[name]
+
+
 TRUTHS = {
+    "docs/tutorial/monkfish.md": _monkfish,
+    "docs/tutorial/own-model.md": _own_model_tutorial,
+    "docs/guides/fitting.md": _fitting,
+    "docs/guides/diagnostics.md": _diagnostics,
+    "docs/guides/forecasts.md": _forecasts,
+    "docs/guides/sampling.md": _sampling,
+    "docs/guides/procedures.md": _procedures,
+    "docs/models/eggs-per-recruit.md": _eggs,
+    "docs/models/lbspr.md": _lbspr,
+    "docs/models/production.md": _production,
+    "docs/reference/data.md": _data,
+    "docs/reference/api.md": _api,
     "README.md": _readme,
     "docs/tutorial/lengths-to-advice.md": _readme,
     "docs/models/lime.md": _lime,
@@ -120,6 +200,11 @@ def test_the_page_prints_what_it_shows(name, tmp_path):
     )
     if name in TRUTHS:
         TRUTHS[name](names)
+
+
+def test_every_page_of_python_is_checked_against_something_independent():
+    in_python = [x for x in PAGES if any(b["language"] == "python" for b in pages.blocks(x))]
+    assert {page.relative_to(ROOT).as_posix() for page in in_python} == set(TRUTHS)
 
 
 def test_the_notebook_is_the_first_tutorial():

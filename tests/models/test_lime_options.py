@@ -211,9 +211,15 @@ def test_a_simulated_two_fleet_stock_is_recovered():
 def test_monthly_steps_remove_the_bias_of_a_short_lived_fish():
     stock = jf.OperatingModel("short")
     simulated = stock.simulate(12, jf.Sampling(length_years=10, monthly=True))
-    fits = jf.fit_many(jf.LIME(stock.life, steps=12), simulated)
-    errors = [fit.estimate["spr"][-1] for fit in fits] / simulated.truth["spr"][:, -1] - 1
-    assert abs(np.median(errors)) < 0.1
+
+    def bias(steps):
+        fits = jf.fit_many(jf.LIME(stock.life, steps=steps), simulated)
+        return (
+            np.median([fit.estimate["spr"][-1] for fit in fits] / simulated.truth["spr"][:, -1]) - 1
+        )
+
+    assert bias(steps=1) > 0.25  # Table 7 of the paper has 0.47
+    assert abs(bias(steps=12)) < 0.1
 
 
 @pytest.mark.slow

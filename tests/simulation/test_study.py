@@ -130,17 +130,23 @@ def test_the_papers_studies_have_its_cells(name, cells):
 
 @pytest.mark.slow
 def test_a_corner_of_table_5_from_the_command_line(tmp_path, capsys):
-    text = (STUDIES / "table5.toml").read_text().replace("replicates = 100", "replicates = 12")
+    text = (STUDIES / "table5.toml").read_text()
     text = re.sub(r'(?m)^("(short|long|medium \S+way|Catch|Index \+ LC1")|Rich|LC1 ).*\n', "", text)
     (tmp_path / "small.toml").write_text(text.replace(', "LC1"', ""))
     assert main(["simulate", str(tmp_path / "small.toml"), "--out", str(tmp_path / "out")]) == 0
-    assert "Replicates: 36 of 36" in capsys.readouterr().err
+    assert "Replicates: 300 of 300" in capsys.readouterr().err
     summary = pd.read_csv(tmp_path / "out" / "summary.csv", index_col=["data", "estimator"])
     assert summary["failed"].sum() == 0
     assert (summary["coverage_95"] > 0.6).all()
-    paper = {("Index + LC10", "LIME"): 0.185, ("LC10", "LIME"): 0.246, ("LC10", "LB-SPR"): 0.066}
-    for cell, mare in paper.items():
-        assert 0 < summary["mare"][cell] < mare + 3 * summary["mare_se"][cell]
+    assert (summary.xs("LIME", level="estimator")["coverage_95"] > 0.85).all()
+    paper = {  # its median relative error, and its median absolute one
+        ("Index + LC10", "LIME"): (-0.05, 0.185),
+        ("LC10", "LIME"): (-0.09, 0.246),
+        ("LC10", "LB-SPR"): (0.01, 0.066),
+    }
+    for cell, (mre, mare) in paper.items():
+        assert summary["mre"][cell] == pytest.approx(mre, abs=0.06)
+        assert 0.7 * mare < summary["mare"][cell] < mare + 2 * summary["mare_se"][cell]
 
 
 def test_the_tight_shapes_of_a_study_change_no_result():

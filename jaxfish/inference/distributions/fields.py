@@ -134,7 +134,7 @@ class Unstructured(Field):
         if size * (size - 1) != 2 * theta.size:
             raise InputError(
                 f"No correlation matrix has {theta.size} free numbers. "
-                "For n values, give Unstructured n (n − 1) / 2."
+                "For n values, give Unstructured n (n - 1) / 2."
             )
         lower = jnp.eye(size).at[np.tril_indices(size, -1)].set(theta)
         lower /= jnp.linalg.norm(lower, axis=1, keepdims=True)
