@@ -10,6 +10,30 @@ from tests import cases
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+# The tests mostly wait for the compiler, and code that is not optimised takes a quarter of the
+# time to compile. The first setting is for jaxfish's kernels, and the flags for a bare `jax.jit`.
+# Both are in the environment, so that they reach the tests' subprocesses.
+os.environ["JAXFISH_ROUGH"] = "1"
+ROUGH_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+if jax.__version_info__ < (0, 12):
+    ROUGH_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(ROUGH_FLAGS))
+
+
+def pytest_collection_modifyitems(items):
+    """Start the slow tests that stand alone early, so that no core is left with one at the end."""
+
+    def is_slow_and_alone(item):
+        return bool(item.get_closest_marker("slow") and not item.get_closest_marker("xdist_group"))
+
+    items.sort(key=is_slow_and_alone, reverse=True)
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """Compile as for a user: to test that code itself, or because the test runs it for long."""
+    monkeypatch.delenv("JAXFISH_ROUGH")
+
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):

@@ -49,7 +49,10 @@ def run_chains(
     def block(
         positions: np.ndarray, count: int, counted: bool = True
     ) -> tuple[Transitions, PyTree]:
-        calls = [Call(transitions, objective, frame, tuning, x, words(), count) for x in positions]
+        calls = [
+            Call(transitions, objective, frame, tuning, x, words(), count, often=True)
+            for x in positions
+        ]
         stacked = _joined(run_calls(calls), np.stack)
         advance(counted * count * len(positions))
         return stacked
