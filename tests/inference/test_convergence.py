@@ -111,3 +111,16 @@ def test_the_mode_is_found_from_where_the_objective_is_concave():
     model = jf.Model(lambda p, _: 3 * jnp.log1p((p["u"] - 20) ** 2), {"u": 0.0}, ["u"])
     fit = jf.fit(model)
     assert_allclose([fit.estimate["u"], fit.se["u"]], [20, 6**-0.5])
+
+
+def test_a_start_on_a_plateau_is_not_blamed_on_the_data_alone():
+    metres = np.linspace(1e4, 1e5, 40)
+
+    def nll(p, y):
+        return ((y - jnp.exp(-metres / jnp.exp(p["log_range"]))) ** 2).sum() * 1e3
+
+    model, y = jf.Model(nll, {"log_range": 0.0}), np.exp(-metres / 3e4)
+    assert "start" in jf.fit(model, y).warnings[0]
+    assert jf.fit(model, y, start={"log_range": 10}).estimate["log_range"] == pytest.approx(
+        np.log(3e4)
+    )

@@ -50,8 +50,9 @@ def _convergence(problem: Problem, solution: Solution) -> Iterator[Message]:
             "not_identified",
             f"The fit did not converge to a single optimum in {retried}: the objective {shape} "
             f"along a direction that involves {involved}, so the data do not identify these "
-            "parameters. What depends on that direction is arbitrary and has no standard error. "
-            "Hold one of them with fix, or add data that inform it.",
+            "parameters, or else their start is too far out to have any effect. What depends on "
+            "that direction is arbitrary and has no standard error. Check that each start suits "
+            "the units of the data or the mesh; if so, hold one of them with fix, or add data.",
         )
     if solution.converged and solution.retries:
         yield (
@@ -78,7 +79,7 @@ def _limits(problem: Problem, solution: Solution) -> Iterator[Message]:
         for name in dict.fromkeys(name for name, _ in slots):
             quantity, own = problem.quantities[name], (slot for slot in slots if slot[0] == name)
             advice = quantity.at_limit.get(
-                side, "Check its bounds, or simplify the model so that it is not needed."
+                side, "Check its start and bounds, or simplify the model so that it is not needed."
             )
             label = "" if quantity.label == name else f"{quantity.label.removesuffix(' (log)')}: "
             if not isinstance(advice, Message):
