@@ -29,10 +29,13 @@ def pytest_collection_modifyitems(items):
     items.sort(key=is_slow_and_alone, reverse=True)
 
 
-@pytest.fixture
-def optimised(monkeypatch):
-    """Compile as for a user: to test that code itself, or because the test runs it for long."""
-    monkeypatch.delenv("JAXFISH_ROUGH")
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Compile as for a user in a test that is marked so, and in the fixtures that it sets up."""
+    with pytest.MonkeyPatch.context() as patch:
+        if item.get_closest_marker("optimised"):
+            patch.delenv("JAXFISH_ROUGH")
+        return (yield)
 
 
 @pytest.fixture(scope="session", autouse=True)

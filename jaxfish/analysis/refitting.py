@@ -65,10 +65,11 @@ def as_function(fit: Estimates, *, se: bool | str | Iterable[str] = False) -> Ca
         A function from keyword arguments to a `Refit`.
 
     Example:
-        >>> solve = jf.as_function(fit)
-        >>> slope = jax.grad(lambda m: solve(m=m).estimate["msy"])(0.2)
-        >>> bool(np.isclose(slope, jf.sensitivity(fit, "msy", inputs="m")["derivative"].item()))
-        True
+        >>> model = jf.Model(lambda p, y: ((y - p["mean"]) ** 2).sum() / 2, start={"mean": 0.0})
+        >>> y = np.array([1.0, 2.0, 6.0, 7.0])
+        >>> solve = jf.as_function(jf.fit(model, y))
+        >>> print(jax.grad(lambda y: solve(data=y).estimate["mean"])(y).round(3))
+        [0.25 0.25 0.25 0.25]
     """
     problem, solution = require_fit(fit, "as_function")._live
     if not fit.converged:

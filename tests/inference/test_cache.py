@@ -116,7 +116,8 @@ def test_static_arguments_are_part_of_the_key(folder):
     assert len(list(folder.iterdir())) == 2
 
 
-def test_a_rough_kernel_gives_way_to_a_fast_one(folder, compilations, monkeypatch, optimised):
+@pytest.mark.optimised
+def test_a_rough_kernel_gives_way_to_a_fast_one(folder, compilations, monkeypatch):
     def square(x):
         return x * x
 

@@ -17,7 +17,7 @@ from tests import cases
 
 KEY, STOCK = jax.random.key(0), Path(trials.__file__).with_name("stock.toml")
 EVERYTHING = dataclasses.replace(trials.MODEL, estimate=["length_at_1", "cv_length", "steepness"])
-pytestmark = pytest.mark.xdist_group("lobster")
+pytestmark = [pytest.mark.xdist_group("lobster"), pytest.mark.optimised]
 
 
 @pytest.fixture(scope="module")

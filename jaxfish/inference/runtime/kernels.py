@@ -151,10 +151,13 @@ class Executable:
     Threads that want the same one wait for the first to make it.
     """
 
-    def __init__(self, signature: Signature, batch: int | None, device: jax.Device) -> None:
+    def __init__(
+        self, signature: Signature, batch: int | None, device: jax.Device, stays_rough: bool
+    ) -> None:
         self._signature = signature
         self._batch = batch
         self._device = device
+        self._stays_rough = stays_rough
         self._lock = threading.Lock()
         self._program: _Program | None = None  # kept only between tracing and compiling
         self._code: _Code | None = None
@@ -200,11 +203,9 @@ class Executable:
             yield
 
     def _may_be_rough(self) -> bool:
-        if self._signature.often or not on_cpu():
-            return False
-        if os.environ.get("JAXFISH_ROUGH"):  # set by the tests, which mostly wait for the compiler
+        if self._stays_rough:
             return True
-        return _quick.is_set() and self._seconds <= _PATIENCE
+        return _quick.is_set() and _can_be_rough(self._signature) and self._seconds <= _PATIENCE
 
     def _obtain(self, may_load: bool = True) -> _Code:
         signature, rough = self._signature, self._may_be_rough()
@@ -235,7 +236,8 @@ class Executable:
             return {}
         settings = [jax.config.values.get(setting) for setting in _COMPILED_IN]
         description = repr((code, signature.leaves, self._batch, settings))
-        return {is_rough: f"{description} {is_rough}" for is_rough in (False, rough)}
+        serving = [True] if self._stays_rough else [False, rough]
+        return {is_rough: f"{description} {is_rough}" for is_rough in serving}
 
     def _confirm(self, code: _Code, leaves: _Leaves, witnesses: list[np.ndarray]) -> bool:
         """Check stored code against the model itself, and compile it afresh if they differ."""
@@ -251,11 +253,17 @@ class Executable:
 
 
 def _executable(signature: Signature, batch: int | None) -> Executable:
+    # The tests set this. With no timer, and no fast code from the disk, their rounding repeats.
+    stays_rough = bool(os.environ.get("JAXFISH_ROUGH")) and _can_be_rough(signature)
     with _lock:
-        return _remembered(signature, batch, current_device())
+        return _remembered(signature, batch, current_device(), stays_rough)
 
 
 _remembered = functools.lru_cache(maxsize=64)(Executable)
+
+
+def _can_be_rough(signature: Signature) -> bool:
+    return on_cpu() and not signature.often
 
 
 def _options(signature: Signature, rough: bool) -> _Options:
