@@ -35,6 +35,7 @@ from jaxfish.errors import (
     require_repeats,
     warn,
 )
+from jaxfish.inference.jaxprs import hoisted
 from jaxfish.inference.model.objective import Objective
 from jaxfish.inference.model.parameters import pad, round_up
 from jaxfish.inference.model.problem import Problem
@@ -278,8 +279,10 @@ def run_on(
     def one_draw(p: dict[str, Array], shocks: Array) -> dict[str, Array]:
         future, (fmsy, depletion_at_msy) = project(p, objective.data), _at_msy(objective, p)
 
-        def spr(rate: Scalar) -> Scalar:
+        def settled(rate: Scalar) -> Scalar:
             return settle(p, objective.data, rate, None)[0] if settle else jnp.nan * rate
+
+        spr = hoisted(settled, jnp.zeros(()))  # or each trial rate would rebuild the whole stock
 
         def advance(state: PyTree, year: PyTree) -> tuple[PyTree, dict[str, Scalar]]:
             shock, value, interim = year
