@@ -26,6 +26,7 @@ def test_a_flat_direction_is_named_and_what_depends_on_it_has_no_error(combine):
     with pytest.warns(UserWarning, match="flat along a direction that involves a, b, so"):
         fit = jf.fit(jf.Model(nll, {"a": 0.4, "b": 0.9, "log_sd": 0.0}, derived=derived), Y)
     assert not fit.converged
+    assert "Check that each start suits the units" in fit.warnings[0]
     assert np.isnan([fit.se[name] for name in ("a", "b", "difference")]).all()
     assert fit.se["mean"] == pytest.approx(Y.std() / 40**0.5, rel=1e-4)
     assert fit.se["log_sd"] == pytest.approx(80**-0.5, rel=1e-4)
@@ -113,14 +114,12 @@ def test_the_mode_is_found_from_where_the_objective_is_concave():
     assert_allclose([fit.estimate["u"], fit.se["u"]], [20, 6**-0.5])
 
 
-def test_a_start_on_a_plateau_is_not_blamed_on_the_data_alone():
+def test_a_start_on_a_plateau_is_left_behind_or_named():
     metres = np.linspace(1e4, 1e5, 40)
 
     def nll(p, y):
         return ((y - jnp.exp(-metres / jnp.exp(p["log_range"]))) ** 2).sum() * 1e3
 
     model, y = jf.Model(nll, {"log_range": 0.0}), np.exp(-metres / 3e4)
-    assert "start" in jf.fit(model, y).warnings[0]
-    assert jf.fit(model, y, start={"log_range": 10}).estimate["log_range"] == pytest.approx(
-        np.log(3e4)
-    )
+    assert jf.fit(model, y).estimate["log_range"] == pytest.approx(np.log(3e4))
+    assert "Check its start" in jf.fit(model, y, start={"log_range": -30}).warnings[0]
