@@ -66,7 +66,7 @@ def explained(error: Exception, p: PyTree, data: PyTree) -> InputError | None:
         those = f" Of its arguments, {', '.join(given[:_MOST_NAMED])}." if given else ""
         return InputError(
             f"{model} combines arrays whose shapes do not match. JAX says: {said.rstrip('.')}."
-            f"{those} Check the lengths of the data and of start."
+            f"{those} Check the data's keys and shapes, and the shapes in start."
         )
     return None
 
