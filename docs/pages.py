@@ -10,6 +10,7 @@ import io
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -37,17 +38,30 @@ _BLOCK = re.compile(
 class Run(NamedTuple):
     names: dict[str, Any]  # as the page's Python leaves them
     text: str  # the page, with the output that its blocks really gave
+    folder: Path  # with the files that the page wrote
 
 
 def blocks(page: Path) -> list[re.Match[str]]:
     return list(_BLOCK.finditer(page.read_text(encoding="utf-8")))
 
 
-def run(page: Path, folder: Path, draw: bool = False) -> Run:
-    """In `folder`, which gets the examples as a reader's would."""
+def continued(page: Path) -> Path | None:
+    """Return the page whose names and files this one starts with, if there is one."""
+    found = re.search(r"<!-- continues (\S+) -->", page.read_text(encoding="utf-8"))
+    return (page.parent / found[1]).resolve() if found else None
+
+
+def run(page: Path, folder: Path, draw: bool = False, earlier: Run | None = None) -> Run:
+    """Run a page in `folder`, which gets the examples as a reader's would.
+
+    `earlier` saves running the page that it continues, if that has been run already.
+    """
     text, names, shift = page.read_text(encoding="utf-8"), {"__name__": "__main__"}, 0
-    if earlier := re.search(r"<!-- continues (\S+) -->", text):
-        names = run(page.parent / earlier[1], folder).names
+    if earlier:
+        shutil.copytree(earlier.folder, folder, dirs_exist_ok=True)
+        names = dict(earlier.names)
+    elif first := continued(page):
+        names = run(first, folder).names
     with contextlib.chdir(folder), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # a page prints those that it discusses
         if not Path("examples").exists():
@@ -62,7 +76,7 @@ def run(page: Path, folder: Path, draw: bool = False) -> Run:
                 )
             if draw and block["image"]:
                 names["figure"].savefig(page.parent / block["image"], dpi=110)
-    return Run(names, text)
+    return Run(names, text, folder)
 
 
 def _printed(language: str, code: str, names: dict[str, Any]) -> str:

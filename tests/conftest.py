@@ -1,5 +1,6 @@
 import contextlib
 import functools
+import gc
 import os
 
 import jax
@@ -18,6 +19,8 @@ ROUGH_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen
 if jax.__version_info__ < (0, 12):
     ROUGH_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(ROUGH_FLAGS))
+
+gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 
 
 def pytest_collection_modifyitems(items):

@@ -98,7 +98,8 @@ from jaxfish.inference.runtime import tasks
 from tests.test_fit_many import MODEL, counts
 
 def watching(compiled, *rest, run_chunk=tasks._run_chunk):
-    used.update(d.id for x in jax.tree.leaves(compiled.output_shardings) for d in x.device_set)
+    shardings = jax.tree.leaves(compiled._code.compiled.output_shardings)
+    used.update(device.id for x in shardings for device in x.device_set)
     return run_chunk(compiled, *rest)
 
 tasks._run_chunk = watching

@@ -75,7 +75,7 @@ def one_step_residuals(
         values = observed.copy()
         values.flat[position] = value
         objective = given(values, np.arange(values.size).reshape(values.shape) < included, position)
-        result, found = Call(value_and_mode, objective, point.fixed, mode).run()
+        result, found = Call(value_and_mode, objective, point.fixed, mode, often=True).run()
         mode = found if np.isfinite(result) else mode
         return float(result)
 

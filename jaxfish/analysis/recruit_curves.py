@@ -52,7 +52,7 @@ def per_recruit(
         table = table.merge(pd.DataFrame({"s50": sizes}), how="cross")
     rows = np.resize(table.to_numpy(), (round_up(len(table), _AT_ONCE), table.shape[1]))
     calls = [
-        Call(equilibria, problem.objective, solution.point, part)
+        Call(equilibria, problem.objective, solution.point, part, often=True)
         for part in np.split(rows, len(rows) // _AT_ONCE)
     ]
     spr, landed = np.concatenate(run_calls(calls), axis=1)[:, : len(table)]

@@ -141,6 +141,8 @@ def test_lime_matches_a_refit_and_sensitivity_and_lowers_for_cuda(lime_fit):
     assert_allclose(out.estimate["spr"], again.estimate["spr"], 1e-5)
     assert_allclose(out.se["spr"], again.se["spr"], 1e-4)
 
+    solve = jf.as_function(fit)  # standard errors would double the size of what follows
+
     def last_spr(values):
         return solve(**values).estimate["spr"][-1]
 

@@ -192,9 +192,9 @@ def assert_says_the_same(found, written, share):
 
 
 @pytest.mark.parametrize("name", [_case(page) for page in PAGES if pages.blocks(page)])
-def test_the_page_prints_what_it_shows(name, tmp_path):
+def test_the_page_prints_what_it_shows(name, page_run):
     page = ROOT / name
-    names, text = pages.run(page, tmp_path)
+    names, text, _ = page_run(page)
     assert_says_the_same(
         text, page.read_text(encoding="utf-8"), 0.2 if page.stem in SAMPLED else 0.002
     )

@@ -38,9 +38,8 @@ def test_every_function_says_what_it_takes_and_returns():
 
 
 @pytest.fixture(scope="module")
-def given(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("examples")
-    return pages.run(pages.ROOT / "docs/reference/api.md", folder).names
+def given(page_run):
+    return page_run(pages.ROOT / "docs/reference/api.md").names
 
 
 @pytest.mark.slow
@@ -49,4 +48,5 @@ def given(tmp_path_factory):
 def test_the_example(name, given):
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, dict(given), name, None, 0)
     flags = doctest.NORMALIZE_WHITESPACE
+    assert any(step.want for step in example.examples), "it shows no result to compare"
     assert doctest.DocTestRunner(optionflags=flags).run(example).failed == 0

@@ -8,11 +8,12 @@ import jaxfish as jf
 from tests import cases
 
 LARGE = {"lattice_100", "crossed_2k", "gompertz_100k"}
+AS_FOR_A_USER = [pytest.mark.slow, pytest.mark.optimised]
 
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[pytest.mark.slow] * (name in LARGE)) for name in cases.ENGINE_CASES],
+    [pytest.param(name, marks=AS_FOR_A_USER * (name in LARGE)) for name in cases.ENGINE_CASES],
 )
 def test_agrees_with_tmb(name):
     case = cases.load("engine", name)

@@ -17,7 +17,7 @@ from tests import cases
 
 KEY, STOCK = jax.random.key(0), Path(trials.__file__).with_name("stock.toml")
 EVERYTHING = dataclasses.replace(trials.MODEL, estimate=["length_at_1", "cv_length", "steepness"])
-pytestmark = [pytest.mark.xdist_group("lobster"), pytest.mark.optimised]
+pytestmark = pytest.mark.xdist_group("lobster")
 
 
 @pytest.fixture(scope="module")
@@ -76,6 +76,7 @@ def test_long_fishing_at_the_proxy_settles_on_its_reference_points(base):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_with_light_fishing_and_faint_lengths_growth_and_steepness_are_the_culprits(base):
     data = trials.lobsters(KEY, steepness=0.75, f=trials.F / 10)[0]
     faint = dataclasses.replace(data.lengths, tallies=1e-7 * data.lengths.tallies)
@@ -87,6 +88,7 @@ def test_with_light_fishing_and_faint_lengths_growth_and_steepness_are_the_culpr
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_derivatives_match_refits(base):
     life = dataclasses.replace(base.model.life, steepness=0.75)
     fit = jf.fit(dataclasses.replace(base.model, life=life, initial_f=0.02), base.data)

@@ -43,6 +43,12 @@ def test_agrees_with_tmb(name, lime_fit):
     assert (np.diff(table[["lower", "estimate", "upper"]], prepend=0, append=1) > -1e-15).all()
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_the_optimised_code_agrees_with_tmb_too():
+    test_agrees_with_tmb("medium_rich", lambda _: fit_case(RICH))
+
+
 @pytest.mark.parametrize("name", ["medium_rich", "medium_lengths_10y"])
 @pytest.mark.slow
 def test_the_recommended_variant_agrees_with_tmb(name):

@@ -208,6 +208,7 @@ def test_a_simulated_two_fleet_stock_is_recovered():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_monthly_steps_remove_the_bias_of_a_short_lived_fish():
     stock = jf.OperatingModel("short")
     simulated = stock.simulate(12, jf.Sampling(length_years=10, monthly=True))
