@@ -9,7 +9,7 @@ demo: .venv/installed  ## assess the simulated example stock
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow"
 
-test-slow: .venv/installed-dev  ## the tests that would take `make test` past 15 minutes
+test-slow: .venv/installed-dev  ## the tests that would take `make test` past 8 minutes
 	$(BIN)/pytest -n 2 --dist loadgroup -m slow --ignore tests/test_real_stocks.py
 
 test-public: .venv/installed-dev  ## fits to other people's data, which are not distributed

@@ -242,4 +242,4 @@ def test_links_lead_somewhere():
 @pytest.mark.parametrize("name", ["CITATION.cff", "CHANGELOG.md"])
 def test_the_version_is_the_packages(name):
     text = (ROOT / name).read_text(encoding="utf-8")
-    assert re.search(r"(?m)^(?:version:|##) (\S+)", text)[1] == jf.__version__
+    assert re.search(r"(?m)^(?:version:|##) (\d\S+)", text)[1] == jf.__version__
