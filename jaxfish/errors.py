@@ -70,13 +70,6 @@ class Message(str):
         return Message(text, self.code, self.level)
 
 
-class Grave(Message):
-    """A grave warning that has no code of its own."""
-
-    def __new__(cls, text: str) -> Self:
-        return super().__new__(cls, text, "other", "grave")
-
-
 def coded(message: str) -> Message:
     """Return a `Message`. A plain string, as from a user's own model, becomes a caution."""
     return message if isinstance(message, Message) else Message.caution("other", message)
