@@ -98,8 +98,8 @@ class Assessment(ResultOutputs):
 
     Example:
         >>> result = jf.assess(life, jf.StockData(lengths=lengths))
-        >>> 0 < result.probability("spr", below=0.4) < 1
-        True
+        >>> print(f"{result.probability('spr', below=0.4):.0%}")
+        58%
     """
 
     _copies_in_drawing = 9  # each draw is chosen from three candidates

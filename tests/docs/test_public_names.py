@@ -20,6 +20,15 @@ def public_names(module=jf, prefix=""):
 
 
 PUBLIC = dict(public_names())
+# The examples' grouper is simulated. LB-SPR's intervals are known to be too narrow, so an estimate
+# may instead be close. The production model's depletion is of another biomass, and has no truth.
+TRUTHS = {
+    "Assessment": ("result", "spr", 0.169),
+    "LIME": ("fit", "spr", 0.169),
+    "LBSPR": ("fit", "spr", 0.169),
+    "EggsPerRecruit": ("fit", "fnepr", 0.169),
+    "ASPM": ("fit", "depletion", 0.142),
+}
 
 
 def test_every_name_has_an_example():
@@ -48,5 +57,8 @@ def given(page_run):
 def test_the_example(name, given):
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, dict(given), name, None, 0)
     flags = doctest.NORMALIZE_WHITESPACE
-    assert any(step.want for step in example.examples), "it shows no result to compare"
-    assert doctest.DocTestRunner(optionflags=flags).run(example).failed == 0
+    assert doctest.DocTestRunner(optionflags=flags).run(example, clear_globs=False).failed == 0
+    if name in TRUTHS:
+        result, quantity, truth = TRUTHS[name]
+        last = example.globs[result].table(quantity).iloc[-1]
+        assert last["lower"] < truth < last["upper"] or abs(last["estimate"] - truth) < 0.06

@@ -65,8 +65,9 @@ class ASPM(StockModel):
 
     Example:
         >>> model = jf.ASPM(life, selectivity=[0, 0, 0, 0.5, 1])
-        >>> jf.fit(model, series).converged
-        True
+        >>> fit = jf.fit(model, series)
+        >>> print(fit.converged, fit.estimate["depletion"][-1].round(2))
+        True 0.14
     """
 
     life: LifeHistory

@@ -59,8 +59,9 @@ class EggsPerRecruit(AbstractModel):
         window: the least and greatest length to fit; or a dict of such pairs by year.
 
     Example:
-        >>> jf.fit(jf.EggsPerRecruit(life), jf.StockData(lengths=lengths)).converged
-        True
+        >>> fit = jf.fit(jf.EggsPerRecruit(life), jf.StockData(lengths=lengths))
+        >>> print(fit.converged, fit.estimate["fnepr"][-1].round(2))
+        True 0.21
     """
 
     life: LifeHistory

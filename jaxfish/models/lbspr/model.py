@@ -47,8 +47,9 @@ class LBSPR(AbstractModel):
         smooth: also report `spr_smoothed`, `f_over_m_smoothed`, `s50_smoothed` and `s95_smoothed`.
 
     Example:
-        >>> jf.fit(jf.LBSPR(life), jf.StockData(lengths=lengths)).converged
-        True
+        >>> fit = jf.fit(jf.LBSPR(life), jf.StockData(lengths=lengths))
+        >>> print(fit.converged, fit.estimate["spr"][-1].round(2))
+        True 0.22
     """
 
     life: LifeHistory

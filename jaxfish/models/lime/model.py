@@ -78,8 +78,9 @@ class LIME(Options, AbstractModel):
         random_effects: they are "integrated" out; or "penalised", and taken at their mode.
 
     Example:
-        >>> jf.fit(jf.LIME(life), jf.StockData(lengths=lengths)).converged
-        True
+        >>> fit = jf.fit(jf.LIME(life), jf.StockData(lengths=lengths))
+        >>> print(fit.converged, fit.estimate["spr"][-1].round(2))
+        True 0.16
     """
 
     @classmethod

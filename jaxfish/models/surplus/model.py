@@ -61,8 +61,9 @@ class SurplusProduction(StockModel):
 
     Example:
         >>> model = jf.SurplusProduction(priors={"r": jf.priors.LogNormal.from_median(0.2, cv=0.4)})
-        >>> jf.fit(model, series).converged
-        True
+        >>> fit = jf.fit(model, series)
+        >>> print(fit.converged, fit.estimate["depletion"][-1].round(2))
+        True 0.32
     """
 
     _: dataclasses.KW_ONLY
