@@ -20,11 +20,15 @@ if jax.__version_info__ < (0, 12):
     ROUGH_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(ROUGH_FLAGS))
 
-gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
+gc.set_threshold(700, 10, 1000)  # JAX keeps so many objects that a search of them all is slow
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Start the slow tests that stand alone early, so that no core is left with one at the end."""
+    for item in items:
+        if "monkfish_posterior" in item.fixturenames:  # which takes a minute to sample
+            item.add_marker(pytest.mark.slow)
 
     def is_slow_and_alone(item):
         return bool(item.get_closest_marker("slow") and not item.get_closest_marker("xdist_group"))

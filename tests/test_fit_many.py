@@ -111,6 +111,7 @@ for device in jax.local_devices():
 """
 
 
+@pytest.mark.slow
 def test_stacked_fits_run_on_whichever_device_is_chosen():
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
     printed = subprocess.check_output(
@@ -145,6 +146,7 @@ def test_a_batch_of_lime_fits_matches_single_fits(lime_fit, chunk_size):
     assert fits.table("msy")["dataset"].tolist() == [0, 1, 4]
 
 
+@pytest.mark.slow
 def test_batched_lime_kernels_lower_for_cuda_and_never_batch_lapack():
     case = cases.load("lime", "medium_rich")
     objective = Request(cases.lime_model(case), cases.lime_data(case)).build_problem().objective

@@ -102,7 +102,7 @@ def test_years_that_stand_alone_have_autodiffs_derivatives():
         jax.numpy.linspace(1, 2, 6).reshape(3, 2),
     )
     for wrt in (0, (0, 1)):
-        found = (jax.jacfwd(jax.hessian(f), wrt)(*point) for f in (ours, plain))
+        found = (jax.jit(jax.jacfwd(jax.hessian(f), wrt))(*point) for f in (ours, plain))
         for a, b in zip(*map(jax.tree.leaves, found), strict=True):
             assert_allclose(a, b, rtol=1e-12, atol=1e-12)
 

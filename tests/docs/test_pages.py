@@ -17,15 +17,17 @@ from docs.pages import PAGES, ROOT
 from tests import cases
 
 NUMBER = re.compile(r"-?\d+(?:\.(\d+))?")
+TUTORIAL = pages.NOTEBOOK.with_suffix(".md")  # which is run as its notebook
 # The quick pages; and the groups that share compiled models.
 QUICK = {
     "README.md": "assess",
-    "docs/guides/simulation.md": "study",
     "docs/guides/own-model.md": None,
 }
 QUICK |= dict.fromkeys(["CONTRIBUTING.md", "docs/index.md", "docs/reference/data.md"])
 GROUPS = {
-    "grouper": ["lengths-to-advice", "from-r", "advice", "command-line"],
+    "lobster": ["catch-at-length"],
+    "study": ["simulation"],
+    "grouper": ["from-r", "advice", "command-line"],
     "snapper": ["fitting", "diagnostics", "sensitivity", "forecasts"],
     "examples": ["api", "production", "sampling", "procedures"],
 }
@@ -175,6 +177,7 @@ def _case(page):
     group = QUICK.get(name) or next((g for g, stems in GROUPS.items() if page.stem in stems), None)
     marks = [] if name in QUICK else [pytest.mark.slow]
     marks += [pytest.mark.xdist_group(group)] if group else []
+    marks += [pytest.mark.optimised] if group == "lobster" else []  # as its other tests are
     if any(block["language"] == "r" for block in pages.blocks(page)):
         marks.append(
             pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R and reticulate")
@@ -191,7 +194,7 @@ def assert_says_the_same(found, written, share):
         assert float(ours[0]) == tolerance, written[theirs.start() - 60 : theirs.end() + 20]
 
 
-@pytest.mark.parametrize("name", [_case(page) for page in PAGES if pages.blocks(page)])
+@pytest.mark.parametrize("name", [_case(x) for x in PAGES if pages.blocks(x) and x != TUTORIAL])
 def test_the_page_prints_what_it_shows(name, page_run):
     page = ROOT / name
     names, text, _ = page_run(page)
@@ -213,13 +216,20 @@ def test_the_notebook_is_the_first_tutorial():
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("grouper")
-def test_the_notebook_runs_and_shows_its_figures(tmp_path, monkeypatch):
+def test_the_notebook_prints_what_the_tutorial_shows_and_draws_its_figures(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
     book = nbformat.read(pages.NOTEBOOK, 4)
     NotebookClient(book, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in book.cells for output in cell.get("outputs", ())]
     assert sum("image/png" in output.get("data", ()) for output in outputs) == 3
-    assert jf.load(tmp_path / "grouper.jaxfish").converged
+    cells = [cell for cell in book.cells if cell.cell_type == "code"]
+    for cell, block in zip(cells, pages.blocks(TUTORIAL), strict=True):
+        if block["output"] is not None:
+            printed = "".join(x.text for x in cell.outputs if x.get("name") == "stdout")
+            assert_says_the_same(printed, block["output"], 0.002)
+    result = jf.load(tmp_path / "grouper.jaxfish")
+    assert result.converged
+    TRUTHS["docs/tutorial/lengths-to-advice.md"]({"result": result})
 
 
 def test_the_api_page_lists_every_public_name():

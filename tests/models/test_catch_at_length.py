@@ -17,7 +17,7 @@ from tests import cases
 
 KEY, STOCK = jax.random.key(0), Path(trials.__file__).with_name("stock.toml")
 EVERYTHING = dataclasses.replace(trials.MODEL, estimate=["length_at_1", "cv_length", "steepness"])
-pytestmark = pytest.mark.xdist_group("lobster")
+pytestmark = [pytest.mark.xdist_group("lobster"), pytest.mark.slow, pytest.mark.optimised]
 
 
 @pytest.fixture(scope="module")
@@ -75,8 +75,6 @@ def test_long_fishing_at_the_proxy_settles_on_its_reference_points(base):
     )
 
 
-@pytest.mark.slow
-@pytest.mark.optimised
 def test_with_light_fishing_and_faint_lengths_growth_and_steepness_are_the_culprits(base):
     data = trials.lobsters(KEY, steepness=0.75, f=trials.F / 10)[0]
     faint = dataclasses.replace(data.lengths, tallies=1e-7 * data.lengths.tallies)
@@ -87,8 +85,6 @@ def test_with_light_fishing_and_faint_lengths_growth_and_steepness_are_the_culpr
     assert base.identifiability().culprits == []
 
 
-@pytest.mark.slow
-@pytest.mark.optimised
 def test_derivatives_match_refits(base):
     life = dataclasses.replace(base.model.life, steepness=0.75)
     fit = jf.fit(dataclasses.replace(base.model, life=life, initial_f=0.02), base.data)
@@ -96,7 +92,6 @@ def test_derivatives_match_refits(base):
     assert {"length_at_1[male]", "linf[female]", "m", "steepness", "sigma_r"} < set(table.index)
 
 
-@pytest.mark.slow
 def test_its_own_simulations_and_the_whole_report(base, tmp_path):
     simulated = base.simulate(3)
     for fit, truth in zip(
@@ -109,8 +104,8 @@ def test_its_own_simulations_and_the_whole_report(base, tmp_path):
     assert abs(rho["spawning_biomass"]) < 0.1
 
 
-@pytest.mark.slow
-def test_integrated_deviations_give_much_the_same_stock(base):
+def test_integrated_deviations_give_much_the_same_stock(base, monkeypatch):
+    monkeypatch.setenv("JAXFISH_ROUGH", "1")  # one fit of a large program
     fit = jf.fit(dataclasses.replace(base.model, deviations="integrated"), base.data)
     assert fit.converged
     assert_allclose(fit.estimate["spawning_biomass"], base.estimate["spawning_biomass"], rtol=0.1)

@@ -100,6 +100,7 @@ def test_the_objective_is_the_divergence_within_the_window(sampled):
     assert sampled.aic == pytest.approx(2 * divergence + 2 * 11)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_spreads_as_the_standard_errors_say(sampled):
     fits = jf.bootstrap(sampled, replicates=60)
     assert_allclose(fits[3].data.lengths.counts.sum(1), 100)
@@ -119,6 +120,7 @@ def test_derivatives_match_refits(sampled):
     assert len(cases.assert_derivatives_match_refits(sampled, "fnepr")) == 8
 
 
+@pytest.mark.slow
 def test_the_example_runs_from_its_file(tmp_path, sampled):
     stock = Path(kob.__file__).with_name("stock.toml")
     stock = shutil.copytree(stock.parent, tmp_path / "kob") / stock.name

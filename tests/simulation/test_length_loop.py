@@ -250,6 +250,7 @@ def test_an_effort_cannot_be_a_multiple_of_no_fishing():
         run(dataclasses.replace(STEADY, fishing=0), {"closed": ConstantCatch(0)}, years=60)
 
 
+@pytest.mark.slow
 def test_a_loop_that_refits_lime_lowers_for_cuda_with_no_call_to_the_host(monkeypatch):
     class Lowered(Exception):
         pass

@@ -141,6 +141,7 @@ def test_memory_does_not_grow_with_the_replicates(tmp_path):
     assert peak(200) < 2 * peak(30)
 
 
+@pytest.mark.slow
 def test_every_device_takes_a_share(tmp_path, expected):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=3"
     with launch(tmp_path / "out", XLA_FLAGS=flags, TOY_LOG=str(tmp_path / "log")) as process:

@@ -62,7 +62,7 @@ def _slips(step: JaxprEqn, marks: dict[int, _Mark]) -> Iterator[tuple[str, int]]
     met = [marks[id(x)] for x in operands if id(x) in marks]
     column = next((mark.column for mark in met if mark.column), None)
     for result in step.outvars:
-        shape = getattr(result.aval, "shape", ())
+        shape: Sequence[int] = getattr(result.aval, "shape", ())
         if len(shape) != 2:
             # Indexing by a column gives its indices a further axis for a moment.
             if column and len(shape) == 3 and shape[1:] == (1, 1):
