@@ -53,7 +53,6 @@ def thesis(evaluation, monkfish_posterior):
     return evaluation(procedures, operating_models=trials, replicates=300).run()
 
 
-@pytest.mark.optimised
 def test_the_thesiss_findings(thesis):
     summary = thesis.summary().set_index(["procedure", "operating_model"])
     catch, risk = summary["average_catch"].unstack(), summary["risk"].unstack()

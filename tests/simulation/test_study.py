@@ -129,6 +129,7 @@ def test_the_papers_studies_have_its_cells(name, cells):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_corner_of_table_5_from_the_command_line(tmp_path, capsys):
     text = (STUDIES / "table5.toml").read_text()
     text = re.sub(r'(?m)^("(short|long|medium \S+way|Catch|Index \+ LC1")|Rich|LC1 ).*\n', "", text)
