@@ -44,4 +44,7 @@ def test_a_program_keeps_its_size(name):
     point = optimiser.begin(objective.fixed.start, objective.random.start).best
     function, recorded = PROGRAMS[name]
     program = jax.make_jaxpr(function)(objective, point)
-    assert sum(1 for _ in jaxprs.equations(program)) == pytest.approx(recorded, rel=MARGIN)
+    count = sum(1 for _ in jaxprs.equations(program))
+    assert count < (1 + MARGIN) * recorded
+    if jax.__version_info__[:2] == (0, 10):  # later releases need up to a quarter fewer
+        assert count > (1 - MARGIN) * recorded
