@@ -21,6 +21,7 @@ from jaxfish.cli.stock_file import StockFile, read_assessment
 from jaxfish.cli.terminal import spell_missing_characters
 from jaxfish.errors import InputError, require_known
 from jaxfish.inference.runtime.kernels import quick_compilation
+from jaxfish.inference.runtime.versions import untested_jax
 from jaxfish.interrupts import INTERRUPTED, farewell
 from jaxfish.models.registry import MODELS
 from jaxfish.report.outputs import ResultOutputs
@@ -213,6 +214,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logger.setLevel(logging.INFO)
     progress.addFilter(_first_of_its_kind())
     logger.addHandler(progress)
+    if warning := untested_jax():  # which no result holds, so no summary would list
+        print(f"Warning: {warning}", file=sys.stderr)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # each command's summary lists them

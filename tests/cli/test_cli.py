@@ -230,3 +230,9 @@ def test_the_examples_are_copied_and_an_edited_one_is_kept(tmp_path):
     assert main(["examples", "--out", str(tmp_path)]) == 0
     assert (edited.read_text(), deleted.read_text()) == ("mine", original)
     assert main(["examples", "--out", str(edited)]) == 2
+
+
+def test_a_jax_beyond_those_tested_is_warned_of(stock, monkeypatch, capsys):
+    monkeypatch.setattr("jax.__version__", "9.0.0")
+    assert main(["init", "lime", "--out", str(stock.with_name("new.toml"))]) == 0
+    assert capsys.readouterr().err.count("This is JAX 9.0.0") == 1
