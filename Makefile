@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# With this set, each of the tests' many processes would compile the Python source anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-public test-newest test-oldest lint docs docs-output benchmark agreement study recommended monkfish real-stocks calibrate
 
@@ -72,5 +74,5 @@ $(BIN)/pip:
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable '.[dev,docs]'
+	$(BIN)/pip install --quiet --editable '.[dev,docs]'
 	touch $@ .venv/installed

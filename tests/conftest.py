@@ -22,6 +22,8 @@ os.environ.setdefault("XLA_FLAGS", " ".join(ROUGH_FLAGS))
 
 gc.set_threshold(700, 10, 1000)  # JAX keeps so many objects that a search of them all is slow
 
+LONGEST = "test_lime_history.py::test_agrees_with_tmb"
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
@@ -33,7 +35,7 @@ def pytest_collection_modifyitems(items):
     def is_slow_and_alone(item):
         return bool(item.get_closest_marker("slow") and not item.get_closest_marker("xdist_group"))
 
-    items.sort(key=is_slow_and_alone, reverse=True)
+    items.sort(key=lambda item: (LONGEST in item.nodeid, is_slow_and_alone(item)), reverse=True)
 
 
 @pytest.hookimpl(wrapper=True)

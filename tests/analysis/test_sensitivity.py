@@ -126,6 +126,7 @@ def test_lime_matches_refits_and_has_the_papers_signs():
 
 @pytest.mark.xdist_group("lime")
 @pytest.mark.parametrize("year", [2015, 2020])
+@pytest.mark.slow
 def test_lime_influence_predicts_leaving_an_index_value_out(lime_fit, year):
     fit = lime_fit("medium_rich")
     table = jf.influence(fit, "spr[2020]").set_index(["source", "data_year"])

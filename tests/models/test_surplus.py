@@ -46,6 +46,7 @@ def test_the_posterior_is_that_of_jags(path):
         assert (abs(ratios - 1) < [0.08, 0.03, 0.08]).all(), name
 
 
+@pytest.mark.slow
 def test_without_an_index_it_returns_the_priors():
     with pytest.warns(UserWarning, match="only restate the priors"):
         draws = jf.sample(MODEL, jf.StockData(catch=DATA.catch / 1000), draws=2000).draws
@@ -179,6 +180,7 @@ def test_bad_input_is_refused(options, change, message):
         jf.fit(jf.SurplusProduction(**options), jf.StockData(**vars(DATA) | change))
 
 
+@pytest.mark.slow
 def test_sample_and_mse_from_the_command_line(tmp_path, capsys):
     case = json.loads(SIMULATED.read_text())
     table = pd.DataFrame({"line": DATA.catch / 2, "trawl": DATA.catch / 4, "index": DATA.index})
