@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 from pathlib import Path
 
 import numpy as np
@@ -210,14 +209,19 @@ def test_every_public_file_gives_the_fish_that_pandas_counts():
     def numbers(path, **options):
         return pd.read_csv(path, **options).select_dtypes("number")
 
-    series = re.compile(r"(?i)catch|index|hake|cpue|^se$|series|sample_size")
-    for path in (p for p in PUBLIC.rglob("*.csv") if not series.search(p.stem)):
+    # The folder also holds ages, life histories and series, so the files of lengths are named.
+    whole_folders = ["nassau_grouper", "nephrops", "pollack", "pouting", "rose_snapper", "seabream"]
+    patterns = [f"{folder}/*.csv" for folder in whole_folders]
+    patterns += ["layouts/*/L*.csv", "*/lengths.csv", "assessed/*/*lengths.csv"]
+    paths = [path for each in patterns for path in PUBLIC.glob(each) if "index" not in path.stem]
+    assert len(paths) >= 25
+    for path in paths:
         header = None if path.stem.endswith("Yr") else 0
         table = numbers(path, header=header)
         if "nassau" in str(path):
             fish = (table.filter(regex="(?i)^length") > 0).sum(axis=None)
-        elif "plaice" in str(path):
-            fish = table["numbers"].sum()
+        elif counted := {"numbers", "number", "count"} & set(table):
+            fish = table[counted.pop()].sum()
         elif path.stem.startswith("LRaw"):
             fish = table.count().sum()
         else:
