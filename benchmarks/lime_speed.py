@@ -21,8 +21,8 @@ import jaxfish as jf
 from benchmarks import measure, simulated, simulated_history, tmb_runner
 from jaxfish.inference.laplace.marginal import at_mode
 from jaxfish.inference.model.objective import Objective
+from jaxfish.inference.optimise.descent import MAX_EVALUATIONS
 from jaxfish.inference.optimise.optimiser import begin, minimise
-from jaxfish.inference.optimise.solver import MAX_EVALUATIONS
 from jaxfish.inference.runtime.kernels import Call
 from tests import cases
 

@@ -44,6 +44,7 @@ from .simulation.mse.trials import Trial
 from .simulation.operating_model import OperatingModel
 from .simulation.results import StudyResults
 from .simulation.simulated import Simulated
+from .simulation.simulator import as_simulator
 from .simulation.study import Study
 from .version import __version__
 
@@ -94,6 +95,7 @@ __all__ = [
     "__version__",
     "advice",
     "as_function",
+    "as_simulator",
     "assess",
     "biology",
     "bootstrap",

@@ -10,7 +10,7 @@ from jaxfish.analysis.one_step import one_step_residuals
 from jaxfish.analysis.peels import retrospective
 from jaxfish.analysis.resampling import jitter
 from jaxfish.errors import InputError, doubts_of, quietly
-from jaxfish.inference.optimise.solver import BETTER_OPTIMUM
+from jaxfish.inference.optimise.verdict import BETTER_OPTIMUM
 from jaxfish.inference.results.estimates import Estimates, require_fit
 
 Finding = tuple[bool | None, str]

@@ -16,7 +16,7 @@ from jaxfish.errors import InputError, Message, require_count, require_repeats, 
 from jaxfish.inference.laplace.marginal import Point, inner_factor
 from jaxfish.inference.model.objective import Fixed, Objective, Random
 from jaxfish.inference.model.problem import name_slots
-from jaxfish.inference.optimise.limits import evaluate_at
+from jaxfish.inference.optimise.descent import evaluate_at
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.runtime.kernels import Call
 from jaxfish.inference.runtime.memory import bytes_in, require_memory

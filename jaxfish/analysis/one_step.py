@@ -17,11 +17,11 @@ from jaxtyping import Array, PyTree
 from jaxfish.analysis.result import with_doubts
 from jaxfish.errors import InputError, Message, require_count, require_known
 from jaxfish.inference.laplace.marginal import value_and_mode
-from jaxfish.inference.model.assumptions import with_leaves
 from jaxfish.inference.model.objective import Functions, Objective
 from jaxfish.inference.model.problem import Problem
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.runtime.kernels import Call
+from jaxfish.inference.trees import with_leaves
 from jaxfish.models.common.problem import series_in
 from jaxfish.models.common.series import StockSeries
 from jaxfish.models.surplus import SurplusProduction

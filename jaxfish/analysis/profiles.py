@@ -14,7 +14,7 @@ from jaxfish.analysis.result import warn_derived, with_doubts
 from jaxfish.errors import InputError, Message, require_number
 from jaxfish.inference.model.parameters import as_shape
 from jaxfish.inference.model.quantities import from_scale, to_scale
-from jaxfish.inference.optimise.solver import BETTER_OPTIMUM
+from jaxfish.inference.optimise.verdict import BETTER_OPTIMUM
 from jaxfish.inference.results.estimates import Estimates
 
 _MAX_STEPS, _MAX_FAILURES = 30, 3

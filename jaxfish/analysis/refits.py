@@ -13,8 +13,9 @@ from jaxfish.errors import InputError
 from jaxfish.inference.laplace.marginal import Point
 from jaxfish.inference.model.objective import Fixed, Objective, Random
 from jaxfish.inference.model.quantities import locate, to_scale
+from jaxfish.inference.optimise.descent import descend
 from jaxfish.inference.optimise.optimiser import minimise
-from jaxfish.inference.optimise.solver import GRADIENT_TOLERANCE, descend, steepest
+from jaxfish.inference.optimise.verdict import GRADIENT_TOLERANCE, max_gradient
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.runtime.kernels import Call
 from jaxfish.inference.runtime.tasks import run
@@ -111,7 +112,7 @@ def _best_descent(
 
 
 def _refit(objective: Objective, point: Point, nll: PyTree) -> Refit:
-    if not (np.isfinite(nll) and steepest(objective, point) < 10 * GRADIENT_TOLERANCE):
+    if not (np.isfinite(nll) and max_gradient(objective.fixed, point) < 10 * GRADIENT_TOLERANCE):
         return Refit(np.nan, point, {})
     sums = Call(_component_sums, objective, point.fixed, point.mode).run()
     components = {name: float(value) for name, value in sums.items()}

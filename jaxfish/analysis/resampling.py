@@ -10,7 +10,7 @@ from jaxfish.errors import InputError, Message, require_count, require_positive
 from jaxfish.inference.model.parameters import corner
 from jaxfish.inference.model.problem import Problem
 from jaxfish.inference.optimise.optimiser import step_units
-from jaxfish.inference.optimise.solver import BETTER_OPTIMUM
+from jaxfish.inference.optimise.verdict import BETTER_OPTIMUM
 from jaxfish.inference.results.batches import F, Fits, fit_batch, require_refits
 from jaxfish.inference.results.estimates import Estimates
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.analysis.result import AnalysisResult, warn_derived
-from jaxfish.analysis.sensitivity import matching, percentage
+from jaxfish.analysis.sensitivity import percentage
 from jaxfish.errors import (
     InputError,
     Message,
@@ -19,7 +19,7 @@ from jaxfish.errors import (
     require_number,
     require_table,
 )
-from jaxfish.inference.model.assumptions import Assumption, replaced
+from jaxfish.inference.model.assumptions import Assumption, matching, replaced, with_input
 from jaxfish.inference.model.problem import Problem, Request
 from jaxfish.inference.model.quantities import locate
 from jaxfish.inference.results.batches import Fits, fit_batch
@@ -174,5 +174,5 @@ def _changed(
         new = require_number(name, value) if share is None else each.value * (1 + share)
         if each.logged and new <= 0:
             raise InputError(f"{name} is {new:g}. Give a number above 0.")
-        request = replaced(request, each.place, math.log(new) if each.logged else new)
+        request = with_input(request, each, new)
     return request

@@ -16,12 +16,13 @@ from jaxfish.errors import (
     require_non_negative,
     require_table,
 )
-from jaxfish.inference.model.assumptions import Assumption
+from jaxfish.inference.model.assumptions import Assumption, matching
 from jaxfish.inference.model.parameters import corner
 from jaxfish.inference.model.problem import name_slots
 from jaxfish.inference.model.quantities import Quantity, locate
 from jaxfish.inference.results.estimates import Estimates, require_fit
 from jaxfish.inference.results.input_derivatives import responses
+from jaxfish.models.common.binding import Binding, Effect
 
 _MOST_ELEMENTS = 5000
 
@@ -36,16 +37,12 @@ class Response(NamedTuple):
     se: np.ndarray
     by_leaf: dict[str, np.ndarray]
     inputs: dict[str, Assumption]
+    effects: dict[str, list[Effect]]  # of each input on the objective
     warnings: list[Message]
 
     def by_input(self, name: str) -> np.ndarray:
-        parts = (self.by_leaf[m.leaf][:, *m.where] for m in self.inputs[name].moves)
-        rates = (np.asarray(m.rate) for m in self.inputs[name].moves)
         return sum(
-            (
-                np.reshape(part * rate, (len(part), -1)).sum(1)
-                for part, rate in zip(parts, rates, strict=True)
-            ),
+            (self.by_leaf[leaf][:, *where] @ rates for leaf, where, rates in self.effects[name]),
             np.zeros(len(self.estimate)),
         )
 
@@ -190,7 +187,9 @@ def response_of(fit: Estimates, of: str | None, asked: list[str]) -> Response:
     inputs = problem.all_inputs(arrays)
     if asked and problem.takes_any_data:  # others may have no derivative
         inputs = {name: inputs[name] for each in asked for name in matching(each, inputs)}
-    leaves = {move.leaf for each in inputs.values() for move in each.moves}
+    binding = Binding.of(problem)
+    effects = {n: binding.effects(problem.request.model, each) for n, each in inputs.items()}
+    leaves = {effect.leaf for each in effects.values() for effect in each}
     if linking := [x for x in problem.objective.reach.rests_on if x in leaves and x[5:] in arrays]:
         raise InputError(
             f"{linking[0][5:]} decides which random effects are linked, so the fit has no "
@@ -212,7 +211,7 @@ def response_of(fit: Estimates, of: str | None, asked: list[str]) -> Response:
     where = np.unravel_index(chosen, quantity.shape) if quantity.shape else ()
     labels = labels.reset_index(drop=True)
     warnings = warn_derived(fit, _held_at_limits(fit))
-    return Response(quantity, labels, where, estimate, se, by_leaf, inputs, warnings)
+    return Response(quantity, labels, where, estimate, se, by_leaf, inputs, effects, warnings)
 
 
 def _held_at_limits(fit: Estimates) -> list[Message]:
@@ -229,15 +228,6 @@ def _held_at_limits(fit: Estimates) -> list[Message]:
             "an input may release it, and do more than they show: check with jaxfish.scenarios.",
         )
     ]
-
-
-def matching(name: str, inputs: Iterable[str]) -> list[str]:
-    """`cv_length` means both `cv_length[female]` and `cv_length[male]`."""
-    inputs = list(inputs)
-    found = [name] if name in inputs else [n for n in inputs if n.partition("[")[0] == name]
-    if not found:
-        require_known("input", [name], inputs[:100])
-    return found
 
 
 def percentage(value: object) -> float | None:

@@ -11,13 +11,8 @@ from jaxfish.fitting import Fit
 from jaxfish.inference.laplace.marginal import Point
 from jaxfish.inference.model.parameters import corner
 from jaxfish.inference.model.problem import Problem
-from jaxfish.inference.optimise.solver import (
-    GRADIENT_TOLERANCE,
-    Solution,
-    prepare_expansion,
-    solve,
-    steepest,
-)
+from jaxfish.inference.optimise.solver import Solution, prepare_expansion, solve
+from jaxfish.inference.optimise.verdict import GRADIENT_TOLERANCE, max_gradient
 from jaxfish.inference.runtime import tasks
 from jaxfish.models.lbspr.model import smoother
 
@@ -88,7 +83,7 @@ def _starts(problem: Problem) -> list[np.ndarray]:
 def _best(problem: Problem, points: list[Point]) -> Point | None:
     """The lowest point, unless the search that found it came to no rest."""
     best = min(points, key=lambda point: point.value)
-    resting = [x for x in points if steepest(problem.objective, x) < GRADIENT_TOLERANCE]
+    resting = [x for x in points if max_gradient(problem.objective.fixed, x) < GRADIENT_TOLERANCE]
     return next((x for x in resting if x.value < best.value + 0.01 < np.inf), None)
 
 

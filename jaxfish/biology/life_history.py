@@ -153,7 +153,8 @@ class LifeHistory:
             return (self,)
         # The males' maturity is never used, but has to suit their size.
         scale = self.male.get("linf", self.linf) / self.linf
-        changes: Keywords = {"l50": scale * self.l50, "l95": self.l95 and scale * self.l95}
+        changes: Keywords = {"l50": scale * self.l50}
+        changes["l95"] = None if self.l95 is None else scale * self.l95
         changes |= {**self.male, "male": None, "max_age": self.traits().max_age}
         return self, dataclasses.replace(self, **changes)
 

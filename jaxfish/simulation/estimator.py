@@ -14,7 +14,7 @@ from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError, quietly, require_list
 from jaxfish.inference.model.likelihood import Model
-from jaxfish.inference.model.problem import AbstractModel, Request
+from jaxfish.inference.model.problem import AbstractModel, Problem, Request
 from jaxfish.inference.model.quantities import locate
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.runtime.tasks import Task
@@ -90,38 +90,42 @@ class Assumed:
     model: AbstractModel | Callable[[Any], Any]  # or a whole method, from data to a result
     life: LifeHistory | None
 
-    def score(self, data: PyTree, labels: Sequence[str]) -> Task[dict[str, Any]]:
-        """One row of results, whatever becomes of the fit."""
-        scores = np.full((len(labels), len(SCORES)), np.nan)
+    def score(self, data: PyTree, labels: Sequence[str]) -> Task[Record]:
+        """Return one row of results from the full solver, whatever becomes of the fit."""
         try:
-            result = yield from self._result(data, labels)
+            result = yield from self._result(data)
         except InputError as refusal:
-            converged, nll, notes = False, np.nan, [f"This data set could not be fitted. {refusal}"]
-        else:
-            converged, nll, notes = (
-                result.converged,
-                getattr(result, "nll", np.nan),
-                list(result.warnings),
-            )
-            for row, label in enumerate(labels):
-                try:
-                    scores[row] = _scores(result, label)
-                except InputError as error:
-                    notes.append(f"This fit does not report {label}. {error}")
-        status = {"converged": converged, "nll": nll, "warnings": " ".join(notes)}
-        return dict(zip(SCORES, scores.T, strict=True)) | status
+            blank = dict.fromkeys(SCORES, np.full(len(labels), np.nan))
+            warnings = f"This data set could not be fitted. {refusal}"
+            return blank | {"converged": False, "nll": np.nan, "warnings": warnings}
+        return row_of(result, labels)
 
-    def _result(self, data: PyTree, labels: Sequence[str]) -> Task[Any]:
+    def problem(self, data: PyTree) -> Problem | InputError:
+        if isinstance(self.model, Model) and isinstance(data, StockData):
+            data = _plain_arrays(data, self.life)
+        return Request(self.model, data, self.estimator.fix, self.estimator.start).attempt()
+
+    def _result(self, data: PyTree) -> Task[Any]:
         if not isinstance(self.model, AbstractModel):
             with quietly():
                 return self.model(data)
-        if isinstance(self.model, Model) and isinstance(data, StockData):
-            data = _plain_arrays(data, self.life)
-        problem = Request(self.model, data, self.estimator.fix, self.estimator.start).attempt()
+        problem = self.problem(data)
         if isinstance(problem, InputError):
             raise problem
-        wanted = {label.partition("[")[0] for label in labels}
-        return (yield from Estimates._fitting(problem.for_many(wanted)))
+        return (yield from Estimates._fitting(problem))
+
+
+def row_of(result: Any, labels: Sequence[str]) -> Record:
+    """Return what a study keeps of a fit, an assessment or a `Brief`."""
+    scores = np.full((len(labels), len(SCORES)), np.nan)
+    notes = list(result.warnings)
+    for row, label in enumerate(labels):
+        try:
+            scores[row] = _scores(result, label)
+        except InputError as error:
+            notes.append(f"This fit does not report {label}. {error}")
+    status = {"converged": result.converged, "nll": getattr(result, "nll", np.nan)}
+    return dict(zip(SCORES, scores.T, strict=True)) | status | {"warnings": " ".join(notes)}
 
 
 def _takes_data(model: Any) -> bool:

@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from jaxfish.aliases import Record, from_numpy
+from jaxfish.aliases import Keywords, Record, from_numpy
 from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.data.binning import MAX_BINS
 from jaxfish.data.lengths import Lengths
@@ -25,14 +25,17 @@ from jaxfish.errors import (
     require_positive,
     require_repeats,
 )
+from jaxfish.inference.backends import Array, is_traced
 from jaxfish.inference.model.parameters import round_up
 from jaxfish.inference.model.problem import require_double_precision
 from jaxfish.inference.model.quantities import Quantity
 from jaxfish.models.common.lengths import LARGEST, open_ended_bins, padded_bins, usual_width
+from jaxfish.models.common.life import TRAITS
 from jaxfish.simulation import population
 from jaxfish.simulation.data_design import Sampling
-from jaxfish.simulation.simulated import Simulated, in_batches, rows, stream
+from jaxfish.simulation.simulated import OnDemand, Simulated, in_batches, stream
 
+_S95 = 1.3  # times S50, unless it is given
 _life = functools.partial(LifeHistory, t0=-0.01)
 # Table 1 of Rudd and Thorson (2018): the life history, and S50.
 _SPECIES = {
@@ -108,41 +111,81 @@ class OperatingModel:
         return cast(LifeHistory, self.life)  # a name has by now become its life history
 
     @property
+    def _s50(self) -> float:
+        return cast(float, self.s50)
+
+    @property
     def _years(self) -> int:
         return cast(int, self.years)
 
     def _simulate(self, words: np.ndarray, replicates: range, sampling: Sampling) -> Simulated:
         require_double_precision()
-        scenario, midpoints = self._scenario(sampling)
+        scenario, _ = self._scenario(sampling)
         kernel = population.STRUCTURES[self.structure]
         observed, truth = in_batches(kernel, words, replicates, scenario)
-        years, width = np.arange(1, self._years + 1), self._bin_width(sampling)
+        datasets = OnDemand(
+            functools.partial(self._stock_data, sampling, observed), len(replicates)
+        )
+        year = {"year": np.arange(1, self._years + 1)}
+        labels = {name: Quantity(name, year if x.ndim > 1 else {}) for name, x in truth.items()}
+        return Simulated(datasets, truth, labels, population.as_parts(observed, sampling))
 
-        def stock_data(row: population.Observed) -> StockData:
-            by_month = np.asarray(row.counts).swapaxes(0, 1)[None, None, ..., : len(midpoints)]
-            lengths = Lengths(years, midpoints, width, by_month)
-            series = {"catch": row.catch, "index": row.abundance_index}
-            return StockData(lengths._pooled() if sampling.pooled else lengths)._with(
-                **{
-                    name: pd.Series(values, pd.Index(years, name="year"), name=name)
-                    for name, values in series.items()
-                    if getattr(sampling, name)
-                }
-            )
+    def _stock_data(self, sampling: Sampling, rows: population.Observed, number: int) -> StockData:
+        row = population.Observed(*(values[number] for values in rows))
+        years = np.arange(1, self._years + 1)
+        midpoints = self._midpoints(sampling)
+        by_month = np.asarray(row.counts).swapaxes(0, 1)[None, None, ..., : len(midpoints)]
+        lengths = Lengths(years, midpoints, self._bin_width(sampling), by_month)
+        index = pd.Index(years, name="year")
+        parts = population.as_parts(row, sampling)
+        series = {n: pd.Series(x, index, name=n) for n, x in parts.items() if n != "lengths"}
+        return StockData(lengths._pooled() if sampling.pooled else lengths)._with(**series)
 
-        labels = {n: Quantity(n, {"year": years} if x.ndim > 1 else {}) for n, x in truth.items()}
-        return Simulated(list(map(stock_data, rows(observed, len(replicates)))), truth, labels)
+    def _numbers(self, sampling: Sampling) -> list[str]:
+        """Return the names of the numbers that `_scenario_with` can change."""
+        own = ["s50", "s95", "sigma_r", "rho", "sigma_f"]
+        own.append("depletion" if isinstance(self.fishing, str) else "fishing")
+        errors = [f"sigma_{name}" for name in ("catch", "index") if getattr(sampling, name)]
+        return [*TRAITS, *own, *errors, "theta"]
+
+    def _scenario_with(
+        self, sampling: Sampling, values: Mapping[str, Array]
+    ) -> population.Scenario:
+        """Return the scenario with other numbers, which may be traced, in the same shapes."""
+        traits: Keywords = {name: x for name, x in values.items() if name in TRAITS}
+        life = dataclasses.replace(self._life, max_age=self._life.traits().max_age, **traits)
+        s50 = values.get("s50", self.s50)
+        s95 = values.get("s95", _S95 * s50 if self.s95 == _S95 * self._s50 else self.s95)
+        self._require_valid(sampling, life, {**values, "s50": s50, "s95": s95})
+
+        scenario, _ = self._scenario(sampling)
+        fishing = scenario.fishing._replace(sigma=values.get("sigma_f", self.sigma_f))
+        if "fishing" in values:
+            fishing = fishing._replace(given=values["fishing"] + np.zeros(self._years))
+        if "depletion" in values:
+            fishing = fishing._replace(depletion=values["depletion"] + np.zeros(2))
+        others = {name: x for name, x in values.items() if name in scenario._fields}
+        others |= {"life": life.traits(), "s50": s50, "spread": s95 - s50, "fishing": fishing}
+        return scenario._replace(**others)
+
+    def _require_valid(
+        self, sampling: Sampling, life: LifeHistory, values: Mapping[str, Array]
+    ) -> None:
+        """Put new numbers through the usual checks, as far as their values are known."""
+        known = {name: x for name, x in values.items() if not is_traced(x)}
+        dataclasses.replace(sampling, **{n: x for n, x in known.items() if n in vars(sampling)})
+        if not life._traced and {"s50", "s95"} <= known.keys():
+            known["life"] = life
+        else:
+            known = {name: x for name, x in known.items() if name not in ("s50", "s95")}
+        dataclasses.replace(self, **{n: x for n, x in known.items() if n in vars(self)})
 
     def _scenario(self, sampling: Sampling) -> tuple[population.Scenario, np.ndarray]:
         if not isinstance(sampling, Sampling):
             raise InputError(f"sampling is {sampling!r}. Give a jaxfish.Sampling.")
-        life, width = self._life.traits(), self._bin_width(sampling)
-        bins = math.ceil(max(LARGEST, 1 + 3 * life.cv_length) * life.linf / width - 0.5 + 1e-6)
-        if not 5 <= bins <= MAX_BINS:
-            raise InputError(
-                f"A bin_width of {width:g} gives {bins} bins. Give one that makes 5 to {MAX_BINS}."
-            )
-        midpoints = width * (np.arange(bins) + 0.5)
+        life = self._life.traits()
+        width = self._bin_width(sampling)
+        midpoints = self._midpoints(sampling)
         padded, edges = open_ended_bins(midpoints, width)
         if self.structure == "lbspr":
             if sampling.catch or sampling.index or sampling.monthly:
@@ -172,6 +215,15 @@ class OperatingModel:
         )
         return scenario, midpoints
 
+    def _midpoints(self, sampling: Sampling) -> np.ndarray:
+        life, width = self._life, self._bin_width(sampling)
+        bins = math.ceil(max(LARGEST, 1 + 3 * life.cv_length) * life.linf / width - 0.5 + 1e-6)
+        if not 5 <= bins <= MAX_BINS:
+            raise InputError(
+                f"A bin_width of {width:g} gives {bins} bins. Give one that makes 5 to {MAX_BINS}."
+            )
+        return width * (np.arange(bins) + 0.5)
+
     def _bin_width(self, sampling: Sampling) -> float:
         return sampling.bin_width or usual_width(self._life)
 
@@ -198,7 +250,7 @@ class OperatingModel:
         if s50 is None:
             raise InputError("s50 is missing. Give the length at which half of fish are selected.")
         s50 = require_positive("s50", s50)
-        s95 = 1.3 * s50 if self.s95 is None else require_positive("s95", self.s95)
+        s95 = _S95 * s50 if self.s95 is None else require_positive("s95", self.s95)
         if not s50 < min(s95, life.linf):
             raise InputError(
                 f"s50 is {s50:g}. Give a length below s95 ({s95:g}) and linf ({life.linf:g})."

@@ -1,10 +1,11 @@
 """One simulated stock and its data, as a pure function of a key."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from jaxfish.aliases import from_numpy
@@ -17,6 +18,7 @@ from jaxfish.biology.recruitment import autoregressive, equilibrium_recruitment,
 from jaxfish.models.lbspr import equations as lbspr
 from jaxfish.models.lime.equations import Biology
 from jaxfish.models.lime.projection import Gear, LastYear, LIMEProjection, Recruits
+from jaxfish.simulation.data_design import Sampling
 from jaxfish.simulation.simulated import replicate_keys
 
 HIGHEST_F = 3.0  # of a named pattern: no F brings a short-lived fish's SPR to 20%
@@ -70,14 +72,31 @@ Replicates = tuple[Observed, dict[str, Array]]
 
 
 def stocks_by_age(words: Array, numbers: Array, scenario: Scenario) -> Replicates:
-    return _simulate(_by_age, replicate_keys(words, numbers), scenario)
+    return jax.vmap(lambda key: replicate("age", key, scenario))(replicate_keys(words, numbers))
 
 
 def stocks_by_growth_type(words: Array, numbers: Array, scenario: Scenario) -> Replicates:
-    return _simulate(_by_growth_type, replicate_keys(words, numbers), scenario)
+    return jax.vmap(lambda key: replicate("lbspr", key, scenario))(replicate_keys(words, numbers))
 
 
 STRUCTURES = {"age": stocks_by_age, "lbspr": stocks_by_growth_type}
+
+
+def replicate(structure: str, key: Array, scenario: Scenario) -> Replicates:
+    """Return one stock's data and its truth. The stock does not depend on how it is sampled."""
+    process, observation = jax.random.split(key)
+    expected = (_by_age if structure == "age" else _by_growth_type)(process, scenario)
+    fixed = {"s50": scenario.s50, "s95": scenario.s50 + scenario.spread, "m": scenario.life.m}
+    truth = expected.truth | fixed | {"f_over_m": expected.truth["f"] / scenario.life.m}
+    return _observe(observation, expected, scenario), truth
+
+
+def as_parts(observed: Observed, sampling: Sampling) -> dict[str, Any]:
+    """Return the data that were sampled, by their names in a `StockData`, with padded bins."""
+    counts = observed.counts
+    parts = {"lengths": counts.sum(-2) if sampling.pooled else counts.swapaxes(-3, -2)}
+    series = {"catch": observed.catch, "index": observed.abundance_index}
+    return parts | {name: values for name, values in series.items() if getattr(sampling, name)}
 
 
 def with_future(key: Array, scenario: Scenario) -> tuple[Observed, LIMEProjection]:
@@ -90,25 +109,11 @@ def with_future(key: Array, scenario: Scenario) -> tuple[Observed, LIMEProjectio
 
 def measured(keys: Array, shares: Array, sizes: ArrayLike, theta: float | None) -> Array:
     """Samples of lengths: multinomial, or with θ Dirichlet-multinomial."""
+    shares, theta = lax.stop_gradient((shares, theta))  # whole fish have no derivative
     if theta is not None:
         concentration = theta * jnp.maximum(sizes, 1)[..., None]
         shares = jax.random.dirichlet(keys[0], concentration * shares)
     return jax.random.multinomial(keys[1], sizes, shares)
-
-
-def _simulate(
-    stock: Callable[[Array, Scenario], Expected], keys: Array, scenario: Scenario
-) -> Replicates:
-    """A replicate for each key. Its stock does not depend on how that stock is sampled."""
-
-    def replicate(key: Array) -> Replicates:
-        process, observation = jax.random.split(key)
-        expected = stock(process, scenario)
-        fixed = {"s50": scenario.s50, "s95": scenario.s50 + scenario.spread, "m": scenario.life.m}
-        truth = expected.truth | fixed | {"f_over_m": expected.truth["f"] / scenario.life.m}
-        return _observe(observation, expected, scenario), truth
-
-    return jax.vmap(replicate)(keys)
 
 
 def _by_age(key: Array, scenario: Scenario) -> Expected:
@@ -193,8 +198,11 @@ def _fishing_mortality(
     lowest = spr(jnp.asarray(HIGHEST_F))
 
     def f_at(target: Scalar) -> Scalar:
+        beyond = [target <= lowest, target >= 1 - 1e-12]
+        # A root that is not found is NaN, and would spoil every derivative even if unused.
+        target = jnp.where(beyond[0] | beyond[1], (1 + lowest) / 2, target)
         root = equilibrium.falling_root(lambda f: spr(f) - target, *jnp.array([0, 2 * HIGHEST_F]))
-        return jnp.select([target <= lowest, target >= 1 - 1e-12], [HIGHEST_F, 0], root)
+        return jnp.select(beyond, [HIGHEST_F, 0], root)
 
     low, high = spr_at_depletion(fishing.depletion, scenario.life.steepness).clip(min=lowest)
     initial = f_at(jax.random.uniform(start_key, minval=low, maxval=high))

@@ -8,15 +8,15 @@ from jaxtyping import Array, PyTree
 from jaxfish.errors import InputError
 from jaxfish.inference.model.objective import Fixed, Objective, Random
 from jaxfish.inference.model.parameters import corner
+from jaxfish.inference.model.problem import Problem
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.simulation.simulated import Simulated, in_batches, replicate_keys, rows
 
 
 def simulate_from(fit: Estimates, words: np.ndarray, replicates: range) -> Simulated:
     problem, point = fit._live.problem, fit._live.solution.point
-    if problem.functions.simulate is None or problem.as_given is None:
-        raise InputError("This model cannot simulate. Give the Model a simulate(key, p, data).")
-
+    require_simulator(problem)
+    assert problem.as_given is not None
     data, reported = in_batches(
         _draw, words, replicates, problem.objective, point.fixed, point.mode
     )
@@ -25,17 +25,26 @@ def simulate_from(fit: Estimates, words: np.ndarray, replicates: range) -> Simul
     return Simulated(datasets, truth, problem.quantities)
 
 
-def _draw(words: Array, numbers: Array, objective: Objective, fixed: Fixed, mode: Random) -> PyTree:
-    """Random effects that the model does not return are unknown, as is all that they affect."""
-    functions, parameters = objective.functions, objective.parameters(fixed, mode)
+def require_simulator(problem: Problem) -> None:
+    if problem.functions.simulate is None or problem.as_given is None:
+        raise InputError("This model cannot simulate. Give the Model a simulate(key, p, data).")
+
+
+def draw(key: Array, objective: Objective, fixed: Fixed, mode: Random) -> PyTree:
+    """Return new data, and the true parameters and quantities.
+
+    Random effects that the model does not return are unknown, as is all that they affect.
+    """
+    functions = objective.functions
+    assert functions.simulate is not None
+    parameters = objective.parameters(fixed, mode)
     unknown = {name: jnp.full(shape, np.nan) for name, shape in objective.random.shapes}
+    data, drawn = functions.simulate(key, parameters, objective.data)
+    true = parameters | unknown | drawn
+    prepared = functions.setup(data) if functions.setup else data
+    derived = functions.derived(dict(true), prepared) if functions.derived else {}
+    return data, true | {name: jnp.asarray(value, float) for name, value in derived.items()}
 
-    def replicate(key: Array) -> PyTree:
-        assert functions.simulate is not None
-        data, drawn = functions.simulate(key, parameters, objective.data)
-        true = parameters | unknown | drawn
-        prepared = functions.setup(data) if functions.setup else data
-        derived = functions.derived(dict(true), prepared) if functions.derived else {}
-        return data, true | {name: jnp.asarray(value, float) for name, value in derived.items()}
 
-    return jax.vmap(replicate)(replicate_keys(words, numbers))
+def _draw(words: Array, numbers: Array, objective: Objective, fixed: Fixed, mode: Random) -> PyTree:
+    return jax.vmap(lambda key: draw(key, objective, fixed, mode))(replicate_keys(words, numbers))

@@ -31,9 +31,15 @@ class Simulated(Sequence[PyTree]):
     """
 
     def __init__(
-        self, datasets: list[PyTree], truth: Values, quantities: Mapping[str, Quantity]
+        self,
+        datasets: Sequence[PyTree],
+        truth: Values,
+        quantities: Mapping[str, Quantity],
+        arrays: Mapping[str, np.ndarray] | None = None,
     ) -> None:
-        self._datasets, self._quantities = datasets, quantities
+        self._datasets = datasets
+        self._quantities = quantities
+        self._arrays = arrays or {}  # an operating model's data by part, with a row for each set
         self.truth = {name: np.asarray(values) for name, values in truth.items()}
         self.warnings: list[Message] = []
 
@@ -53,6 +59,25 @@ class Simulated(Sequence[PyTree]):
 
     def __repr__(self) -> str:
         return f"<{len(self)} simulated data sets>"
+
+
+class OnDemand(Sequence[PyTree]):
+    """Data sets that are made when they are first asked for, since a study needs few as tables."""
+
+    def __init__(self, make: Callable[[int], PyTree], count: int) -> None:
+        self._make = make
+        self._made: list[PyTree] = [None] * count
+
+    def __getitem__(self, index: int | slice) -> PyTree:
+        numbers = range(len(self))[index]
+        if isinstance(numbers, range):
+            return [self[number] for number in numbers]
+        if self._made[numbers] is None:
+            self._made[numbers] = self._make(numbers)
+        return self._made[numbers]
+
+    def __len__(self) -> int:
+        return len(self._made)
 
 
 def stream(seed: int, name: str = "") -> np.ndarray:

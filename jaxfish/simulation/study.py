@@ -24,14 +24,16 @@ from jaxfish.inference.model.quantities import locate
 from jaxfish.inference.results.batches import ACCELERATOR_CHUNK
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.runtime import tasks
-from jaxfish.inference.runtime.devices import on_cpu
+from jaxfish.inference.runtime.widths import widest_batch, width_for
 from jaxfish.models.common.life import TRAITS
 from jaxfish.simulation import runner
 from jaxfish.simulation.data_design import Sampling
-from jaxfish.simulation.estimator import Assumed, Estimator
+from jaxfish.simulation.estimator import Assumed, Estimator, row_of
 from jaxfish.simulation.operating_model import OperatingModel
+from jaxfish.simulation.program import Program, can_compile
 from jaxfish.simulation.results import StudyResults
 from jaxfish.simulation.self_test import simulate_from
+from jaxfish.simulation.sharing import with_shared_sizes
 from jaxfish.simulation.simulated import Simulated, from_function, stream
 from jaxfish.storage.folder import Chunk, Columns
 from jaxfish.storage.messages import labels_of
@@ -93,7 +95,7 @@ class Study(runner.Plan[StudyResults]):
     def _prepare(self) -> tuple[type[StudyResults], int]:
         for cell in {cell.labels["operating_model"]: cell for cell in self._cells}.values():
             self._truth(self._simulate(cell, range(1)))
-        return StudyResults, _CPU_CHUNK if on_cpu() else ACCELERATOR_CHUNK
+        return StudyResults, max(_CPU_CHUNK, widest_batch())
 
     def _settings(self) -> Record:
         names = ("seed", "quantities", "operating_models", "data", "estimators")
@@ -115,10 +117,32 @@ class Study(runner.Plan[StudyResults]):
         cell = self._cells[chunk.cell]
         simulated = self._simulate(cell, chunk.replicates)
         truth = self._truth(simulated)
-        fits = (cell.assumed.score(data, [label for label, _ in truth]) for data in simulated)
-        rows = list(map(tasks.run, fits)) if on_cpu() else tasks.run_many(fits, ACCELERATOR_CHUNK)
-        columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        labels = [label for label, _ in truth]
+
+        rows: dict[int, Record] = {}
+        if program := self._programs.get(chunk.cell):
+            briefs = enumerate(program.run(simulated._arrays))
+            rows = {number: row_of(brief, labels) for number, brief in briefs if brief}
+        unclear = [number for number in range(len(simulated)) if number not in rows]
+        fits = (cell.assumed.score(simulated[number], labels) for number in unclear)
+        width = min(width_for(len(unclear)), ACCELERATOR_CHUNK)
+        results = map(tasks.run, fits) if width == 1 else tasks.run_many(fits, width)
+        rows |= zip(unclear, results, strict=True)
+
+        columns = {name: np.array([rows[n][name] for n in sorted(rows)]) for name in rows[0]}
         return columns | {"truth": np.column_stack([values for _, values in truth])}
+
+    @functools.cached_property
+    def _programs(self) -> dict[int, Program]:
+        """The compiled estimator of each cell that can have one, planned for its first data."""
+        problems = {}
+        for number, cell in enumerate(self._cells):
+            if cell.sampling is not None and isinstance(cell.assumed.model, AbstractModel):
+                problem = cell.assumed.problem(self._simulate(cell, range(1))[0])
+                if can_compile(problem):
+                    problems[number] = problem
+        resized = with_shared_sizes(problems).items()
+        return {number: Program(problem, self.quantities) for number, problem in resized}
 
     def _simulate(self, cell: _Cell, replicates: range) -> Simulated:
         """The key depends on the operating model alone, so all its cells see the same stocks."""

@@ -108,8 +108,8 @@ def test_a_stock_of_endless_size_is_named_and_has_no_interval_for_msy(stock, cap
 
 
 def test_a_fit_that_does_not_converge_is_written_and_exits_with_1(stock, capsys, monkeypatch):
-    for limit in ("_ROUND", "MAX_EVALUATIONS", "_RETRIES"):
-        monkeypatch.setattr(f"jaxfish.inference.optimise.solver.{limit}", 1)
+    for limit in ("descent.ROUND", "descent.MAX_EVALUATIONS", "policy.RETRIES"):
+        monkeypatch.setattr(f"jaxfish.inference.optimise.{limit}", 1)
     assert run(stock) == 1
     assert "NOT CONVERGED" in capsys.readouterr().out
     assert results(stock)["converged"] is False

@@ -4,6 +4,8 @@ Counting needs no compiler and no clock. Raise a count only for a gain that is w
 and lower it when a program shrinks.
 """
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -12,12 +14,15 @@ from jaxfish.inference import jaxprs
 from jaxfish.inference.laplace import marginal, mode, uncertainty
 from jaxfish.inference.model.problem import Request
 from jaxfish.inference.optimise import implicit, optimiser
+from jaxfish.inference.runtime import operations
+from jaxfish.inference.trees import with_leaves
 from tests import cases
 
 
 def refitted(objective, point, m):
     start = point.fixed, point.mode
-    return implicit.refit(objective, start, {"data.life.m": m}, ()).estimate["spr"][-1]
+    given = implicit.Given(with_leaves(objective, {"data.life.m": m}), start)
+    return implicit.Fitting(("spr",), (), None)(given).estimate["spr"][-1]
 
 
 # Each takes the objective and a point. The counts are JAX 0.10.2's, dead code included.
@@ -35,6 +40,17 @@ PROGRAMS = {
 MARGIN = 0.1  # releases of JAX differ a little in the operations that they use
 
 
+def size(program):
+    """Count the operations, with those that a whole fit or its derivative stands for."""
+    count = 0
+    for equation in jaxprs.equations(program):
+        count += 1
+        if equation.primitive.name == "jaxfish_operation":
+            inline = functools.partial(operations._inline, for_cpu=True, **equation.params)
+            count += size(jax.make_jaxpr(inline)(*(x.aval for x in equation.invars)))
+    return count
+
+
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=[pytest.mark.slow] * ("refit" in x)) for x in PROGRAMS]
 )
@@ -44,7 +60,7 @@ def test_a_program_keeps_its_size(name):
     point = optimiser.begin(objective.fixed.start, objective.random.start).best
     function, recorded = PROGRAMS[name]
     program = jax.make_jaxpr(function)(objective, point)
-    count = sum(1 for _ in jaxprs.equations(program))
+    count = size(program)
     assert count < (1 + MARGIN) * recorded
     if jax.__version_info__[:2] == (0, 10):  # later releases need up to a quarter fewer
         assert count > (1 - MARGIN) * recorded

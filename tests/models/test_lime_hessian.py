@@ -33,9 +33,7 @@ HELD = {"log_relative_recruitment": np.where(np.arange(20) == 7, 0.3, np.nan)}
     "problem",
     [
         lambda: Request(jf.LIME(LIFE), DATA, HELD).build_problem(),
-        lambda: (
-            Request(jf.LIME(LIFE, composition="multinomial"), GAPS).build_problem().for_many([])
-        ),
+        lambda: Request(jf.LIME(LIFE, composition="multinomial"), GAPS).build_problem().resized(),
         lambda: Request(
             jf.LIME.recommended(LIFE, f_degrees=4, early_years=3), GAPS
         ).build_problem(),

@@ -156,7 +156,7 @@ def test_the_tight_shapes_of_a_study_change_no_result():
     rng, block = np.random.default_rng(0), problem.objective.fixed
     point = rng.normal(block.start, 0.2), rng.normal(0, 0.5, 20)
     joint = jax.jit(lambda objective: objective.set_up().joint(*point))
-    assert joint(problem.for_many(["spr"]).objective) == pytest.approx(joint(problem.objective))
+    assert joint(problem.resized().objective) == pytest.approx(joint(problem.objective))
 
 
 @pytest.mark.parametrize(

@@ -7,11 +7,11 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import gammaln, xlog1py, xlogy
 from jaxtyping import Array
 
 from jaxfish.errors import InputError, require_number, require_positive
+from jaxfish.inference.backends import choose, exp, is_traced, log
 from jaxfish.inference.distributions.densities import log_normal_logpdf, normal_logpdf
 
 _LARGEST_LOG = 80
@@ -29,7 +29,7 @@ class Prior(eqx.Module):
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
-            if field.type is not float:
+            if field.type is not float or is_traced(getattr(self, field.name)):
                 continue
             check = require_number if field.name in self._signed else require_positive
             name = f"{field.name} of the {type(self).__name__} prior"
@@ -98,6 +98,8 @@ class LogNormal(Prior):
     _signed = ("meanlog",)
 
     def __check_init__(self) -> None:
+        if is_traced(self.meanlog):
+            return
         if abs(require_number("meanlog of the LogNormal prior", self.meanlog)) > _LARGEST_LOG:
             raise InputError(
                 f"A LogNormal prior has a meanlog of {self.meanlog:g}, but that is the logarithm "
@@ -115,7 +117,7 @@ class LogNormal(Prior):
 
     @property
     def typical(self) -> float:
-        return math.exp(self.meanlog)
+        return exp(self.meanlog)
 
     def _logpdf(self, x: Array) -> Array:
         return log_normal_logpdf(jnp.log(x), self.meanlog, self.sdlog)
@@ -210,7 +212,7 @@ class Uniform(Prior):
     _signed = ("low", "high")
 
     def __check_init__(self) -> None:
-        if self.low >= self.high:
+        if not is_traced(self) and self.low >= self.high:
             raise InputError(
                 f"A Uniform prior runs from {self.low:g} to {self.high:g}. Put low below high."
             )
@@ -230,8 +232,12 @@ class OfExp(Prior):
 
     @property
     def support(self) -> tuple[Any, Any]:
-        low, high = (np.log(x) if x > 0 else -math.inf for x in self.prior.support)
+        low, high = map(_log_of_end, self.prior.support)
         return low, high
+
+    @property
+    def typical(self) -> float:
+        return _log_of_end(self.prior.typical)
 
     def logpdf(self, x: Array) -> Array:
         return self._logpdf(x)  # the parameter's bounds keep it in range, without rounding
@@ -254,3 +260,8 @@ class LogJacobian(Prior):
         return x
 
     _logpdf = logpdf
+
+
+def _log_of_end(value: Any) -> Any:
+    """Return the logarithm, which is −∞ for a value that is not above 0."""
+    return choose(value > 0, log(choose(value > 0, value, 1.0)), -math.inf)

@@ -5,7 +5,7 @@ For any g(θ, u), with J the total derivative of g(θ, û(θ)) and H the inner H
     Var g = J Cov(θ) Jᵀ + (∂g/∂u) H⁻¹ (∂g/∂u)ᵀ.
 
 The epsilon method (Thorson and Kristensen 2016) differentiates the Laplace objective of f + εg
-at ε = 0. With the multiplier λ of `laplace`, that is g + ½ trace(H⁻¹ ∂²g/∂u²) − λ·∂g/∂u.
+at ε = 0. With the multiplier λ of `marginal`, that is g + ½ trace(H⁻¹ ∂²g/∂u²) − λ·∂g/∂u.
 """
 
 from collections.abc import Callable
@@ -18,14 +18,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jaxfish.inference.backends import namespace
 from jaxfish.inference.hessian.structure import Factor
 from jaxfish.inference.laplace.covariance import Covariance
 from jaxfish.inference.laplace.marginal import Point, Square, inner_factor, outer_hessian
 from jaxfish.inference.model.objective import Objective, Random
+from jaxfish.inference.model.parameters import Block
 
 Arrays = dict[str, Array]
 
 _SOLVES_AT_ONCE, _FITS_IN_CACHE = 16, 300_000
+_DRIFT = 1e-4  # the share of a variance that a unit step in an arbitrary direction may add
 
 
 class Linearised(NamedTuple):
@@ -35,21 +38,6 @@ class Linearised(NamedTuple):
     slopes: PyTree  # J, with the fixed effects along its first axis; None if not wanted
     conditional_variance: PyTree  # given the fixed effects
 
-    def standard_error(
-        self, covariance: Covariance, arbitrary: np.ndarray, at_limit: np.ndarray
-    ) -> np.ndarray:
-        """NaN for what changes along a row of `arbitrary`, a direction that has no curvature; and
-        for what only the parameters `at_limit` move, where 0 would claim certainty.
-        """
-        if self.slopes is None:
-            return np.full(self.value.shape, np.nan)
-        slopes = self.slopes.reshape(len(self.slopes), self.value.size)
-        variance = covariance.propagate(slopes, self.conditional_variance.ravel().clip(min=0))
-        drifts = (np.einsum("di,ij->dj", arbitrary, slopes) ** 2 > 1e-4 * variance).any(0)
-        pinned = (variance == 0) & (slopes[at_limit] != 0).any(0)
-        known = np.isfinite(self.value) & ~(drifts | pinned).reshape(self.value.shape)
-        return np.where(known, np.sqrt(variance).reshape(self.value.shape), np.nan)
-
 
 class Expansion(NamedTuple):
     hessian: Square
@@ -57,9 +45,17 @@ class Expansion(NamedTuple):
 
 
 def expand(objective: Objective, point: Point) -> Expansion:
-    """The outer Hessian, and every parameter and derived quantity to first order."""
+    """Return the outer Hessian, and every parameter and derived quantity to first order."""
     objective = objective.set_up()
     hessian, inner = outer_hessian(objective, point)
+    return Expansion(hessian, linearise(objective, point, inner))
+
+
+def linearise(objective: Objective, point: Point, inner: Array) -> dict[str, Linearised]:
+    """Return every reported quantity, with the Jacobians of those that need a standard error."""
+    if objective.reach.wanted == ():
+        values = objective.report(point.fixed, point.mode)
+        return {name: Linearised(value, None, None) for name, value in values.items()}
     factor = objective.structure.factor(inner)
     left, right = objective.structure.trace_probes(factor)
 
@@ -86,7 +82,41 @@ def expand(objective: Objective, point: Point) -> Expansion:
         )
         return Linearised(values[name], slopes, alone)
 
-    return Expansion(hessian, {name: linearised(name) for name in values})
+    return {name: linearised(name) for name in values}
+
+
+def standard_errors(
+    block: Block, quantities: dict[str, Linearised], covariance: Covariance, limit_side: PyTree
+) -> Arrays:
+    """Return each quantity's standard errors, on the host or in compiled code.
+
+    An error is NaN if its element changes along a direction that has no curvature. It is NaN too
+    if only parameters at a limit move that element, as 0 would claim certainty.
+    """
+    if not quantities:
+        return {}
+    xp = namespace(quantities, covariance)
+    parts = quantities.values()
+    values = xp.concatenate([each.value.ravel() for each in parts])
+    slopes = xp.hstack([each.slopes.reshape(block.size, each.value.size) for each in parts])
+    given_fixed = xp.concatenate([each.conditional_variance.ravel() for each in parts])
+    variance, along_flat = covariance.propagate(slopes, given_fixed.clip(min=0))
+
+    at_limit = limit_side != 0
+    ridge = block.ridge * block.free
+    runs_off = (at_limit & (ridge > 0)).any()
+    along_ridge = runs_off & ((ridge @ slopes) ** 2 > _DRIFT * variance)
+    stuck = (at_limit & block.essential)[:, None] & (slopes**2 > _DRIFT * variance[None])
+    pinned = (variance == 0) & (at_limit[:, None] & (slopes != 0)).any(0)
+    unknown = ~xp.isfinite(values) | along_flat | along_ridge | stuck.any(0) | pinned
+
+    exact = variance == 0  # where the square root has no derivative
+    se = xp.where(unknown, xp.nan, xp.where(exact, 0, xp.sqrt(xp.where(exact, 1, variance))))
+    pieces = xp.split(se, np.cumsum([each.value.size for each in parts])[:-1])
+    return {
+        name: piece.reshape(each.value.shape)
+        for (name, each), piece in zip(quantities.items(), pieces, strict=True)
+    }
 
 
 def correct_bias(objective: Objective, point: Point) -> Arrays:

@@ -13,7 +13,7 @@ from jaxfish.inference.laplace.marginal import Point
 from jaxfish.inference.laplace.uncertainty import expand
 from jaxfish.inference.model.objective import Fixed, Objective, Random
 from jaxfish.inference.model.parameters import pad
-from jaxfish.inference.optimise.limits import evaluate_at
+from jaxfish.inference.optimise.descent import evaluate_at
 from jaxfish.inference.optimise.optimiser import step_units
 from jaxfish.inference.optimise.solver import Solution
 from jaxfish.inference.runtime.kernels import Call

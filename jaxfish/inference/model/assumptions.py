@@ -2,50 +2,37 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import KeyPath
 from jaxtyping import PyTree
 
+from jaxfish.errors import require_known
 from jaxfish.inference.distributions.priors import OfExp, Prior, Uniform
+from jaxfish.inference.trees import leaf_name
 
 Place = tuple[Hashable, ...]  # attributes and keys, from a `Request` down
 
 
-class Move(NamedTuple):
-    """A unit more of an input adds `rate` to `leaf[where]`. `held.x` is the held parameter x."""
-
-    leaf: str  # of the `Objective`, such as "data.life.linf"
-    where: tuple[Any, ...] = ()
-    rate: float | np.ndarray = 1.0
-
-
 class Assumption(NamedTuple):
+    """One number that a fit takes as given.
+
+    If it has a `leaf`, it is that very element of the objective. Otherwise it is one of the model's
+    own numbers, and reaches the objective however the model's plan lays it out.
+    """
+
     value: float
-    moves: tuple[Move, ...]
-    place: Place | None = None
-    logged: bool = False  # whether `place` holds its logarithm
-
-
-def leaf_name(path: KeyPath) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
-
-
-def leaves_of(tree: PyTree) -> dict[str, PyTree]:
-    return {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
-
-
-def with_leaves(tree: PyTree, leaves: Mapping[str, PyTree]) -> PyTree:
-    return jax.tree.map_with_path(lambda path, leaf: leaves.get(leaf_name(path), leaf), tree)
+    place: Place | None = None  # where the user set it, if it can be set alone
+    leaf: str | None = None  # such as "priors.K.meanlog"; "held.x" is the held parameter x
+    element: tuple[int, ...] = ()  # within that leaf
+    logged: bool = False  # whether the leaf holds its logarithm
 
 
 def option_inputs(model: object, *names: str) -> dict[str, Assumption]:
-    """Options that go into a model's data under their own names."""
-    return {n: Assumption(getattr(model, n), (Move(f"data.{n}"),), ("model", n)) for n in names}
+    return {name: Assumption(getattr(model, name), ("model", name)) for name in names}
 
 
 def data_inputs(data: PyTree, arrays: list[str]) -> dict[str, Assumption]:
@@ -58,9 +45,7 @@ def data_inputs(data: PyTree, arrays: list[str]) -> dict[str, Assumption]:
             place, whole = ("data", *keys), f"data.{name}".removesuffix(".")
             for index in np.ndindex(leaf.shape):
                 label = f"{name or 'data'}{list(index) or ''}"
-                inputs[label] = Assumption(
-                    float(leaf[index]), (Move(whole, index),), (*place, *index)
-                )
+                inputs[label] = Assumption(float(leaf[index]), (*place, *index), whole, index)
     return inputs
 
 
@@ -71,15 +56,30 @@ def prior_inputs(name: str, prior: Prior, leaf: str | None = None) -> dict[str, 
         name, leaf, prior = name.removeprefix("log_"), f"{leaf}.prior", prior.prior
     arguments = {} if isinstance(prior, Uniform) else vars(prior)
     return {
-        f"prior on {name}: {key}": Assumption(value, (Move(f"{leaf}.{key}"),))
+        f"prior on {name}: {key}": Assumption(value, leaf=f"{leaf}.{key}")
         for key, value in arguments.items()
     }
 
 
 def held_input(name: str, index: tuple[int, ...], value: float, logged: bool) -> Assumption:
     natural = math.exp(value) if logged else value
-    move = Move(f"held.{name}", index, 1 / natural if logged else 1.0)
-    return Assumption(natural, (move,), ("fix", name, *index), logged)
+    return Assumption(natural, ("fix", name, *index), f"held.{name}", index, logged)
+
+
+def matching(name: str, inputs: Iterable[str]) -> list[str]:
+    """Return the inputs that a name stands for: "m" means both "m[female]" and "m[male]"."""
+    inputs = list(inputs)
+    found = [name] if name in inputs else [n for n in inputs if n.partition("[")[0] == name]
+    if not found:
+        require_known("input", [name], inputs[:100])
+    return found
+
+
+def with_input(request: PyTree, assumption: Assumption, value: float) -> PyTree:
+    """Return a copy of a `Request` with a new value for an input that has a place in it."""
+    assert assumption.place is not None
+    in_logs = assumption.logged and assumption.place[0] == "fix"
+    return replaced(request, assumption.place, math.log(value) if in_logs else float(value))
 
 
 def replaced(whole: PyTree, place: Place, value: object) -> PyTree:

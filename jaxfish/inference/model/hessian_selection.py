@@ -22,8 +22,8 @@ from jaxfish.inference.hessian.patterns import Pattern, TooDense
 from jaxfish.inference.hessian.sparsity import Findings, jacobian_pattern
 from jaxfish.inference.hessian.structure import Structure
 from jaxfish.inference.jaxprs import source_line
-from jaxfish.inference.model.assumptions import leaf_name
 from jaxfish.inference.model.objective import Objective, Random, Reach
+from jaxfish.inference.trees import leaf_name
 
 _COPIES = 24  # of a factor that a fit holds at its peak, derivatives included
 _WORTHWHILE = 0.5  # the share of the dense work below which sparse storage pays

@@ -1,7 +1,7 @@
 """A model bound to its data, as a function of two flat vectors."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import field
 from typing import Any, NamedTuple, Self
 
@@ -91,6 +91,10 @@ class Objective(eqx.Module):
             functions=dataclasses.replace(self.functions, setup=None),
             data=self.functions.setup(self.data),
         )
+
+    def wanting(self, names: Iterable[str]) -> "Objective":
+        """Return the objective with standard errors for these quantities alone."""
+        return dataclasses.replace(self, reach=self.reach._replace(wanted=tuple(sorted(names))))
 
     def parameters(self, fixed: Fixed, random: Random) -> dict[str, Array]:
         return self.fixed.unpack(fixed) | self.random.unpack(random)

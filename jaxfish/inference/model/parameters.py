@@ -3,9 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -103,6 +104,9 @@ class Block(eqx.Module):
 
 def pad(array: Numbers, shape: Shape, fill: float) -> np.ndarray:
     """`array` in the leading corner of an array of `shape`."""
+    if isinstance(array, jax.core.Tracer):
+        room = [(0, size - used) for size, used in zip(shape, array.shape, strict=True)]
+        return cast(np.ndarray, jnp.pad(array, room, constant_values=fill))
     array = np.asarray(array)
     padded = np.full(shape, fill, array.dtype)
     padded[corner(array.shape)] = array
@@ -170,6 +174,8 @@ def _elements(name: str, parameter: Parameter) -> tuple[np.ndarray, ...]:
     lower = as_shape(f"The lower bound of '{name}'", parameter.lower, start.shape)
     upper = as_shape(f"The upper bound of '{name}'", parameter.upper, start.shape)
     held = as_shape(f"The held elements of '{name}'", parameter.held, start.shape, bool)
+    for value in jax.tree.leaves(parameter.prior):
+        require_untraced(f"The prior on '{name}'", value)
     if parameter.prior is not None and not parameter.random:
         np.maximum(lower, parameter.prior.support[0], out=lower)
         np.minimum(upper, parameter.prior.support[1], out=upper)

@@ -18,7 +18,7 @@ from jaxfish.inference.model.objective import Functions, Objective, Reach
 from jaxfish.inference.model.parameters import Parameter, as_shape, lay_out
 from jaxfish.inference.model.programs import with_users_priors
 from jaxfish.inference.model.quantities import Quantity
-from jaxfish.inference.optimise.solver import Descent, descend
+from jaxfish.inference.optimise.descent import Descent, descend
 from jaxfish.inference.runtime.versions import warn_of_untested_jax
 
 Arrays = Mapping[str, np.ndarray]
@@ -89,8 +89,6 @@ class Problem:
     review: Callable[[Arrays, Arrays], Sequence[str]] | None = None  # of estimates and se
     descent: Descent = descend  # the search for the optimum
     as_given: Callable[[PyTree], PyTree] | None = None  # from simulated `data` to what `fit` takes
-    compact: Callable[[PyTree], PyTree] | None = None  # from `data` to the same in tighter shapes
-    wanted: tuple[str, ...] | None = None
     target_accept: float = 0.9  # for sampling
     # The assumed values. None is for data that are any pytree, whose own numbers are the inputs.
     inputs: Callable[[], Mapping[str, Assumption]] | None = None
@@ -116,7 +114,7 @@ class Problem:
             fixed=lay_out({name: p for name, p in parameters.items() if not p.random}),
             random=random,
             structure=Dense(random.size),
-            reach=Reach(wanted=self.wanted),
+            reach=Reach(),
             priors=priors,
         )
         if self.known_dense or random.size <= ALWAYS_DENSE:
@@ -155,12 +153,6 @@ class Problem:
             start = np.where(held, given, old.start)
             changed[name] = dataclasses.replace(old, start=start, held=held | old.held)
         return dataclasses.replace(self, parameters={**self.parameters, **changed})
-
-    def for_many(self, wanted: Iterable[str]) -> "Problem":
-        """Quicker to fit, and with standard errors only for `wanted`; but it compiles anew."""
-        if self.compact is None:
-            return self
-        return dataclasses.replace(self, data=self.compact(self.data), wanted=tuple(sorted(wanted)))
 
     def described(self) -> Record:
         """What a saved result keeps: its inputs, and what its numbers mean."""

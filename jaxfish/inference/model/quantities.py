@@ -5,12 +5,14 @@ from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfish.aliases import Numbers
 from jaxfish.errors import InputError, require_known
-from jaxfish.inference.model.parameters import Shape
+from jaxfish.inference.backends import Array, is_traced
+from jaxfish.inference.model.parameters import Shape, corner
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,6 +92,17 @@ class Quantity:
             slope = estimate * (1 - estimate / top)
             shifted = from_scale(self.scale, to_scale(self.scale, estimate, np) + change / slope)
         return np.where(slope > 0, shifted, np.clip(estimate + change, 0, top))
+
+
+def trimmed(quantities: Mapping[str, Quantity], arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """Return those of the arrays that are reported, without their padding, as JAX's."""
+
+    def cut(array: Array, shape: tuple[int, ...]) -> Array:
+        if is_traced(array):
+            return array if array.shape == shape else array[corner(shape)]
+        return jax.device_put(np.asarray(array)[corner(shape)])  # which compiles nothing
+
+    return {name: cut(arrays[name], x.shape) for name, x in quantities.items() if name in arrays}
 
 
 def locate(quantities: Mapping[str, Quantity], label: str) -> tuple[str, tuple[int, ...]]:

@@ -14,8 +14,8 @@ from jaxtyping import Array, PyTree, Scalar
 from jaxfish.errors import InputError
 from jaxfish.inference.laplace.marginal import Point, marginal
 from jaxfish.inference.model.objective import Fixed, Objective, Random
-from jaxfish.inference.optimise.limits import evaluate_at
-from jaxfish.inference.optimise.solver import GRADIENT_TOLERANCE, Descent
+from jaxfish.inference.optimise.descent import Descent, evaluate_at
+from jaxfish.inference.optimise.verdict import GRADIENT_TOLERANCE
 from jaxfish.inference.runtime.tasks import Task
 
 if TYPE_CHECKING:

@@ -1,167 +1,230 @@
-"""A whole fit as a pure function of some leaves of its objective, with implicit derivatives.
+"""A whole fit as a pure function of its objective, with implicit derivatives.
 
-With L the Lagrangian of `marginal`, a change ẋ in those leaves moves the mode, at fixed θ, by
-u₀ = −H⁻¹ (∂²f/∂u∂x) ẋ. With a = ∇²L (0, u₀, ẋ), the optimum then moves by
+With L the Lagrangian of `marginal`, let ẋ be a change in the objective's leaves, and θ₀ the change
+that it makes in any bound on which a parameter rests. While the other parameters stay put, the
+mode moves by u₀ = θ₀ dû/dθ − H⁻¹ (∂²f/∂u∂x) ẋ. With a = ∇²L (θ₀, u₀, ẋ), they then move by
 
-    θ̇ = −Cov(θ) (a_θ + (dû/dθ) a_u),    u̇ = u₀ + θ̇ dû/dθ.
+    θ₁ = −Cov(θ) (a_θ + (dû/dθ) a_u),    so that    θ̇ = θ₀ + θ₁,    u̇ = u₀ + θ₁ dû/dθ.
 
-That is linear in ẋ, so JAX transposes it for reverse mode; and every part of it is computed from
-the optimum by differentiable steps, so derivatives of higher order are right too.
+That is linear in ẋ, so JAX transposes it for reverse mode. A first derivative uses the Hessian
+that the fit found. One of higher order derives that Hessian again, by differentiable steps.
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Scalar
+import numpy as np
+from jaxtyping import Array, PyTree, PyTreeDef
 
-from jaxfish.inference.hessian.linalg import eigh, inverse_root
-from jaxfish.inference.laplace.marginal import Square, at_mode, lagrangian, outer_hessian, point_at
-from jaxfish.inference.laplace.uncertainty import Linearised, expand
-from jaxfish.inference.model.assumptions import with_leaves
+from jaxfish.inference.backends import is_traced, namespace
+from jaxfish.inference.laplace.covariance import Covariance
+from jaxfish.inference.laplace.marginal import (
+    Point,
+    at_mode,
+    inner_factor,
+    lagrangian,
+    outer_hessian,
+    point_at,
+)
+from jaxfish.inference.laplace.uncertainty import expand, standard_errors
 from jaxfish.inference.model.objective import Fixed, Objective, Random
-from jaxfish.inference.model.parameters import Block
-from jaxfish.inference.optimise.limits import bound_side
-from jaxfish.inference.optimise.optimiser import begin, minimise, movable, step_units
-from jaxfish.inference.optimise.solver import GRADIENT_TOLERANCE, MAX_EVALUATIONS, SAME_OPTIMUM
+from jaxfish.inference.optimise.compiled import solve_compiled
+from jaxfish.inference.optimise.descent import OwnSearch, descend
+from jaxfish.inference.optimise.policy import Effort, Start
+from jaxfish.inference.optimise.solver import Solution, find_optimum, prepare_expansion
+from jaxfish.inference.optimise.verdict import Status
+from jaxfish.inference.runtime.kernels import Call
+from jaxfish.inference.runtime.operations import Derivative, Operation
+from jaxfish.inference.runtime.tasks import Task
+from jaxfish.inference.trees import Leaves, leaves_of, with_leaves
 
-Leaves = Mapping[str, Array]
-Start = tuple[Fixed, Random]
-
-_FADED = 1e-4  # a curvature this small, with Newton's step still long, is that of an asymptote
-_ROUNDING, _DOUBTFUL, _LOADING = 1e-12, 1e-5, 1e-5  # as in `Covariance`, but a wider rounding
-
-
-def is_level(block: Block, fixed: Fixed, gradient: Fixed) -> Scalar:
-    """Whether the projected gradient is small enough for a fit to have converged."""
-    return jnp.abs(gradient * movable(block, fixed, gradient)).max(initial=0) < GRADIENT_TOLERANCE
+_EFFORT = Effort(polish=True)
 
 
-class Shape(NamedTuple):
-    """What the objective is like around an optimum. None of it changes with a small step."""
+class Given(NamedTuple):
+    objective: Objective
+    start: Start
 
-    active: Bool[Array, " fixed"]  # free, and not at a limit
-    scale: Fixed  # gives the Hessian a unit diagonal; 0 for a slot that is not active
-    flat: Square  # projects onto the directions of the scaled Hessian that have no curvature
-    converged: Scalar
-
-    @classmethod
-    def of(cls, block: Block, fixed: Fixed, gradient: Fixed, hessian: Square) -> "Shape":
-        units, curvature = step_units(fixed), jnp.abs(jnp.diagonal(hessian))
-        slope, bend = jnp.abs(gradient) * units, curvature * units**2
-        asymptote = (bend < _FADED) & (slope < _FADED) & (slope > 0.1 * bend)
-        active = block.free & (bound_side(block, fixed, gradient, curvature) == 0) & ~asymptote
-        scale = jnp.where(active, lax.rsqrt(jnp.where(curvature > 0, curvature, 1)), 0)
-        values, vectors = eigh(_scaled(hessian, active, scale))
-
-        # Along a ridge, what looks like curvature is in proportion to the gradient.
-        noise = jnp.clip(jnp.abs(gradient * scale).max(initial=0), _ROUNDING, _DOUBTFUL)
-        is_flat = values < noise
-        flat = (vectors * is_flat[None]) @ vectors.T
-        expected = block.saturates | (block.ridge != 0)
-        identified = ((jnp.diagonal(flat) < _LOADING**2) | expected).all()
-        gain = jnp.where(is_flat, 0, ((gradient * scale) @ vectors) ** 2 / values).sum() / 2
-        level = is_level(block, fixed, gradient)
-        curves_down = (values < -_DOUBTFUL) & (values < -1e-3 * (scale**2 @ vectors**2))
-        converged = level & (gain < SAME_OPTIMUM) & identified & ~curves_down.any()
-        return cls(active, scale, flat, converged)
-
-    def root(self, hessian: Square) -> Square:
-        """R, where RᵀR is the covariance of the fixed effects, without its flat directions."""
-        rest = jnp.eye(len(hessian)) - self.flat
-        matrix = rest @ _scaled(hessian, self.active, self.scale) @ rest + self.flat
-        return inverse_root(matrix) @ rest * self.scale[None]
+    def unless_refused(self, allowed: Array) -> "Given":
+        """Return it as it is; or with no finite start, so that its status is `NOT_FITTED`."""
+        if not is_traced(allowed) and allowed:
+            return self
+        spoiling = namespace(allowed).where(allowed, 0, np.nan)
+        spoilt = {"objective.fixed.start": self.objective.fixed.start, "start.0": self.start[0]}
+        return with_leaves(self, {name: start + spoiling for name, start in spoilt.items()})
 
 
 class Outcome(NamedTuple):
+    """A fit's results, with their padding. They are NaN if it could not be fitted at all."""
+
     estimate: dict[str, Array]
     se: dict[str, Array]
-    nll: Scalar
-    converged: Scalar
+    nll: Array
+    status: Array
+    point: Point
+    covariance: Covariance
+    limit_side: Array
 
 
-@partial(jax.jit, static_argnames="with_se")
-def refit(objective: Objective, start: Start, leaves: Leaves, with_se: tuple[str, ...]) -> Outcome:
-    """The fit from `start`, with these leaves replaced. Its arrays keep their padding."""
-    (fixed, mode), shape = _optimum(objective, start, leaves)
-    changed = with_leaves(objective, leaves).set_up()
-    nll, se = at_mode(changed, fixed, mode)[0], {}
-    if with_se:
-        asked = dataclasses.replace(changed, reach=changed.reach._replace(wanted=with_se))
-        hessian, quantities = expand(asked, point_at(changed, fixed, mode))
-        errors = partial(_standard_error, objective.fixed, shape, shape.root(hessian))
-        se = {name: errors(quantities[name]) for name in with_se}
-    return Outcome(changed.report(fixed, mode), se, nll, shape.converged & jnp.isfinite(nll))
+@dataclasses.dataclass(frozen=True)
+class Fitting(Operation):
+    """The operation from `Given` to `Outcome`."""
+
+    names: tuple[str, ...]  # of the quantities to report
+    with_se: tuple[str, ...]
+    own_search: OwnSearch | None
+
+    uneven = True
+
+    def structure(self) -> PyTreeDef:
+        def blank(kind: type[PyTree]) -> PyTree:
+            return kind(*[0] * len(kind._fields))
+
+        outline = blank(Outcome)._replace(
+            estimate=dict.fromkeys(self.names, 0),
+            se=dict.fromkeys(self.with_se, 0),
+            point=blank(Point),
+            covariance=blank(Covariance),
+        )
+        return jax.tree.structure(outline)
+
+    def traced(self, arguments: Given) -> Outcome:
+        objective = arguments.objective.wanting(self.with_se)
+        return self._outcome(solve_compiled(objective, arguments.start, self.own_search, _EFFORT))
+
+    def on_host(self, arguments: Given) -> Task[Outcome]:
+        objective, start = arguments
+        prepare_expansion(objective)
+        descent = self.own_search or descend
+        optimum = yield from find_optimum(objective, start, descent, _EFFORT, diagnose=False)
+        point, _, quantities = optimum.expanded
+        if quantities is None:  # nothing was fitted, but the results need their shapes
+            quantities = (yield Call(expand, objective, point)).quantities
+        with np.errstate(all="ignore"):
+            return self._outcome(Solution.at(objective, optimum, quantities))
+
+    def tangents(self, arguments: Given, result: Outcome, changes: Leaves) -> Leaves:
+        changes = {name: x for name, x in changes.items() if name.startswith("objective.")}
+        if not changes:
+            return {}
+        place = _Optimum(arguments.objective, result.point, result.covariance, result.limit_side)
+        like = leaves_of(result)
+        moved = Derivative.apply(_of_optimum, place, changes, {n: like[n] for n in _POSITION})
+
+        # Each kind has a rule of its own, so that the dear ones are never traced unless used.
+        found = dict(moved)
+        for kind, rule in (("estimate", _of_estimates), ("nll", _of_nll), ("se", _of_errors)):
+            if outputs := {n: x for n, x in like.items() if n.partition(".")[0] == kind}:
+                found |= Derivative.apply(rule, place, changes | moved, outputs)
+        return found
+
+    def _outcome(self, solution: Solution) -> Outcome:
+        status = solution.verdict.status
+        xp = namespace(status)
+
+        def known(value: Array) -> Array:
+            return xp.where(status == Status.NOT_FITTED.value, xp.nan, value)
+
+        point = solution.point
+        return Outcome(
+            estimate={name: known(solution.estimate[name]) for name in self.names},
+            se={name: known(solution.se[name]) for name in self.with_se},
+            nll=known(point.value),
+            status=status,
+            point=point._replace(fixed=known(point.fixed), mode=known(point.mode)),
+            covariance=solution.covariance,
+            limit_side=solution.limit_side,
+        )
 
 
-@jax.custom_jvp
-def _optimum(objective: Objective, start: Start, leaves: Leaves) -> tuple[Start, Shape]:
-    objective = with_leaves(objective, leaves).set_up()
-    point, block = minimise(objective, begin(*start), MAX_EVALUATIONS).best, objective.fixed
-    hessian, _ = outer_hessian(objective, point)
-    shape = Shape.of(block, point.fixed, point.gradient, hessian)
-    # One exact Newton step, so that even a tiny change in an input shows in the result.
-    root = shape.root(hessian)
-    step = -(root @ point.gradient) @ root
-    step = jnp.where(
-        shape.converged & (jnp.abs(step / step_units(point.fixed)) < 1e-2).all(), step, 0
-    )
-    step = jnp.clip(step, block.lower - point.fixed, block.upper - point.fixed)
-    found = point.fixed + step, point.mode + step @ point.mode_slope
-    failed = jnp.isinf(point.value)
-    fixed, mode = (jnp.where(failed, jnp.nan, each) for each in found)
-    return (fixed, mode), shape
+class _Optimum(NamedTuple):
+    """The place where derivatives are taken."""
+
+    objective: Objective
+    point: Point
+    covariance: Covariance
+    limit_side: Array
+
+    @property
+    def cacheable(self) -> bool:
+        return self.objective.cacheable
+
+    def recomputed(self) -> "_Optimum":
+        objective = self.objective.set_up()
+        point = point_at(objective, self.point.fixed, self.point.mode)
+        hessian, _ = outer_hessian(objective, point)
+        return self._replace(point=point, covariance=self.covariance.following(hessian))
 
 
-@_optimum.defjvp
-def _optimum_jvp(
-    primals: tuple[Objective, Start, Leaves], tangents: tuple[Objective, Start, Leaves]
-) -> tuple[tuple[Start, Shape], tuple[Start, Shape]]:
-    (objective, _, leaves), change = primals, tangents[2]
-    (fixed, mode), shape = _optimum(*primals)
-    changed = with_leaves(objective, leaves).set_up()
-    point = point_at(changed, fixed, mode)
-    hessian, inner = outer_hessian(changed, point)
-
-    def score(leaves: Leaves) -> Random:
-        return jax.grad(with_leaves(objective, leaves).set_up().joint, 1)(fixed, mode)
-
-    def slopes(random: Random, leaves: Leaves) -> tuple[Fixed, Random]:
-        function = partial(lagrangian, with_leaves(objective, leaves).set_up(), point.multiplier)
-        return jax.grad(function, (0, 1), has_aux=True)(fixed, random)[0]
-
-    push = jax.jvp(score, (leaves,), (change,))[1]
-    shift = -objective.structure.solve(inner, push)
-    by_fixed, by_random = jax.jvp(slopes, (mode, leaves), (shift, change))[1]
-    root = shape.root(hessian)
-    step = -(root @ (by_fixed + point.mode_slope @ by_random)) @ root
-    still = jax.tree.map(lambda x: jnp.zeros_like(x, jax.typeof(x).to_tangent_aval().dtype), shape)
-    return ((fixed, mode), shape), ((step, shift + step @ point.mode_slope), still)
+_POSITION = ("point.fixed", "point.mode")
 
 
-def _scaled(hessian: Square, active: Array, scale: Fixed) -> Square:
-    inside = jnp.where(active[:, None] & active[None], hessian, 0)
-    return inside * jnp.outer(scale, scale) + jnp.diag(1.0 - active)
+def _of_optimum(place: _Optimum, changes: Leaves, names: list[str]) -> Leaves:
+    """Return θ̇ and u̇, by the formulas above."""
+    point = place.point
+
+    def score(place: _Optimum) -> Random:
+        return jax.grad(place.objective.set_up().joint, 1)(point.fixed, point.mode)
+
+    def gradient(place: _Optimum) -> tuple[Fixed, Random]:
+        function = partial(lagrangian, place.objective.set_up(), point.multiplier)
+        return jax.grad(function, (0, 1), has_aux=True)(place.point.fixed, place.point.mode)[0]
+
+    factor = inner_factor(place.objective.set_up(), point)
+    direct = {"point.mode": -factor.solve(_change(score, place, changes)[:, None])[:, 0]}
+    if pushes := _pushes_of_bounds(place, changes):
+        direct["point.fixed"] = jnp.stack(pushes).sum(0)
+        direct["point.mode"] += direct["point.fixed"] @ point.mode_slope
+
+    by_fixed, by_random = _change(gradient, place, changes | direct)
+    step = place.covariance.newton_step(by_fixed + point.mode_slope @ by_random)
+    moved = {
+        "point.fixed": sum(pushes, step),
+        "point.mode": direct["point.mode"] + step @ point.mode_slope,
+    }
+    return {name: moved[name] for name in names}
 
 
-def _standard_error(block: Block, shape: Shape, root: Square, quantity: Linearised) -> Array:
-    """`Linearised.standard_error`, in JAX."""
-    slopes: Float[Array, "fixed element"] = quantity.slopes.reshape(len(root), quantity.value.size)
-    scaled = jnp.where(shape.active[:, None], slopes, 0)
-    variance = ((root @ scaled) ** 2).sum(0) + quantity.conditional_variance.ravel().clip(min=0)
+def _pushes_of_bounds(place: _Optimum, changes: Leaves) -> list[Fixed]:
+    sides = {"objective.fixed.lower": -1, "objective.fixed.upper": 1}
+    moving = [name for name in sides if name in changes]
+    return [jnp.where(place.limit_side == sides[name], changes[name], 0) for name in moving]
 
-    at_limit = block.free & ~shape.active
-    ridge = block.ridge * block.free
-    runs_off = (at_limit & (ridge > 0)).any() | (ridge**2 @ jnp.diagonal(shape.flat) > _LOADING)
-    drift = (at_limit & block.essential) @ slopes**2 + runs_off * (ridge @ slopes) ** 2
-    scaled *= shape.scale[:, None]
-    along_flat = ((shape.flat @ scaled) ** 2).sum(0) > _LOADING**2 * ((scaled**2).sum(0) + variance)
-    pinned = (variance == 0) & (at_limit @ slopes**2 > 0)
-    unknown = (drift > 1e-4 * variance) | along_flat | pinned
 
-    se = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
-    return jnp.where(unknown, jnp.nan, se).reshape(quantity.value.shape)
+def _of_estimates(place: _Optimum, changes: Leaves, names: list[str]) -> Leaves:
+    def estimates(place: _Optimum) -> Leaves:
+        reported = place.objective.set_up().report(place.point.fixed, place.point.mode)
+        return {name: reported[name.removeprefix("estimate.")] for name in names}
+
+    return _change(estimates, place, changes)
+
+
+def _of_nll(place: _Optimum, changes: Leaves, names: list[str]) -> Leaves:
+    def nll(place: _Optimum) -> Leaves:
+        return {"nll": at_mode(place.objective.set_up(), place.point.fixed, place.point.mode)[0]}
+
+    return _change(nll, place, changes)
+
+
+def _of_errors(place: _Optimum, changes: Leaves, names: list[str]) -> Leaves:
+    wanted = tuple(name.removeprefix("se.") for name in names)
+
+    def errors(place: _Optimum) -> Leaves:
+        objective = place.objective.set_up().wanting(wanted)
+        point = point_at(objective, place.point.fixed, place.point.mode)
+        hessian, quantities = expand(objective, point)
+        covariance = place.covariance.following(hessian)
+        asked = {f"se.{name}": quantities[name] for name in wanted}
+        return standard_errors(objective.fixed, asked, covariance, place.limit_side)
+
+    return _change(errors, place, changes)
+
+
+def _change(function: Callable[[_Optimum], PyTree], place: _Optimum, changes: Leaves) -> PyTree:
+    """Return the change in `function(place)` as the named leaves of `place` change."""
+    values = {name: leaf for name, leaf in leaves_of(place).items() if name in changes}
+    return jax.jvp(lambda moved: function(with_leaves(place, moved)), (values,), (changes,))[1]

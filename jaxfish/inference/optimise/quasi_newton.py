@@ -13,8 +13,9 @@ from jaxtyping import Scalar
 
 from jaxfish.inference.laplace.marginal import Point
 from jaxfish.inference.model.objective import Fixed, Objective, Random
+from jaxfish.inference.optimise.descent import Descent
 from jaxfish.inference.optimise.optimiser import begin
-from jaxfish.inference.optimise.solver import Descent, Solution
+from jaxfish.inference.optimise.solver import Solution
 from jaxfish.inference.runtime.kernels import Call
 from jaxfish.inference.runtime.tasks import Task
 

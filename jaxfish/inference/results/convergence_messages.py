@@ -4,38 +4,35 @@ from collections.abc import Iterator
 
 from jaxfish.errors import Message
 from jaxfish.inference.model.problem import Problem, name_slots
-from jaxfish.inference.optimise.solver import GRADIENT_TOLERANCE, Solution
+from jaxfish.inference.optimise.verdict import GRADIENT_TOLERANCE, Verdict
 
 
-def convergence_messages(problem: Problem, solution: Solution) -> list[Message]:
-    return [*_convergence(problem, solution), *_limits(problem, solution)]
+def convergence_messages(problem: Problem, verdict: Verdict) -> list[Message]:
+    return [*_convergence(problem, verdict), *_limits(problem, verdict)]
 
 
-def _convergence(problem: Problem, solution: Solution) -> Iterator[Message]:
-    retried = f"{solution.retries} {'retry' if solution.retries == 1 else 'retries'}"
-    if solution.diverging:
+def _convergence(problem: Problem, verdict: Verdict) -> Iterator[Message]:
+    retried = f"{verdict.retries} {'retry' if verdict.retries == 1 else 'retries'}"
+    if verdict.diverging:
         yield Message.grave(
             "not_converged",
             f"The fit did not converge, even after {retried} from other starting values: the "
-            f"objective falls ever more steeply (largest gradient {solution.max_gradient:.2g}), "
+            f"objective falls ever more steeply (largest gradient {verdict.max_gradient:.2g}), "
             "as it does where the random effects have two modes and the Laplace approximation "
             "fails. Do not use these estimates. Hold the random effects' standard deviation at a "
             "lower value with fix, or add data.",
         )
-    elif not solution.stationary:
-        gradient = abs(solution.point.gradient) * solution.covariance.active
-        steepest = name_slots(
-            problem.slots((gradient == gradient.max()) & solution.covariance.active)
-        )
+    elif not verdict.stationary:
+        steepest = name_slots(problem.slots(verdict.steepest))
         yield Message.grave(
             "not_converged",
             f"The fit did not converge, even after {retried} from other starting values: the "
-            f"objective is still falling (largest gradient {solution.max_gradient:.2g}, in "
+            f"objective is still falling (largest gradient {verdict.max_gradient:.2g}, in "
             f"{steepest}; the aim is below {GRADIENT_TOLERANCE:g}). Do not use these estimates. "
             "Check the data and the assumed values, or hold that parameter with fix.",
         )
-    involved = name_slots(problem.slots(solution.covariance.unidentified()))
-    if solution.saturated:
+    involved = name_slots(problem.slots(verdict.unidentified))
+    if verdict.saturated:
         yield (
             Message.caution(
                 "parameter_saturated",
@@ -44,8 +41,8 @@ def _convergence(problem: Problem, solution: Solution) -> Iterator[Message]:
                 "are not affected.",
             )
         )
-    elif solution.covariance.flat.any() and not solution.diverging:
-        shape = "curves downward" if solution.covariance.curves_down else "is flat"
+    elif verdict.unidentified.any() and not verdict.diverging:
+        shape = "curves downward" if verdict.curves_down else "is flat"
         yield Message.grave(
             "not_identified",
             f"The fit did not converge to a single optimum in {retried}: the objective {shape} "
@@ -54,7 +51,7 @@ def _convergence(problem: Problem, solution: Solution) -> Iterator[Message]:
             "that direction is arbitrary and has no standard error. Check that each start suits "
             "the units of the data or the mesh; if so, hold one of them with fix, or add data.",
         )
-    if solution.converged and solution.retries:
+    if verdict.converged and verdict.retries:
         yield (
             Message.caution(
                 "converged_on_retry",
@@ -63,7 +60,7 @@ def _convergence(problem: Problem, solution: Solution) -> Iterator[Message]:
                 "better.",
             )
         )
-    if solution.passed_over:
+    if verdict.passed_over:
         yield (
             Message.caution(
                 "local_optimum",
@@ -73,9 +70,9 @@ def _convergence(problem: Problem, solution: Solution) -> Iterator[Message]:
         )
 
 
-def _limits(problem: Problem, solution: Solution) -> Iterator[Message]:
+def _limits(problem: Problem, verdict: Verdict) -> Iterator[Message]:
     for sign, side in ((-1, "lower"), (1, "upper")):
-        slots = problem.slots(solution.limit_side == sign)
+        slots = problem.slots(verdict.limit_side == sign)
         for name in dict.fromkeys(name for name, _ in slots):
             quantity, own = problem.quantities[name], (slot for slot in slots if slot[0] == name)
             advice = quantity.at_limit.get(

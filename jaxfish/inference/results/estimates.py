@@ -1,6 +1,5 @@
 """The numbers that a fit gives, by name."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -13,7 +12,8 @@ from jaxfish.inference.hessian.dense import Dense
 from jaxfish.inference.laplace.uncertainty import draw_parameters
 from jaxfish.inference.model.parameters import corner
 from jaxfish.inference.model.problem import Problem, name_slots
-from jaxfish.inference.optimise.solver import BETTER_OPTIMUM, Solution, solve, solve_alone
+from jaxfish.inference.optimise.solver import Solution, solve, solve_alone
+from jaxfish.inference.optimise.verdict import BETTER_OPTIMUM, Status
 from jaxfish.inference.results.convergence_messages import convergence_messages
 from jaxfish.inference.results.identifiability import Identifiability, identify
 from jaxfish.inference.results.reported import ByName, Reported
@@ -47,17 +47,17 @@ class Estimates(Reported):
         if isinstance(outcome, Solution):
             if outcome.bias_corrected is not None:
                 self.bias_corrected = self._trim(outcome.bias_corrected)
-            self.nll, self.max_gradient = float(outcome.point.value), outcome.max_gradient
-            self.converged = outcome.converged
+            self.nll = float(outcome.point.value)
+            self.max_gradient = float(outcome.verdict.max_gradient)
+            self.converged = bool(outcome.verdict.converged)
             self.estimate, self.se = self._trim(outcome.estimate), self._trim(outcome.se)
-            self._blank_limits(outcome)
             shapes = {
                 name: np.broadcast_to(np.nan, x.shape) for name, x in outcome.estimate.items()
             }
             # Without its arrays, to save memory.
-            self._solution = dataclasses.replace(outcome, estimate=shapes, se={}, slopes={})
+            self._solution = outcome._replace(estimate=shapes, se={}, slopes={})
             doubts = [
-                *convergence_messages(problem, outcome),
+                *convergence_messages(problem, outcome.verdict),
                 *problem.earlier_notes,
                 *problem.doubts,
             ]
@@ -86,6 +86,17 @@ class Estimates(Reported):
             )
         except InputError as error:
             return cls(problem, error)
+
+    @property
+    def status(self) -> int:
+        """0 if converged, 1 if the objective still falls, 2 if it is flat, and 3 if not fitted."""
+        if self.converged:
+            return Status.CONVERGED.value
+        if np.isnan(self.nll):
+            return Status.NOT_FITTED.value
+        # A saved fit keeps its verdict only as the codes of its warnings.
+        falling = any(warning.code == "not_converged" for warning in self.warnings)
+        return (Status.NOT_STATIONARY if falling else Status.NOT_IDENTIFIED).value
 
     def summary(self) -> str:
         """The main results in a few lines. A series is shown for its last year."""
@@ -189,14 +200,6 @@ class Estimates(Reported):
         """What the model reports, without padding."""
         quantities = self._problem.quantities.items()
         return ByName({name: np.array(arrays[name][corner(q.shape)]) for name, q in quantities})
-
-    def _blank_limits(self, solution: Solution) -> None:
-        """A parameter at a limit has no standard error of its own; 0 would claim certainty."""
-        block = self._problem.objective.fixed
-        at_limit = solution.limit_side != 0
-        masks = block.split(at_limit if block.source is None else at_limit[block.source])
-        for name in self._problem.fixed_effects:
-            self.se[name][masks[name][corner(self.se[name].shape)]] = np.nan
 
 
 def require_fit(fit: object, what: str) -> Estimates:

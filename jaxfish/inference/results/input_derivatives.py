@@ -20,10 +20,10 @@ from jaxtyping import Array, Float, Int, PyTree, Scalar
 
 from jaxfish.aliases import from_numpy
 from jaxfish.inference.laplace.marginal import Point, lagrangian
-from jaxfish.inference.model.assumptions import leaf_name, leaves_of, with_leaves
 from jaxfish.inference.model.objective import Fixed, Objective, Random
 from jaxfish.inference.optimise.solver import Solution
 from jaxfish.inference.runtime.kernels import Call
+from jaxfish.inference.trees import leaf_name, leaves_of, with_leaves
 
 Leaves = dict[str, PyTree]
 
@@ -56,7 +56,7 @@ class _Target(eqx.Module):
 def responses(
     objective: Objective, solution: Solution, name: str, elements: np.ndarray, leaves: Iterable[str]
 ) -> dict[str, np.ndarray]:
-    """The derivatives of these elements of a quantity, as rows, by each leaf and `held.` name."""
+    """The derivatives of these elements of a quantity, as rows, by each leaf."""
     varied = {leaf for leaf in leaves if leaf.startswith("data")}
     varied |= {  # whether wanted or not, so that most fits share an executable
         f"data.{leaf_name(path)}"
@@ -73,11 +73,7 @@ def responses(
         steps = -np.array([solution.covariance.newton_step(slope) for slope in slopes])
         indirect = Call(respond, objective, point, chosen, steps, by_random, len(rows)).run()
         parts.append({leaf: (direct[leaf] - indirect[leaf])[: len(rows)] for leaf in direct})
-    found = {leaf: np.concatenate([part[leaf] for part in parts]) for leaf in parts[0]}
-    for kind, block in (("fixed", objective.fixed), ("random", objective.random)):
-        slots = block.split(np.arange(block.size) if block.source is None else block.source)
-        found |= {f"held.{n}": found[f"{kind}.start"][:, each] for n, each in slots.items()}
-    return found
+    return {leaf: np.concatenate([part[leaf] for part in parts]) for leaf in parts[0]}
 
 
 def partial_slopes(

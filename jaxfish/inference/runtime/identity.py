@@ -8,9 +8,10 @@ witness: the model's values at a test point. A kernel from the disk is trusted o
 witness agrees with that of the function as it is now.
 """
 
+import dataclasses
 import functools
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -22,6 +23,16 @@ from jaxfish.inference import jaxprs
 
 _UNCHANGING = ("builtins", "jax", "jaxfish")  # the packages whose code the cache's key covers
 _SAME_WITNESS = 1e-10  # two compilations of one function differ only in rounding
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Named:
+    """One of jaxfish's own functions, in a form that reads the same in every process."""
+
+    function: Callable[..., PyTree]
+
+    def __repr__(self) -> str:
+        return f"{self.function.__module__}.{self.function.__qualname__}"
 
 
 def is_known_by_name(arguments: Sequence[PyTree], structure: PyTreeDef) -> bool:

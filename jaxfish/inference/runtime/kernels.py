@@ -230,8 +230,7 @@ class Executable:
         """Return the keys of the stored kernels that would serve, by roughness, the fast first."""
         signature = self._signature
         if signature.persistent or program is None:
-            name = f"{signature.kernel.__module__}.{signature.kernel.__qualname__}"
-            code: object = (name, signature.structure)
+            code: object = (identity.Named(signature.kernel), signature.structure)
         elif (code := identity.fingerprint(*program)) is None:
             return {}
         settings = [jax.config.values.get(setting) for setting in _COMPILED_IN]

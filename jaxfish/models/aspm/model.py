@@ -26,6 +26,7 @@ from jaxfish.errors import (
     require_positive,
     require_year,
 )
+from jaxfish.inference.backends import namespace, stacked
 from jaxfish.models.aspm.equations import Equations
 from jaxfish.models.common.priors import SCALES, PriorOrValue, checked_priors
 from jaxfish.models.common.series import LEAST_STEEPNESS, at_steepness
@@ -161,11 +162,13 @@ class ASPM(StockModel):
 
     def parameters(self, data: StockSeries) -> dict[str, Positive | ProcessError]:
         """The search starts from a stock that is large enough to supply the catch."""
-        k, m, scale = 3 * np.nanmax(data.catch) / min(self.life.m, 1), self.life.m, self.prior_scale
+        m, scale = self.life.m, self.prior_scale
+        xp = namespace(data.catch, data.indices, m, self.survey_q)
+        k = 3 * xp.nanmax(data.catch) / xp.minimum(m, 1)
         if self.survey_q is not None:  # its prior is too steep to start far from
             surveyed = data.indices[np.isin(data.sources, self.surveys)]
-            k = max(k, np.nanmean(surveyed) / np.mean(self.survey_q))
-        vague = None if "K" in self.priors else Normal(np.log(k), 2.0)
+            k = xp.maximum(k, xp.nanmean(surveyed) / stacked(self.survey_q).mean())
+        vague = None if "K" in self.priors else Normal(xp.log(k), 2.0)
         return {
             "K": Positive(
                 k,
@@ -176,7 +179,7 @@ class ASPM(StockModel):
             ),
             "m": Positive(m, self.priors.get("m", m), plausible=(m / 2.5, 2.5 * m), scale=scale),
             "steepness": Positive(
-                min(self.life.steepness, 0.9),
+                stacked([self.life.steepness, 0.9]).min(),
                 self._steepness,
                 lower=LEAST_STEEPNESS,
                 upper=1,
@@ -201,10 +204,10 @@ class ASPM(StockModel):
             relative_m=self._by_age(self.relative_m),
             selectivity=self._by_age(self.selectivity),
             survey_selectivity=self._by_age(self.survey_selectivity or self.selectivity),
-            sigma_r=np.array([self._periods[year] for year in starts])[period],
+            sigma_r=stacked([self._periods[year] for year in starts])[period],
             is_survey=is_survey,
             drift=self.catchability_drift * ~is_survey,
-            survey_q=None if self.survey_q is None else np.array(self.survey_q),
+            survey_q=None if self.survey_q is None else stacked(self.survey_q),
         )
 
     def labels(self, data: StockSeries) -> dict[str, Quantity]:
@@ -237,7 +240,7 @@ class ASPM(StockModel):
         return self.sigma_r if isinstance(self.sigma_r, Mapping) else {0: self.sigma_r}
 
     def _by_age(self, values: Sequence[float]) -> np.ndarray:
-        return np.pad(values, (0, self.life.traits().max_age + 1 - len(values)), "edge")
+        return stacked(values)[np.arange(self.life.traits().max_age + 1).clip(max=len(values) - 1)]
 
     def _checked_by_age(self, name: str) -> tuple[float, ...]:
         check = require_positive if name == "relative_m" else require_non_negative

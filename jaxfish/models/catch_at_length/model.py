@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import cast
 
-import jax
 import numpy as np
 
 from jaxfish.aliases import Record, from_numpy
@@ -23,14 +22,16 @@ from jaxfish.errors import (
     require_positive,
     require_table,
 )
-from jaxfish.inference.model.assumptions import Assumption, Move, option_inputs
+from jaxfish.inference.model.assumptions import Assumption, option_inputs
 from jaxfish.inference.model.parameters import pad, round_up
 from jaxfish.inference.model.problem import AbstractModel, Problem
 from jaxfish.models.catch_at_length import equations, outputs
-from jaxfish.models.catch_at_length.parameters import ESTIMABLE, parameters
+from jaxfish.models.catch_at_length.parameters import ESTIMABLE
+from jaxfish.models.catch_at_length.plan import NUMBERS, CatchAtLengthPlan
 from jaxfish.models.common import lengths as shared
 from jaxfish.models.common.life import TRAITS, life_assumptions, life_inputs
-from jaxfish.models.common.problem import Placement, StockFunctions, StockProblem
+from jaxfish.models.common.placement import Placement
+from jaxfish.models.common.problem import StockFunctions, StockProblem
 from jaxfish.models.common.series import StockSeries, at_steepness, series_of, with_indices
 
 _FUNCTIONS = StockFunctions(
@@ -43,8 +44,6 @@ _FUNCTIONS = StockFunctions(
 )
 _NAME = "The catch-at-length model"
 _OF_MALES = ("linf", "k", "m", "weight_a", "weight_b", "cv_length")
-_ERRORS = ("sigma_r", "sigma_initial", "sigma_catch", "sigma_cpue", "sigma_survey")
-_NUMBERS = (*_ERRORS, "sex_ratio_size", "female_recruits", "initial_f", "spr_target")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +101,7 @@ class CatchAtLength(AbstractModel):
             "length_at_1": {s: require_positive(f"length_at_1[{s}]", first.get(s)) for s in SEXES},
             "estimate": require_names("estimate", self.estimate, ESTIMABLE),
         }
-        for name in _NUMBERS:
+        for name in NUMBERS:
             check = require_non_negative if name == "initial_f" else require_positive
             checked[name] = check(name, getattr(self, name))
         for name, value in checked.items():
@@ -151,8 +150,9 @@ class CatchAtLength(AbstractModel):
             )
         lengths = shared.extended(self._by_fleet_and_sex(given, notes), largest, series.years)
         share = np.full(len(series.years), np.nan) if males is None else males.reindex(series.years)
-        inputs = self._inputs(lengths, series, np.asarray(share))
-        declared = parameters(inputs, lengths, self.deviations == "integrated")
+        plan = CatchAtLengthPlan(self.life.traits().max_age, self.deviations == "integrated")
+        inputs = plan.assume(self, self._inputs(lengths, series, np.asarray(share)))
+        declared = plan.starts(inputs)
         quantities = outputs.quantities(inputs, lengths, series)
         steepness = None if "steepness" in self.estimate else self.life.steepness
         options = {name: value for name, value in vars(self).items() if name != "life"}
@@ -175,11 +175,19 @@ class CatchAtLength(AbstractModel):
             later_catch=0.0,
             data_terms=outputs.data_terms(inputs, quantities, series),
             placements={
-                "lengths": Placement.of_lengths(lengths),
-                "catch": Placement("data.catch", series.years),
-                "index": Placement("data.indices", series.years, sources=series.sources),
+                "lengths": Placement.of_lengths(lengths, samples=self._samples(given)),
+                "catch": Placement("catch", series.years),
+                "index": Placement("indices", series.years, sources=series.sources),
+                "male_share": Placement("male_share", series.years, kept=inputs.sexed),
             },
+            plan=plan,
         )
+
+    def _samples(self, lengths: Lengths) -> np.ndarray:
+        """Return, by fleet and sex of the data, which of the four samples takes their fish."""
+        surveyed = np.array([name.lower() == self.survey.lower() for name in lengths.fleets])
+        sex = np.array([list(SEXES).index(name) if name in SEXES else -1 for name in lengths.sexes])
+        return np.where(sex < 0, -1, 2 * surveyed[:, None] + sex)[..., None]
 
     def _by_fleet_and_sex(self, lengths: Lengths, notes: list[Message]) -> Lengths:
         if not set(SEXES) <= set(lengths.sexes):
@@ -210,13 +218,14 @@ class CatchAtLength(AbstractModel):
     def _inputs(
         self, lengths: Lengths, series: StockSeries, share: np.ndarray
     ) -> equations.ModelArrays:
+        """Return the arrays, with room for the model's numbers, which its plan then fills in."""
         bins, fished = round_up(len(lengths.midpoints), 16), series.catch > 0
         midpoints, edges = shared.open_ended_bins(lengths.midpoints, lengths.bin_width, bins)
         sexed = ~np.isnan(share) & fished
         return from_numpy(
             equations.ModelArrays,
-            life=jax.tree.map(lambda *x: np.array(x), *(life.traits() for life in self._lives)),
-            length_at_1=np.array(list(self._first_lengths.values())),
+            life=None,
+            length_at_1=None,
             estimated={name: name in self.estimate for name in ESTIMABLE},
             midpoints=midpoints,
             edges=edges,
@@ -229,7 +238,7 @@ class CatchAtLength(AbstractModel):
             male_share=np.nan_to_num(share),
             sexed=sexed,
             own_ratio=sexed if sexed.any() else np.arange(len(fished)) == fished.argmax(),
-            **{name: getattr(self, name) for name in _NUMBERS},
+            **dict.fromkeys(NUMBERS),
         )
 
     def _assumed(self) -> dict[str, Assumption]:
@@ -237,15 +246,15 @@ class CatchAtLength(AbstractModel):
         inputs, male = {}, self._lives[0].male or {}
         for name in TRAITS:
             if name in male and name not in ("t0", *self.estimate):
-                inputs[f"{name}[female]"] = life_inputs(self.life, [name], (0,))[name]
-                move = Move(f"data.life.{name}", (1,))
-                inputs[f"{name}[male]"] = Assumption(male[name], (move,), ("model", "male", name))
+                inputs[f"{name}[female]"] = life_inputs(self.life, [name])[name]
+                where = ("male",) if name in self.male else ("life", "male")
+                inputs[f"{name}[male]"] = Assumption(male[name], ("model", *where, name))
             elif name not in ("t0", *self.estimate):
                 inputs |= life_inputs(self.life, [name])
-        for row, sex in enumerate(() if "length_at_1" in self.estimate else SEXES):
-            move, place = Move("data.length_at_1", (row,)), ("model", "length_at_1", sex)
-            inputs[f"length_at_1[{sex}]"] = Assumption(self._first_lengths[sex], (move,), place)
-        return inputs | option_inputs(self, *_NUMBERS)
+        for sex in () if "length_at_1" in self.estimate else SEXES:
+            place = ("model", "length_at_1", sex)
+            inputs[f"length_at_1[{sex}]"] = Assumption(self._first_lengths[sex], place)
+        return inputs | option_inputs(self, *NUMBERS)
 
 
 def _as_given(

@@ -14,11 +14,10 @@ from jaxtyping import Array, PyTree
 from jaxfish.inference.laplace.marginal import Point
 from jaxfish.inference.model.objective import Fixed, Functions, Objective
 from jaxfish.inference.model.parameters import Block, Parameters
-from jaxfish.inference.optimise.limits import evaluate_at
+from jaxfish.inference.optimise.descent import OwnSearch
 from jaxfish.inference.optimise.optimiser import begin, minimise
 from jaxfish.inference.runtime.devices import on_cpu
-from jaxfish.inference.runtime.kernels import Call
-from jaxfish.inference.runtime.tasks import Task
+from jaxfish.inference.runtime.identity import Named
 from jaxfish.models.common.problem import as_stock
 
 OfYear = Callable[[Parameters, PyTree, Array], PyTree]
@@ -63,11 +62,6 @@ def _by_own_slopes(primals: PyTree, tangents: PyTree, *, function: OfYear) -> tu
     return values, jax.tree.map(change, values, slopes)
 
 
-def descend_by_year(objective: Objective, fixed: np.ndarray, random: np.ndarray) -> Task[Point]:
-    best = yield Call(search_each_year, objective, fixed)
-    return (yield from evaluate_at(objective, best, random))
-
-
 def search_each_year(objective: Objective, fixed: Fixed) -> Fixed:
     objective, one_year = objective.set_up(), as_stock(objective.functions).one_year
     assert one_year is not None
@@ -96,3 +90,6 @@ def search_each_year(objective: Objective, fixed: Fixed) -> Fixed:
     blocks = dataclasses.replace(jax.tree.map(by_year, objective.fixed), shapes=shapes)
     best = each(best_of_starts, (blocks, by_year(fixed), jnp.arange(len(blocks.start))))
     return best.T.ravel()
+
+
+descend_by_year = OwnSearch(Named(search_each_year))

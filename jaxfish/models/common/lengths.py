@@ -26,6 +26,7 @@ _UNINFORMATIVE_SPR = 0.7  # an interval this wide spans both a healthy and an ov
 _HIGH_F_OVER_M, _HIGH_S50 = 5, 0.85
 _MANY_ABOVE_LINF = 0.05
 _MARGIN = 1.25  # for a run of weak year classes, which leaves a stock old
+OF_THE_SAMPLE = ("outsized_fish", "many_fish_above_linf")  # the codes of `sample_notes`
 F_LIMITS = {
     "lower": Message.grave(
         "f_at_zero",
@@ -53,10 +54,14 @@ def checked_lengths(model: str, data: object, life: LifeHistory) -> tuple[Length
             "There are no fish in the length data: every count is 0 or empty. Check that the "
             "right file and sheet were read."
         )
+    return lengths, sample_notes(life, lengths) + _maturity_notes(life)
+
+
+def sample_notes(life: LifeHistory, lengths: Lengths) -> list[Message]:
+    """Return the doubts that depend on how long the measured fish were, or refuse them."""
     median, largest = (length_quantile(lengths, share) for share in (0.5, 0.99))
     require_one_unit(median, largest, largest_sex(life))
-    notes = _large_fish(lengths, largest_sex(life)) + _old_fish(lengths, life)
-    return lengths, notes + _maturity_notes(life)
+    return _large_fish(lengths, largest_sex(life)) + _old_fish(lengths, life)
 
 
 def largest_sex(life: LifeHistory) -> LifeHistory:
@@ -224,6 +229,15 @@ def with_counts(lengths: Lengths, padded: np.ndarray) -> Lengths:
     shape = lengths.tallies.shape
     tallies = padded[corner(shape[-padded.ndim :])].reshape(shape)
     return dataclasses.replace(lengths, tallies=tallies, notes=(), accounts=())
+
+
+def unpadded(declared: Mapping[str, Parameter], years: int) -> dict[str, Parameter]:
+    """Return the parameters, with those that are padded cut to the years of the data."""
+
+    def cut(each: Parameter) -> Parameter:
+        return dataclasses.replace(each, start=np.asarray(each.start)[..., :years])
+
+    return {name: cut(each) if each.padded_shape else each for name, each in declared.items()}
 
 
 def composition(counts: np.ndarray, axes: Axes) -> Quantity:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from jaxfish.aliases import Record
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.errors import Message
-from jaxfish.inference.model.assumptions import Assumption, Move
+from jaxfish.inference.model.assumptions import Assumption
 
 TRAITS = (
     "linf",
@@ -22,19 +22,10 @@ TRAITS = (
 )
 
 
-def life_inputs(
-    life: LifeHistory, names: Iterable[str], where: tuple[object, ...] = ()
-) -> dict[str, Assumption]:
-    """Each is a partial derivative: a given l95 stays as it is when l50 moves."""
-
-    def moves(name: str) -> tuple[Move, ...]:
-        rates = {"maturity_spread" if name == "l95" else name: 1.0}
-        if name == "l50" and life.l95 is not None:
-            rates["maturity_spread"] = -1.0
-        return tuple(Move(f"data.life.{trait}", where, rate) for trait, rate in rates.items())
-
+def life_inputs(life: LifeHistory, names: Iterable[str]) -> dict[str, Assumption]:
+    """Return the values that are set. Each moves alone: a given l95 stays put when l50 moves."""
     return {
-        name: Assumption(getattr(life, name), moves(name), ("model", "life", name))
+        name: Assumption(getattr(life, name), ("model", "life", name))
         for name in names
         if getattr(life, name) is not None
     }

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from jaxfish.aliases import Record
 from jaxfish.errors import InputError, Message, require_known, require_number, require_positive
+from jaxfish.inference.backends import choose, namespace
 from jaxfish.inference.distributions.priors import LogNormal, Prior
 from jaxfish.inference.model.problem import Arrays
 
@@ -92,13 +91,14 @@ def checked_priors(priors: object, known: list[str]) -> dict[str, PriorOrValue]:
 
 
 def within(prior: Prior, start: Any) -> Any:
+    """Return the start, or a typical value wherever the prior rules it out."""
     low, high = prior.support
-    return np.where((low < start) & (start < high), start, prior.typical)
+    return namespace(prior, start).where((low < start) & (start < high), start, prior.typical)
 
 
 def typical(prior: PriorOrValue, otherwise: float) -> float:
     value = prior.typical if isinstance(prior, Prior) else prior
-    return value if value is not None and value > 0 else otherwise
+    return otherwise if value is None else choose(value > 0, value, otherwise)
 
 
 def described(priors: Mapping[str, PriorOrValue]) -> Record:

@@ -2,16 +2,17 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import field
-from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Scalar
 
 from jaxfish.data.lengths import Lengths
+from jaxfish.errors import Message
 from jaxfish.inference.model.objective import Functions
 from jaxfish.inference.model.problem import Problem
+from jaxfish.models.common.placement import Placement, Slots
+from jaxfish.models.common.plan import ArrayPlan, Plan, Sizes
 from jaxfish.models.common.projection import Projection
 from jaxfish.models.common.series import StockSeries
 
@@ -31,21 +32,6 @@ class StockFunctions(Functions):
     )
 
 
-class Placement(NamedTuple):
-    """Where a part of a `StockData` lies in the objective: by year, and then by any bins."""
-
-    leaf: str
-    years: np.ndarray
-    midpoints: np.ndarray = np.zeros(0)
-    sources: Sequence[str] = ()  # of a series with several rows
-    logged: bool = False
-    kept: np.ndarray | bool = True  # the elements of the leaf that take their observations
-
-    @classmethod
-    def of_lengths(cls, lengths: Lengths, kept: np.ndarray | bool = True) -> "Placement":
-        return cls("data.counts", lengths.years, lengths.midpoints, kept=kept)
-
-
 @dataclasses.dataclass(frozen=True)
 class StockProblem(Problem):
     """A model joined to a `StockData`, so one whose last years can be left out."""
@@ -53,6 +39,20 @@ class StockProblem(Problem):
     later_catch: float = math.nan  # what stands for the catch of a year that is left out
     series: StockSeries | None = None  # the catch and indices that a closed loop carries on from
     placements: Mapping[str, Placement] = field(default_factory=dict)
+    plan: Plan | None = None
+    # The doubts about any lengths, if no other of its `notes` depends on the values observed.
+    sample_notes: Callable[[Lengths], list[Message]] | None = None
+
+    def resized(self, sizes: Sizes | None = None) -> "StockProblem":
+        """Return the problem with other padding; by default, with none that it can do without."""
+        if not isinstance(self.plan, ArrayPlan):
+            return self
+        sizes = self.plan.sizes(self.data) if sizes is None else sizes
+        return dataclasses.replace(self, data=self.plan.resized(self.data, sizes))
+
+    def places_of(self, part: str) -> Slots:
+        """Return where a part of the data goes, if it is given as `values_of` gives it."""
+        return self.placements[part].forms(getattr(self.request.data, part), self.data)[-1][1]
 
 
 def as_stock(functions: Functions) -> StockFunctions:

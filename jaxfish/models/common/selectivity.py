@@ -6,8 +6,8 @@ fleets. Parameters may have a leading axis, of fleets or of years, which the res
 
 import abc
 import dataclasses
-import math
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxfish.aliases import Keywords
 from jaxfish.biology.ogives import logistic
+from jaxfish.inference.backends import log
 from jaxfish.inference.distributions.priors import LogJacobian, Normal
 from jaxfish.inference.model.parameters import Parameter, Shape
 from jaxfish.inference.model.quantities import Quantity
@@ -59,13 +60,13 @@ class Logistic(Selectivity):
     ) -> dict[str, Parameter]:
         curve: Keywords = {"saturates": True, "padded_shape": padded}
         # The likelihood of log(S95 − S50) is flat at both ends, so sampling needs a prior.
-        vague = Normal(math.log(0.1 * highest), 1.5)
+        vague = Normal(log(0.1 * highest), 1.5)
         return {
             "log_s50": Parameter(
-                np.log(s50), upper=math.log(highest), sampling_prior=LogJacobian(), **curve
+                log(s50), upper=log(highest), sampling_prior=LogJacobian(), **curve
             ),
             "log_s95_minus_s50": Parameter(
-                np.log(relative_spread * s50), sampling_prior=vague, **curve
+                log(relative_spread * s50), sampling_prior=vague, **curve
             ),
         }
 
@@ -110,9 +111,9 @@ class Domed(Selectivity):
         declared = self.rising.parameters(s50, relative_spread, highest, padded)
         if self.estimated:
             declared["log_dome_sd"] = Parameter(
-                np.log(self.sd),
+                log(self.sd),
                 held=self.sd == NO_DOME,
-                sampling_prior=Normal(math.log(highest), 2),
+                sampling_prior=Normal(log(highest), 2),
             )
         return declared
 
@@ -142,11 +143,8 @@ class Known(Selectivity):
         self, s50: np.ndarray, relative_spread: float, highest: float, padded: Shape | None = None
     ) -> dict[str, Parameter]:
         declared = self.estimated.parameters(s50, relative_spread, highest, padded)
-        known = self.values[:, 0] >= 0
-        return {
-            name: dataclasses.replace(x, held=np.logical_or(known, np.asarray(x.held)))
-            for name, x in declared.items()
-        }
+        known: Any = self.values[:, 0] >= 0
+        return {name: dataclasses.replace(x, held=known | x.held) for name, x in declared.items()}
 
     def reported(self, p: Values) -> dict[str, Array]:
         return {

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxfish.data.stock import StockData
 from jaxfish.data.table import MAX_YEARS
 from jaxfish.errors import InputError, Message, require_count, require_known
+from jaxfish.inference.backends import Array, namespace
 from jaxfish.inference.model.quantities import Quantity
 from jaxfish.models.common.priors import PriorOrValue
 
@@ -47,10 +48,12 @@ class StockSeries(NamedTuple):
 
     @property
     def plausible_k(self) -> tuple[float, float]:
-        return np.nanmax(self.catch), 1e4 * np.nanmax(self.catch)
+        highest = namespace(self.catch).nanmax(self.catch)
+        return highest, 1e4 * highest
 
     def squeezed(self, rows: np.ndarray) -> np.ndarray:
-        return np.asarray(rows) if self.by_source else np.asarray(rows)[0]
+        rows = namespace(rows).asarray(rows)
+        return rows if self.by_source else rows[0]
 
     def labelled(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, pd.Index(self.years, name="year"))
@@ -79,7 +82,7 @@ def series_of(
     data._require_index_above_zero()
     fleets, indices = data._named("catch"), data._named("index")
     require_known("fleet in discards:", multipliers, fleets)
-    total, notes = total_catch({name: multipliers.get(name, 1) * x for name, x in fleets.items()})
+    total, notes = total_catch(fleets)
     began, ended = total.index[[0, -1]]
     if first_year is not None:
         if not ended - MAX_YEARS < require_count("first_year", first_year, 0) <= began:
@@ -101,12 +104,22 @@ def series_of(
     errors = data._named("index_se")
     return StockSeries(
         years,
-        total.reindex(years).to_numpy(float),
+        _killed(total.reindex(years), fleets, multipliers),
         list(indices),
         np.array([index.reindex(years) for index in indices.values()], float),
         np.nan_to_num([errors.get(name, 0 * x).reindex(years) for name, x in indices.items()]),
         notes,
     )
+
+
+def _killed(
+    landed: pd.Series, fleets: Mapping[str, pd.Series], multipliers: Mapping[str, Array]
+) -> Array:
+    """Return the total catch with its discards, for multipliers that may be traced."""
+    killed = landed.to_numpy(float)
+    for name, multiplier in multipliers.items():
+        killed = killed + (multiplier - 1) * fleets[name].reindex(landed.index).fillna(0).to_numpy()
+    return killed
 
 
 def listed_years(years: Iterable[int]) -> str:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from jaxfish.aliases import from_numpy
@@ -21,15 +22,18 @@ from jaxfish.errors import (
     require_non_negative,
     require_year,
 )
+from jaxfish.inference.backends import constant, namespace
 from jaxfish.inference.distributions.priors import Normal
 from jaxfish.inference.model.parameters import Parameter, pad, round_up
 from jaxfish.inference.model.problem import AbstractModel, Problem
 from jaxfish.inference.model.quantities import Quantity
-from jaxfish.inference.optimise.solver import descend
+from jaxfish.inference.optimise.descent import descend
 from jaxfish.models.common import lengths as shared
 from jaxfish.models.common.by_year import descend_by_year
 from jaxfish.models.common.life import life_inputs, one_sex_notes
-from jaxfish.models.common.problem import Placement, StockFunctions, StockProblem
+from jaxfish.models.common.placement import Placement
+from jaxfish.models.common.plan import ArrayPlan
+from jaxfish.models.common.problem import StockFunctions, StockProblem
 from jaxfish.models.common.selectivity import Logistic
 from jaxfish.models.eggs import equations
 
@@ -91,7 +95,9 @@ class EggsPerRecruit(AbstractModel):
         notes += one_sex_notes("Eggs per recruit", self.life)
         lengths, window = self._windowed(given._pooled(), notes)
         inputs, yearly = self._inputs(lengths, window), self.selectivity == "yearly"
-        declared = self._parameters(lengths, len(inputs.counts))
+        midpoints = pad(lengths.midpoints, inputs.counts.shape[1:], lengths.midpoints[-1])
+        plan = _Plan(midpoints, yearly)
+        declared = shared.unpadded(plan.starts(inputs), len(lengths.years))
         quantities = _quantities(lengths, declared)
         life = {name: getattr(self.life, name) for name in _TRAITS}
         options = {name: value for name, value in vars(self).items() if name != "life"}
@@ -113,7 +119,9 @@ class EggsPerRecruit(AbstractModel):
             as_given=lambda new: StockData(shared.with_counts(lengths, new.counts)),
             inputs=functools.partial(life_inputs, self.life, _TRAITS),
             data_terms=shared.length_term(lengths),
-            placements={"lengths": Placement.of_lengths(lengths, np.asarray(inputs.window))},
+            placements={"lengths": Placement.of_lengths(lengths, inputs.window)},
+            plan=plan,
+            sample_notes=None if self.window else functools.partial(shared.sample_notes, self.life),
         )
 
     def _windowed(self, given: Lengths, notes: list[Message]) -> tuple[Lengths, np.ndarray]:
@@ -160,20 +168,27 @@ class EggsPerRecruit(AbstractModel):
             exposure=pad(equations.STEPS * fished, shape[:1], 0),
         )
 
-    def _parameters(self, lengths: Lengths, years: int) -> dict[str, Parameter]:
-        log_f = np.full(len(lengths.years), math.log(min(self.life.m, shared.MAX_F / 2)))
+
+class _Plan(ArrayPlan):
+    midpoints: np.ndarray
+    yearly: bool = eqx.field(static=True)  # whether each year has its own selectivity
+
+    def starts(self, arrays: equations.ModelArrays) -> dict[str, Parameter]:
+        life, counts = constant((arrays.life, arrays.counts))
+        xp = namespace(self, life, counts)
+        years = (len(counts),)
+        log_f = xp.log(xp.minimum(life.m, shared.MAX_F / 2))
         f = Parameter(
-            log_f,
+            xp.full(years, log_f),
             upper=math.log(shared.MAX_F),
-            sampling_prior=Normal(log_f[0], 1.5),
+            sampling_prior=Normal(log_f, 1.5),
             essential=True,
-            padded_shape=(years,),
+            padded_shape=years,
         )
-        yearly = self.selectivity == "yearly"
-        modes = lengths.counts.argmax(1) if yearly else lengths.counts.sum(0).argmax()
-        s50 = lengths.midpoints[modes].clip(max=0.9 * self.life.linf)
-        shape = (years,) if yearly else None
-        return {"log_f": f} | Logistic().parameters(s50, 0.3, self.life.linf, shape)
+        modes = counts.argmax(1) if self.yearly else counts.sum(0).argmax()
+        s50 = xp.minimum(xp.asarray(self.midpoints)[modes], 0.9 * life.linf)
+        shape = years if self.yearly else None
+        return {"log_f": f} | Logistic().parameters(s50, 0.3, arrays.life.linf, shape)
 
 
 def _pair(window: Any) -> tuple[float, float]:

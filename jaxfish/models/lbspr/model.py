@@ -9,16 +9,18 @@ import numpy as np
 from jaxfish.aliases import from_numpy
 from jaxfish.biology.growth_types import WIDEST
 from jaxfish.biology.life_history import LifeHistory, require_life
-from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import StockData
 from jaxfish.errors import require_flag
+from jaxfish.inference.backends import constant, namespace
 from jaxfish.inference.distributions.priors import Normal
 from jaxfish.inference.model.parameters import Parameter, pad, round_up
 from jaxfish.inference.model.problem import AbstractModel, Problem
 from jaxfish.models.common import lengths as shared
 from jaxfish.models.common.by_year import descend_by_year
 from jaxfish.models.common.life import life_inputs, one_sex_notes
-from jaxfish.models.common.problem import Placement, StockFunctions, StockProblem
+from jaxfish.models.common.placement import Placement
+from jaxfish.models.common.plan import ArrayPlan
+from jaxfish.models.common.problem import StockFunctions, StockProblem
 from jaxfish.models.common.selectivity import Logistic
 from jaxfish.models.lbspr import equations
 
@@ -76,7 +78,9 @@ class LBSPR(AbstractModel):
             counts=pad(lengths.counts, (years, bins), 0),
             smoother=pad(smoother(lengths.years, _PROCESS_TO_OBSERVATION), (years, years), 0),
         )
-        declared, year = self._parameters(lengths, years), {"year": lengths.years}
+        plan = _Plan()
+        declared = shared.unpadded(plan.starts(inputs), len(lengths.years))
+        year = {"year": lengths.years}
         quantities = shared.length_quantities(lengths, declared, year, year)
         for name in equations.SMOOTHED if self.smooth else ():
             label = f"{quantities[name].label}, smoothed"
@@ -99,20 +103,27 @@ class LBSPR(AbstractModel):
             inputs=functools.partial(life_inputs, life, _TRAITS),
             data_terms=shared.length_term(lengths),
             placements={"lengths": Placement.of_lengths(lengths)},
+            plan=plan,
+            sample_notes=functools.partial(shared.sample_notes, life),
         )
 
-    def _parameters(self, lengths: Lengths, years: int) -> dict[str, Parameter]:
-        """In the order that `by_year` shifts them."""
-        linf = self.life.linf
-        mode = lengths.midpoints[lengths.counts.argmax(1)].clip(max=0.9 * linf)
+
+class _Plan(ArrayPlan):
+    def starts(self, arrays: equations.ModelArrays) -> dict[str, Parameter]:
+        """Return them in the order that `by_year` shifts them."""
+        life, edges, counts = constant((arrays.life, arrays.edges, arrays.counts))
+        xp = namespace(life, edges, counts)
+        midpoints = xp.asarray(edges[:-1] + edges[1:]) / 2
+        mode = xp.minimum(midpoints[counts.argmax(1)], 0.9 * life.linf)
+        years = (len(counts),)
         f_over_m = Parameter(
-            np.full_like(mode, math.log(0.5)),
+            np.full(years, math.log(0.5)),
             upper=math.log(_MAX_F_OVER_M),
             sampling_prior=Normal(0.0, 1.5),
             essential=True,
-            padded_shape=(years,),
+            padded_shape=years,
         )
-        selectivity = Logistic().parameters(mode, 0.2, _MAX_S50 * linf, (years,))
+        selectivity = Logistic().parameters(mode, 0.2, _MAX_S50 * arrays.life.linf, years)
         return {"log_f_over_m": f_over_m} | selectivity
 
 

@@ -13,8 +13,8 @@ from jaxfish.errors import InputError
 from jaxfish.inference.distributions.priors import LogNormal, Prior
 from jaxfish.inference.model.parameters import corner, pad, round_up
 from jaxfish.models.common.lengths import end_bins, open_ended_bins, with_counts
-from jaxfish.models.common.problem import Placement
-from jaxfish.models.common.selectivity import NO_DOME, Domed, Known, Logistic, Selectivity
+from jaxfish.models.common.placement import Placement
+from jaxfish.models.common.selectivity import Selectivity
 from jaxfish.models.lime.data import Observations, deviating_years
 from jaxfish.models.lime.options import ERRORS, Options
 
@@ -83,13 +83,14 @@ class ModelArrays(NamedTuple):
 
 
 def inputs_of(options: Options, data: StockData, seen: Observations) -> ModelArrays:
+    """Return the arrays, with room for the model's numbers, which its plan then fills in."""
     life, lengths, fleets = options.life.traits(), seen.lengths, seen.lengths.fleets
     # A few standard sizes, so that most stocks share an executable with others.
     years = round_up(len(lengths.years), 5 * DECADE if options._from_unfished else DECADE)
     ages = round_up(life.max_age * options.steps + 1, 16)
     midpoints, edges = open_ended_bins(lengths.midpoints, lengths.bin_width)
     (correlated, correlations), priors = options._correlations(), options.priors or {}
-    deviating, shares = deviating_years(options, seen), options.fleet_shares
+    deviating = deviating_years(options, seen)
 
     def rows(values: np.ndarray) -> np.ndarray:
         return pad(np.nan_to_num(values), (len(values), years), 0)
@@ -104,7 +105,7 @@ def inputs_of(options: Options, data: StockData, seen: Observations) -> ModelArr
     return from_numpy(
         ModelArrays,
         life=life,
-        male=options.life._sexes[1].traits() if options.life.male else None,
+        male=None,
         ages=np.arange(ages, dtype=float),
         moments=np.tile(_MOMENTS[options.sampled], (options.steps, 1)),
         midpoints=midpoints,
@@ -124,8 +125,8 @@ def inputs_of(options: Options, data: StockData, seen: Observations) -> ModelArr
         catch_in_numbers=options.catch_units == "numbers",
         idle=rows(seen.catch.values == 0) if options.fishing == "integrated" else None,
         f_degrees=options.f_degrees,
-        fleet_shares=shares and np.array([shares[fleet] for fleet in fleets]),
-        curve=_curve(options, fleets, midpoints),
+        fleet_shares=None,
+        curve=None,
         selects_length=() if options.selects == "length" else None,
         rho=options.rho if options.rho or "rho" in options.estimate else None,
         deviating=None if deviating is None else pad(deviating, (years,), False),
@@ -136,19 +137,8 @@ def inputs_of(options: Options, data: StockData, seen: Observations) -> ModelArr
         else None,
         correlated={n: np.array([x.meanlog, x.sdlog]) for n, x in lognormal.items()},
         whitening=np.linalg.inv(np.linalg.cholesky(correlations)),
-        **{name: getattr(options, name) for name in ERRORS},
+        **dict.fromkeys(ERRORS),
     )
-
-
-def _curve(options: Options, fleets: tuple[str, ...], midpoints: np.ndarray) -> Selectivity:
-    curve: Selectivity = Logistic()
-    if options.dome_sd is not None:
-        widths = [options._of_fleet("dome_sd", fleet) or NO_DOME for fleet in fleets]
-        curve = from_numpy(Domed, curve, np.array(widths), "dome_sd" in options._estimated)
-    if any(given := [options._of_fleet("selectivity", fleet) for fleet in fleets]):
-        values = [np.interp(midpoints, [*c], [*c.values()]) if c else -midpoints for c in given]
-        curve = from_numpy(Known, curve, np.array(values))
-    return curve
 
 
 def _index_errors(data: StockData, seen: Observations) -> np.ndarray:
@@ -166,25 +156,21 @@ def _recent(seen: Observations) -> np.ndarray:
     return recent / recent.sum()
 
 
-def placements(seen: Observations) -> dict[str, Placement]:
-    years = seen.lengths.years
-    return {
-        "lengths": Placement.of_lengths(seen.lengths),
-        "catch": Placement("data.catch", years, sources=seen.catch.names),
-        "index": Placement("data.indices", years, sources=seen.indices.names),
-    }
-
-
-def compact(seen: Observations, inputs: ModelArrays) -> ModelArrays:
-    """Without most of the padding, and without the lengths of years that have none."""
-    has_fish, bins = inputs.counts.any((0, 1, 3)), round_up(len(seen.lengths.midpoints), 8)
-    return inputs._replace(
-        ages=inputs.ages[: inputs.life.max_age * inputs.steps + 1],
-        midpoints=inputs.midpoints[:bins],
-        edges=inputs.edges[: bins + 1],
-        counts=inputs.counts[..., :bins],
-        sampled=np.eye(len(has_fish))[has_fish],
-    )
+def placements(data: StockData, seen: Observations, inputs: ModelArrays) -> dict[str, Placement]:
+    fleets, seasons = inputs.counts.shape[:2]
+    given = (data.lengths or seen.lengths).tallies.shape
+    fleet = np.arange(given[0]) if fleets > 1 else np.zeros(given[0], int)
+    season = np.arange(given[2]) * seasons // given[2]
+    samples = (seasons * fleet[:, None] + season)[:, None]
+    found = {"lengths": Placement.of_lengths(seen.lengths, samples=samples)}
+    for part, leaf, rows in (
+        ("catch", "catch", seen.catch),
+        ("index", "indices", seen.indices),
+        ("mean_length", "mean_length", seen.mean_length),
+    ):
+        if (values := getattr(inputs, leaf)) is not None:
+            found[part] = Placement(leaf, seen.lengths.years, sources=rows.names, kept=values > 0)
+    return found
 
 
 def as_given(data: StockData, seen: Observations, inputs: ModelArrays) -> StockData:

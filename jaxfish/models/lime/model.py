@@ -10,18 +10,20 @@ from jaxfish.biology.life_history import OF_MALES, LifeHistory, require_life
 from jaxfish.data.stock import StockData
 from jaxfish.errors import require_table
 from jaxfish.inference.distributions.priors import LogNormal
-from jaxfish.inference.model.assumptions import Assumption, Move, option_inputs, prior_inputs
+from jaxfish.inference.model.assumptions import Assumption, option_inputs, prior_inputs
 from jaxfish.inference.model.problem import AbstractModel, Problem
+from jaxfish.inference.optimise.descent import descend
 from jaxfish.inference.optimise.quasi_newton import descend_by_gradient
-from jaxfish.inference.optimise.solver import descend
+from jaxfish.models.common.lengths import sample_notes
 from jaxfish.models.common.life import TRAITS, life_assumptions, life_inputs
-from jaxfish.models.common.priors import described
+from jaxfish.models.common.priors import described, typical
 from jaxfish.models.common.problem import StockFunctions, StockProblem
 from jaxfish.models.lime import arrays, equations, outputs
-from jaxfish.models.lime.data import Observations, observations_of, reading_notes
+from jaxfish.models.lime.data import observations_of, reading_notes
 from jaxfish.models.lime.inner_hessian import inner_derivatives
 from jaxfish.models.lime.options import Options
 from jaxfish.models.lime.parameters import parameters
+from jaxfish.models.lime.plan import LIMEPlan
 from jaxfish.models.lime.projection import projection
 
 _FUNCTIONS = StockFunctions(
@@ -109,8 +111,10 @@ class LIME(Options, AbstractModel):
 
     def _problem(self, data: StockData) -> Problem:
         seen = observations_of(self, data)
-        inputs = arrays.inputs_of(self, data, seen)
-        declared = parameters(self, seen, inputs)
+        prior_linf = (self.priors or {}).get("linf")
+        plan = LIMEPlan(seen.lengths.fleets, None if prior_linf is None else typical(prior_linf, 0))
+        inputs = plan.assume(self, arrays.inputs_of(self, data, seen))
+        declared = parameters(self, seen, inputs, plan.starts(inputs))
         reported = outputs.quantities(self, seen, inputs, declared)
         return StockProblem(
             name="lime",
@@ -127,12 +131,15 @@ class LIME(Options, AbstractModel):
             review=functools.partial(outputs.review, self, seen, reported),
             descent=descend_by_gradient if self.random_effects == "penalised" else descend,
             as_given=functools.partial(arrays.as_given, data, seen),
-            compact=functools.partial(arrays.compact, seen),
             redraws_all="integrated" not in (self.fishing, self.biology),
-            inputs=functools.partial(self._assumed, seen, inputs),
+            inputs=functools.partial(self._assumed, inputs),
             later_catch=0.0 if self._from_unfished else math.nan,
             data_terms=outputs.data_terms(self, seen),
-            placements=arrays.placements(seen),
+            placements=arrays.placements(data, seen, inputs),
+            plan=plan,
+            sample_notes=None
+            if self._from_unfished
+            else functools.partial(sample_notes, self.life),
         )
 
     def _assumptions(self) -> Record:
@@ -145,7 +152,7 @@ class LIME(Options, AbstractModel):
         life = life_assumptions(self.life) | {"max_age": self.life.traits().max_age}
         return life | shown | described(priors)
 
-    def _assumed(self, seen: Observations, inputs: arrays.ModelArrays) -> dict[str, Assumption]:
+    def _assumed(self, inputs: arrays.ModelArrays) -> dict[str, Assumption]:
         used = {
             "sigma_f": not self._from_unfished,
             "sigma_catch": inputs.catch.any() and not self._from_unfished,
@@ -158,38 +165,27 @@ class LIME(Options, AbstractModel):
         }
         assumed = self._life_inputs() | option_inputs(self, *filter(used.get, used))
         if self.sigma_r is not None:
-            move = Move("held.log_sigma_r", rate=1 / self.sigma_r)
-            assumed["sigma_r"] = Assumption(self.sigma_r, (move,), ("model", "sigma_r"))
+            own = ("model", "sigma_r")
+            assumed["sigma_r"] = Assumption(self.sigma_r, own, "held.log_sigma_r", logged=True)
         if inputs.status is not None:
             assumed |= prior_inputs("spr", inputs.status.prior, "data.status.prior")
-        dome = "data.curve.sd" if self.selectivity is None else "data.curve.estimated.sd"
-        for option, leaf in (("dome_sd", dome), ("fleet_shares", "data.fleet_shares")):
+        for option in ("dome_sd", "fleet_shares"):
             if self._is_by_fleet(option):
                 for name, value in getattr(self, option).items():
-                    move = Move(leaf, (seen.lengths.fleets.index(name),))
-                    assumed[f"{option}[{name}]"] = Assumption(
-                        value, (move,), ("model", option, name)
-                    )
+                    assumed[f"{option}[{name}]"] = Assumption(value, ("model", option, name))
             elif getattr(self, option) is not None:
-                assumed[option] = Assumption(
-                    getattr(self, option), (Move(leaf),), ("model", option)
-                )
+                assumed |= option_inputs(self, option)
         for name, prior in inputs.correlated.items():
             for i, key in enumerate(("meanlog", "sdlog")):
-                move, place = Move(f"data.correlated.{name}", (i,)), ("model", "priors", name, key)
-                assumed[f"prior on {name}: {key}"] = Assumption(float(prior[i]), (move,), place)
+                place = ("model", "priors", name, key)
+                element = Assumption(float(prior[i]), place, f"data.correlated.{name}", (i,))
+                assumed[f"prior on {name}: {key}"] = element
         return {n: x for n, x in assumed.items() if n.partition("[")[0] not in self._estimated}
 
     def _life_inputs(self) -> dict[str, Assumption]:
         """A value that the males share moves theirs too."""
         assumed, male = life_inputs(self.life, TRAITS), self.life.male or {}
-        for name in OF_MALES if male else ():
-            move = Move(f"data.male.{name}")
-            if name in male:
-                assumed[f"{name}[female]"] = assumed.pop(name)
-                assumed[f"{name}[male]"] = Assumption(
-                    male[name], (move,), ("model", "life", "male", name)
-                )
-            else:
-                assumed[name] = assumed[name]._replace(moves=(*assumed[name].moves, move))
+        for name in filter(male.__contains__, OF_MALES):
+            assumed[f"{name}[female]"] = assumed.pop(name)
+            assumed[f"{name}[male]"] = Assumption(male[name], ("model", "life", "male", name))
         return assumed

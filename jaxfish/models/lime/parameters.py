@@ -1,43 +1,43 @@
-"""LIME's parameters: their bounds, and starting values read from the data."""
+"""LIME's parameters: which there are, which are held, and their priors."""
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Array
 
 from jaxfish.inference.distributions.priors import LogJacobian, LogNormal, Normal, OfExp, OfLog
 from jaxfish.inference.model.parameters import Parameter
-from jaxfish.models.common.lengths import LARGEST, MAX_F, largest_sex
 from jaxfish.models.common.priors import typical, within
 from jaxfish.models.lime.arrays import ModelArrays
-from jaxfish.models.lime.data import Observations, usual_linf
+from jaxfish.models.lime.data import Observations
 from jaxfish.models.lime.equations import IDLE_F
 from jaxfish.models.lime.options import BIOLOGY, Options
 
 _SIGMA_R, _MAX_SIGMA_R = LogNormal(math.log(0.737), 0.3), 2.0
-_S50_QUANTILE, _SPREAD = 0.15, 0.3  # starts: S50 among the lengths, and (S95 − S50) / S50
 _RANGES = {"cv_length": (0.01, 0.5), "sigma_f": (0.01, 2), "sigma_catch": (0.01, 2)}
 _RANGES["sigma_index"] = _RANGES["sigma_catch"]
 _MAX_RHO = 0.99
-_HEAVY_YEARS, _ROOM = 10, 2.0
 
 
-def parameters(options: Options, seen: Observations, inputs: ModelArrays) -> dict[str, Parameter]:
+def parameters(
+    options: Options, seen: Observations, inputs: ModelArrays, starts: Mapping[str, Parameter]
+) -> dict[str, Parameter]:
     """A scale that no data inform is held at 1, so that every mix of data shares one kernel."""
-    f, s50 = min(options.life.m, MAX_F / 2), _s50_start(options, seen)
     ridge = options.fishing == "penalised"
-    log_r0, log_q = _scale_start(inputs, seen, f, s50.mean())
-    declared = {} if options._from_unfished else {"log_f": _fishing(options, seen, inputs, f)}
+    log_r0 = float(np.asarray(starts["log_r0"].start))
+    declared = {}
+    if not options._from_unfished:
+        declared["log_f"] = _fishing(options, seen, inputs, starts["log_f"])
     declared |= {
         "log_sigma_r": _sigma_r(options, inputs),
-        **_selectivity(options, inputs, s50),
+        **_selectivity(options, inputs, starts),
         "log_r0": Parameter(
             log_r0, held=not inputs.catch.any(), sampling_prior=Normal(log_r0, 3.0), ridge=ridge
         ),
         "log_q": _each(
-            Parameter(log_q, ridge=-(ridge and bool(inputs.catch.any()))),
+            Parameter(starts["log_q"].start, ridge=-(ridge and bool(inputs.catch.any()))),
             inputs.indices.any(1),
             "q" in options.share,
         ),
@@ -57,17 +57,19 @@ def _each(parameter: Parameter, informed: Array | np.ndarray, shared: bool) -> P
     return dataclasses.replace(parameter, start=start[lone], held=held[lone], groups=groups)
 
 
-def _fishing(options: Options, seen: Observations, inputs: ModelArrays, f: float) -> Parameter:
+def _fishing(
+    options: Options, seen: Observations, inputs: ModelArrays, usual: Parameter
+) -> Parameter:
     fleets = 1 if options.fleet_shares else len(seen.lengths.fleets)
     idle = seen.catch.values == 0
     idle = idle.all(0) if fleets == 1 else np.broadcast_to(idle, (fleets, idle.shape[1]))
-    start, padded = np.full(idle.shape, f / fleets), (*idle.shape[:-1], len(inputs.modelled))
+    start = np.full(idle.shape, usual.start)
+    padded = (*idle.shape[:-1], len(inputs.modelled))
     if options.fishing == "integrated":
-        random = options.random_effects == "integrated"
-        return Parameter(np.log(start), random, padded_shape=padded)
+        return Parameter(start, options.random_effects == "integrated", padded_shape=padded)
     return Parameter(
-        np.log(np.where(idle, IDLE_F, start)),
-        upper=math.log(MAX_F),
+        np.where(idle, math.log(IDLE_F), start),
+        upper=usual.upper,
         held=idle,
         sampling_prior=LogJacobian(),
         essential=True,
@@ -98,14 +100,14 @@ def _sigma_r(options: Options, inputs: ModelArrays) -> Parameter:
     )
 
 
-def _selectivity(options: Options, inputs: ModelArrays, s50: np.ndarray) -> dict[str, Parameter]:
-    """S50 is at most L∞. If that is estimated, the bound leaves it room to rise."""
-    highest = largest_sex(options.life).linf
-    if "linf" in options._estimated:
-        highest = max(LARGEST * highest, LARGEST * usual_linf(options), float(inputs.midpoints[-1]))
+def _selectivity(
+    options: Options, inputs: ModelArrays, starts: Mapping[str, Parameter]
+) -> dict[str, Parameter]:
+    fleets = (len(inputs.counts),)
     return {
-        name: _each(each, ~np.broadcast_to(each.held, s50.shape), "selectivity" in options.share)
-        for name, each in inputs.curve.parameters(s50, _SPREAD, highest).items()
+        name: _each(each, ~np.broadcast_to(each.held, fleets), "selectivity" in options.share)
+        for name, each in starts.items()
+        if name not in ("log_f", "log_r0", "log_q")
     }
 
 
@@ -132,38 +134,8 @@ def _with_priors(
     """As densities of the logarithms: what the data leave alone stays at a lognormal's median."""
     for name, prior in (options.priors or {}).items():
         if (old := declared.get(f"log_{name}")) is not None and name not in inputs.correlated:
-            start = np.log(within(prior, np.exp(old.start)))
+            start = within(OfLog(prior), old.start)
             declared[f"log_{name}"] = dataclasses.replace(
                 old, start=start, prior=OfLog(prior), sampling_prior=None
             )
     return declared
-
-
-def _s50_start(options: Options, seen: Observations) -> np.ndarray:
-    lengths, linf = seen.lengths, usual_linf(options)
-    cumulative = lengths.tallies.sum((1, 2, 3)).cumsum(1)
-    cumulative = np.where(cumulative[:, -1:] > 0, cumulative, cumulative.sum(0))
-    s50 = lengths.midpoints[(cumulative < _S50_QUANTILE * cumulative[:, -1:]).sum(1)]
-    return s50.clip(0.05 * linf, 0.9 * linf)
-
-
-def _scale_start(
-    inputs: ModelArrays, seen: Observations, f: float, s50: float
-) -> tuple[float, Any]:
-    """Rough log R0 and log q, which follow any change in the units of catch and index."""
-    life, counts = inputs.life, seen.lengths.counts.sum(0)
-    by_bin = life.weight_a * seen.lengths.midpoints**life.weight_b  # NumPy's: JAX would compile
-    fish_weight = np.average(by_bin, weights=counts + 1e-9)
-    reaching_s50 = max(1 - s50 / life.linf, 0.1) ** min(life.m / life.k, 5)
-    vulnerable = reaching_s50 / (life.m + f)  # numbers per recruit
-
-    def log_ratio(observed: Array | np.ndarray, predicted: float) -> float:
-        return float(np.log(observed[observed > 0] / predicted).mean()) if observed.any() else 0.0
-
-    per_recruit = f * vulnerable * (1 if inputs.catch_in_numbers else fish_weight)
-    catch = inputs.catch.sum(0)
-    if inputs.history is not None:  # the stock has to start large enough for its heaviest years
-        catch = _ROOM * np.sort(catch)[-_HEAVY_YEARS:]
-    log_r0 = log_ratio(catch, per_recruit)
-    biomass = math.exp(log_r0) * vulnerable * fish_weight
-    return log_r0, np.array([log_ratio(index, biomass) for index in inputs.indices])

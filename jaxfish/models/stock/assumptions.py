@@ -1,57 +1,74 @@
-"""How each of a model's numbers reaches its objective, found by nudging it.
-
-Only the laying out of the options is differenced. That is cheap and nearly always linear; the
-derivative of the fit itself is exact.
-"""
+"""Which of a `StockModel`'s numbers are inputs of its fit, and what they are called."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfish.biology.life_history import LifeHistory
-from jaxfish.inference.model.assumptions import Assumption, Move, Place
-from jaxfish.models.stock.fields import numbers_in, options_of, with_numbers
+from jaxfish.inference.backends import Array
+from jaxfish.inference.model.assumptions import Assumption, Place
+from jaxfish.inference.model.parameters import Parameter, pad
+from jaxfish.inference.trees import changes_in
+from jaxfish.models.common.numbers import numbers_at, numbers_in, options_of
+from jaxfish.models.stock.functions import ModelArrays
 from jaxfish.models.stock.model import StockModel
+from jaxfish.models.stock.parts import Positive
+from jaxfish.models.stock.plan import StockPlan
 
-Leaves = dict[str, np.ndarray]
+_MOST_ELEMENTS = 500
 
-_STEP, _MOST_ELEMENTS = 1e-6, 500
+
+def with_held_priors(model: StockModel, positive: Mapping[str, Positive]) -> StockModel:
+    """Return the model with each held value among its `priors`, through which it is then varied."""
+    priors = options_of(model).get("priors")
+    if not isinstance(priors, Mapping):
+        return model
+    held = {n: float(x.prior) for n, x in positive.items() if isinstance(x.prior, int | float)}
+    model = copy.copy(model)
+    vars(model)["priors"] = {**held, **priors}
+    return model
 
 
 def assumptions_of(
-    model: StockModel, held: Mapping[str, float], leaves: Callable[[StockModel], Leaves]
+    plan: StockPlan, arrays: ModelArrays, parameters: Mapping[str, Parameter]
 ) -> dict[str, Assumption]:
-    """`leaves` lays a model out. What is `held` is varied through its `priors`, if it has any."""
-    if isinstance(priors := options_of(model).get("priors"), Mapping):
-        model = copy.copy(model)
-        vars(model)["priors"] = {**held, **priors}
+    """Return every number among the options. One in a life history or the priors has to be used."""
+
+    def is_used(place: Place, value: float) -> bool:
+        def laid_out(value: Array) -> PyTree:
+            numbers = numbers_at(plan.model, [(place, value)])
+            new = plan.arrays(None, numbers, arrays, {})
+            declared = plan.parameters(None, numbers, new)
+            held = [
+                _held(each) * declared[name].start
+                for name, each in parameters.items()
+                if np.any(each.held)
+            ]
+            return new, held, [each.prior for each in declared.values()]
+
+        return any(change.any() for change in changes_in(laid_out, value).values())
+
     found = {}
-    for place, whole in numbers_in(model).items():
-        for index in _elements(np.asarray(whole)):
-            value = float(np.asarray(whole)[index])
-            step = _STEP * (abs(value) or 1)
-            ends = (value - step, value + step)
-            below, above = (
-                leaves(with_numbers(model, {place: _changed(whole, index, end)})) for end in ends
-            )
-            rates = {name: (above[name] - below[name]) / (ends[1] - ends[0]) for name in above}
-            moves = tuple(Move(name, rate=rate) for name, rate in rates.items() if rate.any())
-            if moves or not _is_a_group(model, place):
-                label = _label(model, (*place, *index))
-                found[label] = Assumption(value, moves, ("model", *place, *index))
+    for whole, values in numbers_in(plan.model).items():
+        for index in _elements(np.asarray(values)):
+            place = (*whole, *index)
+            value = float(np.asarray(values)[index])
+            if not _is_a_group(plan.model, place) or is_used(place, value):
+                found[_label(plan.model, place)] = Assumption(value, ("model", *place))
     return found
+
+
+def _held(parameter: Parameter) -> Array:
+    """Return which elements are held, in the padded shape."""
+    shape = np.shape(parameter.start)
+    return pad(np.broadcast_to(parameter.held, shape), parameter.padded_shape or shape, False)
 
 
 def _elements(whole: np.ndarray) -> Iterator[tuple[int, ...]]:
     if whole.dtype.kind == "f" and whole.size <= _MOST_ELEMENTS:
         yield from np.ndindex(whole.shape)
-
-
-def _changed(whole: float | np.ndarray, index: tuple[int, ...], value: float) -> float | np.ndarray:
-    changed = np.array(whole)
-    changed[index] = value
-    return changed if index else value
 
 
 def _is_a_group(model: StockModel, place: Place) -> bool:

@@ -13,8 +13,8 @@ from jaxfish.errors import InputError, require_known
 from jaxfish.inference.distributions.densities import concentrated
 from jaxfish.inference.model.assumptions import Place
 from jaxfish.inference.model.parameters import Parameters
+from jaxfish.models.common.numbers import numbers_in, with_numbers
 from jaxfish.models.common.projection import ObservedProjection
-from jaxfish.models.stock.fields import numbers_in, with_numbers
 from jaxfish.models.stock.model import StockModel, Values
 from jaxfish.models.stock.parts import LogNormalError, StockArrays, StockRun
 

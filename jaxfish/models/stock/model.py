@@ -217,6 +217,10 @@ class StockModel(AbstractModel):
         """The quantities that a report draws."""
         return "depletion", "harvest", self.biomass_name, "predicted_index"
 
+    def _killed_per_landed(self, data: StockData) -> list[PyTree]:
+        """Return the factor by which `series` multiplies each fleet's catch."""
+        return [1.0] * len(data._named("catch"))
+
     def _defines(self, *methods: str) -> bool:
         return any(getattr(type(self), name) is not getattr(StockModel, name) for name in methods)
 

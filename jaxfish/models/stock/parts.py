@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxfish.biology.pope import Fished
 from jaxfish.errors import require_known
+from jaxfish.inference.backends import log, namespace
 from jaxfish.inference.distributions.priors import LogJacobian, LogNormal, OfExp, OfLog, Prior
 from jaxfish.inference.model.parameters import Parameter
 from jaxfish.models.common.priors import SCALES, within
@@ -52,12 +53,12 @@ class Positive:
             return self.start
         if isinstance(self.prior, Prior):
             return within(self.prior, self.start)[()]
-        return np.full(np.shape(self.start), float(self.prior))[()]
+        return namespace(self.prior).full(np.shape(self.start), self.prior, float)[()]
 
     def _logarithm(self) -> Parameter:
         require_known("scale", [self.scale], SCALES)
         with np.errstate(divide="ignore", invalid="ignore"):
-            start, lower, upper = map(np.log, (self.value, self.lower, self.upper))
+            start, lower, upper = map(log, (self.value, self.lower, self.upper))
         bounded = Parameter(start, lower=lower, upper=upper)
         if self.prior is None:
             return dataclasses.replace(bounded, sampling_prior=self.sampling_prior)

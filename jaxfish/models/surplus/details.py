@@ -14,6 +14,7 @@ from jaxfish.errors import (
     require_positive,
     require_year,
 )
+from jaxfish.inference.backends import log, stacked
 from jaxfish.inference.distributions.priors import LogNormal
 from jaxfish.models.common.priors import PriorOrValue, checked_priors, scale_notes
 from jaxfish.models.common.series import StockSeries
@@ -109,17 +110,17 @@ def index_times(given: float | Mapping[str, float] | None, series: StockSeries) 
     if given is None:
         return None
     by_index = given if isinstance(given, Mapping) else dict.fromkeys(series.sources, given)
-    return np.array([by_index.get(name, 0.0) for name in series.sources])
+    return stacked([by_index.get(name, 0.0) for name in series.sources])
 
 
 def held_log_q(priors: Mapping[str, Any], series: StockSeries) -> np.ndarray:
     """By index; NaN where it is estimated."""
     if priors["log_q"] is not None:
-        return np.full(len(series.sources), priors["log_q"])
+        return stacked([priors["log_q"]] * len(series.sources))
     given = priors.get("q")
     by_index = given if isinstance(given, Mapping) else dict.fromkeys(series.sources, given)
     values = map(by_index.get, series.sources)
-    return np.log([x if isinstance(x, float) else np.nan for x in values])
+    return log(stacked([np.nan if isinstance(x, LogNormal | None) else x for x in values]))
 
 
 def normal_rows(priors: object, keys: Sequence[object]) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfish import InputError, Parameter, Positive, Quantity, StockData, StockModel, StockSeries
 from jaxfish.errors import Message, require_known, require_list, require_positive
+from jaxfish.inference.backends import log, namespace
 from jaxfish.models.common.priors import SCALES, PriorOrValue, described, typical
 from jaxfish.models.surplus import details
 from jaxfish.models.surplus.equations import Equations
@@ -122,9 +123,12 @@ class SurplusProduction(StockModel):
 
     def parameters(self, data: StockSeries) -> dict[str, Parameter | Positive]:
         """The search starts from a stock that is large enough to supply the catch."""
-        priors, seen = self._priors(data), ~np.isnan(data.indices)
-        r, phi = typical(priors["r"], 0.3), typical(priors["phi"], 1)
-        k = max(typical(priors["K"], 0), 4 * np.nanmax(data.catch) / min(r, 1) / min(2 * phi, 1))
+        priors = self._priors(data)
+        xp = namespace(priors, data.catch, data.indices)
+        seen = ~xp.isnan(data.indices)
+        r, phi = typical(priors["r"], 0.3), typical(priors["phi"], 1.0)
+        supplying = 4 * xp.nanmax(data.catch) / xp.minimum(r, 1) / xp.minimum(2 * phi, 1)
+        k = xp.maximum(typical(priors["K"], 0.0), supplying)
         starts = {"K": k, "r": r, "phi": phi, "shape": 2.0, "sigma_squared": 0.01}
         starts["tau_squared"] = data.squeezed(np.full(len(seen), 0.04))
         plausible = _PLAUSIBLE | {"K": data.plausible_k}
@@ -134,20 +138,20 @@ class SurplusProduction(StockModel):
             if name in priors
         }
 
-        log_p = np.full(len(data.years) + 1, math.log(0.7 * phi))
-        log_index = np.log(np.where(seen, data.indices, 1)).sum(1) / seen.sum(1).clip(min=1)
-        log_q = data.squeezed(log_index - np.log(positive["K"].value) - log_p[0])
+        log_p = xp.full(len(data.years) + 1, xp.log(0.7 * phi))
+        log_index = xp.log(xp.where(seen, data.indices, 1)).sum(1) / seen.sum(1).clip(min=1)
+        log_q = data.squeezed(log_index - xp.log(positive["K"].value) - log_p[0])
         others: dict[str, Parameter | Positive] = {}
         if isinstance(priors["log_q"], Prior):
             others["log_q"] = Parameter(log_q, prior=priors["log_q"])
         elif isinstance(priors.get("q"), Prior):
-            others["q"] = Positive(np.exp(log_q), priors["q"], scale=self.prior_scale)
+            others["q"] = Positive(xp.exp(log_q), priors["q"], scale=self.prior_scale)
         else:
             given = data.squeezed(details.held_log_q(priors, data))
-            held = data.squeezed(~seen.any(1)) | ~np.isnan(given)
-            others["log_q"] = Parameter(np.where(np.isnan(given), log_q, given), held=held)
+            held = data.squeezed(~seen.any(1)) | ~xp.isnan(given)
+            others["log_q"] = Parameter(xp.where(xp.isnan(given), log_q, given), held=held)
         if self.errors != "observation":
-            exact = np.append(seen[0], False) & (self.errors == "process")
+            exact = xp.append(seen[0], False) & (self.errors == "process")
             exact |= details.years_of(data) < (self.process_from or 0)
             others["log_state"] = Parameter(log_p, random=True, held=exact)
         if self.sigma_catch is not None:
@@ -206,6 +210,9 @@ class SurplusProduction(StockModel):
     def figures(self) -> Sequence[str]:
         return "b_over_bmsy", "h_over_hmsy", "biomass", "predicted_index"
 
+    def _killed_per_landed(self, data: StockData) -> list[Any]:
+        return [self.discards.get(fleet, 1.0) for fleet in data._named("catch")]
+
     def _absent(self) -> list[str]:
         absent = {
             "sigma_squared": self.errors == "observation",
@@ -216,7 +223,7 @@ class SurplusProduction(StockModel):
 
     def _priors(self, series: StockSeries) -> dict[str, Any]:
         usual: dict[str, PriorOrValue] = {
-            "K": LogNormal(math.log(10 * np.nanmax(series.catch)), 1.5),
+            "K": LogNormal(log(10 * series.plausible_k[0]), 1.5),
             "r": LogNormal(math.log(0.3), 1.0),
             "phi": LogNormal(0.0, 0.1),
             "log_q": None,

@@ -1,8 +1,7 @@
 """A rule that refits a length-based model within the compiled loop.
 
-A model lays its data out in NumPy, so that is done once, for made-up data of the right shape. Each
-year's data then take their place in the objective, as they do in `as_function`, and the same search
-starts from the last estimates. It leaves out the Hessian, which no rule needs.
+The model is planned once, for made-up data of the right shape. Each year's data are then bound to
+it and fitted as in `as_function`, by a search that starts from the last estimates.
 """
 
 import dataclasses
@@ -14,8 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import lax
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Scalar
 
 from jaxfish.advice.formulas import last_of, latest, mean_over
 from jaxfish.biology.equilibrium import HIGHEST_F, reaching
@@ -26,8 +24,9 @@ from jaxfish.inference.laplace.marginal import Point
 from jaxfish.inference.model.objective import Fixed, Objective, Random
 from jaxfish.inference.model.parameters import Block
 from jaxfish.inference.model.problem import Request
-from jaxfish.inference.optimise.implicit import is_level
-from jaxfish.inference.optimise.optimiser import begin, minimise
+from jaxfish.inference.optimise.compiled import solve_compiled
+from jaxfish.inference.optimise.policy import Effort
+from jaxfish.models.common.binding import Binding
 from jaxfish.models.common.problem import StockProblem, as_stock
 from jaxfish.models.lbspr import LBSPR
 from jaxfish.models.lime import LIME
@@ -35,9 +34,9 @@ from jaxfish.simulation.mse.history import AnyHistory, Decision, LengthHistory, 
 from jaxfish.simulation.mse.procedures import CONTROLS, Assumed, Rule
 
 _MODELS = {"lime": LIME, "lbspr": LBSPR}
+_PARTS = ("lengths", "catch", "index")
 _YEARLY = ("log_f", "log_relative_recruitment")
 _RECENT, _GREATEST_RISE = 5, 2.0
-_EVALUATIONS, _STARTS = 150, 3
 _NEAR = 3.0  # a start further than this from the usual one, in logs, may be on a plateau
 
 
@@ -46,8 +45,8 @@ class SPRTarget(Rule):
 
     The effort is its mean over the last five years, times the target F over their estimated F, and
     at most twice that mean. A TAC is found in the same way from the catch; but LIME with catch data
-    gives the coming year's catch at the target F. A fit that does not converge from any of three
-    starts counts as a failed year.
+    gives the coming year's catch at the target F. A fit that does not converge counts as a failed
+    year.
 
     Args:
         model: "lime" or "lbspr", with the operating model's life history; or a `LIME` or an `LBSPR`
@@ -93,20 +92,20 @@ class SPRTarget(Rule):
         with quietly():
             problem = Request(model, data).build_problem()
         assert isinstance(problem, StockProblem)
-        placed, objective = problem.placements["lengths"], problem.for_many([]).objective
-        bins = abs(history.midpoints[:, None] - placed.midpoints[None]).argmin(1)
+        problem = problem.resized()
+        parts = {
+            name: problem.places_of(name) for name in _PARTS if getattr(data, name) is not None
+        }
         return _Refitting(
-            objective,
-            np.eye(objective.data.counts.shape[-1])[bins],
+            Binding.of(problem, parts),
             float(self.target),
-            _Layout(years, len(placed.years) - years, yearly, data.catch is not None, self.sets),
+            _Layout(years, yearly, data.catch is not None, self.sets),
             tuple(data._named("index")),
         )
 
 
 class _Layout(NamedTuple):
     years: int
-    early: int  # the model's years before those
     yearly: bool  # or else the years are pooled
     has_catch: bool
     sets: str
@@ -119,8 +118,7 @@ class _Estimates(NamedTuple):
 
 
 class _Refitting(Rule):
-    objective: Objective
-    bins: Float[Array, "bin fitted"]  # from the samples' classes to the model's
+    binding: Binding
     target: float
     layout: _Layout = eqx.field(static=True)
     sources: tuple[str, ...] = eqx.field(static=True)
@@ -128,13 +126,18 @@ class _Refitting(Rule):
     _refits = True
 
     def _begin(self, history: AnyHistory) -> _Estimates:
-        starts = self.objective.fixed.start, self.objective.random.start
-        return _Estimates(*starts, jnp.asarray(history.year))
+        objective = self.binding.objective
+        return _Estimates(objective.fixed.start, objective.random.start, jnp.asarray(history.year))
 
     def _decide(self, history: AnyHistory, memory: _Estimates) -> tuple[Any, _Estimates]:
         assert isinstance(history, LengthHistory)
-        objective = self._with_data(history).set_up()
-        point, converged = _search(objective, memory, history.year - memory.year)
+        objective = self.binding.bind(self._observations(history)).set_up().wanting(())
+        years_on = history.year - memory.year
+        fixed = _moved_on(objective.fixed, memory.fixed, years_on)
+        mode = _moved_on(objective.random, memory.mode, years_on)
+        solution = solve_compiled(objective, (fixed, mode), None, Effort())
+        point = solution.point
+        converged = solution.verdict.converged
         level = jnp.where(converged, self._level(objective, point, history), jnp.nan)
         found = _Estimates(point.fixed, point.mode, jnp.asarray(history.year))
         kept = jax.tree.map(functools.partial(jnp.where, converged), found, self._begin(history))
@@ -146,29 +149,22 @@ class _Refitting(Rule):
         rows = history.year - history.years[0] - jnp.arange(self.layout.years, 0, -1)
         return jnp.asarray(values).at[rows].get(mode="fill", wrap_negative_indices=False)
 
-    def _with_data(self, history: LengthHistory) -> Objective:
-        data, counts = self.objective.data, jnp.nan_to_num(self._window(history, history.lengths))
+    def _observations(self, history: LengthHistory) -> dict[str, Array]:
+        """Return the fitted years' data, in which whatever is missing is 0."""
+        counts = jnp.nan_to_num(self._window(history, history.lengths))
         if not self.layout.yearly:
             # A lag or a closure can leave these years with no sample, and the last then stands in.
             lengths = jnp.nan_to_num(history.lengths)
             last = last_of(lengths.sum(1) > 0, 1) @ lengths
-            pooled = jnp.where(counts.any(), counts.sum(0), last)
-            data = data._replace(counts=pooled[None] @ self.bins)
-            return dataclasses.replace(self.objective, data=data)
+            return {"lengths": jnp.where(counts.any(), counts.sum(0), last)[None]}
 
-        years = slice(self.layout.early, self.layout.early + self.layout.years)
-        data = data._replace(
-            counts=jnp.asarray(data.counts).at[0, 0, years].set(counts @ self.bins)
-        )
-        series = {"indices": [history.indices[name] for name in self.sources]}
-        series["catch"] = [history.catch] * self.layout.has_catch
-        for name, rows in series.items():
-            if rows:
-                new = jnp.nan_to_num(jnp.stack([self._window(history, row) for row in rows]))
-                data = data._replace(
-                    **{name: jnp.asarray(getattr(data, name)).at[:, years].set(new)}
-                )
-        return dataclasses.replace(self.objective, data=data)
+        series = {"catch": history.catch} if self.layout.has_catch else {}
+        if self.sources:
+            series["index"] = jnp.column_stack([history.indices[name] for name in self.sources])
+        return {"lengths": counts} | {
+            name: jnp.nan_to_num(self._window(history, x)).reshape(self.binding.parts[name].shape)
+            for name, x in series.items()
+        }
 
     def _level(self, objective: Objective, point: Point, history: LengthHistory) -> Scalar:
         p, functions = objective.parameters(point.fixed, point.mode), as_stock(objective.functions)
@@ -189,24 +185,6 @@ class _Refitting(Rule):
         else:
             usual, f = latest(control, _RECENT), f[0]
         return usual * jnp.minimum(aim / f, _GREATEST_RISE)
-
-
-def _search(objective: Objective, last: _Estimates, years_on: Array) -> tuple[Point, Scalar]:
-    """From the last estimates; and then from the usual start, and from one beside that."""
-    blocks = objective.fixed, objective.random
-    warm = [_moved_on(block, x, years_on) for block, x in zip(blocks, last[:2], strict=True)]
-
-    def attempt(state: tuple[Array, Point, Scalar]) -> tuple[Array, Point, Scalar]:
-        tries, block = state[0], objective.fixed
-        aside = block.start + (tries - 1) * block.free * jnp.sin(jnp.arange(block.size)) / 2
-        fixed = jnp.where(tries == 0, warm[0], aside).clip(block.lower, block.upper)
-        mode = jnp.where(tries == 0, warm[1], objective.random.start)
-        point = minimise(objective, begin(fixed, mode), _EVALUATIONS).best
-        converged = jnp.isfinite(point.value) & is_level(block, point.fixed, point.gradient)
-        return tries + 1, point, converged
-
-    first = jnp.zeros((), int), begin(*warm).best, jnp.asarray(False)
-    return lax.while_loop(lambda state: ~state[2] & (state[0] < _STARTS), attempt, first)[1:]
 
 
 def _moved_on(block: Block, vector: Array, years: Array) -> Array:

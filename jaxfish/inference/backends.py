@@ -1,0 +1,85 @@
+"""Writing a calculation once, for NumPy on the host and for JAX inside a compiled program.
+
+Such code takes its array functions from `namespace`, and decides by `choose` and `branch`. On
+the host these are NumPy and a plain `if`, so nothing is compiled. Under a JAX transformation they
+are `jax.numpy` and JAX's control flow.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import PyTree
+
+from jaxfish.aliases import T
+
+Array = Any  # NumPy's on the host, and JAX's under a transformation
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Return whether a JAX transformation is following any leaf."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: PyTree) -> Any:
+    """Return `jax.numpy` if any leaf is traced, and otherwise NumPy."""
+    return jnp if is_traced(trees) else np
+
+
+def stacked(values: Sequence[PyTree]) -> Array:
+    """Return an array of these numbers, of which some may be traced."""
+    return namespace(values).asarray(values)
+
+
+def log(value: PyTree) -> Array:
+    return namespace(value).log(value)
+
+
+def exp(value: PyTree) -> Array:
+    return namespace(value).exp(value)
+
+
+def constant(tree: T) -> T:
+    """Return the same values with no derivative, as NumPy's wherever they are known."""
+
+    def detached(leaf: PyTree) -> PyTree:
+        if not isinstance(leaf, jax.core.Tracer):
+            return leaf
+        leaf = lax.stop_gradient(leaf)
+        return leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
+
+    return jax.tree.map(detached, tree)
+
+
+def choose(condition: Array, chosen: T, otherwise: T) -> T:
+    """Return one of two pytrees, both of which have been computed."""
+    if isinstance(condition, jax.core.Tracer):
+        return jax.tree.map(partial(jnp.where, condition), chosen, otherwise)
+    return chosen if condition else otherwise
+
+
+def branch(condition: Array, chosen: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """Call one of two functions, and skip the work of the other."""
+    if isinstance(condition, jax.core.Tracer):
+        return lax.cond(condition, chosen, otherwise)
+    return chosen() if condition else otherwise()
+
+
+def updated(array: Array, index: PyTree, value: Array) -> Array:
+    """Return a copy of a float array with `value` at `index`."""
+    if is_traced(array, index, value):
+        return jnp.asarray(array, float).at[index].set(value)
+    copy = np.array(array, float)
+    copy[index] = value
+    return copy
+
+
+def totals(values: Array, groups: Array, count: int) -> Array:
+    """Return the sum of the values in each of `count` groups, which are numbered from 0."""
+    if is_traced(values, groups):
+        return jnp.zeros(count).at[groups].add(values)
+    return np.bincount(np.ravel(groups), np.ravel(values), count)

@@ -1,0 +1,33 @@
+"""How the catch-at-length model's numbers reach its arrays and its parameters."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from jaxfish.aliases import Keywords
+from jaxfish.inference.backends import stacked
+from jaxfish.inference.model.parameters import Parameter
+from jaxfish.models.catch_at_length.equations import ModelArrays
+from jaxfish.models.catch_at_length.parameters import parameters
+from jaxfish.models.common.plan import ArrayPlan
+
+_ERRORS = ("sigma_r", "sigma_initial", "sigma_catch", "sigma_cpue", "sigma_survey")
+NUMBERS = (*_ERRORS, "sex_ratio_size", "female_recruits", "initial_f", "spr_target")
+
+
+class CatchAtLengthPlan(ArrayPlan):
+    oldest: int = eqx.field(static=True)
+    integrated: bool = eqx.field(static=True)
+
+    def assume(self, model: Any, arrays: ModelArrays) -> ModelArrays:
+        numbers: Keywords = {name: getattr(model, name) for name in NUMBERS}
+        sexes = [life.traits() for life in model._lives]
+        return arrays._replace(
+            life=jax.tree.map(lambda *values: stacked(values), *sexes),
+            length_at_1=stacked(list(model._first_lengths.values())),
+            **numbers,
+        )
+
+    def starts(self, arrays: ModelArrays) -> dict[str, Parameter]:
+        return parameters(arrays, self.oldest, self.integrated)

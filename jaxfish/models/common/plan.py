@@ -1,0 +1,72 @@
+"""What a stock model settles once on the host, so that JAX can do the rest of its layout."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+from jaxtyping import PyTree
+
+from jaxfish.inference.backends import Array
+from jaxfish.inference.model.parameters import Parameter
+from jaxfish.models.common.numbers import Numbers, with_numbers
+from jaxfish.models.common.placement import Slots
+
+Observed = Mapping[str, tuple[Slots, Array]]  # new observations by part, with where they go
+Sizes = Mapping[str, int]
+
+
+class Plan(eqx.Module):
+    """The pure functions from a model's numbers and observations to its arrays and starts.
+
+    A model's `_problem` checks the data and fixes every shape. It then calls the same code with
+    plain numbers, so an ordinary fit and a compiled one cannot be laid out differently.
+    """
+
+    sets_held_values: ClassVar[bool] = False  # whether `parameters` gives those, and priors too
+
+    @abc.abstractmethod
+    def arrays(self, model: Any, numbers: Numbers, arrays: PyTree, observed: Observed) -> PyTree:
+        """Return the planned arrays with the model's new numbers and the new observations."""
+
+    @abc.abstractmethod
+    def parameters(self, model: Any, numbers: Numbers, arrays: PyTree) -> Mapping[str, Parameter]:
+        """Return the parameters that depend on those. Each broadcasts to its padded shape."""
+
+
+class ArrayPlan(Plan):
+    """A plan whose starts follow from the arrays alone.
+
+    It holds none of the model's numbers, so a program that is compiled for one life history
+    serves every other.
+    """
+
+    def arrays(self, model: Any, numbers: Numbers, arrays: PyTree, observed: Observed) -> PyTree:
+        if numbers:
+            arrays = self.assume(with_numbers(model, numbers), arrays)
+        return placed(arrays, observed)
+
+    def parameters(self, model: Any, numbers: Numbers, arrays: PyTree) -> Mapping[str, Parameter]:
+        return self.starts(arrays)
+
+    def assume(self, model: Any, arrays: PyTree) -> PyTree:
+        """Return the arrays with this model's numbers. By default those are its life history."""
+        return arrays._replace(life=model.life.traits())
+
+    def sizes(self, arrays: PyTree) -> Sizes:
+        """Return the least sizes, by axis, that would hold these arrays without their padding."""
+        return {}
+
+    def resized(self, arrays: PyTree, sizes: Sizes) -> PyTree:
+        """Return the arrays with other padding. Tight ones run faster, but compile anew."""
+        return arrays
+
+    @abc.abstractmethod
+    def starts(self, arrays: PyTree) -> Mapping[str, Parameter]:
+        """Return the parameters whose starts or bounds depend on the arrays."""
+
+
+def placed(arrays: PyTree, observed: Observed) -> PyTree:
+    for slots, values in observed.values():
+        arrays = slots.place(arrays, values)
+    return arrays
