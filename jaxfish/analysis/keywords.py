@@ -14,7 +14,7 @@ from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import SERIES
 from jaxfish.errors import InputError, require_known
-from jaxfish.inference.backends import Array, is_traced
+from jaxfish.inference.backends import Array, constant, is_traced
 from jaxfish.inference.model.assumptions import Assumption, matching
 from jaxfish.inference.model.given_data import as_arrays
 from jaxfish.inference.model.objective import Objective
@@ -37,7 +37,7 @@ class Keywords:
         self._forms = functools.cache(self._find_forms)
 
     def bind(self, values: Mapping[str, PyTree]) -> tuple[Objective, Array]:
-        """Return the objective for these values, and whether traced observations are allowed."""
+        """Return the objective for these values, and whether those that are traced are allowed."""
         parts: dict[str, Slots] = {}
         observations: dict[str, Array] = {}
         entries: Leaves = {}
@@ -54,7 +54,16 @@ class Keywords:
         _require_valid(inputs)
         binding = dataclasses.replace(self._binding, parts=parts)
         objective = with_leaves(binding.bind(observations, inputs), entries)
-        return objective, binding.allows(observations)
+        allowed = binding.allows(observations)
+        if numbers and binding.plan is not None:
+            has_room = binding.plan.has_room(constant(objective.data))
+            if not is_traced(has_room) and not has_room:
+                raise InputError(
+                    "With this linf or cv_length, fish outgrow the model's length bins. Make the "
+                    "function from a model that has the largest values that you will give."
+                )
+            allowed = allowed & has_room
+        return objective, allowed
 
     @functools.cached_property
     def _parts(self) -> dict[str, Part]:

@@ -146,7 +146,9 @@ class OperatingModel:
         own = ["s50", "s95", "sigma_r", "rho", "sigma_f"]
         own.append("depletion" if isinstance(self.fishing, str) else "fishing")
         errors = [f"sigma_{name}" for name in ("catch", "index") if getattr(sampling, name)]
-        return [*TRAITS, *own, *errors, "theta"]
+        # LB-SPR's own model loses any fish that outgrow the bins.
+        traits = [n for n in TRAITS if self.structure == "age" or n not in ("linf", "cv_length")]
+        return [*traits, *own, *errors, "theta"]
 
     def _scenario_with(
         self, sampling: Sampling, values: Mapping[str, Array]

@@ -1,6 +1,7 @@
 """The cache saves compilations, and can never do worse than cost one."""
 
 import os
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -74,13 +75,47 @@ def test_a_cache_that_is_off_or_unusable_stores_nothing(setting, tmp_path, doubl
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
 
 
-def test_nothing_is_stored_while_jaxs_own_cache_is_on(folder, doubling, tmp_path):
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path / "jax"))
-    try:
-        cache.store("a", doubling)
-    finally:
-        jax.config.update("jax_compilation_cache_dir", None)
-    assert cache.load("a") is None
+WITH_JAXS_CACHE = """
+import sys, jax, numpy as np
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+from jaxfish.biology.cohorts import survivorship
+from jaxfish.inference.runtime import kernels
+traced, lower = [], kernels._lower
+kernels._lower = lambda *arguments: traced.append(1) or lower(*arguments)
+assert np.allclose(kernels.Call(survivorship, np.ones(3)).run(), np.exp([0, -1, -2]))
+print(len(traced))
+"""
+
+
+def test_this_cache_and_jaxs_own_work_together(tmp_path):
+    def tracings(ours):
+        command = [sys.executable, "-c", WITH_JAXS_CACHE, tmp_path / "jax"]
+        environment = os.environ | {"JAXFISH_CACHE": str(tmp_path / ours)}
+        return int(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
+
+    assert tracings("first") == 1
+    assert list((tmp_path / "first").rglob("*.kernel"))
+    assert list((tmp_path / "jax").iterdir())
+    # Now JAX has the kernel, but this cache has not.
+    assert [tracings("second"), tracings("second")] == [1, 0]
+
+
+def test_only_an_edit_to_code_that_kernels_hold_discards_them(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
+    keys = []
+    for part in ("models", "data", "biology"):
+        (tmp_path / part).mkdir()
+        (tmp_path / part / "module.py").write_text("x = 1")
+        keys.append(cache._environment())
+    assert keys[0] == keys[1] != keys[2]
+
+
+@pytest.mark.parametrize("part", cache.WITHOUT_KERNELS)
+def test_the_code_that_the_key_leaves_out_computes_nothing_in_jax(part):
+    sources = [path.read_text(encoding="utf-8") for path in (cache._PACKAGE / part).rglob("*.py")]
+    assert sources
+    assert not any(re.search(r"jax\.numpy|\blax\b|\bCall\(", text) for text in sources)
 
 
 def test_writers_and_readers_at_once_see_whole_entries_or_none(folder, doubling):

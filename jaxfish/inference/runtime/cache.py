@@ -10,8 +10,11 @@ import hashlib
 import os
 import pickle
 import platform
+import secrets
 import sys
+import threading
 import uuid
+from collections.abc import Callable
 from importlib import metadata, resources
 from pathlib import Path
 
@@ -30,6 +33,15 @@ _SUFFIX = ".kernel"
 _CHECKSUM_BYTES = 32
 # A kernel may hold their code, or constants that they computed.
 _TRACED_LIBRARIES = ("blackjax", "equinox", "numpy", "scipy")
+WITHOUT_KERNELS = ("cli", "data", "plots", "report", "storage")  # so editing them discards none
+_JAX_CACHE_SETTINGS = ("jax_compilation_cache_dir", "jax_enable_compilation_cache")
+_ASKED = "/jax/compilation_cache/compile_requests_use_cache"
+_SERVED = "/jax/compilation_cache/cache_hits"
+_NEVER_READ = "xla_gpu_executable_warn_stuck_timeout_seconds"  # it changes only JAX's key
+
+Options = dict[str, str | bool | int]
+
+_jax_cache = threading.local()  # the events of the compilation that this thread is making
 
 
 def holds(description: str) -> bool:
@@ -60,9 +72,28 @@ def load(description: str) -> Compiled | None:
     return executable
 
 
+def compile_and_store(description: str, compile_with: Callable[[Options], Compiled]) -> Compiled:
+    """Return the executable that `compile_with` makes, given any further options, and keep it.
+
+    What JAX has loaded from its own cache cannot be stored, as it serialises without its machine
+    code. That cache spares no tracing either, so such a kernel is compiled once more for this one.
+    """
+
+    def compiled(options: Options) -> tuple[Compiled, bool]:
+        _jax_cache.events = set()
+        executable = compile_with(options)
+        is_off = not all(jax.config.values[setting] for setting in _JAX_CACHE_SETTINGS)
+        return executable, is_off or _jax_cache.events & {_ASKED, _SERVED} == {_ASKED}
+
+    executable, is_new = compiled({})
+    if not is_new and _can_store():
+        executable, is_new = compiled({_NEVER_READ: secrets.randbelow(2**31)})
+    if is_new:
+        store(description, executable)
+    return executable
+
+
 def store(description: str, executable: Compiled) -> None:
-    if jax.config.values["jax_compilation_cache_dir"]:
-        return  # what JAX has loaded from its own cache is serialised without its machine code
     with contextlib.suppress(Exception):
         if pickle.loads(pickle.dumps(executable.out_tree)) != executable.out_tree:
             return  # as with an equinox module, which could then not be rebuilt from its leaves
@@ -74,6 +105,17 @@ def store(description: str, executable: Compiled) -> None:
         draft.write_bytes(_checksum(path, payload) + payload)
         os.replace(draft, path)
         _evict(path.parent)
+
+
+def _note_event(event: str, **_: object) -> None:
+    getattr(_jax_cache, "events", set()).add(event)
+
+
+def _can_store() -> bool:
+    try:
+        return os.access(_path("").parent, os.W_OK)
+    except OSError:
+        return False
 
 
 def _path(description: str) -> Path:
@@ -126,10 +168,13 @@ def _version(library: str) -> str | None:
 def _environment() -> str:
     source = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*.py")):
-        source.update(path.read_bytes())
+        if path.relative_to(_PACKAGE).parts[0] not in WITHOUT_KERNELS:
+            source.update(path.read_bytes())
     versions = [jax.__version__, jaxlib.__version__, sys.version, *map(_version, _TRACED_LIBRARIES)]
     return repr((source.hexdigest(), versions, os.environ.get("XLA_FLAGS")))
 
+
+jax.monitoring.register_event_listener(_note_event)
 
 # Read at import: files that change later are not the code that is running.
 _ENVIRONMENT = _environment()

@@ -18,7 +18,6 @@ from jaxtyping import Array, PyTree, PyTreeDef
 from jaxfish.inference.runtime import cache, identity
 from jaxfish.inference.runtime.devices import current_device, load_blas, on_cpu, release_memory
 
-_Options = dict[str, str | bool | int]
 _Leaves = Sequence[np.ndarray | Array]
 
 logger = logging.getLogger("jaxfish")
@@ -28,24 +27,24 @@ _lock = threading.Lock()
 _tracing = threading.RLock()
 
 # XLA's older CPU code generator compiles these kernels in 60% of the time, and they run as fast.
-_CPU_OPTIONS: _Options = (
+_CPU_OPTIONS: cache.Options = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
 )
 _MANY_NUMBERS = 10_000  # in arguments this large, the newer one's gathers and scatters repay it
 # XLA's library of kernels is fast at products, but can take twenty times too long over a sum.
-_LARGE_ARRAYS: _Options = {
+_LARGE_ARRAYS: cache.Options = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 }
 # A built-in model's arrays are too small to share between threads, and cores take whole fits.
-_SMALL_ARRAYS: _Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_SMALL_ARRAYS: cache.Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # A rough kernel compiles in a third of the time, and runs at two fifths of the speed. Leave XLA's
 # simplifiers on: without them it compiles 30% sooner, but crashed on the kernels of `assess`.
-_ROUGH: _Options = {
+_ROUGH: cache.Options = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-_FAST: _Options = {"xla_backend_optimization_level": 3}  # the default, unless XLA_FLAGS differ
+_FAST: cache.Options = {"xla_backend_optimization_level": 3}  # the default, unless XLA_FLAGS differ
 _PATIENCE = 3.0  # the seconds that a rough kernel may run before a fast one would have paid
 _COMPILED_IN = (
     "jax_default_prng_impl",
@@ -219,9 +218,12 @@ class Executable:
         if not signature.persistent:
             logger.info(COMPILING)
         program = program or _lower(signature, self._batch)
-        compiled = _compile(program.lowered, _options(signature, rough))
-        if keys:
-            cache.store(keys[rough], compiled)
+        lowered = program.lowered
+
+        def compile_with(further: cache.Options) -> Compiled:
+            return _compile(lowered, _options(signature, rough) | further)
+
+        compiled = cache.compile_and_store(keys[rough], compile_with) if keys else compile_with({})
         if not signature.persistent:
             release_memory()
         return _Code(compiled, rough, trusted=True)
@@ -265,7 +267,7 @@ def _can_be_rough(signature: Signature) -> bool:
     return on_cpu() and not signature.often
 
 
-def _options(signature: Signature, rough: bool) -> _Options:
+def _options(signature: Signature, rough: bool) -> cache.Options:
     if not on_cpu():
         return {}
     if signature.persistent:
@@ -286,7 +288,7 @@ def _lower(signature: Signature, batch: int | None) -> _Program:
         return _Program(traced, traced.lower())
 
 
-def _compile(lowered: Lowered, options: _Options) -> Compiled:
+def _compile(lowered: Lowered, options: cache.Options) -> Compiled:
     """With those of the options that this XLA still has."""
     try:
         return lowered.compile(options or None)  # type: ignore[arg-type]  # XLA takes ints

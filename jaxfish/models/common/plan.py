@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import PyTree
 
 from jaxfish.inference.backends import Array
@@ -32,6 +33,10 @@ class Plan(eqx.Module):
     @abc.abstractmethod
     def parameters(self, model: Any, numbers: Numbers, arrays: PyTree) -> Mapping[str, Parameter]:
         """Return the parameters that depend on those. Each broadcasts to its padded shape."""
+
+    def has_room(self, arrays: PyTree) -> Array:
+        """Return whether the planned length bins still reach as far as the fish now grow."""
+        return np.True_
 
 
 class ArrayPlan(Plan):

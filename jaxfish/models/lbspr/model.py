@@ -11,7 +11,7 @@ from jaxfish.biology.growth_types import WIDEST
 from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.data.stock import StockData
 from jaxfish.errors import require_flag
-from jaxfish.inference.backends import constant, namespace
+from jaxfish.inference.backends import Array, constant, namespace
 from jaxfish.inference.distributions.priors import Normal
 from jaxfish.inference.model.parameters import Parameter, pad, round_up
 from jaxfish.inference.model.problem import AbstractModel, Problem
@@ -109,6 +109,11 @@ class LBSPR(AbstractModel):
 
 
 class _Plan(ArrayPlan):
+    def has_room(self, arrays: equations.ModelArrays) -> Array:
+        """Fish beyond the last bin are lost. At 1% beyond it, SPR is wrong by at most 0.3%."""
+        life = arrays.life
+        return life.linf * (1 + WIDEST * life.cv_length) <= 1.01 * arrays.edges[-1]
+
     def starts(self, arrays: equations.ModelArrays) -> dict[str, Parameter]:
         """Return them in the order that `by_year` shifts them."""
         life, edges, counts = constant((arrays.life, arrays.edges, arrays.counts))

@@ -65,7 +65,9 @@ def inner_derivatives(
     of_totals = jnp.stack([of_catch, of_biomass, of_spawners])
 
     by_numbers = lengths.by_numbers + (first * weights).sum(0)
-    gradient, hessian = cohorts.derivatives(by_numbers, lengths.scale, lengths.by_pairs)
+    gradient, hessian = cohorts.derivatives(
+        by_numbers, lengths.scale, lengths.by_pairs, inputs.sampled
+    )
     hessian += both_ways(every.T @ centre) + recruitment.hessian
     hessian += jnp.tensordot((second - first) * of_totals, of_totals, ((0, 1), (0, 1)))
     if (f_slopes := cohorts.f_slopes) is None:
@@ -101,7 +103,7 @@ class _Lengths(NamedTuple):
     by_numbers: ByAge
     scale: ByAge
     centre: ByAge  # more fish of one age take from the share of every other
-    by_pairs: Float[Array, "year age age"]
+    by_pairs: Float[Array, "sample age age"]
 
     @classmethod
     def of(cls, p: Parameters, stock: Stock, constants: Constants) -> "_Lengths":
@@ -118,10 +120,10 @@ class _Lengths(NamedTuple):
         by_share, leaning = first @ sample.key.T, second * expected @ sample.key.T
         by_share -= (by_share * shares).sum(1, keepdims=True)
         centre = ((leaning * shares).sum(1, keepdims=True) / 2 - leaning - by_share) / total
-        parts = [total * each_fish * by_share, total * each_fish, centre, second]
+        parts = [total * each_fish * by_share, total * each_fish, centre]
         if inputs.sampled is not None:
             parts = [inputs.sampled.T @ part for part in parts]
-        by_numbers, scale, centre, second = parts
+        by_numbers, scale, centre = parts
         return cls(by_numbers, scale, centre, jnp.tensordot(second, sample.pairs, 1))
 
 

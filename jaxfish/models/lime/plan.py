@@ -19,6 +19,7 @@ _S50_QUANTILE = 0.15  # of the lengths, where S50 starts
 _SPREAD = 0.3  # the start of (S95 − S50) / S50
 _HEAVY_YEARS = 10
 _ROOM = 2.0
+_FEW_SAMPLES = 20  # with more, it does not pay to pick out the years that have them
 
 
 class LIMEPlan(ArrayPlan):
@@ -66,7 +67,8 @@ class LIMEPlan(ArrayPlan):
         bins = sizes["bin"]
         counts = np.asarray(arrays.counts[..., :bins])
         years = len(arrays.modelled)
-        picked = pad(np.eye(years)[counts.any((0, 1, 3))], (sizes["sample"], years), 0)
+        sampled_first = np.argsort(~counts.any((0, 1, 3)), kind="stable")
+        picked = np.eye(years)[sampled_first[: sizes["sample"]]]
         curve = arrays.curve
         if isinstance(curve, Known):
             curve = Known(curve.estimated, stretched(curve.values, bins))
@@ -75,7 +77,7 @@ class LIMEPlan(ArrayPlan):
             "midpoints": stretched(arrays.midpoints, bins),
             "edges": stretched(arrays.edges, bins + 1),
             "counts": pad(counts, (*counts.shape[:-1], bins), 0),
-            "sampled": None if len(picked) == years else picked,
+            "sampled": picked if len(picked) <= _FEW_SAMPLES else None,
             "curve": curve,
         }
         return arrays._replace(**changed)

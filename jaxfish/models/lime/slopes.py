@@ -55,13 +55,26 @@ class _Window(NamedTuple):
         local = jnp.einsum("kdya,yaw->kdyw", by_decade, self.within)
         return jnp.einsum("kdyw,dwr->kdyr", local, self.across).reshape(*weights.shape[:-1], -1)
 
-    def hessian(self, scale: ByAge, by_pairs: Array, diagonal: ByAge | None) -> Hessian:
-        """From scale[a] scale[b] by_pairs[a, b] + diagonal, in each year's log numbers."""
+    def hessian(
+        self, scale: ByAge, by_pairs: Array, diagonal: ByAge | None, sampled: Array | None
+    ) -> Hessian:
+        """From scale[a] scale[b] by_pairs[a, b] + diagonal, in each year's log numbers.
+
+        If `sampled` picks out some years, `by_pairs` is for those alone.
+        """
         within = jnp.tile(self.within, (len(self.across), 1, 1))
-        half = scale[..., None] * (by_pairs @ (scale[..., None] * within))
-        if diagonal is not None:
-            half += diagonal[..., None] * within
-        half = half.reshape(len(self.across), -1, within.shape[-1])
+        if sampled is None:
+            half = scale[..., None] * (by_pairs @ (scale[..., None] * within))
+            return self._joined(half if diagonal is None else half + diagonal[..., None] * within)
+        across = jnp.repeat(self.across, DECADE, 0)
+        whole = jnp.tensordot(sampled, within, 1) @ jnp.tensordot(sampled, across, 1)
+        slopes = (sampled @ scale)[..., None] * whole
+        hessian = jnp.tensordot(slopes, by_pairs @ slopes, ((0, 1), (0, 1)))
+        return hessian if diagonal is None else hessian + self._joined(diagonal[..., None] * within)
+
+    def _joined(self, half: Float[Array, "year age window"]) -> Hessian:
+        """Return the sum over years of the slopes' transpose times `half`."""
+        half = half.reshape(len(self.across), -1, half.shape[-1])
         local = jnp.tensordot(half, self.within.reshape(half.shape[1:]), (1, 0))
         return jnp.tensordot(self.across, local @ self.across, ((0, 1), (0, 1)))
 
@@ -140,11 +153,16 @@ class Cohorts(NamedTuple):
             of_oldest = (weights @ self.is_oldest)[..., None] * self.of_plus_group
             return self.window.slopes(weights * self.young) + of_oldest
 
-    def derivatives(self, by_numbers: ByAge, scale: ByAge, by_pairs: Array) -> Derivatives:
+    def derivatives(
+        self, by_numbers: ByAge, scale: ByAge, by_pairs: Array, sampled: Array | None
+    ) -> Derivatives:
         """Of a function that has, in each year's numbers, the gradient `by_numbers` and the Hessian
         scale[a] scale[b] by_pairs[a, b].
         """
-        with_oldest = scale * (scale @ self.is_oldest)[:, None] * (by_pairs @ self.is_oldest)
+        pairs_of_oldest = by_pairs @ self.is_oldest
+        if sampled is not None:
+            pairs_of_oldest = sampled.T @ pairs_of_oldest
+        with_oldest = scale * (scale @ self.is_oldest)[:, None] * pairs_of_oldest
         halved = with_oldest * (1 - self.is_oldest / 2)[None]
         by_year, half = self.slopes(jnp.stack([by_numbers, halved]))
         gradient, hessian = by_year.sum(0), both_ways(self.of_plus_group.T @ half)
@@ -153,7 +171,7 @@ class Cohorts(NamedTuple):
         else:
             diagonal = by_numbers * self.young
             curvature = self.plus_group.curvature(by_numbers @ self.is_oldest, self.of_plus_group)
-        hessian += self.window.hessian(scale * self.young, by_pairs, diagonal)
+        hessian += self.window.hessian(scale * self.young, by_pairs, diagonal, sampled)
         return Derivatives(gradient, hessian + curvature)
 
 
