@@ -3,7 +3,7 @@ BIN := .venv/bin
 # With this set, each of the tests' many processes would compile the Python source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-public test-newest test-oldest lint docs docs-output benchmark agreement study recommended monkfish real-stocks calibrate
+.PHONY: demo test test-slow test-public test-newest test-oldest lint docs docs-output benchmark throughput agreement study recommended monkfish real-stocks calibrate
 
 demo: .venv/installed  ## assess the simulated example stock
 	$(BIN)/jaxfish assess examples/grouper/stock.toml --out results
@@ -39,12 +39,17 @@ docs-output: .venv/installed-dev  ## run the manual's pages, and write their out
 
 benchmark: .venv/installed-dev  ## speed beside TMB and JAGS; needs R, see docs/evidence/benchmarks.md
 	$(BIN)/python -m benchmarks.lime_speed
+	$(BIN)/python -m benchmarks.function_speed
+	$(BIN)/python -m benchmarks.study_speed
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.large_file
 	$(BIN)/python -m benchmarks.engine_speed
 	$(BIN)/python -m benchmarks.own_models
 	$(BIN)/python -m benchmarks.loop_speed
 	$(BIN)/python -m benchmarks.sampling_speed
+
+throughput: .venv/installed  ## fits a second in a study, on whatever device JAX finds
+	$(BIN)/python -m benchmarks.throughput
 
 agreement: .venv/installed-dev  ## results beside TMB's on simulated stocks; needs R
 	$(BIN)/python -m benchmarks.lime_agreement

@@ -35,6 +35,7 @@ class Fit(Estimates, ResultOutputs):
         nll: the minimised marginal objective, with constants, penalties and priors.
         aic: twice `nll`, plus twice the number of free fixed effects.
         converged: whether the gradient is near 0 and the optimum is a single point.
+        status: 0 if converged, 1 if the objective still falls, 2 if it is flat, 3 if not fitted.
         max_gradient: the largest element of the projected gradient.
         warnings: sentences that say what is doubtful and what to try, the gravest first. Each also
             has a `code`, and a `level` of "grave" or "caution".

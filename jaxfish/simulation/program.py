@@ -23,7 +23,7 @@ from jaxfish.inference.optimise.policy import Effort
 from jaxfish.inference.optimise.verdict import Status, Verdict
 from jaxfish.inference.results.convergence_messages import convergence_messages
 from jaxfish.inference.runtime.kernels import Call
-from jaxfish.inference.runtime.widths import in_batches_that_fit
+from jaxfish.inference.runtime.widths import in_batches_that_fit, width_for
 from jaxfish.inference.trees import leaves_of
 from jaxfish.models.common.binding import Binding
 from jaxfish.models.common.lengths import OF_THE_SAMPLE
@@ -121,6 +121,11 @@ class Program:
 
     def call(self, observations: Mapping[str, np.ndarray]) -> Call:
         return Call(estimates, self._binding, observations, self._search)
+
+    def blank_call(self, count: int) -> Call:
+        """Return a call with the shapes that so many replicates would have, to compile ahead."""
+        parts = self._binding.parts.items()
+        return self.call({name: np.zeros((width_for(count), *x.shape)) for name, x in parts})
 
     def _parts(self) -> dict[str, Slots]:
         """Return slots for every kind of data, used or not, so that all kinds share a kernel."""

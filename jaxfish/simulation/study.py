@@ -39,6 +39,7 @@ from jaxfish.storage.folder import Chunk, Columns
 from jaxfish.storage.messages import labels_of
 
 _CPU_CHUNK = 25
+_CELLS_AHEAD = 12
 
 Source = OperatingModel | Estimates | Callable[[Array], tuple[PyTree, Values]]
 
@@ -121,6 +122,7 @@ class Study(runner.Plan[StudyResults]):
 
         rows: dict[int, Record] = {}
         if program := self._programs.get(chunk.cell):
+            self._compile_ahead(chunk)
             briefs = enumerate(program.run(simulated._arrays))
             rows = {number: row_of(brief, labels) for number, brief in briefs if brief}
         unclear = [number for number in range(len(simulated)) if number not in rows]
@@ -131,6 +133,16 @@ class Study(runner.Plan[StudyResults]):
 
         columns = {name: np.array([rows[n][name] for n in sorted(rows)]) for name in rows[0]}
         return columns | {"truth": np.column_stack([values for _, values in truth])}
+
+    def _compile_ahead(self, chunk: Chunk) -> None:
+        """Start on this cell's kernel and on the next one, so that no core has to wait."""
+        later = (cell for cell in sorted(self._programs) if cell >= chunk.cell)
+        calls = (self._programs[cell].blank_call(len(chunk.replicates)) for cell in later)
+        own = next(calls)
+        own.prepare()
+        nearby = itertools.islice(calls, _CELLS_AHEAD)
+        if following := next((call for call in nearby if call.signature != own.signature), None):
+            following.prepare()
 
     @functools.cached_property
     def _programs(self) -> dict[int, Program]:

@@ -70,6 +70,18 @@ def _as_function(names):
     assert abs((names["by_fish"] * names["lengths"].counts).sum()) < 0.05
 
 
+def _key_to_estimate(names):
+    assert names["converged"].mean() > 0.9
+    low, right, high = np.median(names["errors"], 1)
+    assert low > right > high  # deaths that are natural are put down to fishing, and the reverse
+    assert abs(right) < 0.15
+    assert names["covered"][1].mean() >= 0.75
+    # The limit is in the unit of the catch, and the unit of the index cannot matter.
+    data, slopes = names["data"], names["slopes"]
+    assert float(slopes["catch"] @ data["catch"] / names["limit"]) == pytest.approx(1, abs=1e-5)
+    assert float(slopes["index"] @ data["index"] / names["limit"]) == pytest.approx(0, abs=1e-5)
+
+
 def _advice(names):
     index, advice = names["data"].index.to_numpy(), names["advice"]
     assert advice.factors["r"] == pytest.approx(index[-2:].mean() / index[-5:-2].mean())
@@ -167,6 +179,7 @@ TRUTHS = {
     "docs/guides/simulation.md": _simulation,
     "docs/guides/stock-model.md": _stock_model,
     "docs/guides/as-function.md": _as_function,
+    "docs/guides/key-to-estimate.md": _key_to_estimate,
     "docs/guides/advice.md": _advice,
     "docs/guides/own-model.md": _own_model,
 }

@@ -108,7 +108,8 @@ def store(description: str, executable: Compiled) -> None:
 
 
 def _note_event(event: str, **_: object) -> None:
-    getattr(_jax_cache, "events", set()).add(event)
+    if hasattr(_jax_cache, "events"):
+        _jax_cache.events.add(event)
 
 
 def _can_store() -> bool:

@@ -182,11 +182,15 @@ class Executable:
 
     def prepare(self) -> None:
         """Start `make_ready` in another thread."""
-        if self._code is not None:
+        if self._code is not None or not self._lock.acquire(blocking=False):
             return
-        # Tracing holds the GIL, so it is done here, and only the compiler works apart.
-        if not any(map(cache.holds, self._keys(None, self._may_be_rough()).values())):
-            self._program = _lower(self._signature, self._batch)
+        try:
+            # Tracing holds the GIL, so it is done here, and only the compiler works apart.
+            keys = self._keys(None, self._may_be_rough()).values()
+            if self._code is None and self._program is None and not any(map(cache.holds, keys)):
+                self._program = _lower(self._signature, self._batch)
+        finally:
+            self._lock.release()
 
         def make() -> None:
             with contextlib.suppress(Exception):  # the caller that needs it will raise it

@@ -62,6 +62,10 @@ class ArrayPlan(Plan):
         """Return the least sizes, by axis, that would hold these arrays without their padding."""
         return {}
 
+    def work(self, sizes: Sizes) -> float:
+        """Return how long a fit takes in these sizes, in units of about 4 ms."""
+        return 0.0
+
     def resized(self, arrays: PyTree, sizes: Sizes) -> PyTree:
         """Return the arrays with other padding. Tight ones run faster, but compile anew."""
         return arrays

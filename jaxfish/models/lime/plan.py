@@ -59,6 +59,10 @@ class LIMEPlan(ArrayPlan):
             "sample": max(int(arrays.counts.any((0, 1, 3)).sum()), 1),
         }
 
+    def work(self, sizes: Sizes) -> float:
+        """The population's share goes as the ages, and the lengths' as the size of their key."""
+        return sizes["age"] * (1 + sizes["sample"] * sizes["bin"] / 800)
+
     def resized(self, arrays: ModelArrays, sizes: Sizes) -> ModelArrays:
         def stretched(array: Array, size: int) -> Array:
             """Cut the last axis, or repeat its last element."""
