@@ -25,7 +25,8 @@ def changes_in(function: Callable[[PyTree], PyTree], value: float) -> dict[str, 
         leaves = leaves_of(function(value)).items()
         return {n: x for n, x in leaves if isinstance(x, jax.core.Tracer) and x.dtype.kind == "f"}
 
-    return jax.device_get(jax.jvp(reached, (np.float64(value),), (np.float64(1),))[1])
+    with jax.ensure_compile_time_eval():  # the caller may itself be traced
+        return jax.device_get(jax.jvp(reached, (np.float64(value),), (np.float64(1),))[1])
 
 
 def with_leaves(tree: PyTree, leaves: Mapping[str, PyTree]) -> PyTree:

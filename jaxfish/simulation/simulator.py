@@ -13,11 +13,9 @@ from jaxfish.analysis.keywords import Keywords, number
 from jaxfish.analysis.result import warn_derived
 from jaxfish.data.lengths import Lengths
 from jaxfish.errors import InputError, require_known
-from jaxfish.inference.backends import is_traced
 from jaxfish.inference.model.problem import require_double_precision
 from jaxfish.inference.model.quantities import trimmed
 from jaxfish.inference.results.estimates import Estimates
-from jaxfish.inference.trees import leaves_of
 from jaxfish.models.common.placement import Slots
 from jaxfish.models.common.problem import StockProblem
 from jaxfish.simulation import population, self_test
@@ -136,39 +134,38 @@ class _OfFit(Simulator):
         """Return the drawn data by the names, and in the shapes, that `like` has."""
         if isinstance(self._problem, StockProblem):
             return {
-                name: slots.read(drawn, usual) if slots.leaf in self._redrawn else jnp.array(usual)
+                name: jnp.array(usual) if slots is None else slots.read(drawn, usual)
                 for name, (usual, slots) in self._parts.items()
             }
         if not isinstance(drawn, dict):
             return {"data": drawn}
-        return {name: drawn[name] for name in drawn if name in self._redrawn}
+        return {name: drawn[name] for name in self._redrawn}
 
     @functools.cached_property
-    def _parts(self) -> dict[str, tuple[np.ndarray, Slots]]:
-        """The values of each part of `like`, and where the model's arrays hold them."""
+    def _parts(self) -> dict[str, tuple[np.ndarray, Slots | None]]:
+        """The values of each part of `like`; and, if it is drawn anew, where the model holds it."""
         problem = cast(StockProblem, self._problem)
-        parts = {}
+        parts: dict[str, tuple[np.ndarray, Slots | None]] = {}
         for name, placement in problem.placements.items():
             part = getattr(self.like, name)
             if isinstance(part, Lengths):  # which are by now pooled as the model pools them
                 samples = part.tallies.shape[:3]
                 placement = placement._replace(samples=np.arange(np.prod(samples)).reshape(samples))
             if part is not None:
-                parts[name] = placement.forms(part, problem.data)[-1]
+                values, slots = placement.forms(part, problem.data)[-1]
+                is_kept = name == "catch" and part.equals(problem.request.data.catch)
+                parts[name] = values, None if is_kept else slots
         return parts
 
     @functools.cached_property
-    def _redrawn(self) -> set[str]:
-        """The leaves of the data that a simulation changes, and the entries that hold them."""
+    def _redrawn(self) -> list[str]:
+        """The entries of a `Model`'s data that its simulator returns."""
         objective = self._problem.objective
-        planned = leaves_of(objective.data)
-        names: set[str] = set()
+        names: list[str] = []
 
         def note(key: Array) -> None:
             drawn, _ = self_test.draw(key, objective, self._point.fixed, self._point.mode)
-            for name, leaf in leaves_of(drawn).items():
-                if is_traced(leaf) and leaf is not planned.get(name):
-                    names.update([name, name.partition(".")[0]])
+            names.extend(name for name in drawn if drawn[name] is not objective.data[name])
 
         jax.eval_shape(note, jax.random.key(0))
         return names

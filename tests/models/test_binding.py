@@ -148,8 +148,8 @@ def test_new_numbers_and_data_give_the_objective_of_a_new_fit(name):
         request = with_input(request, inputs[label], value)
     expected = request.build_problem().objective
 
-    keywords = Keywords(problem, afresh=True)
-    for bind in (keywords.bind, jax.jit(keywords.bind)):
+    keywords = Keywords(Request(model, like).build_problem(), afresh=True)
+    for bind in (jax.jit(keywords.bind), keywords.bind):
         objective, allowed = bind(numbers | parts_of(data))
         assert allowed
         assert_same(objective, expected)

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -133,3 +134,17 @@ def test_a_model_of_ones_own_goes_from_a_key_to_an_estimate():
 
     scores = jax.jit(jax.vmap(replicate))(KEYS, np.array([0.5, 1, 3]))
     assert_allclose(scores, [jax.random.normal(key, (5,)).sum() / 5**0.5 for key in KEYS], 1e-6)
+
+
+def test_a_stock_model_keeps_each_fleets_catch_and_draws_its_index():
+    years = pd.Index(range(2001, 2021))
+    catch = pd.DataFrame({"line": np.linspace(40, 90, 20), "net": 30.0}, years)
+    index = pd.Series(np.linspace(9, 5, 20) * (1 + np.sin(years) / 10), years)
+    model = jf.SurplusProduction(errors="observation", discards={"net": 1.5})
+    fit = jf.fit(model, jf.StockData(catch=catch, index=index))
+    simulate = jf.as_simulator(fit)
+    data, _ = jax.jit(simulate)(KEYS[0])
+    assert_array_equal(data["catch"], catch)
+    assert_allclose(data["index"], simulate.like.index)
+    out = jf.as_function(model, like=simulate.like)(**data)
+    assert_allclose(out.estimate["msy"], jf.fit(model, simulate.like).estimate["msy"], 1e-5)

@@ -44,10 +44,7 @@ class Slots(eqx.Module):
         return with_leaves(arrays, {self.leaf: namespace(old, new).where(covered, new, old)})
 
     def read(self, arrays: PyTree, usual: Array) -> Array:
-        """Return the observations that the model's arrays hold.
-
-        One that they do not hold alone, such as one fleet's part of a total, keeps its usual value.
-        """
+        """Return the observations that the model's arrays hold, and `usual` for any others."""
         leaf = leaves_of(arrays)[self.leaf]
         xp = namespace(leaf)
         values = leaf.ravel()[self.slots]
