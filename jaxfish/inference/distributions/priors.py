@@ -1,8 +1,11 @@
 """Prior distributions. Each is a density of the parameter that it is attached to."""
 
 import abc
+import contextlib
+import contextvars
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -15,6 +18,21 @@ from jaxfish.inference.backends import choose, exp, is_traced, log
 from jaxfish.inference.distributions.densities import log_normal_logpdf, normal_logpdf
 
 _LARGEST_LOG = 80
+_may_be_traced = contextvars.ContextVar("may_be_traced", default=False)
+
+
+@contextlib.contextmanager
+def traced_priors() -> Iterator[None]:
+    """Allow priors of traced numbers, as `bind` makes. An ordinary fit could not follow them."""
+    token = _may_be_traced.set(True)
+    try:
+        yield
+    finally:
+        _may_be_traced.reset(token)
+
+
+def _is_followed(value: object) -> bool:
+    return _may_be_traced.get() and is_traced(value)
 
 
 class Prior(eqx.Module):
@@ -29,7 +47,7 @@ class Prior(eqx.Module):
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
-            if field.type is not float or is_traced(getattr(self, field.name)):
+            if field.type is not float or _is_followed(getattr(self, field.name)):
                 continue
             check = require_number if field.name in self._signed else require_positive
             name = f"{field.name} of the {type(self).__name__} prior"
@@ -98,7 +116,7 @@ class LogNormal(Prior):
     _signed = ("meanlog",)
 
     def __check_init__(self) -> None:
-        if is_traced(self.meanlog):
+        if _is_followed(self.meanlog):
             return
         if abs(require_number("meanlog of the LogNormal prior", self.meanlog)) > _LARGEST_LOG:
             raise InputError(
@@ -212,7 +230,7 @@ class Uniform(Prior):
     _signed = ("low", "high")
 
     def __check_init__(self) -> None:
-        if not is_traced(self) and self.low >= self.high:
+        if not _is_followed(self) and self.low >= self.high:
             raise InputError(
                 f"A Uniform prior runs from {self.low:g} to {self.high:g}. Put low below high."
             )

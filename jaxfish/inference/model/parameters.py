@@ -174,8 +174,6 @@ def _elements(name: str, parameter: Parameter) -> tuple[np.ndarray, ...]:
     lower = as_shape(f"The lower bound of '{name}'", parameter.lower, start.shape)
     upper = as_shape(f"The upper bound of '{name}'", parameter.upper, start.shape)
     held = as_shape(f"The held elements of '{name}'", parameter.held, start.shape, bool)
-    for value in jax.tree.leaves(parameter.prior):
-        require_untraced(f"The prior on '{name}'", value)
     if parameter.prior is not None and not parameter.random:
         np.maximum(lower, parameter.prior.support[0], out=lower)
         np.minimum(upper, parameter.prior.support[1], out=upper)

@@ -42,12 +42,12 @@ def solve_compiled(
 
     def searched(state: State) -> State:
         point = _search(objective, state, own_search, patience)
-        state = state._replace(latest=state.latest._replace(point=point))
+        state = state.replace(latest=state.latest._replace(point=point))
         return _advance(objective, state, range(policy.EXPAND))
 
     def expanded(state: State) -> State:
         point = state.latest.point
-        state = state._replace(latest=Expanded(point, *outer_hessian(objective, point)))
+        state = state.replace(latest=Expanded(point, *outer_hessian(objective, point)))
         return _advance(objective, state, range(policy.EXPAND, policy.DONE))
 
     def until_after_a_hessian(state: State) -> State:

@@ -11,8 +11,9 @@ with weak curvature is probed in turn, in these stages:
 `Probing` holds the progress, so that its caller evaluates the objective from one place only.
 """
 
-from typing import NamedTuple
+import dataclasses
 
+import jax
 import numpy as np
 
 from jaxfish.inference.backends import Array, choose, namespace
@@ -33,7 +34,9 @@ _DISTANCES = np.array([np.nan, 4, -4, -8, -12, -18, -28, -48])
 _TAIL, _OUTWARD = 0, 1
 
 
-class Probing(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Probing:
     """The limits that have been found, and the probe that comes next."""
 
     side: Array  # by slot: −1 at a lower limit, +1 at an upper one, else 0
@@ -70,7 +73,7 @@ class Probing(NamedTuple):
         curvature = xp.where(leads, along_ridge, diagonal * units**2)
         tail = (fall > 1e-14) & (fall < _FALL) & (abs(curvature - fall) < 0.1 * fall)
         nothing = cls.of_nothing(block.size)
-        return nothing._replace(side=side, pending=pending, tail=tail)._at_first_stage()
+        return dataclasses.replace(nothing, side=side, pending=pending, tail=tail)._at_first_stage()
 
     def target(self, block: Block, point: Point) -> Fixed:
         """Return the fixed effects of the next probe."""
@@ -96,17 +99,19 @@ class Probing(NamedTuple):
         is_inert = level_both_ways & (xp.maximum(abs(change), abs(self.first_change)) < _INERT)
 
         outward = self._direction(block, point)[1]
-        found = self._replace(
+        found = dataclasses.replace(
+            self,
             side=xp.where(self._current & is_limit, outward, self.side),
             inert=self.inert | (self._current & is_inert),
             fell=fell,
         )
-        further = found._replace(
+        further = dataclasses.replace(
+            found,
             stage=xp.where(never_rose, _OUTWARD, self.stage + 1),
             turned=self.turned | never_rose,
             first_change=xp.where(never_rose, change, self.first_change),
         )
-        following = found._replace(pending=self.pending & ~self._current & ~fell)
+        following = dataclasses.replace(found, pending=self.pending & ~self._current & ~fell)
         settled = not_level | is_limit | fell | level_both_ways
         return choose(settled, following._at_first_stage(), further)
 
@@ -117,7 +122,7 @@ class Probing(NamedTuple):
     def _at_first_stage(self) -> "Probing":
         xp = namespace(self)
         stage = xp.where((self.tail & self._current).any(), _TAIL, _OUTWARD)
-        return self._replace(stage=stage, turned=np.False_)
+        return dataclasses.replace(self, stage=stage, turned=np.False_)
 
     def _direction(self, block: Block, point: Point) -> tuple[Fixed, Array]:
         """Return a unit step for the current slot, and the sign that makes it lead outward."""

@@ -15,10 +15,12 @@ A driver puts each answer in `latest`, and calls the phase's entry in `TRANSITIO
 does so from Python and `compiled.py` in one JAX loop, so both reach the same verdict.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -73,7 +75,9 @@ class Optimum(NamedTuple):
     verdict: Verdict
 
 
-class State(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class State:
     phase: Array
     start: Start  # of the next search or evaluation
     latest: Expanded  # the driver's last answers
@@ -86,6 +90,9 @@ class State(NamedTuple):
     returns: Array
     escapes: Array  # from a plateau, during this attempt
     lowest: Array  # of all attempts, converged or not
+
+    def replace(self, **changes: PyTree) -> "State":
+        return dataclasses.replace(self, **changes)
 
 
 def first_state(start: Start, effort: Effort, by_product: PyTree = None) -> State:
@@ -145,26 +152,26 @@ def _descended(objective: Objective, state: State) -> State:
     level = gradient < GRADIENT_TOLERANCE
     lower = gap < SAME_OPTIMUM
     promising = xp.where(best.stationary, level & lower, level | (lower & ~ends_alike))
-    attempted = state._replace(
+    attempted = state.replace(
         phase=xp.where(promising & xp.isfinite(point.value), EXPAND, RETRY),
         returns=state.returns + ends_alike,
         lowest=xp.minimum(state.lowest, point.value),
     )
-    return choose(state.escapes > 0, state._replace(phase=EXPAND), attempted)
+    return choose(state.escapes > 0, state.replace(phase=EXPAND), attempted)
 
 
 def _expanded(objective: Objective, state: State) -> State:
     candidate = state.latest
     probing = Probing.start(objective.fixed, candidate.point, candidate.hessian)
-    return _next_probe(objective.fixed, state._replace(candidate=candidate, probing=probing))
+    return _next_probe(objective.fixed, state.replace(candidate=candidate, probing=probing))
 
 
 def _probed(objective: Objective, state: State) -> State:
     """Go on probing; or search again from a probe that fell, since the search had stalled."""
     probe = state.latest.point
     probing = state.probing.after(objective.fixed, state.candidate.point, probe)
-    state = state._replace(probing=probing)
-    escaping = state._replace(
+    state = state.replace(probing=probing)
+    escaping = state.replace(
         phase=DESCEND, start=(probe.fixed, probe.mode), escapes=state.escapes + 1
     )
     may_escape = probing.fell & (state.escapes < _PLATEAU_ESCAPES)
@@ -174,7 +181,7 @@ def _probed(objective: Objective, state: State) -> State:
 def _next_probe(block: Block, state: State) -> State:
     point = state.candidate.point
     phase = choose(state.probing.pending.any(), PROBE, JUDGE)
-    return state._replace(phase=phase, start=(state.probing.target(block, point), point.mode))
+    return state.replace(phase=phase, start=(state.probing.target(block, point), point.mode))
 
 
 def _judge(objective: Objective, state: State) -> State:
@@ -182,7 +189,7 @@ def _judge(objective: Objective, state: State) -> State:
     covariance = _covariance(objective.fixed, state.candidate, state.probing)
     converged = judge(objective.fixed, point, covariance, state.probing.side).converged
     polishing = state.effort.polish & converged & (newton_gain(point, covariance) > _EXACT)
-    return state._replace(
+    return state.replace(
         phase=choose(covariance.doubtful | polishing, STEP, COMPARE),
         start=(point.fixed + covariance.newton_step(point.gradient), point.mode),
         covariance=covariance,
@@ -190,7 +197,7 @@ def _judge(objective: Objective, state: State) -> State:
 
 
 def _stepped(objective: Objective, state: State) -> State:
-    return state._replace(phase=choose(state.latest.point.value < np.inf, EXPAND_AGAIN, COMPARE))
+    return state.replace(phase=choose(state.latest.point.value < np.inf, EXPAND_AGAIN, COMPARE))
 
 
 def _expanded_again(objective: Objective, state: State) -> State:
@@ -210,7 +217,7 @@ def _expanded_again(objective: Objective, state: State) -> State:
         (after, second.confirmed_by(first)),
         (before, choose(first.doubtful, first.confirmed_by(second), first)),
     )
-    return state._replace(phase=COMPARE, candidate=candidate, covariance=covariance)
+    return state.replace(phase=COMPARE, candidate=candidate, covariance=covariance)
 
 
 def _covariance(block: Block, expanded: Expanded, probing: Probing) -> Covariance:
@@ -230,13 +237,13 @@ def _compare(objective: Objective, state: State) -> State:
     alike = verdict.stationary == state.best.verdict.stationary
     is_better = choose(alike, is_lower, verdict.stationary)
     best = choose(is_better, Optimum(state.candidate, state.covariance, verdict), state.best)
-    return state._replace(phase=RETRY, best=best, escapes=0 * state.escapes)
+    return state.replace(phase=RETRY, best=best, escapes=0 * state.escapes)
 
 
 def _retry(objective: Objective, state: State) -> State:
     may_retry = (state.retries < state.effort.retries) & (state.returns < _RETURNS)
     again = may_retry & ~state.best.verdict.converged
-    return state._replace(
+    return state.replace(
         phase=choose(again, DESCEND, DONE),
         start=branch(again, lambda: _other_start(objective, state), lambda: state.start),
         retries=state.retries + again,

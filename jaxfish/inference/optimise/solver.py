@@ -99,7 +99,7 @@ def find_optimum(
         elif phase in (policy.EXPAND, policy.EXPAND_AGAIN):
             latest = Expanded(latest.point, *(yield Call(expand, objective, latest.point)))
         with np.errstate(all="ignore"):  # a transition also computes what it does not choose
-            state = policy.TRANSITIONS[phase](objective, state._replace(latest=latest))
+            state = policy.TRANSITIONS[phase](objective, state.replace(latest=latest))
     return policy.outcome(state)
 
 

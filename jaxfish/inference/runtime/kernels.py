@@ -77,7 +77,7 @@ class Call:
     ) -> None:
         leaves, structure = jax.tree.flatten(arguments)
         self.leaves = [np.asarray(leaf) for leaf in leaves]
-        types = tuple((leaf.shape, leaf.dtype.str) for leaf in self.leaves)
+        types = tuple([(leaf.shape, leaf.dtype.str) for leaf in self.leaves])
         persistent = identity.is_known_by_name(arguments, structure)
         self.signature = Signature(kernel, structure, types, persistent, often)
         self.effort = effort
@@ -168,7 +168,7 @@ class Executable:
         assert code is not None
         start = time.perf_counter()
         with jax.enable_x64(True):
-            result, witnesses = jax.device_get(code.compiled(leaves))
+            result, witnesses = _to_host(code.compiled(leaves))
         self._seconds += time.perf_counter() - start
         if code.trusted or self._confirm(code, leaves, witnesses):
             return result
@@ -255,6 +255,14 @@ class Executable:
             if self._code is code:  # or another thread has settled it
                 self._code = code._replace(trusted=True) if agreed else self._obtain(may_load=False)
         return agreed
+
+
+def _to_host(tree: PyTree) -> PyTree:
+    """Return NumPy's arrays. A CPU gains nothing by starting all the copies first."""
+    if not on_cpu():
+        return jax.device_get(tree)
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [np.asarray(leaf) for leaf in leaves])
 
 
 def _executable(signature: Signature, batch: int | None) -> Executable:

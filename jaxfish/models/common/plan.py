@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfish.inference.backends import Array
+from jaxfish.inference.distributions.priors import traced_priors
 from jaxfish.inference.model.parameters import Parameter
 from jaxfish.models.common.numbers import Numbers, with_numbers
 from jaxfish.models.common.placement import Slots
@@ -52,7 +53,8 @@ class ArrayPlan(Plan):
         return placed(arrays, observed)
 
     def parameters(self, model: Any, numbers: Numbers, arrays: PyTree) -> Mapping[str, Parameter]:
-        return self.starts(arrays)
+        with traced_priors():
+            return self.starts(arrays)
 
     def assume(self, model: Any, arrays: PyTree) -> PyTree:
         """Return the arrays with this model's numbers. By default those are its life history."""

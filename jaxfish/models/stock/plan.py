@@ -11,7 +11,7 @@ from jaxfish.aliases import from_numpy
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError
 from jaxfish.inference.backends import Array, is_traced, namespace
-from jaxfish.inference.distributions.priors import Prior
+from jaxfish.inference.distributions.priors import Prior, traced_priors
 from jaxfish.inference.model.parameters import Parameter, pad
 from jaxfish.models.common.numbers import Numbers, numbers_in, with_numbers
 from jaxfish.models.common.plan import Observed, Plan, placed
@@ -73,7 +73,8 @@ class StockPlan(Plan):
         def of_values(values: tuple[list[Array], Array, Array]) -> PyTree:
             new, catch, indices = values
             model = with_numbers(self.model, dict(zip(numbers, new, strict=True)))
-            return function(model, self.series._replace(catch=catch, indices=indices))
+            with traced_priors():
+                return function(model, self.series._replace(catch=catch, indices=indices))
 
         data = arrays.data
         catch = namespace(data.catch).where(data.catch_known, data.catch, np.nan)

@@ -131,7 +131,7 @@ class _Refitting(Rule):
 
     def _decide(self, history: AnyHistory, memory: _Estimates) -> tuple[Any, _Estimates]:
         assert isinstance(history, LengthHistory)
-        objective = self.binding.bind(self._observations(history)).set_up().wanting(())
+        objective = self._with_data(history).set_up().wanting(())
         years_on = history.year - memory.year
         fixed = _moved_on(objective.fixed, memory.fixed, years_on)
         mode = _moved_on(objective.random, memory.mode, years_on)
@@ -148,6 +148,9 @@ class _Refitting(Rule):
         """The fitted years' rows, with NaN for years before the history begins."""
         rows = history.year - history.years[0] - jnp.arange(self.layout.years, 0, -1)
         return jnp.asarray(values).at[rows].get(mode="fill", wrap_negative_indices=False)
+
+    def _with_data(self, history: LengthHistory) -> Objective:
+        return self.binding.bind(self._observations(history))
 
     def _observations(self, history: LengthHistory) -> dict[str, Array]:
         """Return the fitted years' data, in which whatever is missing is 0."""
