@@ -5,6 +5,7 @@ the host these are NumPy and a plain `if`, so nothing is compiled. Under a JAX t
 are `jax.numpy` and JAX's control flow.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -40,7 +41,8 @@ def log(value: PyTree) -> Array:
 
 
 def exp(value: PyTree) -> Array:
-    return namespace(value).exp(value)
+    """Return the exponential of one number, as a plain float if it is known."""
+    return jnp.exp(value) if is_traced(value) else math.exp(value)
 
 
 def constant(tree: T) -> T:
