@@ -20,6 +20,8 @@ class DelayDifference(jf.StockModel):
     sigma_r: float = 0.5
     sigma_index: float = 0.1
 
+    target_accept = 0.97  # small steps, as the posterior narrows where the stock is most depleted
+
     def parameters(self, data: jf.StockSeries) -> dict:
         prior = jf.priors.LogNormal.from_median(10 * data.catch.max(), cv=2)
         return {
@@ -87,7 +89,7 @@ if __name__ == "__main__":
     ahead = jf.forecast(fit, harvest=0.1)
     fit.report("results/delay_difference.html", include=[ahead])
 
-    posterior = jf.sample(model, data, draws=500, chains=2)
+    posterior = jf.sample(model, data, draws=1000, chains=2)
     rules = {"steady": jf.procedures.ConstantCatch(250), "trend": jf.procedures.IndexTrend()}
     loop = jf.MSE(operating_models={"base": posterior}, procedures=rules, replicates=100).run()
     print(loop.summary()[["procedure", "average_catch", "final_depletion", "risk"]])
