@@ -1,5 +1,6 @@
 """A study's compiled estimator against `fit`: alone, and in batches as on an accelerator."""
 
+import collections
 import dataclasses
 import itertools
 import logging
@@ -46,13 +47,31 @@ def assert_it_matches_fit(study):
     assert_allclose(table["se"], [fit.se["spr"][-1] for fit in fits], 1e-2, 1e-5)
 
 
+def data_by_kernel(study):
+    """Return the kind of data of each cell, grouped by the kernel that the cell runs."""
+    groups = collections.defaultdict(list)
+    for cell, program in study._programs.items():
+        groups[program.blank_call(1).signature].append(study._cells[cell].labels["data"])
+    return sorted(sorted(group) for group in groups.values())
+
+
+def test_cells_share_a_kernel_unless_padding_would_cost_more_than_compiling():
+    data = {
+        "rich": jf.Sampling(catch=True, index=True),
+        "lengths": jf.Sampling(),
+        "poor": jf.Sampling(length_years=1),
+    }
+    study = study_of(jf.LIME, 2, data=data, misspecified={"linf": 0.8})
+    assert data_by_kernel(study) == [4 * ["lengths"] + 4 * ["rich"], 4 * ["poor"]]
+
+
 @pytest.mark.slow
-def test_cells_share_one_program_and_get_the_results_and_warnings_of_fit(caplog):
+def test_cells_get_the_results_and_warnings_of_fit(caplog):
     study = study_of(jf.LIME, 2, misspecified={"linf": 0.8})
     with caplog.at_level(logging.DEBUG, "jaxfish"):
         assert_it_matches_fit(study)
-    assert len(study._programs) == 8
-    assert caplog.messages.count("Compiling estimates") <= 1  # none if another test has made it
+    assert data_by_kernel(study) == [4 * ["poor"], 4 * ["rich"]]
+    assert caplog.messages.count("Compiling estimates") <= 2  # fewer if another test made one
 
 
 ON_TWO_DEVICES = """
