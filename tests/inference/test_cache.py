@@ -13,7 +13,7 @@ import pytest
 import jaxfish as jf
 from jaxfish.analysis.constrained import Pull
 from jaxfish.inference.model.problem import Request
-from jaxfish.inference.runtime import cache, identity, kernels, versions
+from jaxfish.inference.runtime import cache, compiler, identity, kernels, versions
 from jaxfish.inference.runtime.kernels import Call
 from jaxfish.inference.runtime.tasks import run_many
 from jaxfish.models.common.selectivity import Logistic
@@ -174,8 +174,8 @@ def test_only_an_option_that_xla_lacks_is_dropped():
             accepted.append(options)
             return compiled
 
-    assert kernels._compile(Watched(), {"xla_of_old": True} | kernels._ROUGH)(2.0) == -2
-    assert accepted == [kernels._ROUGH]
+    assert compiler.compile_with(Watched(), {"xla_of_old": True} | compiler.ROUGH)(2.0) == -2
+    assert accepted == [compiler.ROUGH]
 
 
 def test_a_thread_in_32_bits_still_compiles_in_64(folder):

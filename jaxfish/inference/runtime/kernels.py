@@ -15,7 +15,7 @@ import numpy as np
 from jax.stages import Compiled, Lowered, Traced, Wrapped
 from jaxtyping import Array, PyTree, PyTreeDef
 
-from jaxfish.inference.runtime import cache, identity
+from jaxfish.inference.runtime import cache, compiler, identity
 from jaxfish.inference.runtime.devices import current_device, load_blas, on_cpu, release_memory
 
 _Leaves = Sequence[np.ndarray | Array]
@@ -26,25 +26,6 @@ _lock = threading.Lock()
 # Tracing holds the GIL, so threads take turns at it, and the first can start compiling sooner.
 _tracing = threading.RLock()
 
-# XLA's older CPU code generator compiles these kernels in 60% of the time, and they run as fast.
-_CPU_OPTIONS: cache.Options = (
-    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
-)
-_MANY_NUMBERS = 10_000  # in arguments this large, the newer one's gathers and scatters repay it
-# XLA's library of kernels is fast at products, but can take twenty times too long over a sum.
-_LARGE_ARRAYS: cache.Options = {
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-}
-# A built-in model's arrays are too small to share between threads, and cores take whole fits.
-_SMALL_ARRAYS: cache.Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# A rough kernel compiles in a third of the time, and runs at two fifths of the speed. Leave XLA's
-# simplifiers on: without them it compiles 30% sooner, but crashed on the kernels of `assess`.
-_ROUGH: cache.Options = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
-_FAST: cache.Options = {"xla_backend_optimization_level": 3}  # the default, unless XLA_FLAGS differ
 _PATIENCE = 3.0  # the seconds that a rough kernel may run before a fast one would have paid
 _COMPILED_IN = (
     "jax_default_prng_impl",
@@ -223,9 +204,10 @@ class Executable:
             logger.info(COMPILING)
         program = program or _lower(signature, self._batch)
         lowered = program.lowered
+        options = _options(signature, program, rough)
 
         def compile_with(further: cache.Options) -> Compiled:
-            return _compile(lowered, _options(signature, rough) | further)
+            return compiler.compile_with(lowered, options | further)
 
         compiled = cache.compile_and_store(keys[rough], compile_with) if keys else compile_with({})
         if not signature.persistent:
@@ -279,15 +261,16 @@ def _can_be_rough(signature: Signature) -> bool:
     return on_cpu() and not signature.often
 
 
-def _options(signature: Signature, rough: bool) -> cache.Options:
+def _options(signature: Signature, program: _Program, rough: bool) -> cache.Options:
     if not on_cpu():
         return {}
-    if signature.persistent:
-        options = _CPU_OPTIONS | _SMALL_ARRAYS
-    else:
-        numbers = sum(math.prod(shape) for shape, _ in signature.leaves)
-        options = _CPU_OPTIONS if numbers < _MANY_NUMBERS else _LARGE_ARRAYS
-    return options | (_ROUGH if rough else _FAST)
+    return compiler.options_for(
+        program.traced.jaxpr,
+        numbers=sum(math.prod(shape) for shape, _ in signature.leaves),
+        built_in=signature.persistent,
+        rough=rough,
+        often=signature.often,
+    )
 
 
 def _lower(signature: Signature, batch: int | None) -> _Program:
@@ -298,14 +281,3 @@ def _lower(signature: Signature, batch: int | None) -> _Program:
     with _tracing, jax.enable_x64(True):
         traced = function.trace(leaves)
         return _Program(traced, traced.lower())
-
-
-def _compile(lowered: Lowered, options: cache.Options) -> Compiled:
-    """With those of the options that this XLA still has."""
-    try:
-        return lowered.compile(options or None)  # type: ignore[arg-type]  # XLA takes ints
-    except jax.errors.JaxRuntimeError as error:
-        known = {name: value for name, value in options.items() if name not in str(error)}
-        if known == options:
-            raise
-    return _compile(lowered, known)
