@@ -7,7 +7,6 @@ import jax
 import pytest
 
 import jaxfish as jf
-from jaxfish.inference.runtime.compiler import LOOP_PASSES
 from tests import cases
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -17,7 +16,6 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Both are in the environment, so that they reach the tests' subprocesses.
 os.environ["JAXFISH_ROUGH"] = "1"
 ROUGH_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
-ROUGH_FLAGS.append(f"--xla_disable_hlo_passes={','.join(LOOP_PASSES)}")
 if jax.__version_info__ < (0, 12):
     ROUGH_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(ROUGH_FLAGS))

@@ -40,4 +40,4 @@ def test_only_rough_and_deep_kernels_skip_the_loop_passes(depth, built_in, rough
     options = compiler.options_for(
         nested_loops(depth), numbers=10, built_in=built_in, rough=rough, often=often
     )
-    assert (compiler.LOOP_PASSES[0] in options.get("xla_disable_hlo_passes", "")) == skips
+    assert (compiler._LOOP_PASSES[0] in options.get("xla_disable_hlo_passes", "")) == skips

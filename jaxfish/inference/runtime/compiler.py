@@ -35,7 +35,7 @@ _THREADING_PASSES = ("cpu-parallel-task-assigner",)
 # XLA repeats these over the whole program as it works outwards through nested loops. They speed up
 # a shallow kernel by a tenth or more, but in a whole compiled fit they only slow the compiler.
 # Leave its other simplifiers on: without them it crashed on the kernels of `assess`.
-LOOP_PASSES = ("while-loop-invariant-code-motion", "simplify-while-loops")
+_LOOP_PASSES = ("while-loop-invariant-code-motion", "simplify-while-loops")
 _DEEP = 5  # a search alone nests three loops, and a whole fit six
 
 
@@ -54,7 +54,7 @@ def options_for(
     if built_in:
         skipped += _THREADING_PASSES
     if rough or (is_light and loop_depth(program) >= _DEEP):
-        skipped += LOOP_PASSES
+        skipped += _LOOP_PASSES
     passes: Options = {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {}
     return emitters | level | passes
 
