@@ -89,7 +89,7 @@ if __name__ == "__main__":
     ahead = jf.forecast(fit, harvest=0.1)
     fit.report("results/delay_difference.html", include=[ahead])
 
-    posterior = jf.sample(model, data, draws=1000, chains=2)
+    posterior = jf.sample(model, data)
     rules = {"steady": jf.procedures.ConstantCatch(250), "trend": jf.procedures.IndexTrend()}
     loop = jf.MSE(operating_models={"base": posterior}, procedures=rules, replicates=100).run()
     print(loop.summary()[["procedure", "average_catch", "final_depletion", "risk"]])
