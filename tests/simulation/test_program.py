@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 import logging
 import os
+import re
 import subprocess
 import sys
 
@@ -29,6 +30,16 @@ def study_of(estimator, replicates, **others):
     return jf.Study(estimators={"it": estimator}, replicates=replicates, **settings)
 
 
+def without_plateau(warnings):
+    """Return the warnings but for the one that selectivity lies on a plateau.
+
+    Rounding decides where on a plateau a search stops. Far along it the parameters are called
+    arbitrary, and near its edge they get an interval that spans every length.
+    """
+    plateau = r"log_s50, log_s95_minus_s50 ran to a limit where .*? are not affected\."
+    return " ".join(re.sub(plateau, "", warnings).split())
+
+
 def assert_it_matches_fit(study):
     table = study.run(progress=False).table()
     fits = [
@@ -41,7 +52,8 @@ def assert_it_matches_fit(study):
     direct = ["retr" not in " ".join(fit.warnings) for fit in fits]
     assert np.mean(direct) > 0.7
     table, fits = table[direct], list(itertools.compress(fits, direct))
-    assert table["warnings"].tolist() == [" ".join(fit.warnings) for fit in fits]
+    found = [without_plateau(text) for text in table["warnings"]]
+    assert found == [without_plateau(" ".join(fit.warnings)) for fit in fits]
     assert_allclose(table["nll"], [fit.nll for fit in fits], atol=1e-4)
     assert_allclose(table["estimate"], [fit.estimate["spr"][-1] for fit in fits], atol=1e-4)
     assert_allclose(table["se"], [fit.se["spr"][-1] for fit in fits], 1e-2, 1e-5)
