@@ -3,7 +3,7 @@ BIN := .venv/bin
 # With this set, each of the tests' many processes would compile the Python source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-public test-newest test-oldest lint docs docs-output benchmark throughput agreement study recommended monkfish real-stocks calibrate
+.PHONY: demo test test-slow test-long test-public test-newest test-oldest lint docs docs-output benchmark throughput agreement study recommended monkfish real-stocks calibrate
 
 demo: .venv/installed  ## assess the simulated example stock
 	$(BIN)/jaxfish assess examples/grouper/stock.toml --out results
@@ -12,10 +12,13 @@ test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow"
 
 test-slow: .venv/installed-dev  ## the tests that would take `make test` past 8 minutes
-	$(BIN)/pytest -n 2 --dist loadgroup -m slow --ignore tests/test_real_stocks.py
+	$(BIN)/pytest -n 2 --dist loadgroup -m "slow and not long and not public"
+
+test-long: .venv/installed-dev  ## simulation studies, and the tests that each take minutes
+	$(BIN)/pytest -n 2 --dist loadgroup -m long
 
 test-public: .venv/installed-dev  ## fits to other people's data, which are not distributed
-	$(BIN)/pytest -n 2 --dist loadgroup tests/test_real_stocks.py
+	$(BIN)/pytest -n 2 --dist loadgroup -m public
 
 test-newest:  ## the engine and one fit, on the newest Python that is here and the newest libraries
 	.ci/newest
@@ -79,5 +82,5 @@ $(BIN)/pip:
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev,docs]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev,docs]'
 	touch $@ .venv/installed

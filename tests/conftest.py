@@ -29,7 +29,8 @@ LONGEST = "test_lime_history.py::test_agrees_with_tmb"
 def pytest_collection_modifyitems(items):
     """Start the slow tests that stand alone early, so that no core is left with one at the end."""
     for item in items:
-        if "monkfish_posterior" in item.fixturenames:  # which takes a minute to sample
+        samples = "monkfish_posterior" in item.fixturenames  # which takes a minute
+        if samples or item.get_closest_marker("long") or item.get_closest_marker("public"):
             item.add_marker(pytest.mark.slow)
 
     def is_slow_and_alone(item):

@@ -8,7 +8,7 @@ import jaxfish as jf
 from benchmarks import public_stocks
 
 PUBLIC = Path(__file__).parents[2] / "shared" / "public"
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not PUBLIC.exists(), reason="no real data")]
+pytestmark = [pytest.mark.public, pytest.mark.skipif(not PUBLIC.exists(), reason="no real data")]
 
 
 @pytest.mark.parametrize("model", [jf.LIME, jf.LBSPR])

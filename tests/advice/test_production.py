@@ -267,7 +267,7 @@ def test_advice_from_toml_is_printed_and_reported(tmp_path, capsys):
     assert len(pd.read_csv(tmp_path / "out" / "kobe_matrix.csv")) == 20
 
 
-@pytest.mark.slow
+@pytest.mark.public
 @pytest.mark.skipif(not PUBLIC.exists(), reason="needs the public data")
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_advice_is_near_jabbas_and_spicts():

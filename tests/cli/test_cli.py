@@ -168,8 +168,8 @@ def test_init_writes_a_file_whose_every_key_works(stock, monkeypatch):
     assert pd.read_csv(path.parent / "out" / "scenarios.csv")["converged"].all()
 
 
+@pytest.mark.public
 @pytest.mark.skipif(not SNAPPER.exists(), reason="the rose snapper data are not distributed")
-@pytest.mark.slow
 def test_rose_snapper(tmp_path):
     stock = tmp_path / "snapper.toml"
     stock.write_text(

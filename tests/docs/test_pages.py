@@ -31,6 +31,7 @@ GROUPS = {
     "snapper": ["fitting", "diagnostics", "sensitivity", "forecasts"],
     "examples": ["api", "production", "sampling", "procedures"],
 }
+LONG = ("key-to-estimate", "monkfish")  # each is a whole simulation study
 # Another processor's rounding sends a Markov chain down another path.
 SAMPLED = ("monkfish", "sampling", "procedures")
 
@@ -189,6 +190,7 @@ def _case(page):
     name = page.relative_to(ROOT).as_posix()
     group = QUICK.get(name) or next((g for g, stems in GROUPS.items() if page.stem in stems), None)
     marks = [] if name in QUICK else [pytest.mark.slow]
+    marks += [pytest.mark.long] if page.stem in LONG else []
     marks += [pytest.mark.xdist_group(group)] if group else []
     marks += [pytest.mark.optimised] if group == "lobster" else []  # as its other tests are
     if any(block["language"] == "r" for block in pages.blocks(page)):

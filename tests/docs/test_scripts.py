@@ -8,7 +8,7 @@ import pytest
 from docs.pages import ROOT
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_sampling_budget_goes_to_the_years_that_matter():
     names = runpy.run_path(str(ROOT / "examples" / "sampling_budget.py"))
     assert names["design"].iloc[-5:].min() > names["design"].iloc[:-5].max()
@@ -23,7 +23,7 @@ def test_state_space_example_recovers_its_truth():
     assert names["residuals"].std() == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_survey_index_recovers_its_truth():
     names = runpy.run_path(str(ROOT / "examples" / "survey_index.py"), run_name="__main__")
     fit, index = names["fit"], names["index"]

@@ -100,7 +100,7 @@ def test_the_objective_is_the_divergence_within_the_window(sampled):
     assert sampled.aic == pytest.approx(2 * divergence + 2 * 11)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_bootstrap_spreads_as_the_standard_errors_say(sampled):
     fits = jf.bootstrap(sampled, replicates=60)
     assert_allclose(fits[3].data.lengths.counts.sum(1), 100)

@@ -42,7 +42,7 @@ def test_it_gives_the_r_packages_estimates(path):
         assert_allclose(fit.estimate[name], expected[name], atol=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_standard_errors_are_the_spread_of_a_parametric_bootstrap():
     fit = fitted(COUNTS * 20)
     draws = [jf.fit(jf.LBSPR(LIFE), data).estimate["spr"] for data in fit.simulate(25)]

@@ -89,7 +89,7 @@ def test_f_takes_the_catch_as_nearly_as_the_manual_says(m):
         assert catch(float(solved)) == pytest.approx(catch(f), rel=error)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_agrees_with_tmb():
     fit, expected = jf.fit(jf.LIME(LIFE, **OPTIONS), DATA), CASE["expected"]
     assert (fit.converged, fit.warnings) == (True, [])

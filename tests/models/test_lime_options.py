@@ -207,7 +207,7 @@ def test_a_simulated_two_fleet_stock_is_recovered():
     assert fit.simulate()[0].catch.columns.tolist() == ["net", "line"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 def test_monthly_steps_remove_the_bias_of_a_short_lived_fish():
     stock = jf.OperatingModel("short")

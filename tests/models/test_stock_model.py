@@ -246,7 +246,7 @@ def test_the_command_line_follows_an_edit_to_the_model(tmp_path, capsys):
     assert found[0] == pytest.approx(2 * found[1], rel=1e-2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_example_runs_every_analysis(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(EXAMPLES / "own_stock_model.py"), run_name="__main__")

@@ -53,6 +53,7 @@ def thesis(evaluation, monkfish_posterior):
     return evaluation(procedures, operating_models=trials, replicates=300).run()
 
 
+@pytest.mark.long
 def test_the_thesiss_findings(thesis):
     summary = thesis.summary().set_index(["procedure", "operating_model"])
     catch, risk = summary["average_catch"].unstack(), summary["risk"].unstack()
@@ -65,6 +66,7 @@ def test_the_thesiss_findings(thesis):
     assert medians[2005] > medians[2010] < medians[2024]
 
 
+@pytest.mark.long
 def test_limits_hold_and_a_die_off_kills_its_share_of_the_same_stocks(thesis):
     paths = thesis.trajectories().query("procedure == 'msy'")
     by_year = paths.pivot(index=["operating_model", "replicate"], columns="year")

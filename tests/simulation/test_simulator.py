@@ -82,7 +82,7 @@ def test_a_model_as_a_function_is_the_fit_of_each_data_set(simulate):
         assert_allclose(out.se["spr"][number], fit.se["spr"], 1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_one_compiled_program_gives_the_verdicts_and_errors_of_fit_on_poor_data():
     """One year of lengths leaves ridges, plateaus and limits, and some fits need retries."""
     stock, design = (

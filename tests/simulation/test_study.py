@@ -128,7 +128,7 @@ def test_the_papers_studies_have_its_cells(name, cells):
     assert labels["estimator"].value_counts().to_dict() == cells
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 def test_a_corner_of_table_5_from_the_command_line(tmp_path, capsys):
     text = (STUDIES / "table5.toml").read_text()
