@@ -1,4 +1,4 @@
-from . import advice, biology, densities, priors, procedures
+from . import advice, biology, densities, observations, priors, procedures
 from .advice.indicators import length_indicators
 from .analysis.approximation import ImportanceSample, ScoreTest, importance_sampling, score_test
 from .analysis.comparison import Comparison, compare
@@ -111,6 +111,7 @@ __all__ = [
     "length_indicators",
     "load",
     "marginal_nll",
+    "observations",
     "one_step_residuals",
     "per_recruit",
     "priors",

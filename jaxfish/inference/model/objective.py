@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree, Scalar
 
 from jaxfish.inference.distributions.densities import HALF_LOG_TWO_PI
+from jaxfish.inference.distributions.observed import Observed
 from jaxfish.inference.distributions.priors import Prior
 from jaxfish.inference.hessian.determinants import without_determinants
 from jaxfish.inference.hessian.structure import Structure
@@ -34,6 +35,11 @@ class Functions:
     # From a key, the parameters and the data before `setup`, to new such data and the random
     # effects that were drawn for them.
     simulate: Callable[..., PyTree] | None = field(default=None, compare=False, repr=False)
+    # From the parameters and the data after `setup`, to the observations with their distributions,
+    # by the names of their terms in `nll`.
+    observe: Callable[..., Mapping[str, Observed]] | None = field(
+        default=None, compare=False, repr=False, kw_only=True
+    )
     has_determinant: bool = field(default=False, compare=False, repr=False)  # of a sparse field
     # From the parameters, the data and the random effects' names, to nll's gradient and dense
     # Hessian in those effects; or to None, which leaves them to autodiff.

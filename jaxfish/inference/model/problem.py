@@ -94,6 +94,9 @@ class Problem:
     inputs: Callable[[], Mapping[str, Assumption]] | None = None
     # The terms of the objective that hold data. Each is `observed` above 0 where it has some.
     data_terms: Mapping[str, Quantity] = dataclasses.field(default_factory=dict)
+    # For each of `functions.observe`, the labels along every axis of its values. Any further
+    # elements are padding, and an axis with one label tells nothing apart.
+    observed_axes: Mapping[str, Mapping[str, np.ndarray]] = dataclasses.field(default_factory=dict)
     redraws_all: bool = True  # whether a simulation draws every random effect anew
     saves_model: bool = True  # false for a user's code, which a saved file never holds
     own_model: Mapping[str, object] | None = None  # what is saved instead: its class and options

@@ -1,0 +1,280 @@
+"""Distributions of observations. One statement gives a likelihood, a simulator and residuals.
+
+Each takes the observed values as an argument. A value that is missing adds nothing to the
+likelihood, and is missing from a draw too.
+"""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln, xlog1py, xlogy
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxfish.inference.distributions.densities import (
+    log_multinomial_coefficient,
+    log_normal_where_seen,
+    normal_logpdf,
+    redrawn,
+)
+from jaxfish.inference.distributions.mixtures import Elementwise, Mixture
+from jaxfish.inference.distributions.special import log_rising
+
+
+class Distribution(eqx.Module):
+    """The distribution of some observations, given the parameters and the random effects."""
+
+    @property
+    @abc.abstractmethod
+    def predicted(self) -> Array:
+        """The values to report beside the observed ones."""
+
+    @abc.abstractmethod
+    def log_density(self, observed: Array) -> Array:
+        """Return the log density of each observation or composition, with its constants."""
+
+    @abc.abstractmethod
+    def draw(self, key: Array, observed: Array) -> Array:
+        """Return new observations, with the same gaps and sample sizes as these."""
+
+
+class Observed(NamedTuple):
+    """Values beside their distribution. Their leading axes are those of their term in the nll."""
+
+    distribution: Distribution
+    values: Array
+
+
+class Normal(Distribution):
+    """Measurements with normal errors. One that is missing is NaN.
+
+    Args:
+        mean, sd: each is one number, or one for each observation.
+
+    Example:
+        >>> jf.observations.Normal(0.0, 1.0).log_density(jnp.array([0.0])).round(2).tolist()
+        [-0.92]
+    """
+
+    mean: ArrayLike
+    sd: ArrayLike
+
+    @property
+    def predicted(self) -> Array:
+        return jnp.asarray(self.mean)
+
+    def log_density(self, observed: Array) -> Array:
+        seen, values = _known(observed)
+        return jnp.where(seen, normal_logpdf(values, self.mean, self.sd), 0)
+
+    def draw(self, key: Array, observed: Array) -> Array:
+        return _with_gaps(self.mean + self.sd * jax.random.normal(key, observed.shape), observed)
+
+
+class LogNormal(Distribution):
+    """Positive measurements, such as an index. One that is missing is NaN or 0.
+
+    Args:
+        meanlog, sdlog: the mean and the standard deviation of the logarithm.
+
+    Example:
+        >>> jf.observations.LogNormal(0.0, 0.2).predicted.tolist()
+        1.0
+    """
+
+    meanlog: Array
+    sdlog: ArrayLike
+
+    @property
+    def predicted(self) -> Array:
+        """The median."""
+        return jnp.exp(self.meanlog)
+
+    def log_density(self, observed: Array) -> Array:
+        return log_normal_where_seen(observed, self.meanlog, self.sdlog)
+
+    def draw(self, key: Array, observed: Array) -> Array:
+        return _with_gaps(redrawn(key, observed, self.meanlog, self.sdlog), observed)
+
+
+class Poisson(Distribution):
+    """Counts with no upper limit. One that is missing is NaN.
+
+    Args:
+        mean: one number, or one for each count.
+
+    Example:
+        >>> jf.observations.Poisson(2.0).log_density(jnp.array([0.0, jnp.nan])).tolist()
+        [-2.0, 0.0]
+    """
+
+    mean: ArrayLike
+
+    @property
+    def predicted(self) -> Array:
+        return jnp.asarray(self.mean)
+
+    def log_density(self, observed: Array) -> Array:
+        seen, counts = _known(observed)
+        log_mean = jnp.log(jnp.where(counts > 0, self.mean, 1))  # a count of 0 may have a mean of 0
+        return jnp.where(seen, counts * log_mean - self.mean - gammaln(counts + 1), 0)
+
+    def draw(self, key: Array, observed: Array) -> Array:
+        return _with_gaps(jax.random.poisson(key, self.mean, observed.shape), observed)
+
+
+class Binomial(Distribution):
+    """Counts out of a known number of trials. One that is missing is NaN.
+
+    Args:
+        trials, chance: each is one number, or one for each count.
+
+    Example:
+        >>> jf.observations.Binomial(200.0, 0.25).predicted.tolist()
+        50.0
+    """
+
+    trials: ArrayLike
+    chance: ArrayLike
+
+    @property
+    def predicted(self) -> Array:
+        return jnp.multiply(self.trials, self.chance)
+
+    def log_density(self, observed: Array) -> Array:
+        seen, hits = _known(observed)
+        misses = jnp.where(seen, self.trials - hits, 0)
+        ways = log_multinomial_coefficient(jnp.stack([hits, misses], -1))
+        # A chance of 0 or 1 must not reach a logarithm that it does not matter to.
+        of_hits = xlogy(hits, jnp.where(hits > 0, self.chance, 1))
+        return ways + of_hits + xlog1py(misses, -jnp.where(misses > 0, self.chance, 0))
+
+    def draw(self, key: Array, observed: Array) -> Array:
+        hits = jax.random.binomial(key, self.trials, self.chance, observed.shape)
+        return _with_gaps(hits, observed)
+
+
+class Composition(Distribution):
+    """Samples that are counted into classes, which are the last axis. An empty one is missing."""
+
+    proportions: Float[Array, "... bin"]
+
+    @property
+    def predicted(self) -> Array:
+        return self.proportions
+
+    @abc.abstractmethod
+    def by_bin(self, size: Array) -> tuple[Elementwise, Array]:
+        """Return the term of a bin, from its share of a total and its count; and that total."""
+
+    @abc.abstractmethod
+    def of_size(self, size: Array) -> ArrayLike:
+        """Return the term that depends on the sample's size alone."""
+
+    @abc.abstractmethod
+    def effective_size(self, size: Array) -> Array:
+        """Return the number of independent draws that a sample is worth."""
+
+    @abc.abstractmethod
+    def sampled_shares(self, key: Array, size: Array) -> Array:
+        """Return the shares from which one sample is then a multinomial draw."""
+
+    def log_kernel(self, counts: Array) -> Array:
+        """Return the log density without the multinomial coefficient, which is a constant."""
+        size = counts.sum(-1)
+        term, total = self.by_bin(size)
+        return term(total[..., None] * self.proportions, counts).sum(-1) + self.of_size(size)
+
+    def log_kernel_of_mixture(self, counts: Array, weights: Array, mixture: Mixture) -> Array:
+        """Return the same more cheaply, given that the proportions are `weights @ mixture.key`."""
+        size = counts.sum(-1)
+        term, total = self.by_bin(size)
+        return mixture.total(term, total[..., None] * weights, counts) + self.of_size(size)
+
+    def log_density(self, observed: Array) -> Array:
+        _, counts = _known(observed)
+        shares = jnp.where(counts > 0, self.proportions, 1)  # so an empty class may have none
+        kernel = eqx.tree_at(lambda each: each.proportions, self, shares).log_kernel(counts)
+        return kernel + log_multinomial_coefficient(counts)
+
+    def draw(self, key: Array, observed: Array) -> Array:
+        return self.draw_with(*jax.random.split(key), observed)
+
+    def draw_with(self, shares_key: Array, counts_key: Array, observed: Array) -> Array:
+        """Return a draw, from a key for each of its two stages."""
+        size = _known(observed)[1].sum(-1).round()
+        shares = jnp.broadcast_to(self.sampled_shares(shares_key, size), observed.shape)
+        return _with_gaps(jax.random.multinomial(counts_key, size, shares), observed)
+
+
+class Multinomial(Composition):
+    """Samples in which each fish is a separate draw. The classes are the last axis.
+
+    Args:
+        proportions: the chance of each class in each sample. They sum to 1.
+
+    Example:
+        >>> even = jf.observations.Multinomial(jnp.array([0.5, 0.5]))
+        >>> round(float(jnp.exp(even.log_density(jnp.array([3.0, 1.0])))), 3)
+        0.25
+    """
+
+    def by_bin(self, size: Array) -> tuple[Elementwise, Array]:
+        return _times_log, jnp.ones_like(size)
+
+    def of_size(self, size: Array) -> ArrayLike:
+        return 0.0
+
+    def effective_size(self, size: Array) -> Array:
+        return size
+
+    def sampled_shares(self, key: Array, size: Array) -> Array:
+        return self.proportions
+
+
+class DirichletMultinomial(Composition):
+    """Samples that vary more than multinomial ones, with α = θ n p (Thorson and others 2017).
+
+    Args:
+        proportions: the expected share of each class in each sample. They sum to 1.
+        theta: one number, or one for each sample. A sample of n is worth (1 + θ n) / (1 + θ).
+
+    Example:
+        >>> even = jf.observations.DirichletMultinomial(jnp.array([0.5, 0.5]), theta=0.5)
+        >>> round(float(jnp.exp(even.log_density(jnp.array([3.0, 1.0])))), 3)
+        0.2
+    """
+
+    theta: ArrayLike
+
+    def by_bin(self, size: Array) -> tuple[Elementwise, Array]:
+        return log_rising, self._concentration(size)
+
+    def of_size(self, size: Array) -> ArrayLike:
+        return -log_rising(self._concentration(size), size)
+
+    def effective_size(self, size: Array) -> Array:
+        return jnp.where(size > 0, (1 + self.theta * size) / (1 + self.theta), 0)
+
+    def sampled_shares(self, key: Array, size: Array) -> Array:
+        return jax.random.dirichlet(key, self._concentration(size)[..., None] * self.proportions)
+
+    def _concentration(self, size: Array) -> Array:
+        """Return the sum of the α. An empty sample adds nothing at any that is positive."""
+        return self.theta * jnp.where(size > 0, size, 1)
+
+
+def _times_log(proportions: Array, counts: Array) -> Array:
+    return counts * jnp.log(proportions)
+
+
+def _known(observed: Array) -> tuple[Array, Array]:
+    """Return which values are there, and the values with 0 for the others."""
+    seen = ~jnp.isnan(observed)
+    return seen, jnp.where(seen, 1.0 * observed, 0)
+
+
+def _with_gaps(drawn: Array, observed: Array) -> Array:
+    return jnp.where(jnp.isnan(observed), jnp.nan, drawn)

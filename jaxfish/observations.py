@@ -1,0 +1,12 @@
+"""Distributions of observations, for a `Model` or for a part of LIME that you write yourself."""
+
+from jaxfish.inference.distributions.observed import (
+    Binomial,
+    DirichletMultinomial,
+    LogNormal,
+    Multinomial,
+    Normal,
+    Poisson,
+)
+
+__all__ = ["Binomial", "DirichletMultinomial", "LogNormal", "Multinomial", "Normal", "Poisson"]
