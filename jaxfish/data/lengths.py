@@ -23,6 +23,14 @@ def is_raised(note: str) -> bool:
     return isinstance(note, Message) and note.code == RAISED
 
 
+def sampled_years(years: np.ndarray, counts: np.ndarray) -> str:
+    """Say how many of the years have fish, and how many fish. `counts` has a row for each year."""
+    sizes = counts.sum(1)[counts.any(1)]
+    ends = dict.fromkeys(f"{size:,.0f}" for size in np.sort(sizes)[[0, -1][: sizes.size]])
+    fish = f"{' to '.join(ends)} fish a year" if ends else "no fish"
+    return f"{sizes.size} of the years {years[0]} to {years[-1]}, {fish}"
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Lengths:
     """Numbers of fish, as `read_lengths` returns them.
@@ -58,9 +66,6 @@ class Lengths:
         return self.tallies.shape[2]
 
     def __repr__(self) -> str:
-        sizes = self.counts.sum(1)[self.counts.any(1)]
-        ends = dict.fromkeys(f"{size:,.0f}" for size in np.sort(sizes)[[0, -1][: sizes.size]])
-        fish = f"{' to '.join(ends)} fish a year" if ends else "no fish"
         details = {
             "the first holds all smaller fish": math.isfinite(self.ends[0]),
             "the last holds all larger fish": math.isfinite(self.ends[1]),
@@ -70,7 +75,7 @@ class Lengths:
             f"read as {self.layout}": self.layout,
         }
         return (
-            f"Lengths for {sizes.size} of the years {self.years[0]} to {self.years[-1]}, {fish}, "
+            f"Lengths for {sampled_years(self.years, self.counts)}, "
             f"in bins of {self.bin_width:g} with midpoints {self.midpoints[0]:g} to "
             f"{self.midpoints[-1]:g}" + "".join(f"; {text}" for text in details if details[text])
         )

@@ -9,15 +9,20 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.aliases import Record
+from jaxfish.data import ages as age_samples
 from jaxfish.data.account import Account, accounts_of
+from jaxfish.data.ages import Ages
 from jaxfish.data.length_reader import read_lengths
 from jaxfish.data.lengths import Lengths, combined
+from jaxfish.data.other import Other, checked_other
 from jaxfish.data.parts import checked_part
 from jaxfish.data.sources import Source
+from jaxfish.data.surveys import Surveys, keeping_name, require_surveyed, timings
 from jaxfish.data.table import MAX_YEARS
 from jaxfish.errors import InputError, Message, require_list
 
 LengthSource = Lengths | Source
+AgeSource = Ages | Source
 OneSeries = pd.Series | Mapping[int, float] | Source
 Yearly = OneSeries | Mapping[str, OneSeries] | None
 
@@ -39,6 +44,11 @@ class StockData:
         index_se: standard errors of the index's logarithm, in the same form as `index`.
         mean_length: for LIME, by year, in the unit of the life history.
         male_share: for `CatchAtLength`, by year, the males' share of the number landed.
+        ages: from `read_ages`. Those from several files are a dict by fleet or by sex.
+        surveys: the names, among the fleets and the indices, of those that take no catch; or a
+            dict from each name to the fraction of the year at which that survey is made.
+        other: by name, further observations for the parts of a model that you write. Each is a
+            Series or a DataFrame indexed by year, and may hold any real numbers.
 
     Example:
         >>> jf.StockData(catch=pd.Series({2020: 410.0, 2021: 385.0})).years.tolist()
@@ -51,6 +61,9 @@ class StockData:
     index_se: Any = None
     mean_length: Any = None
     male_share: Any = None
+    ages: Any = None
+    surveys: Any = None
+    other: Any = None
 
     def __init__(
         self,
@@ -60,12 +73,22 @@ class StockData:
         index_se: Yearly = None,
         mean_length: Yearly = None,
         male_share: Yearly = None,
+        ages: AgeSource | Mapping[str, AgeSource] | None = None,
+        surveys: Surveys = None,
+        other: Other = None,
     ) -> None:
         object.__setattr__(self, "lengths", None if lengths is None else _as_lengths(lengths))
+        timing = timings(surveys)
+        object.__setattr__(self, "surveys", timing or None)
         for name, part in zip(
             SERIES, (catch, index, index_se, mean_length, male_share), strict=True
         ):
-            object.__setattr__(self, name, None if part is None else checked_part(name, part))
+            checked = None if part is None else checked_part(name, keeping_name(part, timing))
+            object.__setattr__(self, name, checked)
+        object.__setattr__(self, "ages", None if ages is None else _as_ages(ages))
+        object.__setattr__(self, "other", checked_other(other))
+        names = [fleet for samples in self._samples.values() for fleet in samples.fleets]
+        require_surveyed(timing, [*names, *self._named("index")], self._named("catch"))
         self._check_errors()
         self._check_shares_and_means()
         spans = self._spans()
@@ -77,30 +100,38 @@ class StockData:
             )
 
     def __str__(self) -> str:
-        lines = [] if self.lengths is None else [repr(self.lengths), *self._account("lengths")]
+        lines = []
+        for kind, samples in self._samples.items():
+            lines += [repr(samples), *self._account(kind)]
         for kind in SERIES:
             for name, series in self._named(kind).items():
-                known = series.dropna() if series.count() else series
                 title = _title(kind.removesuffix("_se"), name).replace("_", " ", kind != "index_se")
                 title = (
                     f"Errors of the {title}" if kind == "index_se" else title[0].upper() + title[1:]
                 )
-                lines.append(
-                    f"{title} for {series.count()} of the years {known.index[0]} to "
-                    f"{known.index[-1]}, from {series.min():,.6g} to {series.max():,.6g}"
-                )
+                lines.append(f"{title} {_extent(series)}")
             lines += self._account(kind)
+        for name, values in (self.other or {}).items():
+            lines.append(f"Other observations '{name}' {_extent(values)}")
+        for name, when in (self.surveys or {}).items():
+            timing = "with no timing given" if when is None else f"made at {when:g} of the year"
+            lines.append(f"'{name}' is a survey, {timing}")
         return "\n".join(lines)
 
     @property
     def accounts(self) -> dict[str, list[Account]]:
         """By part, how each of its sources was read. Printing the data shows them."""
-        found = {} if self.lengths is None else {"lengths": list(self.lengths.accounts)}
+        found = {kind: list(samples.accounts) for kind, samples in self._samples.items()}
         return found | {n: accounts_of(x) for n in SERIES if (x := getattr(self, n)) is not None}
 
     @property
+    def _samples(self) -> dict[str, Lengths | Ages]:
+        """The lengths and the ages, as far as they are given."""
+        return {n: x for n in ("lengths", "ages") if (x := getattr(self, n)) is not None}
+
+    @property
     def _doubts(self) -> list[str]:
-        """About the series. Those about the lengths depend on the model, which passes them on."""
+        """About the series. Those about the samples depend on the model, which passes them on."""
         series = [accounts for kind, accounts in self.accounts.items() if kind in SERIES]
         return [text for accounts in series for each in accounts for text in each.warnings]
 
@@ -129,17 +160,28 @@ class StockData:
         return next(iter(named.values()), None)
 
     def _unused(self, model: str, *used: str) -> list[Message]:
-        given = [name for name in ("lengths", *SERIES) if getattr(self, name) is not None]
-        unused = " and ".join(name for name in given if name not in used)
-        return (
-            [
-                Message.caution(
-                    "data_unused", f"{model} has no use for the {unused}, which it leaves out."
+        """Return a warning of each part that is given, but is not among those `used`."""
+        given = [f.name for f in dataclasses.fields(self) if getattr(self, f.name) is not None]
+        unused = [name for name in given if name not in used]
+        if not unused:
+            return []
+        named = " and ".join(unused).replace("other", "other observations")
+        text = f"{model} has no use for the {named}, which it leaves out."
+        return [Message.caution("data_unused", text), *self._surveys_as_catch(model, used)]
+
+    def _surveys_as_catch(self, model: str, used: tuple[str, ...]) -> list[Message]:
+        """Leaving out the list of surveys does not leave out their fish."""
+        notes = []
+        for kind, samples in self._samples.items() if "surveys" not in used else ():
+            surveys = [f"'{name}'" for name in self.surveys or () if name in samples.fleets]
+            if surveys and kind in used:
+                text = (
+                    f"{model} cannot tell a survey from a fishery, so it takes the {kind} of "
+                    f"{' and '.join(surveys)} as those of the catch. Leave them out with select, "
+                    "or fit jaxfish.LIME."
                 )
-            ]
-            if unused
-            else []
-        )
+                notes.append(Message.caution("survey_taken_as_catch", text))
+        return notes
 
     def _until(self, year: int, later_catch: float | None) -> "StockData":
         """The same years, with nothing observed after `year`. None keeps the catch."""
@@ -152,6 +194,12 @@ class StockData:
         if self.lengths is not None:
             tallies = self.lengths.tallies * (self.lengths.years <= year)[:, None]
             masked["lengths"] = dataclasses.replace(self.lengths, tallies=tallies)
+        if self.ages is not None:
+            masked["ages"] = self.ages._until(year)
+        if self.other is not None:
+            masked["other"] = {name: values.copy() for name, values in self.other.items()}
+            for values in masked["other"].values():
+                values.loc[values.index > year] = np.nan
         return self._with(**masked)
 
     def _since(self, year: int) -> "StockData":
@@ -160,6 +208,10 @@ class StockData:
         kept: Record = {kind: x if len(x) else None for kind, x in series.items()}
         if self.lengths is not None:
             kept["lengths"] = self.lengths._placed(self.lengths.years[self.lengths.years >= year])
+        if self.ages is not None:
+            kept["ages"] = self.ages._since(year)
+        other = {name: values.loc[year:] for name, values in (self.other or {}).items()}
+        kept["other"] = {name: values for name, values in other.items() if len(values)} or None
         return self._with(**kept)
 
     def _with(self, **parts: object) -> "StockData":
@@ -212,7 +264,8 @@ class StockData:
 
     def _spans(self) -> dict[str, tuple[int, int]]:
         years = {n: getattr(self, n).index for n in SERIES if getattr(self, n) is not None}
-        years |= {} if self.lengths is None else {"lengths": self.lengths.years}
+        years |= {kind: samples.years for kind, samples in self._samples.items()}
+        years |= {f"other '{name}'": values.index for name, values in (self.other or {}).items()}
         return {name: (int(y[0]), int(y[-1])) for name, y in years.items() if name != "index_se"}
 
 
@@ -221,6 +274,26 @@ def _as_lengths(given: Any) -> Lengths:
         names = require_list("lengths", list(given))
         return combined({str(name): _as_lengths(given[name]) for name in names})
     return given if isinstance(given, Lengths) else read_lengths(given)
+
+
+def _as_ages(given: Any) -> Ages:
+    if isinstance(given, Mapping):
+        names = require_list("ages", list(given))
+        return age_samples.combined({str(name): _as_ages(given[name]) for name in names})
+    if not isinstance(given, Ages):
+        raise InputError(f"ages is a {type(given).__name__}. Give what read_ages returns.")
+    return given
+
+
+def _extent(values: pd.Series | pd.DataFrame) -> str:
+    """Say which years have values, and what range those have."""
+    table = pd.DataFrame(values)
+    known = table.dropna(how="all")
+    years = known.index if len(known) else table.index
+    return (
+        f"for {len(known)} of the years {years[0]} to {years[-1]}, from "
+        f"{table.min().min():,.6g} to {table.max().max():,.6g}"
+    )
 
 
 def _title(kind: str, name: str) -> str:

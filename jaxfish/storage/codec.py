@@ -19,6 +19,7 @@ import pandas as pd
 from jaxfish.aliases import Parsed
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.account import Account, accounts_of, attach
+from jaxfish.data.ages import Ages
 from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError, Message, warn
@@ -38,7 +39,7 @@ _PRIORS = ("Normal", "LogNormal", "Gamma", "InverseGamma", "Beta", "Uniform", "O
 # These names, and their fields' names, are part of the format. A new field needs a default.
 _CLASSES: dict[str, type] = {
     each.__name__: each
-    for each in (LifeHistory, Account, Lengths, StockData, Quantity, *MODELS.values())
+    for each in (LifeHistory, Account, Lengths, Ages, StockData, Quantity, *MODELS.values())
 } | {name: getattr(priors, name) for name in _PRIORS}
 
 

@@ -1,0 +1,73 @@
+"""Which of a stock's sources of data are surveys, and when in the year each is made."""
+
+from collections.abc import Iterable, Mapping
+
+import pandas as pd
+
+from jaxfish.errors import InputError, require_number, suggestion
+
+Surveys = str | Iterable[str] | Mapping[str, float | None] | None
+
+_MONTHS = 12
+
+
+def timings(given: Surveys) -> dict[str, float | None]:
+    """Return each survey's timing by its name."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        several = isinstance(given, Iterable) and not isinstance(given, str)
+        given = dict.fromkeys(map(str, given if several else [given]))
+    return {str(name): _timing(str(name), when) for name, when in given.items()}
+
+
+def keeping_name(series: object, surveys: Iterable[str]) -> object:
+    """Return a survey's lone column as a dict, since a table of one series is read as unnamed."""
+    if not isinstance(series, pd.DataFrame) or series.shape[1] != 1:
+        return series
+    name = str(series.columns[0])
+    return {name: series.iloc[:, 0]} if name in surveys else series
+
+
+def require_surveyed(
+    surveys: Iterable[str], known: Iterable[str], catch: Mapping[str, pd.Series]
+) -> None:
+    """Refuse a survey that has a catch, or is not among the `known` fleets and indices."""
+    known = [name for name in dict.fromkeys(known) if name]
+    for name in surveys:
+        _require_sampled(name, known)
+        _require_no_catch(name, catch)
+
+
+def _require_sampled(name: str, known: list[str]) -> None:
+    if name in known:
+        return
+    remedy = "Give the lengths, the ages or the index as a dict by name."
+    raise InputError(
+        f"surveys has '{name}', but no fleet of the lengths or the ages has that name, and no "
+        f"index. {suggestion(name, known) if known else remedy}"
+    )
+
+
+def _require_no_catch(name: str, catch: Mapping[str, pd.Series]) -> None:
+    for fleet, series in catch.items():
+        if fleet.casefold() == name.casefold() and (series > 0).any():
+            raise InputError(
+                f"'{name}' is a survey, which takes no catch, but its catch is {series.max():g} in "
+                f"{series.idxmax()}. Add that to a fleet's catch, or leave '{name}' out of surveys."
+            )
+
+
+def _timing(name: str, when: object) -> float | None:
+    if when is None:
+        return None
+    fraction = require_number(f"The timing of the survey '{name}'", when)
+    if 0 <= fraction < 1:
+        return fraction
+    example = "0.5 for the start of July"
+    if fraction in range(1, _MONTHS + 1):
+        example = f"{(fraction - 0.5) / _MONTHS:.2f} for the middle of month {fraction:g}"
+    raise InputError(
+        f"The timing of the survey '{name}' is {fraction:g}. Give the fraction of the year that "
+        f"has passed, from 0 to below 1, such as {example}."
+    )
