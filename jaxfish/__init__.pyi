@@ -14,6 +14,8 @@ from .analysis.scenarios import Scenarios, scenarios
 from .analysis.sensitivity import influence, sensitivity, widen
 from .assessment import Assessment, assess
 from .biology.life_history import LifeHistory
+from .data.age_reader import read_ages
+from .data.ages import Ages
 from .data.length_reader import read_lengths
 from .data.lengths import Lengths
 from .data.series import read_series
@@ -53,6 +55,7 @@ __all__ = [
     "LBSPR",
     "LIME",
     "MSE",
+    "Ages",
     "Assessment",
     "CatchAtLength",
     "Comparison",
@@ -117,6 +120,7 @@ __all__ = [
     "priors",
     "procedures",
     "profile_surface",
+    "read_ages",
     "read_lengths",
     "read_series",
     "residuals",

@@ -3,12 +3,15 @@
 import io
 from pathlib import Path
 
+import pandas as pd
+
 from jaxfish.aliases import Keywords
 from jaxfish.assessment.choice import choose
 from jaxfish.cli import data_section
 from jaxfish.cli.document import read_document, section
 from jaxfish.cli.stock_file import StockFile, read_assessment
-from jaxfish.data.stock import StockData
+from jaxfish.data.ages import Ages
+from jaxfish.data.stock import SERIES, StockData
 from jaxfish.errors import InputError, ranked
 from jaxfish.inference.model.problem import Request
 from jaxfish.storage.writing import replacing
@@ -26,16 +29,28 @@ def check_stock(path: Path, variant: str | None, out: Path) -> None:
         choosing = str(document.get("model", "assess")).lower() == "assess"
         data = (stock := read_assessment(path, variant, choosing)).data
     if not data.years.size:
-        raise InputError(f"'{path}' names no data. Give lengths, catch or an index under [data].")
+        raise InputError(
+            f"'{path}' names no data. Give lengths, ages, catch or an index under [data]."
+        )
     print(data)
-    _draw(data, out / FIGURE)
-    print(f"\nThe data are drawn in {out / FIGURE}")
-    doubts = [*(data.lengths.notes if data.lengths else ()), *data._doubts]
+    if data.ages is not None:
+        print(f"\nThe fish that were aged, by year and age:\n{_by_year_and_age(data.ages)}")
+    if any(getattr(data, kind) is not None for kind in ("lengths", *SERIES)):
+        _draw(data, out / FIGURE)
+        print(f"\nThe data are drawn in {out / FIGURE}")
+    doubts = [note for samples in data._samples.values() for note in samples.notes]
+    doubts += data._doubts
     try:
         doubts += _doubts_of_model(stock) if stock else []
     finally:
         for warning in ranked(doubts)[0]:
             print(f"Warning: {warning}")
+
+
+def _by_year_and_age(ages: Ages) -> str:
+    """Return a table in which cohorts run down the diagonals, wrapped to fit a terminal."""
+    table = pd.DataFrame(ages.counts, ages.years, ages.ages)
+    return table.to_string(float_format=lambda fish: f"{fish:.0f}" if fish else ".", line_width=100)
 
 
 def _doubts_of_model(stock: StockFile) -> list[str]:

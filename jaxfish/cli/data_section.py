@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +10,22 @@ import numpy as np
 
 from jaxfish.aliases import Parsed
 from jaxfish.cli.document import arguments, file_named, section
+from jaxfish.data.age_reader import read_ages
 from jaxfish.data.length_reader import read_lengths
 from jaxfish.data.series import read_series, series_from
 from jaxfish.data.stock import SERIES, StockData
 from jaxfish.errors import InputError, require_list
 
-_LENGTH_OPTIONS, _SERIES_OPTIONS = (arguments(f)[1:] for f in (read_lengths, read_series))
+_SERIES_OPTIONS = arguments(read_series)[1:]
+# By kind of sample, its reader and what comes before the name of each of that reader's options.
+_SAMPLES: dict[str, tuple[Callable[..., object], str]] = {
+    "lengths": (read_lengths, ""),
+    "ages": (read_ages, "ages_"),
+}
 KEYS = [
-    "lengths",
-    *_LENGTH_OPTIONS,
+    *_SAMPLES,
+    *(prefix + option for read, prefix in _SAMPLES.values() for option in arguments(read)[1:]),
+    "surveys",
     *SERIES,
     *(f"{kind}_{option}" for kind in SERIES for option in _SERIES_OPTIONS),
 ]
@@ -47,15 +54,17 @@ def read_data(path: Path, settings: Parsed) -> tuple[StockData, list[Path]]:
         files.append(file_named(path, key, name))
         return files[-1]
 
-    def lengths(given: Any) -> Any:
+    def samples(kind: str, given: Any) -> Any:
         """A file's name; or a table of a `file` and its own options, or of either by name."""
         if isinstance(given, dict) and "file" not in given:
-            return {name: lengths(each) for name, each in given.items()}
+            return {name: samples(kind, each) for name, each in given.items()}
         own = given if isinstance(given, dict) else {"file": given}
-        section(path, "data.lengths", own, ["file", *_LENGTH_OPTIONS])
-        options = {key: x for key, x in (settings | own).items() if key in _LENGTH_OPTIONS}
-        with _remedies_in_toml(""):
-            return read_lengths(file("lengths", own["file"]), **options)
+        read, prefix = _SAMPLES[kind]
+        names = arguments(read)[1:]
+        section(path, f"data.{kind}", own, ["file", *names])
+        options = {name: own.get(name, settings.get(prefix + name)) for name in names}
+        with _remedies_in_toml("" if isinstance(given, dict) else prefix):
+            return read(file(kind, own["file"]), **options)
 
     def headings_read(name: Any) -> list[str]:
         kinds = [kind for kind in SERIES if settings.get(kind) == name]
@@ -84,6 +93,5 @@ def read_data(path: Path, settings: Parsed) -> tuple[StockData, list[Path]]:
         shared = ("", "_sheet", "_columns", "_select", "_encoding", "_decimal")
         settings = {f"index_se{key}": settings.get(f"index{key}") for key in shared} | settings
     parts = {kind: series(kind, settings[kind]) for kind in SERIES if kind in settings}
-    if "lengths" in settings:
-        parts["lengths"] = lengths(settings["lengths"])
-    return StockData(**parts), files
+    parts |= {kind: samples(kind, settings[kind]) for kind in _SAMPLES if kind in settings}
+    return StockData(**parts, surveys=settings.get("surveys")), files

@@ -30,6 +30,12 @@ class Ages:
         accounts: for each file, what became of its columns and rows.
         holds_older: whether the oldest class is one such as `10+`.
         counts: the fish of both arrays together, by year and age.
+
+    Example:
+        >>> fish = pd.DataFrame({"year": 2020, "age": [2, 3, 3], "length": [30.5, 31.5, None]})
+        >>> ages = jf.read_ages(fish)
+        >>> ages.tallies.sum().item(), ages.at_length.sum().item()
+        (1.0, 2.0)
     """
 
     years: np.ndarray
@@ -171,6 +177,6 @@ def _as_seasons(part: Ages, grid: Ages) -> Lengths:
     grid = part if part.midpoints.size else grid
     empty = (*part.tallies.shape[:3], len(grid.midpoints), len(part.ages))
     tallies = np.moveaxis(part.at_length if part is grid else np.zeros(empty), -1, 2)
-    bins = grid.midpoints, grid.bin_width
-    described = part.layout, part.notes, part.accounts
-    return Lengths(part.years, *bins, tallies, part.fleets, part.sexes, grid.ends, *described)
+    same = ("fleets", "sexes", "layout", "notes", "accounts")
+    labels = {name: getattr(part, name) for name in same}
+    return Lengths(part.years, grid.midpoints, grid.bin_width, tallies, ends=grid.ends, **labels)

@@ -1,4 +1,4 @@
-"""The length records (HL) of ICES's survey database DATRAS, as numbers caught by length in cm.
+"""The records of ICES's survey database DATRAS, as numbers caught or aged by length in cm.
 
 An exchange file holds up to three tables, one after another: hauls (HH), lengths (HL) and single
 fish (CA). A missing value is -9. Each heading here has its older and its newer spelling.
@@ -17,6 +17,9 @@ from jaxfish.data.table import Table
 CODE = "LngtCode|LengthCode"
 LENGTH = "LngtClass?|LengthClass"
 COUNT = "HLNoAtLngt|NumberAtLength"
+AGE = "Age|AgeRings|IndividualAge"
+AGED = "NoAtALK|CANoAtLngt|NumberAtLength"
+_PLUS = "PlusGr|AgePlusGroup"
 _RECORD = "RecordType|RecordHeader"
 _FACTOR = "SubFactor|SubsamplingFactor"
 _DURATION = "HaulDur|HaulDuration"
@@ -36,8 +39,11 @@ def opens_table(cell: str | float) -> bool:
     return bool(re.fullmatch(_RECORD, "".join(cells.words(cell)), re.I))
 
 
-def length_records(table: Table) -> Table:
-    """Return an exchange file's HL records, with their hauls' columns. Other tables are kept."""
+def records_of(table: Table, kind: str) -> Table:
+    """Return an exchange file's CA records, or its HL records with their hauls' columns.
+
+    Any other table is returned as it is.
+    """
     if table.matching(_RECORD) != [0]:
         return table
     assert table.header is not None
@@ -50,12 +56,15 @@ def length_records(table: Table) -> Table:
         row = int(unknown.argmax())
         raise table.error(f"the record type is '{kinds[row]}'. Give HH, HL or CA.", row)
     parts = [dataclasses.replace(table, header=header, scratch=0) for header in headers]
-    lengths = [part for part in parts if part.matching(COUNT) and part.matching(_FACTOR)]
+    marks = (COUNT, _FACTOR) if kind == "HL" else (AGED, AGE)
+    wanted = [part for part in parts if all(map(part.matching, marks))]
     hauls = [part for part in parts if part.matching("DataType")]
-    if len({tuple(map(part.heading, range(len(table.header)))) for part in lengths}) != 1:
-        raise table.error("there is not exactly one table of HL records. Give a file with one.")
-    found = _records(lengths[0], "HL")
-    return _joined(found, _records(hauls[0], "HH")) if hauls else found
+    if len({tuple(map(part.heading, range(len(table.header)))) for part in wanted}) != 1:
+        raise table.error(
+            f"there is not exactly one table of {kind} records. Give a file with one."
+        )
+    found = _records(wanted[0], kind)
+    return _joined(found, _records(hauls[0], "HH")) if hauls and kind == "HL" else found
 
 
 def _records(table: Table, kind: str) -> Table:
@@ -106,9 +115,48 @@ def in_plain_units(table: Table) -> Table:
     table = _with_species(_valid(table))
     if not len(table.body):
         return table
+    table = _in_one_unit(table, may_stay_in_mm=as_written)
+    body = table.body.copy()
+    factors = np.ones(len(body)) if as_written else _raising_factors(table)
+    for count in table.columns("count"):
+        fish = factors * _numbers(table, "count", count)
+        body[:, count] = np.where(np.isnan(fish), "NA", fish.astype(object))
+    raised = bool((factors != 1).any()) or (not as_written and _exceeds_fish_measured(table))
+    return dataclasses.replace(table, body=body, declared=table.declared._replace(raised=raised))
+
+
+def aged_fish(table: Table) -> Table:
+    """Return the CA records, with lengths in classes of one width in cm, and plus groups marked."""
+    if not table.columns("age") or not set(_texts(table, _RECORD)) <= {"CA", ""}:
+        raise table.error("not all rows are DATRAS's CA records, which hold the ages. Give those.")
+    table = _with_species(_valid(table))
+    if not len(table.body):
+        return table
+    table = _in_one_unit(table, may_stay_in_mm=False)
+    (age,) = table.columns("age")
+    ages = _numbers(table, "age", age)
+    plus = (_texts(table, _PLUS) == "+") & ~np.isnan(ages)
+    table.use("the mark of a plus group", *table.matching(_PLUS))
+    if not plus.any():
+        return table
+    # Countries differ in their plus groups, and only the youngest of those can hold them all.
+    body, oldest = table.body.copy(), ages[plus].min()
+    body[ages >= oldest, age] = f"{oldest:g}+"
+    if (ages > oldest).any():
+        table.doubt(
+            "open_ages_differ",
+            f"some fish are aged only as {oldest:g}+, so all older fish are pooled with them. To "
+            "keep more ages, leave those hauls out with select.",
+            int((plus & (ages == oldest)).argmax()),
+        )
+    return dataclasses.replace(table, body=body)
+
+
+def _in_one_unit(table: Table, *, may_stay_in_mm: bool) -> Table:
+    """Return the table with its lengths in the coarsest of its classes."""
     body = table.body.copy()
     unit, width = _millimetres(table)
-    scale = 1 if as_written and (unit == 1).all() else 10
+    scale = 1 if may_stay_in_mm and (unit == 1).all() else 10
     common = int(np.lcm.reduce(np.unique(width)))
     length = table.matching(LENGTH)[0]
     millimetres = unit * table.numbers("length", body[:, length])
@@ -116,12 +164,7 @@ def in_plain_units(table: Table) -> Table:
     table.account.taken.append(
         f"the lengths in {'mm' if scale == 1 else 'cm'}, in classes of {common / scale:g}"
     )
-    factors = np.ones(len(body)) if as_written else _raising_factors(table)
-    for count in table.columns("count"):
-        fish = factors * _numbers(table, "count", count)
-        body[:, count] = np.where(np.isnan(fish), "NA", fish.astype(object))
-    raised = bool((factors != 1).any()) or (not as_written and _exceeds_fish_measured(table))
-    declared = table.declared._replace(width=common / scale, raised=raised)
+    declared = table.declared._replace(width=common / scale)
     return dataclasses.replace(table, body=body, declared=declared)
 
 

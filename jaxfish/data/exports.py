@@ -79,6 +79,11 @@ def _intercatch(table: Table) -> Table:
 def _ss_lengths(table: Table) -> Table:
     if table.matching("LbinLow?"):
         raise table.error("these are the SS-DL tool's ages. Give its file of lengths.")
+    return with_ss_samples(table)
+
+
+def with_ss_samples(table: Table) -> Table:
+    """Return the samples that would be fitted, as raised if they do not add up to their sizes."""
     table = _without_negative_fleets(table)
     size = table.matching("Nsamps")[0]
     table.account.left_out[table.title(size)] = "give it as sample_size, if it is wanted"
@@ -109,16 +114,18 @@ def _without_negative_fleets(table: Table) -> Table:
 
 _SEX_AND_LENGTH = r"(Male|Female|Undetermined)Lngt(\d+)"
 
+SS_SEXES = {"0": "", "1": "female", "2": "male"}
+DATRAS = Export(
+    "DATRAS",
+    marks=(datras.CODE, datras.LENGTH),
+    roles={"year": "Year", "quarter": "Quarter", "fleet": "Gear", "sex": "(Species)?Sex"}
+    | {"length": datras.LENGTH, "count": datras.COUNT},
+    declared=Declared(bins="lower", sexes={"u": "", "-9": "", "b": "female"}),  # berried
+    convert=datras.in_plain_units,
+    complete=True,
+)
 LENGTHS = (
-    Export(
-        "DATRAS",
-        marks=(datras.CODE, datras.LENGTH),
-        roles={"year": "Year", "quarter": "Quarter", "fleet": "Gear", "sex": "(Species)?Sex"}
-        | {"length": datras.LENGTH, "count": datras.COUNT},
-        declared=Declared(bins="lower", sexes={"u": "", "-9": "", "b": "female"}),  # berried
-        convert=datras.in_plain_units,
-        complete=True,
-    ),
+    DATRAS,
     Export(
         "InterCatch",
         marks=("Stock", "Year", _SEX_AND_LENGTH),
@@ -136,7 +143,7 @@ LENGTHS = (
         "the SS-DL tool's",
         marks=("Year", "Fleet", "Sex", "Nsamps", r"\d+"),
         roles={"year": "Year", "month": "Month", "fleet": "Fleet", "sex": "Sex"},
-        declared=Declared(bins="lower", sexes={"0": "", "1": "female", "2": "male"}),
+        declared=Declared(bins="lower", sexes=SS_SEXES),
         convert=_ss_lengths,
     ),
     Export(

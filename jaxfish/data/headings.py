@@ -69,18 +69,18 @@ _YEAR = r"(?:19|20)\d\d"
 _WITH_YEAR = re.compile(rf"({_YEAR})[ _.-]*([^\W\d_].*)|([^\W\d_].*?)[ _.-]+({_YEAR})")
 
 
-def _words(heading: str | float) -> list[str]:
+def words_in(heading: str | float) -> list[str]:
     """`TotalLength` is two."""
     return cells.words(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", str(heading)))
 
 
 def _has(heading: str | float, kind: str) -> bool:
-    return not _WORDS[kind].isdisjoint(_words(heading))
+    return not _WORDS[kind].isdisjoint(words_in(heading))
 
 
 @functools.lru_cache(maxsize=4096)
 def plain_role(heading: str | float) -> str | None:
-    found = _words(heading)
+    found = words_in(heading)
     pairs = set(itertools.pairwise(found))
     if ("year", "class") in pairs or _has(heading, "cohort"):
         return "cohort"
@@ -94,7 +94,7 @@ def plain_role(heading: str | float) -> str | None:
 
 
 def loose_roles(heading: str | float) -> set[str]:
-    found = _words(heading)
+    found = words_in(heading)
     words, ends = set(found), {*found[:1], *found[-1:]}
     of_counts = _ROLES["count"] | _WORDS["filler"] | _WORDS["counted"]
     claims = {
@@ -112,7 +112,7 @@ def loose_roles(heading: str | float) -> set[str]:
 
 def measure(heading: str | float) -> str | None:
     """What a yearly series is of."""
-    words = {word for word in _words(heading) if not word.isdecimal()}
+    words = {word for word in words_in(heading) if not word.isdecimal()}
     named = [name for name, vocabulary in _MEASURES.items() if words & vocabulary]
     subject = _MEASURES["catch"] | _MEASURES["index"] | _WORDS["filler"]
     if re.search("[$€£]", str(heading)) or ("catch" in named and words & {"value", "valor"}):
@@ -136,8 +136,10 @@ def measure(heading: str | float) -> str | None:
 
 def is_only(heading: str | float, kind: str) -> bool:
     """Whether it names this kind of series and nothing more, as `Total catch (t)` does."""
-    words = set(_words(heading)) - _WORDS["unit"] - _WORDS["filler"]
-    return _words(heading) == _words(kind) or (bool(words) and words <= _MEASURES.get(kind, set()))
+    words = set(words_in(heading)) - _WORDS["unit"] - _WORDS["filler"]
+    return words_in(heading) == words_in(kind) or (
+        bool(words) and words <= _MEASURES.get(kind, set())
+    )
 
 
 def is_estimate(heading: str | float) -> bool:
@@ -150,7 +152,7 @@ def is_compass_point(heading: str | float) -> bool:
 
 def may_number_rows(heading: str | float) -> bool:
     """`No.` may count fish, or number them."""
-    words = _words(heading)
+    words = words_in(heading)
     if words[:1] == ["total"]:
         return False
     return (
@@ -220,5 +222,5 @@ def _is_error(heading: str | float, own_words: set[str]) -> bool:
 def _is_rate(heading: str | float) -> bool:
     """Other than by year."""
     divided = re.search(r"(?i)\b(kg|t|n|no|g|fish|catch) ?/", str(heading))
-    by_year = _ROLES["year"] & {*_words(heading)}
+    by_year = _ROLES["year"] & {*words_in(heading)}
     return (_has(heading, "rate") or bool(divided)) and not by_year

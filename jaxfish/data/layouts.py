@@ -2,22 +2,25 @@
 
 import dataclasses
 import re
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxfish.data import cells, dates, headings, rows, unread
 from jaxfish.data.account import listed
+from jaxfish.data.binning import OFFSETS
 from jaxfish.data.classes import Classes, read_classes, unmangled
 from jaxfish.data.groups import GROUPS, SEASONS_A_YEAR, SEXES, is_month, season_numbered, sex_named
 from jaxfish.data.headerless import numbered_years, with_header
 from jaxfish.data.months import with_months_in_full
 from jaxfish.data.roles import TIMES, has_a_row_a_class
 from jaxfish.data.table import Table
+from jaxfish.errors import require_count, require_known, require_positive
 
 LAYOUTS = ("year by bin", "bin by year", "fish by year", "long")
-_CLASS_A_ROW = "one class a row"
+FISH_A_ROW, _CLASS_A_ROW = "one fish a row", "one class a row"
 _HARMLESS = {
     "id": "numbers for the rows",
     "mean length": "a summary",
@@ -49,13 +52,41 @@ class Records(NamedTuple):
 
 
 @dataclasses.dataclass
-class Reading:
+class ReadingOptions:
     """The options of one reading."""
 
     layout: str | None
     bins: str | None
     first_year: int | None
+    width: float | None
 
+    @classmethod
+    def checked(
+        cls,
+        layouts: Sequence[str],
+        layout: str | None,
+        bins: str | None,
+        first_year: int | None,
+        width: float | None,
+    ) -> Self:
+        for name, value, known in (("bins", bins, OFFSETS), ("layout", layout, layouts)):
+            if value is not None:
+                require_known(f"value of {name}:", [value], known)
+        width = None if width is None else require_positive("bin_width", width)
+        first_year = None if first_year is None else require_count("first_year", first_year, 0)
+        return cls(layout, bins, first_year, width)
+
+    def within(self, table: Table) -> Self:
+        """Return the options with what a format declares, whose classes bins cannot split."""
+        own, width = table.declared.width, self.width
+        if own and width and not np.isclose(width / own, max(round(width / own), 1)):
+            raise table.error(
+                f"the classes are {own:g} wide. Give a multiple of that as bin_width."
+            )
+        return dataclasses.replace(self, bins=self.bins or table.declared.bins, width=width or own)
+
+
+class Reading(ReadingOptions):
     def records(self, table: Table) -> Records:
         table = with_header(with_months_in_full(table), self.layout, self.first_year)
         rows.require_one_kind(table)
@@ -64,7 +95,7 @@ class Reading:
             return self._long(table)
         if not across:
             raise table.error(
-                f"the layout is not recognised: the headings are {_all_headings(table)}. Give "
+                f"the layout is not recognised: the headings are {all_headings(table)}. Give "
                 "'year' and then the length bins; or 'length' and then the years; or columns named "
                 "'year' and 'length'. To name other headings, use columns={'length': ...}."
             )
@@ -81,12 +112,11 @@ class Reading:
         """A row for each fish, or for each length class."""
         if (length := table.only_column("length")) is None:
             raise table.error(
-                f"no column holds lengths: the headings are {_all_headings(table)}. Name it with "
+                f"no column holds lengths: the headings are {all_headings(table)}. Name it with "
                 "columns={'length': ...}."
             )
         table.use("the length", length)
         classes = read_classes(table, table.body[:, length], self.bins)
-        table.only_column("count")
         counted = table.columns("count", "sex count", "fleet count")
         measured = ~np.isnan(classes.labels) & ((classes.labels > 0) | bool(counted))
         if not measured.any():
@@ -101,37 +131,13 @@ class Reading:
         years, groups = table.years(), _groups(table)
         if years is None:
             years = np.full(len(table.body), numbered_years(table, 1, self.first_year)[0])
-        fish = Records("one fish a row", years, classes, None, groups)
+        fish = Records(FISH_A_ROW, years, classes, None, groups)
         unread.require_one_unit(table, classes.labels)
-        if not counted:
-            unread.require_single_fish(table, classes.labels)
-            if len(np.unique(years)) == len(years) > 2:
-                table.doubt(
-                    "one_fish_a_year",
-                    "each year has one fish. If those are means, give them as mean_length.",
-                )
-            _close(table)
-            return fish
-        if (table.body[:, counted] == "").all():
-            raise table.error(
-                f"{table.title(counted[0])} is empty. Enter the numbers of fish; or, if a row is "
-                "one fish, give columns={'count': False}."
-            )
-        counts = self._counts(table, counted, 0)
-        if table.role(counted[0]) == "count" and not table.declared.export:
-            unread.require_counts_at_length(table, counted[0])
-            _doubt_numbering(table, counted[0])
-        _close(table, counts)
-        found = fish.at(np.arange(len(years)).repeat(len(counted)))
-        if group := str(table.role(counted[0])).removesuffix("count").strip():
-            names = [table.heading(i) for i in counted]
-            group = "month" if group == "fleet" and all(map(is_month, names)) else group
-            found.groups[group] = np.tile(names, len(years))
-        return found._replace(layout=_CLASS_A_ROW, counts=counts.ravel())
+        return with_counts(table, fish, classes.labels)
 
     def _wide(self, table: Table, down: int, across: list[int]) -> Records:
         unread.require_labels(table)
-        labels, by_column = _across(table, across)
+        labels, by_column = labels_across(table, across)
         side, body = table.body[:, down], table.body[:, across]
         layout = self.layout or self._orientation(table, down, labels, body)
         row, column = (index.ravel() for index in np.indices(body.shape))
@@ -149,8 +155,8 @@ class Reading:
             raise table.error("there is no length. Give one, or remove the row.", first)
         groups = {role: values[row] for role, values in _groups(table, without=down).items()}
         groups |= {role: values[column] for role, values in by_column.items()}
-        counts = self._counts(table, across, int(layout == "year by bin"))
-        _close(table, counts)
+        counts = counts_in(table, across, int(layout == "year by bin"))
+        close(table, counts)
         repeated = pd.DataFrame({"year": years, "length": classes.labels, **groups}).duplicated()
         dated = (
             table.columns("date") or "month" in by_column or dates.is_date(table.heading(across[0]))
@@ -195,7 +201,7 @@ class Reading:
         return layout
 
     def _fish_by_year(self, table: Table, across: list[int]) -> Records:
-        labels, by_column = _across(table, across)
+        labels, by_column = labels_across(table, across)
         years = table.labels("year", labels, in_body=False)
         lengths = table.numbers("length", table.body[:, across])
         rows, columns = np.nonzero(lengths > 0)
@@ -211,27 +217,60 @@ class Reading:
         groups = {role: values[rows] for role, values in _groups(table).items()}
         groups |= {role: values[columns] for role, values in by_column.items()}
         table.use("the lengths of a year's fish", *across)
-        _close(table)
+        close(table)
         classes = Classes(lengths[rows, columns], self.bins)
         return Records("a column of fish for each year", years[columns], classes, None, groups)
 
-    def _counts(self, table: Table, columns: list[int], sample_axis: int) -> np.ndarray:
-        """A blank is no fish. So is NA, but that is doubtful unless the whole sample is missing."""
-        table.use("numbers of fish", *columns)
-        values = table.body[:, columns]
-        counts = table.numbers("count", values)
-        unknown = np.isnan(counts) & (values != "") & (counts > 0).any(sample_axis, keepdims=True)
-        if unknown.any():
+
+def with_counts(table: Table, fish: Records, labels: np.ndarray) -> Records:
+    """Return a long table's rows, with any counts that it has. `labels` are their classes."""
+    table.only_column("count")
+    counted, years = table.columns("count", "sex count", "fleet count"), fish.years
+    if not counted:
+        known = ~np.isnan(labels)
+        unread.require_single_fish(table.keeping(known), labels[known])
+        if len(np.unique(years)) == len(years) > 2:
+            remedy = "the fish themselves" if table.aged else "them as mean_length"
             table.doubt(
-                "missing_counts",
-                f"{unknown.sum()} counts are missing, the first in row "
-                f"{table.rows[np.argwhere(unknown)[0, 0]]}, and are taken as 0. Enter 0 if that "
-                "is right.",
+                "one_fish_a_year", f"each year has one fish. If those are means, give {remedy}."
             )
-        return np.nan_to_num(counts)
+        close(table)
+        return fish
+    if (table.body[:, counted] == "").all():
+        raise table.error(
+            f"{table.title(counted[0])} is empty. Enter the numbers of fish; or, if a row is "
+            "one fish, give columns={'count': False}."
+        )
+    counts = counts_in(table, counted, 0)
+    if table.role(counted[0]) == "count" and not table.declared.export:
+        unread.require_counts_at_length(table, counted[0])
+        _doubt_numbering(table, counted[0])
+    close(table, counts)
+    found = fish.at(np.arange(len(years)).repeat(len(counted)))
+    if group := str(table.role(counted[0])).removesuffix("count").strip():
+        names = [table.heading(i) for i in counted]
+        group = "month" if group == "fleet" and all(map(is_month, names)) else group
+        found.groups[group] = np.tile(names, len(years))
+    return found._replace(layout=_CLASS_A_ROW, counts=counts.ravel())
 
 
-def _across(table: Table, columns: list[int]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def counts_in(table: Table, columns: list[int], sample_axis: int) -> np.ndarray:
+    """A blank is no fish. So is NA, but that is doubtful unless the whole sample is missing."""
+    table.use("numbers of fish", *columns)
+    values = table.body[:, columns]
+    counts = table.numbers("count", values)
+    unknown = np.isnan(counts) & (values != "") & (counts > 0).any(sample_axis, keepdims=True)
+    if unknown.any():
+        table.doubt(
+            "missing_counts",
+            f"{unknown.sum()} counts are missing, the first in row "
+            f"{table.rows[np.argwhere(unknown)[0, 0]]}, and are taken as 0. Enter 0 if that "
+            "is right.",
+        )
+    return np.nan_to_num(counts)
+
+
+def labels_across(table: Table, columns: list[int]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """A wide table's years or classes; and any month, sex or fleet that its headings add."""
     assert table.header is not None
     header = table.header[columns]
@@ -284,7 +323,7 @@ def _doubt_numbering(table: Table, column: int) -> None:
             )
 
 
-def _close(table: Table, counts: np.ndarray | None = None) -> None:
+def close(table: Table, counts: np.ndarray | None = None) -> None:
     """Any other column may hold counts, or mark rows that should not be used."""
     doubted = []
     for i in sorted(set(table.unused()) - table.selected):
@@ -319,11 +358,11 @@ def _check_total(table: Table, column: int, counts: np.ndarray) -> None:
             "total_disagrees",
             f"{table.title(column)} is {given[row]:g}, but the counts beside it add up to "
             f"{sums[row]:g}. Look for a column that is missing; or, if it is the number of fish "
-            "really measured, give it as sample_size.",
+            f"really {'aged' if table.aged else 'measured'}, give it as sample_size.",
             row,
         )
 
 
-def _all_headings(table: Table) -> str:
+def all_headings(table: Table) -> str:
     titles = [table.title(i) for i in range(table.body.shape[1])]
     return ", ".join(titles) if len(titles) < 30 else listed(titles)

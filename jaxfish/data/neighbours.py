@@ -22,8 +22,13 @@ def in_series(series: pd.Series) -> Iterator[Message]:
 
 def in_lengths(years: np.ndarray, midpoints: np.ndarray, counts: np.ndarray) -> Iterator[Message]:
     fish = counts.sum(1)
+    yield from stray_years(years[fish > 0], fish[fish > 0])
+    yield from unit_changes(years, midpoints, counts)
+
+
+def unit_changes(years: np.ndarray, midpoints: np.ndarray, counts: np.ndarray) -> Iterator[Message]:
+    fish = counts.sum(1)
     years, counts, fish = years[fish > 0], counts[fish > 0], fish[fish > 0]
-    yield from stray_years(years, fish)
     if len(years) > 1:
         medians = midpoints[(counts.cumsum(1) < fish[:, None] / 2).sum(1)]
         if medians.max() > _OTHER_UNIT * medians.min():

@@ -2,7 +2,8 @@
 
 The roles are those of `headings.plain_role` and `headings.measure`, and these:
 
-    label                a length class or a year, as the heading of a wide table
+    age                  in a table that is read for its ages, and in no other
+    label                a class or a year, as the heading of a wide table
     sex count            numbers of fish of the sex that the heading names; likewise fleet count
     id, numbering        they number the rows; the second has a heading that could mean a count
     species, unit        they must be the same in every row that is read
@@ -14,7 +15,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxfish.data import cells, dates, headings
+from jaxfish.data import age_labels, cells, dates, headings
 from jaxfish.data.classes import are_classes
 from jaxfish.data.groups import GROUPS, SEXES, UNSEXED, sex_named
 from jaxfish.data.table import Table
@@ -36,7 +37,7 @@ def with_roles(table: Table, declared: Sequence[str | None] = ()) -> Table:
         settled = {role: i for i, role in enumerate(roles) if role not in (None, "label")}
         known = dataclasses.replace(table, named={**settled, **table.named})
         columns = _Columns(known, table.header, roles)
-        for step in (_plain, _times, _lengths, _marks, _counts, _measures):
+        for step in (_ages, _plain, _times, _lengths, _marks, _counts, _measures):
             step(columns)
     return dataclasses.replace(table, roles=tuple(roles))
 
@@ -49,6 +50,11 @@ class _Columns:
 
     def having(self, *roles: str | None) -> list[int]:
         return [i for i, role in enumerate(self.roles) if role in roles]
+
+    @property
+    def classes(self) -> list[int]:
+        """The columns of what the fish are counted by: their lengths, or their ages."""
+        return self.having(self.table.subject)
 
     def lacks(self, *roles: str) -> bool:
         """Whether no column has any of the roles, and the user has not said that none does."""
@@ -73,6 +79,25 @@ class _Columns:
         return self.table.rough_numbers(self.table.body[:, column])
 
 
+def _ages(columns: _Columns) -> None:
+    def is_age(cell: str | float) -> bool:
+        return age_labels.is_label(cell) or bool(cells.readings(cell))
+
+    if not columns.table.aged:
+        return
+    free = columns.having(None)
+    across = [i for i in free if age_labels.is_label(columns.header[i])]
+    if columns.lacks("age"):
+        plain = [i for i in free if age_labels.heads_ages(columns.header[i])]
+        loose = [i for i in free if age_labels.may_head_ages(columns.header[i])]
+        found = plain or [i for i in loose if columns.share(i, is_age) > 0.5]
+        # The corner of a wide table may say `Age` of the headings, and stand over the years.
+        corner = [i for i in found if len(across) > 1 and columns.share(i, _is_year) == 1]
+        columns.give("age", [i for i in found if i not in corner])
+    if not columns.having("age"):  # beside one, `Age 1` and `Age 2` would be two readers' ages
+        columns.give("label", across)
+
+
 def _plain(columns: _Columns) -> None:
     for i in columns.having(None):
         heading = columns.header[i]
@@ -87,16 +112,13 @@ def _plain(columns: _Columns) -> None:
 
 
 def _times(columns: _Columns) -> None:
-    def is_year(cell: object) -> bool:
-        return dates.are_years(np.array([cell], object))
-
     if columns.lacks(*TIMES):
-        seasons = [i for i in columns.having("season") if columns.share(i, is_year) > 0.5]
-        columns.give("year", columns.claiming("year", is_year) + seasons)
+        seasons = [i for i in columns.having("season") if columns.share(i, _is_year) > 0.5]
+        columns.give("year", columns.claiming("year", _is_year) + seasons)
     dated = columns.claiming("date", dates.may_be_date)
     if columns.lacks("date") and (columns.lacks("year") or len(dated) == 1):
         columns.give("date", dated)
-    for role, test in (("date", dates.is_date), ("year", is_year)):
+    for role, test in (("date", dates.is_date), ("year", _is_year)):
         free = [i for i in columns.having(None) if not headings.measure(columns.header[i])]
         found = [i for i in free if columns.share(i, test) == 1]
         if columns.lacks(*TIMES) and len(found) == 1 and len(columns.roles) > 1:
@@ -110,7 +132,18 @@ def _times(columns: _Columns) -> None:
                 )
 
 
+def _lengths_of_aged_fish(columns: _Columns) -> None:
+    """Lengths that the user does not want still tell the rows of a key apart, so keep the role."""
+    if columns.having("length"):
+        return
+    plain = [i for i in columns.having(None) if headings.plain_role(columns.header[i]) == "length"]
+    columns.give("length", plain or columns.claiming("length", _is_label))
+
+
 def _lengths(columns: _Columns) -> None:
+    if columns.table.aged:
+        _lengths_of_aged_fish(columns)
+        return
     bins = np.array([headings.label_in(x) for x in columns.header[columns.having("label")]], object)
     if _is_year_by_bin(columns) and "length" not in columns.table.named and _are_bins(bins):
         columns.give("mean length", columns.having("length"))
@@ -132,7 +165,7 @@ def _marks(columns: _Columns) -> None:
     columns.give("unit", in_units)
     # Species may be coded by number, but a wide table of catches may have `Species A` too.
     coded = columns.claiming("species", lambda cell: True)
-    columns.give("species", coded if len(coded) == 1 and columns.having("length") else [])
+    columns.give("species", coded if len(coded) == 1 and columns.classes else [])
 
 
 def _counts(columns: _Columns) -> None:
@@ -143,7 +176,7 @@ def _counts(columns: _Columns) -> None:
             columns.roles[i] = "numbering" if claimed else "id"
         elif i != named and claimed and _repeats_sample_size(columns, i):
             columns.roles[i] = "numbering"
-    if len(columns.having("length")) != 1 or not columns.lacks("count"):
+    if len(columns.classes) != 1 or not columns.lacks("count"):
         return
     if columns.having("label") and not columns.having(*TIMES):
         return  # its years run across
@@ -153,7 +186,7 @@ def _counts(columns: _Columns) -> None:
     totals = [i for i in columns.having("total") if headings.is_total(columns.header[i])]
     totals = [i for i in totals if not headings.is_sample_size(columns.header[i])]
     loose = columns.claiming("count", cells.readings) or totals
-    (length,) = columns.having("length")
+    (length,) = columns.classes
     if sum(sex in SEXES for sex in sexes.values()) == 2:
         columns.give("sex count", [i for i in free if sexes[i] in (*SEXES, *UNSEXED)])
     elif not fleets and loose and has_a_row_a_class(_so_far(columns), loose[0]):
@@ -179,10 +212,10 @@ def _measures(columns: _Columns) -> None:
 
 def has_a_row_a_class(table: Table, counts: int) -> bool:
     """Whether the lengths are classes, each once in a sample. `counts` names no sample."""
-    (length,) = table.columns("length")
+    (length,) = table.columns(table.subject)
     frame = pd.DataFrame(table.body).drop(columns=counts)
     # A serial number or a weight would set every row apart, though it names no sample.
-    keys = table.columns("length", *TIMES, *GROUPS)
+    keys = table.columns("length", "age", *TIMES, *GROUPS)
     naming = [i for i in frame if i in keys or frame[i].nunique() <= len(frame) / 3]
     distinct = pd.unique(table.body[:, length])
     distinct = np.array([cell for cell in distinct if _is_label(cell)], object)
@@ -194,7 +227,7 @@ def _is_serial(columns: _Columns, column: int) -> bool:
     values = values[~np.isnan(values)]
     rising, lengths = (
         (np.diff(values) == 1).sum() / max(len(values) - 1, 1),
-        columns.having("length"),
+        columns.classes,
     )
     if not lengths and headings.may_number_rows(heading):
         return bool(rising == 1 and values[0] == 1)
@@ -216,7 +249,7 @@ def _is_serial(columns: _Columns, column: int) -> bool:
 def _repeats_sample_size(columns: _Columns, column: int) -> bool:
     """Beside each single fish may stand the number of fish in its sample."""
     values, body = pd.Series(columns.numbers(column)), columns.table.body
-    if len(columns.having("length")) != 1 or len(values) <= _LEAST_SERIAL or values.min() < 2:
+    if len(columns.classes) != 1 or len(values) <= _LEAST_SERIAL or values.min() < 2:
         return False
     keys = [body[:, i] for i in columns.having(*TIMES, *GROUPS)] or [np.zeros(len(values))]
     by_sample = values.groupby(keys)
@@ -243,6 +276,10 @@ def _are_bins(labels: np.ndarray) -> bool:
 
 def _first_word_is_fleet(heading: str | float) -> bool:
     return headings.plain_role("".join(cells.words(heading)[:1])) == "fleet"
+
+
+def _is_year(cell: object) -> bool:
+    return dates.are_years(np.array([cell], object))
 
 
 def _is_label(cell: str | float) -> bool:

@@ -14,7 +14,7 @@ from jaxfish.data.roles import TIMES
 from jaxfish.data.table import Table
 from jaxfish.errors import require_list, suggestion
 
-_KEYS = (*TIMES, "length")
+_KEYS = (*TIMES, "length", "age")
 _FOOTNOTE = re.compile(r"(?i)[*†‡]|\(?[\da-z]\) |(source|fuente|fonte|not[ae])s?\b.*\w")
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxfish.data import cells, dates, datras, headings, rows
+from jaxfish.data import age_labels, cells, dates, datras, headings, rows
 from jaxfish.data.account import Account
 from jaxfish.data.exports import Export, recognised
 from jaxfish.data.files import Rows, read_rows
@@ -39,14 +39,16 @@ def read_table(
     expected: Sequence[object] = (),
     exports: Sequence[Export] = (),
     name: str = "The DataFrame",
+    aged: bool = False,
 ) -> Table:
     """Return the rows of data, with a role for each column.
 
     `expected` are more names that are in the source, and `exports` the formats that it may have.
+    Ages are looked for only if `aged`.
     """
     columns = require_table("columns", columns, "{'year': 'Jahr'}")
     select = require_table("select", select, "{'fleet': 'trawl'}")
-    require_known("key of columns:", columns, _NAMEABLE)
+    require_known("key of columns:", columns, (*_NAMEABLE, *["age"] * aged))
     require_known("value of decimal:", [] if decimal is None else [decimal], [".", ","])
     given = {role: x for role, x in columns.items() if x is not None and x is not False and x != ""}
     if isinstance(source, pd.DataFrame):
@@ -56,13 +58,14 @@ def read_table(
         names = map(str, [*given.values(), *select, *chosen, *expected])
         account = Account(f"'{Path(source).name}'")
         found = read_rows(Path(source).expanduser(), sheet, encoding, names, account)
-        table = _from_rows(source, *found, account, [cells.words(x) for x in given.values()])
+        sought = [cells.words(x) for x in (*given.values(), *(age_labels.NAMES if aged else ()))]
+        table = _from_rows(source, *found, account, sought)
     else:
         raise InputError(f"Cannot read a {type(source).__name__}. Give a path or a DataFrame.")
-    table = datras.length_records(_with_data(table))
+    table = datras.records_of(_with_data(table), "CA" if aged else "HL")
     table = rows.with_whole_header(rows.without_footnotes(_with_data(table)))
     named = dict.fromkeys(columns) | {role: table.column_headed(x) for role, x in given.items()}
-    table = dataclasses.replace(table, named=named, decimal=decimal)
+    table = dataclasses.replace(table, named=named, decimal=decimal, aged=aged)
     export = recognised(table, exports)
     if export is None or not export.complete:
         table = _with_guesses(table, export, select)
@@ -218,7 +221,7 @@ def _without_row_names(table: Table, export: Export | None) -> Table:
         len(table.header) - table.scratch < 3
         or table.header[0] != ""
         or table.role(0)
-        or not table.columns(*_KEYS)
+        or not table.columns(*_KEYS, "age")
     ):
         return table
     table.account.left_out["the first column"] = "row names"

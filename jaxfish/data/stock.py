@@ -11,6 +11,7 @@ import pandas as pd
 from jaxfish.aliases import Record
 from jaxfish.data import ages as age_samples
 from jaxfish.data.account import Account, accounts_of
+from jaxfish.data.age_reader import read_ages
 from jaxfish.data.ages import Ages
 from jaxfish.data.length_reader import read_lengths
 from jaxfish.data.lengths import Lengths, combined
@@ -280,9 +281,7 @@ def _as_ages(given: Any) -> Ages:
     if isinstance(given, Mapping):
         names = require_list("ages", list(given))
         return age_samples.combined({str(name): _as_ages(given[name]) for name in names})
-    if not isinstance(given, Ages):
-        raise InputError(f"ages is a {type(given).__name__}. Give what read_ages returns.")
-    return given
+    return given if isinstance(given, Ages) else read_ages(given)
 
 
 def _extent(values: pd.Series | pd.DataFrame) -> str:

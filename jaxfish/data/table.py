@@ -56,6 +56,12 @@ class Table:
     used_elsewhere: frozenset[int] = frozenset()  # those that other parts of the data read
     scratch: int = 0  # so many of the last columns have no heading, and need none
     declared: Declared = dataclasses.field(default_factory=Declared)
+    aged: bool = False  # whether it is read for its ages; only then can a column have that role
+
+    @property
+    def subject(self) -> str:
+        """The role by whose classes the fish are counted."""
+        return "age" if self.aged else "length"
 
     def error(self, message: str, row: int | None = None) -> InputError:
         """`row` counts within the body."""

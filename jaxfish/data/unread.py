@@ -3,6 +3,7 @@
 The evidence is in the values, so it holds in any language. Single fish share a length as often as
 chance has it, whereas a table of classes lists each length once in a sample. Nothing is guessed
 from that: the table is refused, and the message names the option that settles it.
+A table of ages is judged alike, with its ages in place of the lengths.
 """
 
 import re
@@ -35,11 +36,11 @@ def require_single_fish(table: Table, lengths: np.ndarray) -> None:
     claimed = [i for i in candidates if _is_headed_as_counts(table, i)]
     if claimed or (candidates and _has_a_row_a_class(table, lengths, candidates)):
         raise table.error(_which_counts(table, claimed or candidates))
-    if not candidates and _lists_classes(_codes(table, table.columns(*TIMES, *GROUPS)), lengths):
+    if not candidates and _lists_classes(_samples(table), lengths):
         table.doubt(
             "classes_without_counts",
-            "each length has one row, as in a table of classes, but no column holds numbers of "
-            "fish. Add one; or, if a row is one fish, give columns={'count': False}.",
+            f"each {table.subject} has one row, as in a table of classes, but no column holds "
+            "numbers of fish. Add one; or, if a row is one fish, give columns={'count': False}.",
         )
 
 
@@ -80,7 +81,9 @@ def require_labels(table: Table) -> None:
         heading = table.heading(i)
         lost = cells.is_missing(heading) or re.fullmatch(r"#[A-Z/0]+[!?]", heading)
         if lost and i > 0 and _values(table, i).any():
-            raise table.error(f"column {i + 1} is headed '{heading}'. Give its length or its year.")
+            raise table.error(
+                f"column {i + 1} is headed '{heading}'. Give its {table.subject} or its year."
+            )
 
 
 def _which_counts(table: Table, columns: list[int]) -> str:
@@ -114,7 +117,7 @@ def _possible_counts(table: Table) -> list[int]:
 def _unlikeness_to_counts(table: Table, column: int) -> tuple[bool, bool, float]:
     """Return a key to sort by: counts vary in a sample, do not grow with length, and are skewed."""
     values = _values(table, column)
-    pair = table.rough_numbers(table.body[:, [column, *table.columns("length")]])
+    pair = table.rough_numbers(table.body[:, [column, *table.columns(table.subject)]])
     grows = pd.DataFrame(pair).corr("spearman").to_numpy()[0, 1] > 0.8
     skewness = np.mean((values - values.mean()) ** 3) / values.std() ** 3
     return _describes_samples(values), grows, -skewness
@@ -138,7 +141,7 @@ def _is_headed_as_counts(table: Table, column: int) -> bool:
 def _has_a_row_a_class(table: Table, lengths: np.ndarray, candidates: list[int]) -> bool:
     from scipy.special import pdtr  # slow to import, and seldom needed
 
-    samples = _codes(table, table.columns(*TIMES, *GROUPS))
+    samples = _samples(table)
     if _lists_classes(samples, lengths):
         return True
     step = _step(lengths)
@@ -184,6 +187,11 @@ def _step(lengths: np.ndarray) -> float:
         return 1.0
     usual = gaps.mode()[0]
     return max(usual if (gaps == usual).mean() >= 0.5 else gaps.min(), 1e-6)
+
+
+def _samples(table: Table) -> np.ndarray:
+    """Number the samples. In an age-length key, the fish of each length are one."""
+    return _codes(table, table.columns(*TIMES, *GROUPS, *["length"] * table.aged))
 
 
 def _codes(table: Table, columns: list[int]) -> np.ndarray:
