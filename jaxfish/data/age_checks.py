@@ -15,13 +15,16 @@ _NEAR_A_CODE = 0.7  # a stock with fish of this fraction of such an age may have
 _OLD_MEDIAN, _OLD_YOUNGEST = 35, 15  # years, which only the longest-lived stocks' samples reach
 _STRAY_GAP = 10  # years, beyond twice the age of any other fish
 _MOST_READERS = 4
+_MOSTLY = 0.8
 _LEAST_CLASSES = 6  # for a pattern among them to be more than chance
 _LEAST_FISH = 5
 
 
 def in_whole_years(table: Table, column: int, ages: np.ndarray) -> np.ndarray:
     """Return a column's ages in completed years, with NaN for those that are only codes."""
-    if unit := age_labels.short_unit(table.heading(column)):
+    headed = [i for i in table.unused() if "unit" in headings.loose_roles(table.heading(i))]
+    units = " ".join(map(str, pd.unique(table.body[:, headed].ravel())))
+    if unit := age_labels.short_unit(f"{table.heading(column)} {units}"):
         raise table.error(
             f"{table.title(column)} is in {unit}. Give ages in years, under the heading 'age'."
         )
@@ -40,7 +43,7 @@ def in_whole_years(table: Table, column: int, ages: np.ndarray) -> np.ndarray:
 
 
 def require_ages_across(table: Table, columns: list[int], ages: np.ndarray) -> None:
-    """Refuse headings that are more like lengths, or like the numbers of the ages' readers."""
+    """Refuse headings that are more like lengths than ages."""
     _require_within_limit(table, ages, in_body=False)
     steps = np.diff(np.unique(ages))
     if (ages % 1 != 0).any() or (len(steps) > 2 and steps.min() > 1):
@@ -48,16 +51,24 @@ def require_ages_across(table: Table, columns: list[int], ages: np.ndarray) -> N
             f"the headings {listed([table.title(i) for i in columns])} are not ages a year apart. "
             "Give a column for each whole age; or, if they are lengths, use read_lengths."
         )
-    values = table.rough_numbers(table.body[:, columns])
-    values = values[(values > 0).sum(1) > 1]
+
+
+def require_counts_across(table: Table, columns: list[int], ages: np.ndarray) -> None:
+    """Refuse columns such as `Age 1` and `Age 2` if they seem to number the ages' readers."""
     numbered = len(columns) <= _MOST_READERS and ages.tolist() == [*range(1, len(columns) + 1)]
-    if not numbered or len(values) < _LEAST_FISH or table.declared.export:
+    if not numbered or table.declared.export:
+        return
+    values = table.rough_numbers(table.body[:, columns])
+    values = values[np.isfinite(values).sum(1) > 1]
+    # A key has empty cells beside full ones, whereas readers seldom differ on whether a fish is 0.
+    agreed = ~((values == 0).any(1) & (values > 0).any(1))
+    if len(values) < 2 or agreed.mean() < _MOSTLY or not (values > 0).any():
         return
     if np.median(np.nanmax(values, 1) - np.nanmin(values, 1)) <= 1:
         raise table.error(
             f"{listed([table.title(i) for i in columns])} are so alike that they seem to be "
             "readings of each fish's age, and not numbers of fish. Choose one with "
-            f"columns={{'age': {table.key(columns[0])}}}; or give a column for age 0 too."
+            f"columns={{'age': {table.key(columns[0])}}}; or, if they are numbers, give layout."
         )
 
 

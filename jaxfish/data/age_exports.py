@@ -18,7 +18,9 @@ def _gadget(table: Table) -> Table:
     ages, lengths = (table.body[:, table.matching(name)[0]] for name in ("age", "length"))
     if text_of(ages[0]).startswith("all"):
         raise table.error(f"the age is '{ages[0]}', which pools all ages. Give a file by age.")
-    if not all(text_of(label).startswith("len") for label in pd.unique(lengths)):
+    for i in set(table.matching("step|area")) - table.selected - set(table.named.values()):
+        table.account.left_out[table.title(i)] = "ages are pooled by year"
+    if not any(text_of(label).startswith("len") for label in pd.unique(lengths)):
         return table
     return dataclasses.replace(table, declared=table.declared._replace(bins="lower"))
 
@@ -44,7 +46,7 @@ def _ss_ages(table: Table) -> Table:
 
 def _span_all_lengths(edges: np.ndarray) -> np.ndarray:
     """Return which rows say so by a code, or run from the file's first class to its last."""
-    coded = ~edges.any(1)
+    coded = edges.max(1) == 0
     if coded.all():
         return coded
     low, high = edges.T
@@ -90,9 +92,8 @@ AGES = (
         "Gadget's",
         marks=("year", "step", "area", "age", "length", "number"),
         roles={"year": "year", "age": "age", "length": "length", "count": "number"}
-        | {"fleet": "fleet|gear", "sex": "sex", "species": "stock|species"},
+        | {"species": "stock"},
         convert=_gadget,
-        complete=True,
     ),
     Export(
         "the SS-DL tool's",

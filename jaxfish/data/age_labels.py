@@ -63,6 +63,17 @@ def is_label(cell: str | float) -> bool:
     return bool(_LABEL.fullmatch(text) or _PLUS_GROUP.fullmatch(text))
 
 
+def joined_header(upper: np.ndarray, lower: np.ndarray) -> np.ndarray | None:
+    """Return one header for two rows, if the upper has `Age` merged over the ages in the lower."""
+    blank = np.isin(lower, ["", cells.MERGED])
+    first = int(blank.argmin())
+    if not first or not heads_ages(upper[first]) or blank[first:].sum() > 1:
+        return None
+    is_merged = first + 1 < len(upper) and cells.is_missing(upper[first + 1])
+    is_over_ages = all(map(is_label, lower[first : first + 2]))
+    return np.where(blank, upper, lower) if is_merged and is_over_ages else None
+
+
 def without_codes(values: np.ndarray) -> np.ndarray:
     """Return the cells with a blank for each negative number, which is a code for no value."""
     negative = cells.each(lambda x: min(cells.readings(x).values(), default=0) < 0, values, bool)

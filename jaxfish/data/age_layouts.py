@@ -64,6 +64,7 @@ class AgeReading(layouts.ReadingOptions):
     def _wide(self, table: Table, across: list[int]) -> AgeRecords:
         """Read a table whose headings are ages, years or lengths, with the rest down its side."""
         assert table.header is not None
+        header = table.header[across]
         unread.require_labels(table)
         labels, by_column = layouts.labels_across(table, across)
         layout = self.layout or _orientation(table, across, labels)
@@ -71,8 +72,10 @@ class AgeReading(layouts.ReadingOptions):
         table = _with_side(table, side, top)
         row, column = (index.ravel() for index in np.indices((len(table.body), len(across))))
         if top == "age":
-            ages, open_ends = read_age_classes(table, table.header[across], in_body=False)
+            ages, open_ends = read_age_classes(table, header, in_body=False)
             age_checks.require_ages_across(table, across, ages)
+            if self.layout is None:
+                age_checks.require_counts_across(table, across, ages)
             ages, by_column = ages[column], {}
         else:
             ages, open_ends = _ages_down(table)
@@ -90,7 +93,7 @@ class AgeReading(layouts.ReadingOptions):
         age_checks.doubt_blank_labels(table)
         counts = layouts.counts_in(table, across, int(top != "year"))
         layouts.close(table, counts)
-        _doubt_repeats(table, table.header[across])
+        _doubt_repeats(table, header)
         if side == "length" and np.isnan(classes.labels).all():
             layout = "year by age"
         records = Records(layout, years, classes, counts.ravel(), groups | {"age": ages})
@@ -98,6 +101,11 @@ class AgeReading(layouts.ReadingOptions):
 
     def _years(self, table: Table) -> np.ndarray:
         years = table.years()
+        if years is None and (cohorts := table.columns("cohort")):
+            raise table.error(
+                f"{table.title(cohorts[0])} holds year classes, and no column the year of capture. "
+                "Add one headed 'year', which is the year class plus the age."
+            )
         if years is None:
             return np.full(len(table.body), numbered_years(table, 1, self.first_year)[0])
         return years

@@ -72,7 +72,7 @@ def read_lengths(
     if sample_size is None:
         tallying.doubt_raised(table, records, counts.sum(1).max(), _MOST_MEASURED)
     else:
-        totals = lengths["tallies"].sum(-1).sum((1, 2))
+        totals = lengths["tallies"].sum(-1)
         factors = tallying.size_factors(totals, years, lengths["fleets"], sample_size)
         lengths["tallies"] *= factors[:, None, None, :, None]
     warn(account.doubts)

@@ -1,10 +1,11 @@
 """Finding the table in a file or a DataFrame, past its titles and row names."""
 
 import dataclasses
+import functools
 import os
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -58,8 +59,7 @@ def read_table(
         names = map(str, [*given.values(), *select, *chosen, *expected])
         account = Account(f"'{Path(source).name}'")
         found = read_rows(Path(source).expanduser(), sheet, encoding, names, account)
-        sought = [cells.words(x) for x in (*given.values(), *(age_labels.NAMES if aged else ()))]
-        table = _from_rows(source, *found, account, sought)
+        table = _from_rows(source, *found, account, [cells.words(x) for x in given.values()], aged)
     else:
         raise InputError(f"Cannot read a {type(source).__name__}. Give a path or a DataFrame.")
     table = datras.records_of(_with_data(table), "CA" if aged else "HL")
@@ -114,6 +114,7 @@ def _from_rows(
     delimiter: str | None,
     account: Account,
     named: list[list[str]],
+    aged: bool,
 ) -> Table:
     grid, widths = _as_grid(source, found), found.widths
     present = np.arange(grid.shape[1]) < widths[:, None]
@@ -129,9 +130,13 @@ def _from_rows(
     if not keep.all():
         grid, numbers, filled, widths = grid[keep], numbers[keep], filled[keep], widths[keep]
 
-    top = _top_row(grid, filled, named)
-    account.leave_out_rows(numbers[:top].tolist(), "a title")
-    header = np.where(filled[top], grid[top], "")
+    top = _top_row(grid, filled, functools.partial(_is_sought, named, aged))
+    titles, header = numbers[:top], np.where(filled[top], grid[top], "")
+    for upper in range(max(top - 1, 0), min(top + 1, len(grid) - 1)) if aged else ():
+        if (joined := age_labels.joined_header(grid[upper], grid[upper + 1])) is not None:
+            top, titles, header = upper + 1, numbers[:upper], joined
+            account.taken.append("two rows as the header")
+    account.leave_out_rows(titles.tolist(), "a title")
     # R writes no heading over its row names. A decimal comma also makes rows one longer.
     names = grid[top + 1 :, 0]
     if (widths[top + 1 :] == widths[top] + 1).all() and _are_row_names(header, names, delimiter):
@@ -236,7 +241,14 @@ def _are_row_names(header: np.ndarray, names: np.ndarray, delimiter: str | None)
     return len(names) > 0 and (counting or plain or bool(cells.readings(header[0])))
 
 
-def _top_row(grid: np.ndarray, filled: np.ndarray, named: list[list[str]]) -> int:
+def _is_sought(named: list[list[str]], aged: bool, cell: str | float) -> bool:
+    """Return whether a cell is a heading that the user has named, or one that is over ages."""
+    words = cells.words(cell)
+    is_worded_age = age_labels.is_label(cell) and any(map(str.isalpha, words))
+    return words in named or (aged and (age_labels.heads_ages(cell) or is_worded_age))
+
+
+def _top_row(grid: np.ndarray, filled: np.ndarray, is_sought: Callable[[str | float], bool]) -> int:
     """The table's first row: what comes before it is a title."""
     counts = filled[:_SAMPLE_ROWS].sum(1)
     usual = Counter(counts[::-1]).most_common(1)[0][0]
@@ -250,7 +262,7 @@ def _top_row(grid: np.ndarray, filled: np.ndarray, named: list[list[str]]) -> in
         keyed = {headings.plain_role(cell) for cell in present} & {*_KEYS, "mean length"}
         numeric = sum(bool(cells.readings(cell)) for cell in present)
         wide_enough = count >= max(usual - 1, 2) or (count == before_gap > 1 and not numeric)
-        if wide_enough and (keyed or any(cells.words(cell) in named for cell in present)):
+        if wide_enough and (keyed or any(map(is_sought, present))):
             return row
         if keyed and count > 1 and _is_divided_below(grid[row + 1 :], filled[row + 1 :], usual):
             return row

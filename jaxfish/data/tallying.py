@@ -120,9 +120,12 @@ def doubt_raised(table: Table, records: Records, most: float, plausible: float) 
 def size_factors(
     totals: np.ndarray, years: np.ndarray, fleets: Sequence[str], sample_size: object
 ) -> np.ndarray:
-    """Return what turns `totals`, which are by fleet and year, into the given sample sizes."""
+    """Return, by fleet and year, what turns `totals` into the given sample sizes.
+
+    The first axis of `totals` is of the fleets, and the last is of the years.
+    """
     if not isinstance(sample_size, Mapping) or not set(fleets) & set(map(str, sample_size)):
-        return np.broadcast_to(_to_sizes(totals.sum(0), years, sample_size), totals.shape)
+        return np.tile(_to_sizes(totals, years, sample_size), (len(fleets), 1))
     sizes = {str(name): size for name, size in sample_size.items()}
     require_known("fleet in sample_size:", sizes, fleets)
     return np.array(
@@ -226,6 +229,7 @@ def _to_sizes(totals: np.ndarray, years: np.ndarray, sample_size: Any) -> np.nda
             f"sample_size has {len(sizes)} values for the {len(years)} years {years[0]} to "
             f"{years[-1]}. Give one number, or one for each year."
         )
+    totals = totals.reshape(-1, len(years)).sum(0)
     factors = [
         total and require_positive(f"sample_size for {year}", size) / total
         for year, size, total in zip(years, sizes, totals, strict=True)
