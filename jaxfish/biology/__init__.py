@@ -1,9 +1,10 @@
-"""Population biology as small pure JAX functions, for writing a `StockModel`."""
+"""Population biology as small pure JAX functions, for writing a model of your own."""
 
 from jaxfish.biology import pope, production
 from jaxfish.biology.ages import schedule
 from jaxfish.biology.cohorts import grow_older
 from jaxfish.biology.equilibrium import Schedule, numbers_per_recruit
+from jaxfish.biology.formulas import age_length_key, baranov_catch, spawning_potential_ratio
 from jaxfish.biology.growth import length_at_age, weight_at_length
 from jaxfish.biology.ogives import logistic
 from jaxfish.biology.pope import Fished
@@ -12,6 +13,8 @@ from jaxfish.biology.recruitment import beverton_holt, equilibrium_recruitment
 __all__ = [
     "Fished",
     "Schedule",
+    "age_length_key",
+    "baranov_catch",
     "beverton_holt",
     "equilibrium_recruitment",
     "grow_older",
@@ -21,5 +24,6 @@ __all__ = [
     "pope",
     "production",
     "schedule",
+    "spawning_potential_ratio",
     "weight_at_length",
 ]
