@@ -20,7 +20,7 @@ from jaxfish.inference.optimise.solver import solve_alone
 from jaxfish.inference.results.batches import Fits, fit_batch
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.report.outputs import ResultOutputs
-from jaxfish.simulation.self_test import simulate_from
+from jaxfish.simulation.self_test import kept_effects, simulate_from
 from jaxfish.simulation.simulated import Simulated, stream
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ class Fit(Estimates, ResultOutputs):
         """
         numbers = range(require_repeats("replicates", replicates, 1))
         simulated = simulate_from(self, stream(seed), numbers)
-        simulated.warnings = warn_derived(self)
+        simulated.warnings = warn_derived(self, kept_effects(self._live.problem))
         return simulated
 
 

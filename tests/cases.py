@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.scipy.stats import norm, poisson
+from scipy import stats
 
 import jaxfish as jf
 from benchmarks import simulated_history
@@ -40,6 +41,22 @@ def lime_data(case):
         if case[name]
     }
     return jf.StockData(jf.read_lengths(counts, bins="midpoint"), **series)
+
+
+def assert_multinomial_residuals(fit, table):
+    """With no random effects, each lies between two quantiles of a binomial of the fish left."""
+    quantity = fit._problem.quantities["predicted_lengths"]
+    counts = np.nan_to_num(quantity.observed * quantity.sample_size[..., None]).round()
+    shares = fit.estimate["predicted_lengths"] + 1e-30
+    left, remaining = (x[..., ::-1].cumsum(-1)[..., ::-1] for x in (counts, shares))
+    exact = stats.binom(left, shares / remaining)
+    ends = {"low": exact.cdf(counts - 1), "high": exact.cdf(counts), "count": counts}
+    both = table.merge(pd.DataFrame(quantity.labels() | {n: x.ravel() for n, x in ends.items()}))
+    assert len(both) == len(table) > 0.9 * np.count_nonzero(counts)
+    assert table["year"].is_monotonic_increasing
+    assert (both["observed"] == both["count"]).all()
+    chances = pd.Series(stats.norm.cdf(both["residual"]))
+    assert chances.between(both["low"] - 1e-8, both["high"] + 1e-8).all()
 
 
 def gompertz_poisson(p, data):

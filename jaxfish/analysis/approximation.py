@@ -138,6 +138,11 @@ def score_test(fit: Estimates, *, simulations: int = 200, seed: int = 0) -> Scor
     objective, point, active = problem.objective, solution.point, solution.covariance.active
     if objective.functions.simulate is None:
         raise InputError("This test simulates data. Give the Model a simulate(key, p, data).")
+    if not problem.redraws_all and problem.takes_any_data:
+        raise InputError(
+            "This test needs new random effects in each simulation. Give the Model a "
+            "simulate(key, p, data) that returns every one of them, by name."
+        )
     if not problem.redraws_all:
         raise InputError(
             "This model simulates under its estimates of F and biology, which here are random "

@@ -2,6 +2,7 @@
 
 An observation's density given the earlier ones is a ratio of two Laplace approximations, one
 with it and one without. That is traced out over the values it might have had, and integrated.
+Where the model states its observations' distributions, `filtering.py` has a much cheaper way.
 """
 
 import dataclasses
@@ -14,12 +15,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PyTree
 
+from jaxfish.analysis.filtering import filtered_residuals
 from jaxfish.analysis.result import with_doubts
-from jaxfish.errors import InputError, Message, require_count, require_known
+from jaxfish.errors import InputError, Message, require_count, require_known, suggestion
 from jaxfish.inference.laplace.marginal import value_and_mode
 from jaxfish.inference.model.objective import Functions, Objective
 from jaxfish.inference.model.problem import Problem
-from jaxfish.inference.results.estimates import Estimates
+from jaxfish.inference.results.estimates import Estimates, require_fit
 from jaxfish.inference.runtime.kernels import Call
 from jaxfish.inference.trees import with_leaves
 from jaxfish.models.common.problem import series_in
@@ -45,15 +47,16 @@ def one_step_residuals(
     """Each observation's normal quantile, given those before it: N(0, 1) if the model is right.
 
     Args:
-        fit: of a `Model`; or of `SurplusProduction`, or another `StockModel` whose indices have an
-            estimated q and error.
-        name: for a stock, "index"; its values are taken year by year. For a `Model`, the key of the
-            observations in the data: `nll` must return a dict with, under the same key, an array of
-            their negative log densities, which are taken in row order.
-        kind: "real", "positive" or "count". Residuals of counts are randomised, by `seed`.
+        fit: of any model but the ASPM. A `StockModel`'s indices need an estimated q and error.
+        name: for a built-in model, "lengths", "index" or another kind of its data, which are taken
+            year by year. For a `Model`, a key of its `observe`; or a key of the data under which
+            `nll` returns an array of their negative log densities. Those are taken in row order.
+        kind: "real", "positive" or "count", for a term of `nll`. A distribution knows its own.
+        seed: residuals of counts and of compositions are randomised by it.
 
     Returns:
-        A table with a row for each observation.
+        A table with a row for each observation: its labels, `observed` and `residual`. Values of a
+        distribution have no row if they are missing, or if those before them left no doubt.
 
     Example:
         >>> list(jf.one_step_residuals(mixed, "y", kind="count").columns)
@@ -62,7 +65,14 @@ def one_step_residuals(
     from scipy import special
 
     require_known("kind", [kind], ["real", "positive", "count"])
-    problem, point = fit._live.problem, fit._live.solution.point
+    problem, point = require_fit(fit, "one_step_residuals")._live.problem, fit._live.solution.point
+    if isinstance(name, str) and name in problem.observed_axes:
+        return filtered_residuals(fit, name, require_count("seed", seed, 0))
+    if problem.observed_axes and not (problem.takes_any_data and name in problem.data):
+        raise InputError(
+            f"This fit has no observations called {name!r} whose distribution gives one-step "
+            f"residuals. {suggestion(name, problem.observed_axes)}"
+        )
     if (series := series_in(problem)) is None:
         observed, labels, given = _of_model(problem.objective, name, kind)
     else:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.analysis.comparison import Comparison
+from jaxfish.analysis.filtering import compositions_of
 from jaxfish.analysis.forecasts import Forecast
 from jaxfish.analysis.peels import hindcast, retrospective
 from jaxfish.analysis.resampling import percentiles
@@ -20,10 +21,11 @@ from jaxfish.inference.results.batches import Fits
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.results.reported import Reported
 from jaxfish.models.common.problem import as_stock
-from jaxfish.plots import estimates, status
+from jaxfish.plots import estimates, groups, status
 from jaxfish.plots.biology import has_biology, lengths_and_biology
 from jaxfish.report import kinds
 from jaxfish.report.advice import advice_section
+from jaxfish.report.compositions import composition_section
 from jaxfish.report.page import Section
 
 _PEELS, _LEAST_YEARS = 5, 3
@@ -54,6 +56,8 @@ def checks(
         makers["Residuals"] = _residuals
     if diagnostics and isinstance(result, Estimates) and result.converged:
         with contextlib.suppress(InputError):  # a user's model is not saved with its fit
+            for name in compositions_of(result._live.problem):
+                makers[f"One-step residuals of {name}"] = partial(composition_section, name)
             makers |= _analyses(result)
     for heading in (heading for heading in makers if heading in (only or makers)):
         try:
@@ -139,6 +143,9 @@ def _estimates(result: Reported) -> Iterator[Section]:
         "With 95% bands, cut off where very wide. A dashed line is a common reference level.",
         partial(estimates.overview, result, names),
     )
+    if grouped := groups.grouped_names(result):
+        caption = "With 95% intervals."
+        yield Section("Estimates by group", caption, partial(groups.by_group, result, grouped))
     if status.with_priors(result):
         caption = "Where the posterior (bars) follows the prior (line), the data say little."
         yield Section("Priors and posteriors", caption, partial(status.priors, result))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxfish.errors import InputError
+from jaxfish.errors import InputError, Message
 from jaxfish.inference.model.objective import Fixed, Objective, Random
 from jaxfish.inference.model.parameters import corner
 from jaxfish.inference.model.problem import Problem
@@ -23,6 +23,17 @@ def simulate_from(fit: Estimates, words: np.ndarray, replicates: range) -> Simul
     truth = {n: reported[n][:, *corner(q.shape)] for n, q in problem.quantities.items()}
     datasets = [problem.as_given(row) for row in rows(data, len(replicates))]
     return Simulated(datasets, truth, problem.quantities)
+
+
+def kept_effects(problem: Problem) -> list[Message]:
+    """Return a warning if a `Model` draws its observations without new random effects."""
+    if problem.redraws_all or not problem.takes_any_data:
+        return []
+    text = (
+        "Some random effects keep their estimates in these data, which so vary less than new data "
+        "would. Give the Model a simulate(key, p, data) that returns every one of them, by name."
+    )
+    return [Message.caution("effects_not_redrawn", text)]
 
 
 def require_simulator(problem: Problem) -> None:

@@ -130,3 +130,11 @@ def test_bad_options_are_explained():
         dataclasses.replace(trials.MODEL, length_at_1={"female": 13.7, "male": 204})
     with pytest.raises(jf.InputError, match="Did you mean 'cv_length'"):
         dataclasses.replace(trials.MODEL, estimate="cv_len")
+
+
+def test_one_step_residuals(base):
+    table = jf.one_step_residuals(base, "lengths")
+    cases.assert_multinomial_residuals(base, table)
+    assert table["residual"].std() == pytest.approx(1, abs=0.05)
+    with pytest.raises(jf.InputError, match="no observations called 'sex ratio'"):
+        jf.one_step_residuals(base, "sex ratio")

@@ -147,3 +147,7 @@ def test_the_example_runs_from_its_file(tmp_path, sampled):
 def test_bad_options_are_explained(options, message):
     with pytest.raises(jf.InputError, match=message):
         jf.fit(jf.EggsPerRecruit(kob.KOB, **options), kob.new_fishery(KEY)[0])
+
+
+def test_one_step_residuals(sampled):
+    cases.assert_multinomial_residuals(sampled, jf.one_step_residuals(sampled, "lengths"))

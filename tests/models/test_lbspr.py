@@ -141,3 +141,9 @@ def test_derivatives_match_refits_and_an_open_class_loses_little():
     assert_allclose(
         jf.fit(fit.model, jf.StockData(table)).estimate["spr"], fit.estimate["spr"], 0.03
     )
+
+
+def test_one_step_residuals(fit):
+    cases.assert_multinomial_residuals(fit, jf.one_step_residuals(fit, "lengths"))
+    with pytest.raises(jf.InputError, match="The choices are: lengths"):
+        jf.one_step_residuals(fit, "index")

@@ -70,7 +70,7 @@ class Normal(Distribution):
         return jnp.where(seen, normal_logpdf(values, self.mean, self.sd), 0)
 
     def draw(self, key: Array, observed: Array) -> Array:
-        return _with_gaps(self.mean + self.sd * jax.random.normal(key, observed.shape), observed)
+        return _with_gaps(jax.random.normal(key, observed.shape) * self.sd + self.mean, observed)
 
 
 class LogNormal(Distribution):
@@ -200,7 +200,8 @@ class Composition(Distribution):
         return kernel + log_multinomial_coefficient(counts)
 
     def draw(self, key: Array, observed: Array) -> Array:
-        return self.draw_with(*jax.random.split(key), observed)
+        shares_key, counts_key = jax.random.split(key)
+        return self.draw_with(shares_key, counts_key, observed)
 
     def draw_with(self, shares_key: Array, counts_key: Array, observed: Array) -> Array:
         """Return a draw, from a key for each of its two stages."""
@@ -263,7 +264,7 @@ class DirichletMultinomial(Composition):
 
     def _concentration(self, size: Array) -> Array:
         """Return the sum of the α. An empty sample adds nothing at any that is positive."""
-        return self.theta * jnp.where(size > 0, size, 1)
+        return jnp.multiply(self.theta, jnp.where(size > 0, size, 1))
 
 
 def _times_log(proportions: Array, counts: Array) -> Array:

@@ -1,7 +1,9 @@
 """A model of one's own: a plain JAX function of named parameters."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MappingProxyType
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +11,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxfish.aliases import Numbers, Values
-from jaxfish.errors import InputError, Message, require_known
+from jaxfish.errors import InputError, Message, require_known, require_table
+from jaxfish.inference.distributions.observed import Composition, Observed
 from jaxfish.inference.distributions.priors import Prior
-from jaxfish.inference.model import programs
+from jaxfish.inference.model import observing, programs
 from jaxfish.inference.model.given_data import as_arrays, with_constants_restored, with_static
+from jaxfish.inference.model.labelling import checked_quantity, labelled
 from jaxfish.inference.model.objective import Functions
 from jaxfish.inference.model.parameters import Parameter, as_shape
 from jaxfish.inference.model.problem import AbstractModel, Arrays, Problem
 from jaxfish.inference.model.quantities import Quantity
+
+_MOST_PANELS = 12  # that one quantity may take up in a figure
 
 
 class Model(AbstractModel):
@@ -24,7 +30,7 @@ class Model(AbstractModel):
 
     Args:
         nll: `nll(p, data)` returns a scalar, or a dict of named terms that are all summed.
-            `p` is a dict of arrays with the keys of `start`.
+            `p` is a dict of arrays with the keys of `start`. It may be None if `observe` is all.
         start: every parameter's starting value, which also fixes its shape.
         random: the parameters to integrate out.
         derived: `derived(p, data)` returns a dict of arrays to report with standard errors.
@@ -35,6 +41,12 @@ class Model(AbstractModel):
             and returns the entries of `data` that change; and, if wished, those random effects.
         static: entries of the data whose whole numbers may set sizes, slices and tests. Other
             values of them compile the model again.
+        observe: `observe(p, data)` returns, by keys of the data, distributions from
+            `jaxfish.observations`. Their terms are added to `nll`, which must leave them out. They
+            also give `one_step_residuals` and draw the observations, so that `simulate` need only
+            return the random effects.
+        quantities: a `Quantity` for any parameter or derived quantity, to give it a label, axes
+            and a scale; or for a key of `observe`, to give its residuals their axes.
 
     Example:
         >>> model = jf.Model(lambda p, y: ((y - p["mean"]) ** 2).sum() / 2, start={"mean": 0.0})
@@ -42,11 +54,14 @@ class Model(AbstractModel):
         3.0
     """
 
-    _static: Sequence[str] = ()  # set only if given, as a study's folder knows a model by its vars
+    # These are set only if they are given, since a study's folder knows a model by its vars.
+    _static: Sequence[str] = ()
+    _observer: observing.Observe | None = None
+    _quantities: Mapping[str, Quantity] = MappingProxyType({})
 
     def __init__(
         self,
-        nll: Callable[[dict[str, Array], PyTree], ArrayLike | Mapping[str, ArrayLike]],
+        nll: Callable[[dict[str, Array], PyTree], ArrayLike | Mapping[str, ArrayLike]] | None,
         start: Values,
         random: Iterable[str] = (),
         derived: Callable[[dict[str, Array], PyTree], Mapping[str, ArrayLike]] | None = None,
@@ -56,10 +71,15 @@ class Model(AbstractModel):
         share: Values | None = None,
         simulate: Callable[[Array, dict[str, Array], PyTree], PyTree] | None = None,
         static: Iterable[str] = (),
+        observe: observing.Observe | None = None,
+        quantities: Mapping[str, Quantity] | None = None,
     ) -> None:
-        if not callable(nll) or not all(f is None or callable(f) for f in (derived, simulate)):
+        optional = (derived, simulate, observe)
+        if nll is None and observe is not None:
+            nll = _no_terms
+        if not callable(nll) or not all(f is None or callable(f) for f in optional):
             raise InputError(
-                "nll, derived and simulate must be functions. See help(jaxfish.Model)."
+                "nll, derived, simulate and observe must be functions. See help(jaxfish.Model)."
             )
         if not isinstance(start, Mapping):
             raise InputError(f"start is {start!r}. Give a dict of values by parameter name.")
@@ -71,6 +91,10 @@ class Model(AbstractModel):
         self._nll, self._derived, self._simulator = nll, derived, simulate
         if names := [static] if isinstance(static, str) else list(static):
             self._static = names
+        if observe is not None:
+            self._observer = observe
+        if given := require_table("quantities", quantities, "{'u': Quantity('Effect', {...})}"):
+            self._quantities = {name: checked_quantity(name, x) for name, x in given.items()}
         self._parameters = {
             name: _parameter(
                 name, value, name in random, bounds.get(name), priors.get(name), share.get(name)
@@ -82,22 +106,28 @@ class Model(AbstractModel):
         data = with_static(as_arrays(data), self._static)
         trace = programs.Trace.of(self._every_function, self._start, data)
         shapes = self._derived_shapes(*trace.shapes[:2])
-        quantities = {
+        observed, redraws_all = self._outline(data)
+        require_known("name in quantities:", self._quantities, [*self._start, *shapes, *observed])
+        plain = {
             name: Quantity.numbered(name, np.shape(p.start), bounds=_range(p))
             for name, p in self._parameters.items()
         } | {name: Quantity.numbered(name, shape) for name, shape in shapes.items()}
-        key = (id(self._nll), id(self._derived), id(self._simulator), trace.digest)
+        quantities = {n: labelled(n, x, self._quantities.get(n)) for n, x in plain.items()}
+        key = (*map(id, (self._nll, self._derived, self._simulator, self._observer)), trace.digest)
         shown = [
             n for n in quantities if n not in self._parameters or not self._parameters[n].random
         ]
         functions = Functions(
             key,
-            self._nll,
+            self._terms if self._observer else self._nll,
             self._derived,
             lambda data: with_constants_restored(jax.tree.map(jnp.asarray, trace.guard(data))),
-            self._simulator and self._simulate,
+            self._simulate if self._simulator or self._observer else None,
+            observe=self._observe if self._observer else None,
         )
         functions, notes = trace.prepare(functions, self._start, data)
+        for name, (distribution, _) in observed.items():
+            notes += observing.value_notes(name, distribution, data[name])
         return Problem(
             name="model",
             functions=functions,
@@ -110,45 +140,117 @@ class Model(AbstractModel):
             headline=shown,
             as_given=with_constants_restored,
             saves_model=False,
-            figures=[name for name, quantity in quantities.items() if len(quantity.axes) == 1],
+            figures=[
+                name for name, quantity in quantities.items() if self._is_drawn(name, quantity)
+            ],
+            observed_axes={name: self._observed_axes(name, x) for name, x in observed.items()},
+            redraws_all=redraws_all,
         )
 
     @property
     def _start(self) -> dict[str, PyTree]:
         return {name: parameter.start for name, parameter in self._parameters.items()}
 
+    @property
+    def _random(self) -> list[str]:
+        return [name for name, parameter in self._parameters.items() if parameter.random]
+
+    def _is_drawn(self, name: str, quantity: Quantity) -> bool:
+        """Return whether it is one series, or is labelled as a few series along its last axis."""
+        if name in self._quantities and self._quantities[name].axes:
+            *_, along = quantity.axes.values()
+            return along.dtype.kind != "U" and math.prod(quantity.shape[:-1]) <= _MOST_PANELS
+        return len(quantity.axes) == 1
+
+    def _terms(self, p: dict[str, Array], data: PyTree) -> PyTree:
+        if self._observer is None:
+            return self._nll(p, data)
+        observed = self._observe(p, data)
+        return observing.with_observed_terms(_checked_terms(self._nll(p, data)), observed)
+
+    def _observe(self, p: dict[str, Array], data: PyTree) -> dict[str, Observed]:
+        assert self._observer is not None
+        return observing.observed_by(self._observer, p, data)
+
+    def _outline(self, data: PyTree) -> tuple[dict[str, Observed], bool]:
+        """Return the shapes of what is observed, and whether a draw has new random effects."""
+        if self._observer is None:
+            return {}, True
+
+        def both(p: dict[str, Array], data: PyTree) -> PyTree:
+            changed = self._users_draw(jax.random.key(0), p, data)
+            return self._observe(p, with_constants_restored(data)), changed
+
+        observed, changed = jax.eval_shape(both, self._start, data)
+        return observed, observed.keys() <= changed.keys() or set(self._random) <= changed.keys()
+
+    def _observed_axes(self, name: str, observed: Observed) -> Mapping[str, np.ndarray]:
+        shape = observed.values.shape
+        plain = Quantity.numbered(name, shape)
+        if isinstance(observed.distribution, Composition):
+            samples = Quantity.numbered(name, shape[:-1]).axes
+            plain = Quantity(name, {**samples, "class": np.arange(shape[-1])})
+        return labelled(name, plain, self._quantities.get(name)).axes
+
     def _simulate(
         self, key: Array, p: dict[str, Array], data: PyTree
     ) -> tuple[PyTree, dict[str, Array]]:
-        assert self._simulator is not None
+        if self._observer is None:
+            return self._with_draw(data, self._users_draw(key, p, data))
+        users_key, own_key = jax.random.split(key)
+        changed = self._users_draw(users_key, p, data)
+        data, effects = self._with_draw(data, changed)
+        new = observing.drawn(self._observer, own_key, p | effects, data, changed)
+        if self._observe(p, with_constants_restored(data)).keys() <= changed.keys():
+            return new, effects
+        # An effect that was not drawn anew has kept its estimate, which is then its truth.
+        return new, {name: p[name] for name in self._random} | effects
+
+    def _users_draw(self, key: Array, p: dict[str, Array], data: PyTree) -> PyTree:
+        if self._simulator is None:
+            return {}
         new = self._simulator(key, dict(p), with_constants_restored(data))
         if not isinstance(data, Mapping):
-            return new, {}
+            return new
         if not isinstance(new, Mapping):
             raise InputError("simulate must return a dict of the data that change, as in {'y': y}.")
-        random = [name for name, each in self._parameters.items() if each.random]
-        require_known("entry of the data from simulate:", new, [*data, *random])
-        changed = {n: value for n, value in new.items() if jax.tree.leaves(data.get(n))}
-        return {**data, **changed}, {n: value for n, value in new.items() if n not in data}
+        require_known("entry of the data from simulate:", new, [*data, *self._random])
+        return {n: x for n, x in new.items() if n not in data or jax.tree.leaves(data[n])}
+
+    def _with_draw(self, data: PyTree, new: PyTree) -> tuple[PyTree, dict[str, Array]]:
+        """Return the data after the user's draw, and the random effects that it holds."""
+        if not isinstance(data, Mapping):
+            return new, {}
+        changed = {name: value for name, value in new.items() if name in data}
+        return {**data, **changed}, {name: value for name, value in new.items() if name not in data}
 
     def _every_function(self, p: dict[str, Array], data: PyTree) -> tuple[PyTree, PyTree]:
-        if self._simulator:
-            self._simulate(jax.random.key(0), p, data)
+        self._users_draw(jax.random.key(0), p, data)
         data = with_constants_restored(data)
         derived = self._derived(dict(p), data) if self._derived else {}
         if not isinstance(derived, Mapping):
             raise InputError("derived must return a dict, such as {'total': p['u'].sum()}.")
-        return self._nll(p, data), {name: jax.numpy.asarray(x) for name, x in derived.items()}
+        return self._terms(p, data), {name: jax.numpy.asarray(x) for name, x in derived.items()}
 
     def _derived_shapes(self, nll: PyTree, derived: PyTree) -> dict[str, tuple[int, ...]]:
-        if not isinstance(nll, Mapping) and getattr(nll, "shape", None) != ():
-            raise InputError(
-                f"nll must return one number, but returns {getattr(nll, 'shape', nll)}. "
-                "Sum the terms, as in -logpdf(...).sum(), or return a dict of named terms."
-            )
+        _checked_terms(nll)
         if clash := sorted(set(derived) & set(self._parameters)):
             raise InputError(f"'{clash[0]}' is both a parameter and derived. Rename one of them.")
         return {name: x.shape for name, x in derived.items()}
+
+
+def _no_terms(p: dict[str, Array], data: PyTree) -> dict[str, Array]:
+    return {}
+
+
+def _checked_terms(nll: PyTree) -> PyTree:
+    is_number = isinstance(nll, int | float) or getattr(nll, "shape", None) == ()
+    if not isinstance(nll, Mapping) and not is_number:
+        raise InputError(
+            f"nll must return one number, but returns {getattr(nll, 'shape', nll)}. "
+            "Sum the terms, as in -logpdf(...).sum(), or return a dict of named terms."
+        )
+    return nll
 
 
 def _undefined(derived: list[str], estimate: Arrays, se: Arrays) -> list[str]:

@@ -54,7 +54,8 @@ class Functions:
 
     def rewritten(self, change: Callable[[Callable[..., Any]], Callable[..., Any]]) -> Self:
         derived = self.derived and change(self.derived)
-        return dataclasses.replace(self, nll=change(self.nll), derived=derived)
+        observe = self.observe and change(self.observe)
+        return dataclasses.replace(self, nll=change(self.nll), derived=derived, observe=observe)
 
 
 class Reach(NamedTuple):

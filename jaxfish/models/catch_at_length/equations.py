@@ -32,6 +32,7 @@ from jaxfish.biology.life_history import Traits
 from jaxfish.biology.ogives import logistic
 from jaxfish.biology.recruitment import beverton_holt, equilibrium_recruitment
 from jaxfish.inference.distributions import densities
+from jaxfish.inference.distributions.observed import LogNormal, Multinomial, Observed
 from jaxfish.inference.model.parameters import Parameters
 from jaxfish.models.common.lengths import LEAST_PROPORTION, pool_ends
 from jaxfish.models.common.projection import Projection
@@ -219,6 +220,17 @@ def nll(p: Parameters, inputs: ModelArrays) -> dict[str, Array]:
         "sex ratio": inputs.sexed * (inputs.male_share - males) ** 2 / (2 * variance),
         "recruitment": -densities.normal_logpdf(p["recruitment_deviation"], 0, inputs.sigma_r),
         "initial numbers": -densities.normal_logpdf(initial, 0, inputs.sigma_initial),
+    }
+
+
+def observe(p: Parameters, inputs: ModelArrays) -> dict[str, Observed]:
+    """Return the distributions in `nll`. The sex ratio's term is a penalty, so it has none."""
+    stock = stock_of(p, inputs)
+    expected = predict(p, inputs, stock, run(p, inputs, stock))
+    return {
+        "lengths": Observed(Multinomial(expected.lengths), inputs.counts),
+        "catch": Observed(LogNormal(expected.log_catch, inputs.sigma_catch), inputs.catch),
+        "index": Observed(LogNormal(expected.log_index, _index_sd(inputs)), inputs.indices),
     }
 
 

@@ -39,6 +39,7 @@ _FUNCTIONS = StockFunctions(
     equations.nll,
     equations.derived,
     simulate=equations.simulate,
+    observe=equations.observe,
     projection=equations.projection,
     spr_and_yield=equations.spr_and_yield,
 )
@@ -174,6 +175,7 @@ class CatchAtLength(AbstractModel):
             inputs=self._assumed,
             later_catch=0.0,
             data_terms=outputs.data_terms(inputs, quantities, series),
+            observed_axes=outputs.observed_axes(inputs, quantities, series),
             placements={
                 "lengths": Placement.of_lengths(lengths, samples=self._samples(given)),
                 "catch": Placement("catch", series.years),

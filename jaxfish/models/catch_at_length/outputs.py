@@ -94,6 +94,14 @@ def data_terms(
     }
 
 
+def observed_axes(
+    inputs: ModelArrays, reported: Mapping[str, Quantity], series: StockSeries
+) -> dict[str, Mapping[str, np.ndarray]]:
+    year = {"year": series.years}
+    index = {"index": {"source": np.array(series.sources)} | year} if inputs.indices.any() else {}
+    return {"lengths": reported["predicted_lengths"].axes, "catch": year, **index}
+
+
 def review(reported: Mapping[str, Quantity], estimate: Arrays, se: Arrays) -> list[Message]:
     notes = []
     lower, upper = reported["steepness"].interval(estimate["steepness"], se["steepness"])

@@ -23,6 +23,7 @@ from jaxfish.biology.growth import eggs_at_length, weight_at_length
 from jaxfish.biology.growth_classes import class_key, class_lengths
 from jaxfish.biology.life_history import Traits
 from jaxfish.biology.ogives import logistic
+from jaxfish.inference.distributions.observed import Multinomial, Observed
 from jaxfish.inference.model.parameters import Parameters
 from jaxfish.models.common.by_year import each_year
 from jaxfish.models.common.lengths import LEAST_PROPORTION, pool_ends
@@ -88,6 +89,12 @@ def one_year(p: Parameters, constants: Constants, year: Array) -> dict[str, Scal
 
 def nll(p: Parameters, constants: Constants) -> dict[str, Array]:
     return each_year(one_year, p, constants)
+
+
+def observe(p: Parameters, constants: Constants) -> dict[str, Observed]:
+    """Return the multinomial, whose negative log density is the divergence plus a constant."""
+    shares = each_year(length_proportions, p, constants)
+    return {"lengths": Observed(Multinomial(shares), constants.inputs.counts)}
 
 
 def derived(p: Parameters, constants: Constants) -> dict[str, Array]:

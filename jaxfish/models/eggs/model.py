@@ -43,6 +43,7 @@ _FUNCTIONS = StockFunctions(
     equations.derived,
     equations.set_up,
     equations.simulate,
+    observe=equations.observe,
     spr_and_yield=equations.spr_and_yield,
     one_year=equations.one_year,
 )
@@ -119,6 +120,7 @@ class EggsPerRecruit(AbstractModel):
             as_given=lambda new: StockData(shared.with_counts(lengths, new.counts)),
             inputs=functools.partial(life_inputs, self.life, _TRAITS),
             data_terms=shared.length_term(lengths),
+            observed_axes={"lengths": quantities["predicted_lengths"].axes},
             placements={"lengths": Placement.of_lengths(lengths, inputs.window)},
             plan=plan,
             sample_notes=None if self.window else functools.partial(shared.sample_notes, self.life),

@@ -21,9 +21,10 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from jaxfish.biology import growth_types as groups
 from jaxfish.biology.life_history import Traits
+from jaxfish.inference.distributions.observed import Multinomial, Observed
 from jaxfish.inference.model.parameters import Parameters
 from jaxfish.models.common.by_year import each_year
-from jaxfish.models.common.lengths import pool_ends
+from jaxfish.models.common.lengths import LEAST_PROPORTION, pool_ends
 from jaxfish.models.common.selectivity import Logistic
 
 SMOOTHED = ("spr", "f_over_m", "s50", "s95")
@@ -94,6 +95,12 @@ def one_year(p: Parameters, constants: Constants, year: Array) -> dict[str, Scal
 
 def nll(p: Parameters, constants: Constants) -> dict[str, Array]:
     return each_year(one_year, p, constants)
+
+
+def observe(p: Parameters, constants: Constants) -> dict[str, Observed]:
+    """Return the multinomial itself, without the floor and the inflation of the objective."""
+    shares = _by_year(p, constants) + LEAST_PROPORTION
+    return {"lengths": Observed(Multinomial(shares), constants.inputs.counts)}
 
 
 def derived(p: Parameters, constants: Constants) -> dict[str, Array]:

@@ -30,6 +30,7 @@ _FUNCTIONS = StockFunctions(
     equations.derived,
     equations.set_up,
     equations.simulate,
+    observe=equations.observe,
     spr_and_yield=equations.spr_and_yield,
     one_year=equations.one_year,
 )
@@ -102,6 +103,7 @@ class LBSPR(AbstractModel):
             as_given=lambda new: StockData(shared.with_counts(lengths, new.counts)),
             inputs=functools.partial(life_inputs, life, _TRAITS),
             data_terms=shared.length_term(lengths),
+            observed_axes={"lengths": quantities["predicted_lengths"].axes},
             placements={"lengths": Placement.of_lengths(lengths)},
             plan=plan,
             sample_notes=functools.partial(shared.sample_notes, life),

@@ -1,0 +1,149 @@
+"""The distributions that a `Model` gives its data: checked, added to its terms, and drawn from."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxfish.errors import InputError, Message, require_known
+from jaxfish.inference import jaxprs
+from jaxfish.inference.distributions.observed import (
+    Composition,
+    Distribution,
+    LogNormal,
+    Normal,
+    Observed,
+)
+from jaxfish.inference.model.given_data import with_constants_restored
+from jaxfish.inference.model.parameters import Parameters, Shape
+
+Observe = Callable[[Parameters, PyTree], Mapping[str, Distribution]]
+
+
+def observed_by(observe: Observe, p: Parameters, data: PyTree) -> dict[str, Observed]:
+    """Return the user's distributions, each beside its values and with their shape."""
+    if not isinstance(data, Mapping):
+        raise InputError("observe names entries of the data, so give the data as a dict.")
+    stated = observe(dict(p), data)
+    if not isinstance(stated, Mapping) or not all(
+        isinstance(each, Distribution) for each in stated.values()
+    ):
+        raise InputError(
+            "observe must return a dict of distributions by the keys of the data, as in "
+            "{'y': jaxfish.observations.Poisson(mean)}."
+        )
+    require_known("entry of the data in observe:", stated, data)
+    return {name: _beside(name, each, data[name]) for name, each in stated.items()}
+
+
+def with_observed_terms(terms: PyTree, observed: Mapping[str, Observed]) -> dict[str, Array]:
+    terms = dict(terms) if isinstance(terms, Mapping) else {"likelihood": terms}
+    if twice := sorted(terms.keys() & observed.keys()):
+        raise InputError(
+            f"'{twice[0]}' is a term of nll and has a distribution in observe, so it would count "
+            "twice. Take it out of nll."
+        )
+    return terms | {name: -each.log_density(values) for name, (each, values) in observed.items()}
+
+
+def drawn(
+    observe: Observe, key: Array, p: Parameters, data: PyTree, done: Collection[str]
+) -> dict[str, PyTree]:
+    """Return the data with new observations, but for those that are `done` already.
+
+    They are drawn in the order of `observe`, so that a later one may depend on an earlier.
+    """
+
+    def stated(data: PyTree) -> dict[str, Observed]:
+        return observed_by(observe, p, with_constants_restored(data))
+
+    names, data = [name for name in stated(data) if name not in done], dict(data)
+    for number, name in enumerate(names):
+        _require_drawable(observe, p, data, names[number:])
+        distribution, values = stated(data)[name]
+        data[name] = distribution.draw(jax.random.fold_in(key, number), values)
+    return data
+
+
+def value_notes(name: str, distribution: Distribution, values: PyTree) -> list[Message]:
+    """Refuse values that the distribution cannot give, and return any doubts about the rest."""
+    if not isinstance(values, np.ndarray) or isinstance(distribution, Normal):
+        return []
+    kind = type(distribution).__name__
+    if (values < 0).any():
+        raise InputError(
+            f"data['{name}'] holds {values[values < 0][0]:g}, which no {kind} can give. Write NaN "
+            "for a value that is missing."
+        )
+    gaps = np.isnan(values)
+    if isinstance(distribution, Composition) and (gaps.any(-1) & ~gaps.all(-1)).any():
+        raise InputError(
+            f"A sample of data['{name}'] has NaN in some of its classes. Write 0 for a class with "
+            "no fish, and NaN in every class for a sample that is missing."
+        )
+    if isinstance(distribution, Composition) and _are_proportions(values):
+        text = (
+            f"Each sample of data['{name}'] sums to 1, so counts as one fish. Multiply the "
+            "proportions by the sample's size."
+        )
+        return [Message.caution("proportions_as_counts", text)]
+    if isinstance(distribution, LogNormal) and (zeros := int((values == 0).sum())):
+        text = (
+            f"A LogNormal cannot give 0, so the {zeros} zeros of data['{name}'] are taken as "
+            "missing. Write NaN if they are; if not, choose another distribution."
+        )
+        return [Message.caution("zeros_as_missing", text)]
+    return []
+
+
+def _are_proportions(counts: np.ndarray) -> bool:
+    sizes = np.nansum(counts, -1)
+    return bool((counts % 1 > 0).any() and np.allclose(sizes[sizes > 0], 1, atol=0.02))
+
+
+def _beside(name: str, distribution: Distribution, values: PyTree) -> Observed:
+    if not hasattr(values, "shape") or (isinstance(distribution, Composition) and not values.ndim):
+        raise InputError(f"data['{name}'] has a distribution in observe, so give it as one array.")
+    values, fields = jnp.asarray(values, float), {}
+    for field in dataclasses.fields(distribution):
+        shape = values.shape[:-1] if field.name == "theta" else values.shape
+        fields[field.name] = _spread(name, field.name, getattr(distribution, field.name), shape)
+    if isinstance(distribution, Composition):
+        shares = fields["proportions"]
+        fields["proportions"] = shares / shares.sum(-1, keepdims=True)
+    else:
+        # Where a value is missing, its sd may be NaN too, and must not reach a derivative.
+        seen = values > 0 if isinstance(distribution, LogNormal) else ~jnp.isnan(values)
+        fields = {field: jnp.where(seen, x, 1) for field, x in fields.items()}
+    return Observed(type(distribution)(**fields), values)
+
+
+def _spread(name: str, field: str, given: PyTree, shape: Shape) -> Array:
+    given = jnp.asarray(given, float)
+    try:
+        return jnp.broadcast_to(given, shape)
+    except ValueError:
+        raise InputError(
+            f"In observe, the {field} of '{name}' has shape {given.shape}. Give an array of shape "
+            f"{shape}, or one that broadcasts to it."
+        ) from None
+
+
+def _require_drawable(observe: Observe, p: Parameters, data: PyTree, waiting: list[str]) -> None:
+    """Refuse to draw the first of these if its distribution reads one that is not yet drawn."""
+
+    def first(values: list[Array]) -> Distribution:
+        given = {**data, **dict(zip(waiting, values, strict=True))}
+        return observe(dict(p), with_constants_restored(given))[waiting[0]]
+
+    program = jaxprs.opened(jax.make_jaxpr(first)([data[name] for name in waiting]))
+    for name, source in zip(waiting, program.invars, strict=True):
+        if jaxprs.reached(program.eqns, [source]).intersection(jaxprs.variables(program.outvars)):
+            raise InputError(
+                f"The distribution of '{waiting[0]}' depends on data['{name}'], which is not "
+                f"drawn before it. Draw '{waiting[0]}' in simulate; or, if they are two entries, "
+                "change their order in observe."
+            )

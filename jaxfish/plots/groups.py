@@ -1,0 +1,39 @@
+"""The figure of estimates whose last axis holds names, and so cannot be drawn as a series."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxfish.inference.results.reported import Reported
+from jaxfish.plots.drawing import ESTIMATE, TARGET, grid
+
+_MOST_ROWS = 40
+
+
+def grouped_names(result: Reported) -> list[str]:
+    """Name such quantities of a `Model`. A built-in model chooses its own figures."""
+    problem = result._problem
+    return [
+        name
+        for name, quantity in problem.quantities.items()
+        if problem.name == "model" and quantity.axes and np.prod(quantity.shape) <= _MOST_ROWS
+        if list(quantity.axes.values())[-1].dtype.kind == "U"
+    ]
+
+
+def by_group(result: Reported, names: Sequence[str]) -> Figure:
+    """Draw a panel for each quantity, with a row for each element and its interval."""
+    rows = max(result.estimate[name].size for name in names)
+    figure, panels = grid(len(names), columns=2, size=(4.6, 0.7 + 0.25 * rows))
+    for name, panel in zip(names, panels, strict=True):
+        quantity, table = result._problem.quantities[name], result.table(name)
+        panel.hlines(table.index, table["lower"], table["upper"], color=ESTIMATE)
+        panel.plot(table["estimate"], table.index, "o", color=ESTIMATE)
+        if quantity.target is not None:
+            panel.axvline(quantity.target, color=TARGET, linestyle="--", linewidth=1)
+        elements = [quantity.element(index) for index in np.ndindex(quantity.shape)]
+        panel.set_yticks(table.index, elements, parse_math=False)
+        panel.set_ylim(len(table) - 0.5, -0.5)
+        panel.set_xlabel(quantity.label, parse_math=False)
+    return figure
