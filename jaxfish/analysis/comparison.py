@@ -99,7 +99,7 @@ def compare(results: Mapping[str, Reported] | Iterable[Reported]) -> Comparison:
                 "priors or random effects. Compare their residuals and hindcasts instead.",
             )
         )
-    elif suspects := _perhaps_restricted(list(named.values())):
+    elif suspects := perhaps_restricted(list(named.values())):
         warnings.append(
             Message.caution(
                 "aic_perhaps_reml",
@@ -124,7 +124,7 @@ def _on_one_scale(results: list[Reported]) -> bool:
     return all(other == first for other in others) and not estimated & integrated
 
 
-def _perhaps_restricted(results: list[Reported]) -> list[str]:
+def perhaps_restricted(results: list[Reported]) -> list[str]:
     """Name the random effects that differ between the fits, and look like REML's coefficients.
 
     A user's `nll` does not say which parameters have a distribution, but one with no prior and
@@ -142,8 +142,8 @@ def _perhaps_restricted(results: list[Reported]) -> list[str]:
     return sorted({name for one in suspects for other in suspects for name, _ in one - other})
 
 
-def _likelihood(result: Reported) -> object:
-    """Return what has to be equal for AIC to be on one scale."""
+def data_of(result: Reported) -> object:
+    """Return the observations that a result was fitted to, in a form that can be compared."""
     problem = result._problem
     observed = [
         q.observed[q.observed > 0] for q in problem.quantities.values() if q.observed is not None
@@ -154,7 +154,12 @@ def _likelihood(result: Reported) -> object:
         if q.sample_size is not None
     ]
     data = observed or jax.tree.leaves(problem.request.data)
-    fingerprint = [np.asarray(values).astype(str).tolist() for values in data]
+    return [np.asarray(values).astype(str).tolist() for values in data]
+
+
+def _likelihood(result: Reported) -> object:
+    """Return what has to be equal for AIC to be on one scale."""
+    problem = result._problem
     # A user's models may differ in their random effects, as when a variance is tested.
     is_users = problem.name == "model"
     treatment = {
@@ -162,13 +167,18 @@ def _likelihood(result: Reported) -> object:
         for name, p in problem.parameters.items()
         if (not is_users if p.random else p.prior is not None)
     }
+    # So may LIME's, in the processes that vary. A penalty on those is no likelihood, though.
+    for name, p in problem.parameters.items():
+        if problem.name == "lime" and name.endswith("_innovation"):
+            treatment.pop(name, None)
+            treatment |= {} if p.random else {name: (False, "penalised")}
     # Some of LIME's priors are on derived quantities, so show only among its assumptions.
     weighting = {
         name: value
         for name, value in problem.assumptions.items()
         if name in _WEIGHTS or (problem.name == "lime" and name.startswith("prior on "))
     }
-    return problem.name, fingerprint, treatment, weighting
+    return problem.name, data_of(result), treatment, weighting
 
 
 def _last_shared(name: str, results: Mapping[str, Reported]) -> pd.DataFrame:

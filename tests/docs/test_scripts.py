@@ -40,5 +40,17 @@ def test_catch_at_age_recovers_its_truth():
     assert (fit.hessian_layout, fit.warnings) == ("sparse", [])
 
 
+@pytest.mark.long
+def test_several_stocks_recover_their_truth():
+    names = runpy.run_path(str(ROOT / "examples" / "several_stocks.py"))
+    fit = names["fit"]
+    assert fit.warnings == []
+    for name in ("m", "spr"):
+        assert (abs(fit.estimate[name] - names["truth"][name]) < 3 * fit.se[name]).all()
+    assert names["residuals"]["residual"].std() == pytest.approx(1, abs=0.2)
+    assert names["test"].boundary == 1
+    assert names["test"].p_value < 0.01
+
+
 def test_the_slurm_recipe_is_valid_shell():
     subprocess.run(["bash", "-n", ROOT / "examples" / "studies" / "slurm.sh"], check=True)

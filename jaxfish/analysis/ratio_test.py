@@ -1,0 +1,139 @@
+"""The likelihood-ratio test, for parameters inside their range or on its boundary.
+
+If the simpler model has k of the d further parameters on a boundary, as a variance of 0 is, each
+estimate stays there in half of all data sets. The statistic is then a mixture of chi-squares with
+d − k to d degrees of freedom, and binomial weights (Self and Liang 1987; Stram and Lee 1994). For
+several variances that is exact if their estimates are independent, and otherwise conservative.
+"""
+
+import dataclasses
+import math
+
+import pandas as pd
+
+from jaxfish.analysis.nesting import at_edges, further_parameters
+from jaxfish.analysis.result import AnalysisResult
+from jaxfish.errors import InputError, Message, doubts_of, require_count, warn
+from jaxfish.inference.optimise.verdict import BETTER_OPTIMUM, Status
+from jaxfish.inference.results.estimates import Estimates, require_fit
+
+_NO_GAIN = 0.02  # in the statistic: a lower bound on an sd costs less than this
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class LikelihoodRatio(AnalysisResult):
+    """The test of a fit against a fuller one, from `likelihood_ratio`.
+
+    Attributes:
+        statistic: twice the fall in the nll.
+        df: the number of further fixed effects.
+        boundary: how many of those the simpler model has at an end of their range.
+        p_value: the chance of so large a statistic if the simpler model is right.
+
+    Example:
+        >>> held = jf.fit(mixed.model, counts, fix={"mean": 3.0})
+        >>> list(jf.likelihood_ratio(held, mixed).to_frame())
+        ['statistic', 'df', 'boundary', 'p_value']
+    """
+
+    statistic: float
+    df: int
+    boundary: int
+    p_value: float
+    warnings: list[Message]
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row."""
+        return pd.DataFrame([vars(self)]).drop(columns="warnings")
+
+    def _brief(self) -> pd.DataFrame:
+        return self.to_frame().set_axis([""])
+
+
+def likelihood_ratio(
+    simpler: Estimates, fuller: Estimates, *, boundary: int | None = None
+) -> LikelihoodRatio:
+    """Test whether a fuller model fits better than chance alone would let it.
+
+    Args:
+        simpler: a fit of a special case of the fuller model, to the same data. What the two share
+            must have the same names.
+        fuller: a fit that estimates more fixed effects, and may have more random effects.
+        boundary: how many of those fixed effects the simpler model has at an end of their range.
+            By default, these are the sds of the further random effects, the `log_theta` of a
+            Dirichlet-multinomial, and any that are held at a bound or at a log sd that is as good
+            as minus infinity.
+
+    Returns:
+        A `LikelihoodRatio`. A small `p_value` is evidence for the fuller model.
+
+    Example:
+        >>> steady = jf.fit(mixed.model, counts, fix={"log_sigma": -8.0})
+        >>> test = jf.likelihood_ratio(steady, mixed)
+        >>> test.df, test.boundary, test.p_value < 0.001
+        (1, 1, True)
+    """
+    fits = {"simpler": simpler, "fuller": fuller}
+    for fit in fits.values():
+        require_fit(fit, "likelihood_ratio")
+    further = further_parameters(simpler, fuller)
+    df, gain = sum(further.values()), 2 * (simpler.nll - fuller.nll)
+
+    # A variance that goes to 0 leaves the fuller fit flat, as it should in half of all data sets.
+    if fuller.status == Status.NOT_IDENTIFIED and abs(gain) < _NO_GAIN:
+        gain = 0.0
+        del fits["fuller"]
+    for name, fit in fits.items():
+        if not fit.converged:
+            raise InputError(
+                f"The {name} fit did not converge, so its nll is not a maximum likelihood. Follow "
+                "its warnings, or try other starting values."
+            )
+
+    found, idle = at_edges(simpler, fuller, further)
+    if boundary is None and found is None:
+        raise InputError(
+            f"The fuller fit has further random effects, and it is not clear which of "
+            f"{', '.join(further)} are their standard deviations. Give their number as boundary."
+        )
+    boundary = require_count("boundary", found if boundary is None else boundary, 0)
+    if boundary > df:
+        raise InputError(f"boundary is {boundary}. Give at most the {df} further parameters.")
+
+    warnings = [doubt for name, fit in fits.items() for doubt in doubts_of(fit, name)]
+    warnings += _own_doubts(gain, idle)
+    warn(warnings)
+    statistic = gain if gain > 2 * BETTER_OPTIMUM else 0.0
+    return LikelihoodRatio(statistic, df, boundary, _chance(statistic, df, boundary), warnings)
+
+
+def _chance(statistic: float, df: int, boundary: int) -> float:
+    from scipy import special  # SciPy is slow to import
+
+    if statistic == 0:
+        return 1.0
+    weights = {df - j: math.comb(boundary, j) / 2**boundary for j in range(boundary + 1)}
+    return float(sum(x * special.chdtrc(n, statistic) for n, x in weights.items() if n))
+
+
+def _own_doubts(gain: float, idle: list[str]) -> list[Message]:
+    doubts = []
+    if gain < -_NO_GAIN:
+        doubts.append(
+            Message.grave(
+                "fuller_fits_worse",
+                f"The fuller fit's nll is higher by {-gain / 2:.3g}, so it missed its optimum or "
+                "the models are not nested, and the p value of 1 means nothing. Start it from the "
+                "simpler fit's estimates, and check that both have the same constants.",
+            )
+        )
+    if idle:
+        doubts.append(
+            Message.caution(
+                "unidentified_under_null",
+                f"In the simpler model, {', '.join(idle)} has no effect. It counts here as a whole "
+                "degree of freedom, so the p value is only approximate. Where that matters, hold "
+                "it at a likely value in both fits, or fit both models to simpler.simulate(200).",
+            )
+        )
+    return doubts
