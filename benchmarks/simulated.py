@@ -12,6 +12,8 @@ from scipy.special import expit, ndtr
 
 Case = dict[str, Any]
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference" / "lime"
+CLASS_EDGES = np.arange(4.0, 85, 2)  # of the lengths of aged fish
+AGEING_CV = 0.1
 
 
 def reference(name: str) -> Case:
@@ -27,12 +29,16 @@ def simulate(
     theta: float | None = 10.0,
     error: float = 0.2,
     catch_in_numbers: bool = False,
+    s50_sd: float = 0.0,
+    aged: int = 0,
+    aged_at_length: int = 0,
 ) -> Case:
     """New data for the life history, years and bins of `like`, and its starting selectivity.
 
-    Without `f`, fishing mortality wanders from one random level to another.
+    Without `f`, fishing mortality wanders from one random level to another. Log S50 is a random
+    walk with steps of `s50_sd`. So many fish are `aged` each year, without or with their lengths.
     """
-    rng = np.random.default_rng(seed)
+    rng, further = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     life, years, bins = like["life_history"], len(like["years"]), np.array(like["bin_midpoints"])
     m, steepness, (s50, s95) = life["m"], life["steepness"], like["start"].values()
     if f is None:
@@ -42,7 +48,21 @@ def simulate(
     weight = life["weight_a"] * length ** life["weight_b"]
     edges = np.r_[-np.inf, (bins[1:] + bins[:-1]) / 2, np.inf]
     key = np.diff(ndtr((edges / length[:, None] - 1) / life["cv_length"]))
-    selectivity = key @ expit(np.log(19) * (bins - s50) / (s95 - s50))
+    s50s = s50 * np.exp(np.r_[0, further.normal(0, s50_sd, years - 1).cumsum()])
+    by_year = [key @ expit(np.log(19) * (bins - middle) / (s95 - s50)) for middle in s50s]
+    class_key = np.diff(ndtr((CLASS_EDGES / length[:, None] - 1) / life["cv_length"]))
+    ages = np.arange(length.size)
+    age_edges = np.r_[-np.inf, ages[1:] - 0.5, np.inf]
+    reading = np.diff(ndtr((age_edges - ages[:, None]) / (AGEING_CV * ages[:, None] + 1e-9)))
+
+    def read(fish: np.ndarray, size: int) -> list[int]:
+        """Return the ages, as they are read, of a sample from these fish."""
+        if not size:
+            return [0] * len(ages)
+        shares = fish @ reading / fish.sum()
+        sampled = shares if theta is None else further.dirichlet(theta * size * shares + 1e-12)
+        return further.multinomial(size, sampled).tolist()
+
     fecundity = weight * (key @ expit(bins - life["l50"]))
 
     def per_recruit(z: np.ndarray) -> np.ndarray:
@@ -52,9 +72,10 @@ def simulate(
     r0, sigma_r = 1000.0, 0.6
     unfished = per_recruit(np.full(length.size, m)) @ fecundity
     shocks = rng.lognormal(-(sigma_r**2) / 2, sigma_r, years + 1)
-    numbers = r0 * shocks[0] * per_recruit(m + f[0] * selectivity)
+    numbers = r0 * shocks[0] * per_recruit(m + f[0] * by_year[0])
     series: dict[str, list[Any]] = {"counts": [], "catch": [], "index": [], "true_spr": []}
-    for year in range(years):
+    samples: dict[str, list[Any]] = {"aged": [], "aged_at_length": []}
+    for year, selectivity in enumerate(by_year):
         z = m + f[year] * selectivity
         shares = (numbers * selectivity) @ key / (numbers @ selectivity)
         sampled = shares if theta is None else rng.dirichlet(theta * fish * shares + 1e-12)
@@ -64,6 +85,10 @@ def simulate(
         series["catch"].append(landed * rng.lognormal(0, error))
         series["index"].append(1e-5 * numbers @ weight * rng.lognormal(0, error))
         series["true_spr"].append(per_recruit(z) @ fecundity / unfished)
+        samples["aged"].append(read(numbers * selectivity, aged))
+        by_class = class_key.T * numbers * selectivity
+        sizes = further.multinomial(aged_at_length, by_class.sum(1) / by_class.sum())
+        samples["aged_at_length"] += map(read, by_class, sizes)
         depletion = numbers @ fecundity / (r0 * unfished)
         recruits = (
             4 * steepness * r0 * depletion / (1 - steepness + depletion * (5 * steepness - 1))
@@ -71,6 +96,13 @@ def simulate(
         alive = numbers * np.exp(-z)
         numbers = np.r_[recruits * shocks[year + 1], alive[:-2], alive[-2:].sum()]
     kept = {key: value for key, value in like.items() if key not in ("expected", "lime_r_package")}
+    if s50_sd:
+        kept |= {"varying_s50": True, "true_s50": s50s.tolist()}
+    if aged:
+        kept |= {"aged": samples["aged"], "ageing_error": AGEING_CV}
+    if aged_at_length:
+        kept |= {"aged_at_length": samples["aged_at_length"], "ageing_error": AGEING_CV}
+        kept["class_edges"] = CLASS_EDGES.tolist()
     return kept | series | {"name": f"simulated_{seed}"}
 
 

@@ -1,4 +1,4 @@
-from . import advice, biology, densities, observations, priors, procedures
+from . import advice, biology, densities, observations, priors, procedures, varying
 from .advice.indicators import length_indicators
 from .analysis.approximation import ImportanceSample, ScoreTest, importance_sampling, score_test
 from .analysis.comparison import Comparison, compare
@@ -6,6 +6,7 @@ from .analysis.forecasts import Forecast, forecast
 from .analysis.one_step import one_step_residuals
 from .analysis.peels import Hindcast, Retrospective, hindcast, retrospective
 from .analysis.profiles import Profile, profile_surface
+from .analysis.ratio_test import LikelihoodRatio, likelihood_ratio
 from .analysis.recruit_curves import per_recruit
 from .analysis.refitting import Refit, as_function
 from .analysis.resampling import bootstrap, jitter
@@ -70,6 +71,7 @@ __all__ = [
     "InputError",
     "Lengths",
     "LifeHistory",
+    "LikelihoodRatio",
     "MSEResults",
     "Model",
     "OperatingModel",
@@ -112,6 +114,7 @@ __all__ = [
     "influence",
     "jitter",
     "length_indicators",
+    "likelihood_ratio",
     "load",
     "marginal_nll",
     "observations",
@@ -129,5 +132,6 @@ __all__ = [
     "scenarios",
     "score_test",
     "sensitivity",
+    "varying",
     "widen",
 ]

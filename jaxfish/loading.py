@@ -10,6 +10,7 @@ from jaxfish.aliases import Parsed
 from jaxfish.assessment import Assessment
 from jaxfish.errors import InputError, warn
 from jaxfish.fitting import Fit
+from jaxfish.models.lime import LIME
 from jaxfish.models.stock.model import StockModel
 from jaxfish.sampling import Posterior
 from jaxfish.simulation.mse.results import MSEResults
@@ -20,14 +21,15 @@ from jaxfish.storage.results import SAVED
 
 
 def load(
-    path: str | os.PathLike[str], *, model: type[StockModel] | StockModel | None = None
+    path: str | os.PathLike[str], *, model: type[StockModel] | StockModel | LIME | None = None
 ) -> Assessment | Fit | Posterior | StudyResults | MSEResults:
     """Open what `save` wrote, or what the command line or a study left in a folder.
 
     Args:
         path: the file or the folder. No code is ever run from it.
         model: the class of a `StockModel` of your own, to work further on its result. It is made
-            with the saved options, and fitted again to check that it has not changed.
+            with the saved options, and fitted again to check that it has not changed. For a LIME
+            with observations of your own, give the model itself.
 
     Returns:
         The result, of the kind that was saved.
@@ -60,12 +62,14 @@ def _restored(stored: Parsed) -> Assessment | Fit | Posterior:
     return (Posterior if "draws" in stored else Fit)._restored(stored)
 
 
-def _supply(model: type[StockModel] | StockModel, result: Fit | Posterior) -> None:
+def _supply(model: type[StockModel] | StockModel | LIME, result: Fit | Posterior) -> None:
     """Give a loaded result its model's code, and fit again to check that it is the same model."""
     own: Mapping[str, Any] | None = result._problem.own_model
     kind = model if isinstance(model, type) else type(model)
     if own is None:
-        raise InputError("This result is not of a StockModel of your own. Leave model out.")
+        raise InputError(
+            "This result is not of a model that holds code of your own. Leave model out."
+        )
     if own["class"] != kind.__name__:
         raise InputError(f"This result is of {own['class']}, not {kind.__name__}. Give that class.")
     try:

@@ -8,5 +8,15 @@ from jaxfish.inference.distributions.observed import (
     Normal,
     Poisson,
 )
+from jaxfish.models.lime.own import Observation, Population
 
-__all__ = ["Binomial", "DirichletMultinomial", "LogNormal", "Multinomial", "Normal", "Poisson"]
+__all__ = [
+    "Binomial",
+    "DirichletMultinomial",
+    "LogNormal",
+    "Multinomial",
+    "Normal",
+    "Observation",
+    "Poisson",
+    "Population",
+]

@@ -30,7 +30,23 @@ def monkfish(variant=None):
 
 def lime_model(case, **life):
     options = {key: case[key] for key in ("composition", "sigma_f", "sigma_catch", "sigma_index")}
+    options["ageing_error"] = case.get("ageing_error")
+    options["varying"] = {"s50": jf.varying.RandomWalk()} if case.get("varying_s50") else None
     return jf.LIME(jf.LifeHistory(**case["life_history"] | life), **options)
+
+
+def lime_ages(case):
+    if "aged" in case:
+        rows = pd.Index(case["years"], name="year")
+    elif "aged_at_length" in case:
+        midpoints = np.convolve(case["class_edges"], [0.5, 0.5], "valid")
+        rows = pd.MultiIndex.from_product([case["years"], midpoints], names=["year", "length"])
+    else:
+        return None
+    table = pd.DataFrame(case.get("aged") or case["aged_at_length"], rows).rename_axis(
+        columns="age"
+    )
+    return jf.read_ages(table.stack().rename("count").reset_index(), bins="midpoint")
 
 
 def lime_data(case):
@@ -40,7 +56,7 @@ def lime_data(case):
         for name in ("catch", "index")
         if case[name]
     }
-    return jf.StockData(jf.read_lengths(counts, bins="midpoint"), **series)
+    return jf.StockData(jf.read_lengths(counts, bins="midpoint"), **series, ages=lime_ages(case))
 
 
 def assert_multinomial_residuals(fit, table):

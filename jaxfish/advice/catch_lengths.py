@@ -31,6 +31,7 @@ def catch_lengths(
                 "the names of those to use.",
             )
         )
+    notes += data._surveys_as_catch(title, ("lengths",))
     if life.male:
         text = "All the fish are compared with the females' life history."
         notes.append(Message.caution("females_life_history", text))

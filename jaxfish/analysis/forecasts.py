@@ -43,7 +43,7 @@ from jaxfish.inference.results.reported import ByName, Reported, stacked
 from jaxfish.inference.runtime.kernels import Call
 from jaxfish.inference.runtime.memory import require_memory
 from jaxfish.inference.runtime.tasks import run_calls
-from jaxfish.models.common.problem import as_stock, series_in
+from jaxfish.models.common.problem import as_stock, fleets_in, series_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,7 +59,8 @@ class Forecast(AnalysisResult):
     """The years after the data.
 
     Attributes:
-        draws: by name, arrays by draw and year. Biomass is at the start of the year.
+        draws: by name, arrays by draw and year. Biomass is at the start of the year. A LIME with
+            several fleets has each one's catch too, under names such as "catch[trawl]".
 
     Example:
         >>> jf.forecast(fit, years=5, harvest=0.1).draws["depletion"].shape
@@ -97,6 +98,7 @@ class Forecast(AnalysisResult):
             lines = {"Estimate": self.result.table(past)} if past in quantities else {}
             lines = {key: table for key, table in lines.items() if table.columns[0] == "year"}
             label = described[past].label if past in described else name.upper()
+            label = label if "[" not in name else f"Catch, {name[6:-1]}"
             lines = lines or {"Estimate": self.table(name).head(1) * [1, *[np.nan] * 4]}
             tables["Catch" if name == "catch" else label] = lines | {"Forecast": self.table(name)}
         return overlay(tables, banded=2)
@@ -111,6 +113,8 @@ class _Aim(eqx.Module):
     kind: str = eqx.field(static=True)  # "rate", "catch", "spr", or "fmsy" for multiples of that
     values: Float[Array, " year"]  # NaN for the last year's rate
     interim: Float[Array, " year"] | None  # catches that come first; NaN after them
+    by_fleet: Float[Array, "year fleet"] | None = None  # catches, of which `values` are the sums
+    fleets: tuple[str, ...] = eqx.field(static=True, default=())
 
 
 class Futures:
@@ -123,6 +127,7 @@ class Futures:
             kind = type(result).__name__
             raise InputError(f"A forecast needs a fit or a posterior, not a {kind}.")
         self.names = _names(result._compilable_problem)
+        self.fleets = fleets_in(result._compilable_problem)
         if require_count("years", years, 1) > MAX_YEARS:
             raise InputError(f"years is {years}. Give how many to forecast, up to {MAX_YEARS}.")
         self._result, self._years, self._draws = result, years, require_repeats("draws", draws, 2)
@@ -131,9 +136,9 @@ class Futures:
         self.interim = catches_after_data(result, interim)
         require_memory("draws", draws, self._bytes_a_draw())
 
-    def under(self, kind: str, targets: list[float]) -> Forecast:
+    def under(self, kind: str, targets: list[float] | Mapping[str, list[float]]) -> Forecast:
         """`targets` are for the years after the interim catches. Nothing is warned of here."""
-        aim, (problem, given, notes) = self._aim(kind, targets, self.interim), self._drawn
+        aim, (problem, given, notes) = self._aim(kind, targets), self._drawn
         chunks = (
             jax.tree.map(lambda x, i=first: x[i : i + _AT_ONCE], given)
             for first in range(0, self._draws, _AT_ONCE)
@@ -166,10 +171,22 @@ class Futures:
         objective = self._result._compilable_problem.objective
         parameters = objective.fixed.size + objective.random.size
         # Each series is held in chunks and joined, and once more without the padded years.
-        series = _SERIES * (2 * round_up(self._years, 10) + self._years)
+        series = (_SERIES + len(self.fleets)) * (2 * round_up(self._years, 10) + self._years)
         return 8 * (self._result._copies_in_drawing * parameters + series)
 
-    def _aim(self, kind: str, targets: list[float], interim: list[float]) -> _Aim:
+    def _aim(self, kind: str, targets: list[float] | Mapping[str, list[float]]) -> _Aim:
+        by_fleet, padded = None, round_up(self._years, 10)
+        if isinstance(targets, Mapping):
+            by_fleet = np.stack([self._by_year(kind, targets[name]) for name in self.fleets], 1)
+            values = by_fleet.sum(1)
+            by_fleet[: len(self.interim)] = 0  # which keeps the last year's split
+        else:
+            values = self._by_year(kind, targets)
+        interim = pad(self.interim, (padded,), np.nan) if self.interim else None
+        return from_numpy(_Aim, kind, values, interim, by_fleet, self.fleets)
+
+    def _by_year(self, kind: str, targets: list[float]) -> np.ndarray:
+        interim = self.interim
         years, padded = self._years - len(interim), round_up(self._years, 10)
         if years < 1:
             raise InputError("The interim catches fill all the years. Give more years.")
@@ -179,8 +196,7 @@ class Futures:
                 f"{self.names[kind]} has {len(targets)} values for {years} years{after}. Give one, "
                 "or one a year."
             )
-        values = np.pad(targets, (len(interim), padded - len(interim) - len(targets)), "edge")
-        return from_numpy(_Aim, kind, values, pad(interim, (padded,), np.nan) if interim else None)
+        return np.pad(targets, (len(interim), padded - len(interim) - len(targets)), "edge")
 
     def _gaps(self, found: Mapping[str, np.ndarray], finite: np.ndarray) -> list[Message]:
         notes = []
@@ -228,7 +244,7 @@ def forecast(
     *,
     f: Numbers | None = None,
     harvest: Numbers | None = None,
-    catch: Numbers | None = None,
+    catch: Numbers | Mapping[str, Numbers] | None = None,
     spr: Numbers | None = None,
     interim_catch: Numbers | None = None,
     draws: int = 1000,
@@ -236,13 +252,14 @@ def forecast(
 ) -> Forecast:
     """Run a fit, a posterior or an assessment on. By default, fishing stays as it was.
 
-    The years ahead have new process error.
+    The years ahead have new process error. What LIME has `varying` stays as in its last year.
 
     Args:
         result: a `Fit`, a `Posterior` or an `Assessment`.
         years: how many to project.
         f, harvest, catch, spr: one target, as a number or one for each year. The ASPM and
-            `SurplusProduction` have a harvest rate in place of F.
+            `SurplusProduction` have a harvest rate in place of F. For a LIME with several fleets,
+            `catch` may be a dict by fleet; otherwise they share F as in the last year.
         interim_catch: that of the first year, or of each of the first few, which are then not the
             target's. They count among the `years`. If a production model's index runs a year past
             its catch, the first is that year's, and the `years` follow it.
@@ -260,7 +277,7 @@ def forecast(
     futures = Futures(result, years, draws, seed, interim)
     if interim and "catch" not in futures.names:
         raise InputError("An interim catch needs a fit to catch data. Leave it out.")
-    kind, targets = _target({"f": f, "harvest": harvest, "catch": catch, "spr": spr}, futures.names)
+    kind, targets = _target({"f": f, "harvest": harvest, "catch": catch, "spr": spr}, futures)
     ahead = futures.under(kind, targets)
     warn(ahead.warnings)
     return ahead
@@ -277,7 +294,7 @@ def run_on(
     assert project is not None
 
     def one_draw(p: dict[str, Array], shocks: Array) -> dict[str, Array]:
-        future, (fmsy, depletion_at_msy) = project(p, objective.data), _at_msy(objective, p)
+        usual, (fmsy, depletion_at_msy) = project(p, objective.data), _at_msy(objective, p)
 
         def settled(rate: Scalar) -> Scalar:
             return settle(p, objective.data, rate, None)[0] if settle else jnp.nan * rate
@@ -285,8 +302,9 @@ def run_on(
         spr = hoisted(settled, jnp.zeros(()))  # or each trial rate would rebuild the whole stock
 
         def advance(state: PyTree, year: PyTree) -> tuple[PyTree, dict[str, Scalar]]:
-            shock, value, interim = year
-            stock = future.begin_year(state, shock, jnp.ones(()))
+            shock, value, interim, catches = year
+            stock = usual.begin_year(state, shock, jnp.ones(()))
+            future = usual if catches is None else usual.shared_to_take(stock, catches)
             if aim.kind == "rate":
                 rate = jnp.where(jnp.isnan(value), future.last_rate, value)
             elif aim.kind == "fmsy":
@@ -301,9 +319,15 @@ def run_on(
             depletion = future.biomass(stock) / future.unfished
             sizes = {"biomass": future.biomass(stock), "depletion": depletion}
             ratios = {"b_over_bmsy": depletion / depletion_at_msy, "over_fmsy": rate / fmsy}
-            return state, sizes | ratios | {"rate": rate, "catch": catch, "spr": spr(rate)}
+            found = sizes | ratios | {"rate": rate, "catch": catch}
+            found["spr"] = spr(rate) if catches is None else future.spr(rate)
+            if aim.fleets:
+                found |= dict(
+                    zip(map(_catch_of, aim.fleets), future.catch_by_fleet(stock, rate), strict=True)
+                )
+            return state, found
 
-        return lax.scan(advance, future.state, (shocks, aim.values, aim.interim))[1]
+        return lax.scan(advance, usual.state, (shocks, aim.values, aim.interim, aim.by_fleet))[1]
 
     return lax.map(lambda draw: one_draw(*draw), (parameters, shocks))
 
@@ -331,14 +355,21 @@ def _names(problem: Problem) -> dict[str, str]:
     names |= {"spr": "spr"} if as_stock(problem.functions).spr_and_yield else {}
     if "msy" in reported or series is not None:
         names |= {"biomass": "biomass" if "biomass" in reported else "spawning_biomass"}
-        names |= {"catch": "catch"}
+        names |= {name: name for name in ("catch", *map(_catch_of, fleets_in(problem)))}
     if "b_over_bmsy" in reported:
         names["b_over_bmsy"] = "b_over_bmsy"
         names["over_fmsy"] = "f_over_fmsy" if series is None else "h_over_hmsy"
     return names
 
 
-def _target(targets: Mapping[str, object], names: dict[str, str]) -> tuple[str, list[float]]:
+def _catch_of(fleet: str) -> str:
+    return f"catch[{fleet}]"
+
+
+def _target(
+    targets: Mapping[str, object], futures: Futures
+) -> tuple[str, list[float] | dict[str, list[float]]]:
+    names = futures.names
     given = [name for name, value in targets.items() if value is not None]
     possible = [name for name in targets if name in names.values()]
     if len(given) > 1 or not set(given) <= set(possible):
@@ -346,6 +377,13 @@ def _target(targets: Mapping[str, object], names: dict[str, str]) -> tuple[str, 
         raise InputError(f"Give this model one target, of: {', '.join(possible)}.{scale}")
     name = given[0] if given else names["rate"]
     kind = "rate" if name == names["rate"] else name
+    if isinstance(by_fleet := targets[name], Mapping) and name == "catch":
+        if set(by_fleet) != set(futures.fleets) or not by_fleet:
+            wanted = (
+                f"one for each of {', '.join(futures.fleets)}" if futures.fleets else "their total"
+            )
+            raise InputError(f"catch names the fleets {list(by_fleet)}. Give this model {wanted}.")
+        return kind, {fleet: checked_targets(name, each) for fleet, each in by_fleet.items()}
     return kind, checked_targets(name, targets[name]) if given else [np.nan]
 
 

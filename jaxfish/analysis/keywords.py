@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxfish.biology.life_history import LifeHistory
+from jaxfish.data.ages import Ages
 from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import SERIES
 from jaxfish.errors import InputError, require_known
@@ -71,6 +72,7 @@ class Keywords:
         data = self._problem.request.data
         names = () if self._problem.takes_any_data else ("lengths", *SERIES)
         given = {name: getattr(data, name) for name in names if name != "index_se"}
+        given |= {name: each.part_of(data, name) for name, each in self._placements.items()}
         return {name: part for name, part in given.items() if part is not None}
 
     @functools.cached_property
@@ -98,6 +100,12 @@ class Keywords:
             if _labels(value) != _labels(self._parts[name]):
                 raise InputError(f"Give {name} for the same years and columns as the fit's.")
             value = self._from_labelled(name, value)
+        elif isinstance(value, Ages):
+            if _labels(value) != _labels(self._parts[name]):
+                raise InputError(
+                    f"Give {name} for the same years, fleets and classes as the fit's."
+                )
+            value = self._placements[name].forms(value, self._problem.data)[0][0]
         values = _floats(name, value)
         forms = self._forms(name)
         if values.shape not in forms:
@@ -125,7 +133,7 @@ class Keywords:
         values, slots = forms[0]
         replayed = Binding.of(self._problem, {name: slots}).bind({name: values}).data
         leaf = self._placements[name].leaf
-        if not np.allclose(leaves_of(replayed)[leaf], leaves_of(arrays)[leaf], 1e-9, 1e-12):
+        if not np.allclose(leaves_of(replayed)[leaf], leaves_of(arrays)[leaf], 1e-9, 1e-12, True):
             raise InputError(
                 f"This model changes its {name} in its own way, which a compiled fit cannot "
                 "follow. Use jaxfish.fit_many for such data sets."
@@ -190,7 +198,9 @@ def _require_valid(inputs: Inputs) -> None:
         dataclasses.replace(with_numbers(inputs.model, known))
 
 
-def _labels(data: Part) -> list[list[object]]:
+def _labels(data: Part | Ages) -> list[list[object]]:
+    if isinstance(data, Ages):
+        return [list(x) for x in (data.years, data.ages, data.midpoints, data.fleets, data.sexes)]
     if isinstance(data, Lengths):
         return [data.years.tolist(), data.midpoints.tolist()]
     return [axis.tolist() for axis in data.axes]

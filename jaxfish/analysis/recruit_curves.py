@@ -42,7 +42,8 @@ def per_recruit(
         raise InputError("This model has no recruits. Use one that has ages or lengths.")
     rate = "f" if series_in(problem) is None else "harvest"
     if f is None:
-        top = max(1.5 * np.nan_to_num(fit.estimate[rate][-1]), 3 * fit.estimate.get("m", 0.3))
+        m = np.ravel(fit.estimate.get("m", 0.3))[-1]
+        top = max(1.5 * np.nan_to_num(fit.estimate[rate][-1]), 3 * m)
         f = np.linspace(0, min(top, HIGHEST[rate]), 61)
     table = pd.DataFrame({rate: checked_targets(rate, f)})
     if s50 is not None:

@@ -67,7 +67,7 @@ def bootstrap(fit: F, *, replicates: int = 1000, seed: int = 0) -> Fits[F]:
     """Refit, as one batch, to each sample's fish drawn again with replacement.
 
     Args:
-        fit: of a model of lengths.
+        fit: of a model of lengths or ages.
         replicates: the number of refits.
         seed: of the random numbers.
 
@@ -81,19 +81,26 @@ def bootstrap(fit: F, *, replicates: int = 1000, seed: int = 0) -> Fits[F]:
     """
     problem = fit._live.problem
     data = problem.request.data
-    if getattr(data, "lengths", None) is None or "lengths" not in problem.data_terms:
+    kinds = {term.partition(" ")[0] for term in problem.data_terms}
+    samples = {n: x for n, x in getattr(data, "_samples", {}).items() if n in kinds}
+    if not samples:
         raise InputError(
             "This fit has no lengths to resample. For a parametric bootstrap, give "
             "fit.simulate(replicates) to fit_many."
         )
-    noise, tallies = np.random.default_rng(require_count("seed", seed, 0)), data.lengths.tallies
-    sizes = tallies.sum(-1, keepdims=True)
-    fish, shares = np.ceil(sizes - 1e-9).astype(int), tallies / np.where(sizes > 0, sizes, 1)
+    noise = np.random.default_rng(require_count("seed", seed, 0))
+
+    def drawn(counts: np.ndarray) -> np.ndarray:
+        sizes = counts.sum(-1, keepdims=True)
+        fish, shares = np.ceil(sizes - 1e-9).astype(int), counts / np.where(sizes > 0, sizes, 1)
+        return noise.multinomial(fish[..., 0], shares) * sizes / fish.clip(min=1)
 
     def resampled() -> Problem | InputError:
-        drawn = noise.multinomial(fish[..., 0], shares) * sizes / fish.clip(min=1)
-        lengths = dataclasses.replace(data.lengths, tallies=drawn)
-        return problem.request._replace(data=data._with(lengths=lengths)).attempt()
+        new = {}
+        for kind, old in samples.items():
+            arrays = ("tallies", "at_length") if kind == "ages" else ("tallies",)
+            new[kind] = dataclasses.replace(old, **{n: drawn(getattr(old, n)) for n in arrays})
+        return problem.request._replace(data=data._with(**new)).attempt()
 
     problems = (resampled() for _ in range(require_refits("replicates", replicates, fit)))
     fits = fit_batch(type(fit), problems, like=problem)

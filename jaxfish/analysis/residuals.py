@@ -9,11 +9,18 @@ import pandas as pd
 
 from jaxfish.analysis.result import AnalysisResult, warn_derived
 from jaxfish.errors import InputError, Message
-from jaxfish.inference.model.quantities import Quantity
+from jaxfish.inference.model.quantities import Quantity, subject
 from jaxfish.inference.results.reported import Reported
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_CLASSES = ("length", "age", "class")
+_MEANS = {
+    "predicted_lengths": "Mean length of the sample",
+    "predicted_ages": "Mean age of the sample",
+    "predicted_ages_at_length": "Mean age at the lengths sampled",
+}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -25,7 +32,7 @@ class Residuals(AnalysisResult):
             `predicted`, and `residual`, the logarithm of their ratio.
         runs: by source, the `runs` of one sign, the `p_value` of so few, and `rmse`, the root
             mean square of the residuals, to set beside the error that the model was given.
-        compositions: by `source`, `year` and `length`, with Pearson's `residual`.
+        compositions: by `source`, `year` and `length` or `age`, with Pearson's `residual`.
 
     Example:
         >>> list(jf.residuals(fit).runs.columns)
@@ -85,9 +92,13 @@ def observed_series(result: Reported, skip: str | None = None) -> pd.DataFrame:
         if quantity.observed is not None and name != skip:
             observed, predicted = quantity.observed, result.estimate[name]
             if quantity.sample_size is not None:
-                *axes, (_, lengths) = quantity.axes.items()
-                observed, predicted = observed @ lengths, predicted @ lengths / predicted.sum(-1)
-                quantity = Quantity("Mean length of the sample", dict(axes))
+                *axes, (_, classes) = quantity.axes.items()
+                if classes.dtype.kind not in "iuf":
+                    continue
+                with np.errstate(invalid="ignore"):  # a year with no sample may have no prediction
+                    mean = predicted @ classes / predicted.sum(-1)
+                observed, predicted = observed @ classes, mean
+                quantity = Quantity(_MEANS.get(name, f"Mean class of {subject(name)}"), dict(axes))
             observed = np.where(observed > 0, observed, np.nan).ravel()
             tables.append(
                 _labelled(quantity).assign(observed=observed, predicted=predicted.ravel())
@@ -96,26 +107,35 @@ def observed_series(result: Reported, skip: str | None = None) -> pd.DataFrame:
 
 
 def _labelled(quantity: Quantity) -> pd.DataFrame:
-    """A row for each element, with all axes but year and length named in its `source`."""
+    """A row for each element, with all axes but year and class named in its `source`."""
     table = pd.DataFrame(quantity.labels())
     source = pd.Series(quantity.label, table.index)
-    for axis in table.columns.drop(["year", "length"], errors="ignore"):
+    for axis in table.columns.drop(["year", *_CLASSES], errors="ignore"):
         source += (", season " if axis == "season" else ", ") + table.pop(axis).astype(str)
     return pd.concat([source.rename("source"), table], axis=1)
 
 
 def _compositions(result: Reported) -> pd.DataFrame:
-    quantity = result._problem.quantities.get("predicted_lengths")
-    if quantity is None or quantity.observed is None:
+    """Ages at length are left to the one-step residuals, as a year's are not one sample."""
+    quantities = result._problem.quantities
+    names = [n for n in ("predicted_lengths", "predicted_ages") if n in quantities]
+    tables = [_pearsons(result, name) for name in names if quantities[name].observed is not None]
+    if not tables:
         return pd.DataFrame(
             columns=["source", "year", "length", "observed", "predicted", "residual"]
         )
-    size = np.asarray(result.estimate.get("effective_sample_size", quantity.sample_size))
-    observed, predicted = quantity.observed, result.estimate["predicted_lengths"]
+    return pd.concat(tables, ignore_index=True)
+
+
+def _pearsons(result: Reported, name: str) -> pd.DataFrame:
+    quantity = result._problem.quantities[name]
+    effective = "effective_sample_size" + name.removeprefix("predicted").removesuffix("_lengths")
+    size = np.asarray(result.estimate.get(effective, quantity.sample_size))
+    observed, predicted = np.asarray(quantity.observed), result.estimate[name]
     with np.errstate(all="ignore"):
         pearson = (observed - predicted) / np.sqrt(predicted * (1 - predicted) / size[..., None])
     columns = {"observed": observed, "predicted": predicted, "residual": pearson}
-    table = _labelled(dataclasses.replace(quantity, label="Lengths"))
+    table = _labelled(dataclasses.replace(quantity, label=subject(name).capitalize()))
     table = table.assign(**{name: values.ravel() for name, values in columns.items()})
     return table.dropna().reset_index(drop=True)
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxfish.aliases import Keywords
 from jaxfish.biology.life_history import LifeHistory
-from jaxfish.data.stock import StockData
+from jaxfish.data.stock import SERIES, StockData
 from jaxfish.errors import InputError, Message, require_known, require_table
 from jaxfish.inference.distributions.priors import Beta, LogNormal, Prior
 from jaxfish.inference.model.problem import Request
@@ -61,9 +61,13 @@ def choose(
     require_known("value of catch_history:", [catch_history], ["partial", "complete"])
     priors = _priors(life, priors)
     notes = prior_notes(life, priors) + pooling_notes(data.lengths)
-    data = data._with(lengths=dataclasses.replace(data.lengths._pooled(), sexes=_sex(data)))
+    notes += data._unused("assess", "lengths", *SERIES)
+    pooled = dataclasses.replace(data.lengths._pooled(), sexes=_sex(data))
+    data = data._with(lengths=pooled, ages=None, surveys=None, other=None)
     settings: Keywords = _SETTINGS | {"priors": priors, "catch_units": catch_units}
     settings["sampled"] = "throughout" if is_short_lived(life) else "midway"
+    if (data._named("index").keys() - {"index"}) & data._named("catch").keys():
+        settings["selective_indices"] = False  # as in the fits that calibrate the result
     usual: Keywords = {n: typical(priors.get(n), getattr(life, n)) for n in TRAITS}
     usual["l95"] = life.l95 and life.l95 + usual["l50"] - life.l50
     females = dataclasses.replace(life, male=None, **usual)

@@ -17,6 +17,7 @@ class AtAge(NamedTuple):
     age_length_key: Float[Array, "age bin"]
     weight: Float[Array, " age"]
     schedule: Schedule
+    length: Float[Array, " age"]
 
 
 def schedule(life: LifeHistory, maturity: Float[Array, " age"] | None = None) -> Schedule:
@@ -49,10 +50,14 @@ def schedule(life: LifeHistory, maturity: Float[Array, " age"] | None = None) ->
 
 @partial(jax.jit, static_argnums=3)  # a kernel calls it many times: trace it once
 def at_age(
-    life: Traits, ages: Float[Array, " age"], edges: Float[Array, " edge"], steps_a_year: int = 1
+    life: Traits,
+    ages: Float[Array, " age"],
+    edges: Float[Array, " edge"],
+    steps_a_year: int = 1,
+    scale: Float[Array, " age"] | float = 1.0,
 ) -> AtAge:
-    """Ages, and the schedule's rates, are counted in steps."""
-    length = length_at_age(life, ages / steps_a_year)
+    """Ages, and the schedule's rates, are counted in steps. `scale` multiplies the lengths."""
+    length = scale * length_at_age(life, ages / steps_a_year)
     sd, weight = life.cv_length * length, weight_at_length(life, length)
     mature = mean_logistic(length, sd, life.l50, life.maturity_spread)
     rates = Schedule(
@@ -62,7 +67,7 @@ def at_age(
         steepness=life.steepness,
         oldest=life.max_age * steps_a_year,
     )
-    return AtAge(age_length_key(length, sd, edges), weight, rates)
+    return AtAge(age_length_key(length, sd, edges), weight, rates, length)
 
 
 def sampled_lengths(

@@ -30,25 +30,36 @@ class History(NamedTuple):
 
 def from_unfished(
     stock: Schedule,
-    selectivity: AtAge,
+    selectivity: Float[Array, "#year sex age"],
     catch: Float[Array, " year"],
     log_shocks: Float[Array, " year"],
 ) -> History:
-    """Catch and numbers are in units of R0. The shocks multiply the expected recruitments."""
-    unfished = equilibrium_numbers(stock.natural_mortality, stock.oldest)
-    eggs = stock.fecundity / jnp.vdot(unfished, stock.fecundity)
+    """Catch and numbers are in units of R0. The shocks multiply the expected recruitments.
 
-    def one_year(expected: AtAge, year: tuple[Scalar, Scalar]) -> tuple[AtAge, History]:
-        catch, log_shock = year
+    The schedule's arrays have an axis `#year` too, and its fecundity sums to depletion.
+    """
+    rates = dict(
+        enumerate([stock.natural_mortality, stock.fecundity, stock.landed_weight, selectivity])
+    )
+    constant = {place: x[0] for place, x in rates.items() if len(x) == 1}
+    varying = {place: x for place, x in rates.items() if len(x) > 1}
+
+    def one_year(
+        expected: AtAge, year: tuple[Scalar, Scalar, dict[int, AtAge]]
+    ) -> tuple[AtAge, History]:
+        catch, log_shock, own = year
+        m, eggs, weight, selectivity = ((constant | own)[place] for place in rates)
         numbers = expected * jnp.where(jnp.arange(expected.shape[1]), 1, jnp.exp(log_shock))[None]
-        f = f_taking(catch, numbers * stock.landed_weight, selectivity, stock.natural_mortality)
-        survivors = numbers * jnp.exp(-stock.natural_mortality - f * selectivity)
+        f = f_taking(catch, numbers * weight, selectivity, m)
+        survivors = numbers * jnp.exp(-m - f * selectivity)
         recruits = beverton_holt(jnp.vdot(numbers, eggs), stock.steepness)
         following = grow_older(survivors, jnp.full(len(numbers), recruits), stock.oldest)
         return following, History(f, jnp.log(numbers[0, 0]), numbers)
 
+    unfished = equilibrium_numbers(stock.natural_mortality[0], stock.oldest)
     # Storing each year's every intermediate for the derivatives costs more than finding it again.
-    return lax.scan(jax.checkpoint(one_year, prevent_cse=False), unfished, (catch, log_shocks))[1]
+    step = jax.checkpoint(one_year, prevent_cse=False)
+    return lax.scan(step, unfished, (catch, log_shocks, varying))[1]
 
 
 def f_taking(catch: Scalar, biomass: AtAge, selectivity: AtAge, m: AtAge) -> Scalar:

@@ -26,6 +26,24 @@ def length_at_age(life: Traits | LifeHistory, ages: Float[Array, " age"]) -> Flo
     return life.linf * jnp.maximum(-jnp.expm1(-life.k * (ages - life.t0)), 1e-6)
 
 
+def relative_length(
+    life: Traits, relative_linf: Float[Array, " year"], ages: Float[Array, " age"], when: ArrayLike
+) -> Float[Array, "year age"]:
+    """Return length at age over its usual value, `when` into each year, if L∞ varies by year.
+
+    A fish grows towards each year's L∞ in turn. So its length is the usual one times a mean of the
+    L∞ that it has lived under, in which older years fade as exp(−k t). The first year stands for
+    all before it.
+    """
+    years = jnp.arange(len(relative_linf))
+    growing = jnp.maximum(ages - life.t0, 1e-6)[None, :, None]
+    since_year_ended = (years[:, None] + when - years[None] - 1)[:, None]
+    grown_since = -jnp.expm1(-life.k * since_year_ended.clip(0, growing))
+    in_all = -jnp.expm1(-life.k * growing)
+    weights = -jnp.diff(grown_since / in_all, prepend=1.0)
+    return weights @ relative_linf
+
+
 def t0_from(life: Traits | LifeHistory, length: Array, age: float) -> Array:
     """The t0 of the curve that passes through this length at this age."""
     return age + jnp.log1p(-length / life.linf) / life.k

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxfish import priors
+from jaxfish import priors, varying
 from jaxfish.aliases import Parsed
 from jaxfish.assessment import assess
-from jaxfish.cli.document import arguments, build, require_given, section
+from jaxfish.cli.document import arguments, build, file_named, require_given, section
 from jaxfish.cli.own_model import own_model
+from jaxfish.data.covariates import read_covariate
 from jaxfish.errors import InputError, require_known
 from jaxfish.inference.distributions.priors import Prior
 from jaxfish.models.registry import MODELS
@@ -25,6 +26,12 @@ _PRIORS: dict[str, Callable[..., Prior]] = {
     "beta": priors.Beta,
     "gamma": priors.Gamma,
     "leslie": priors.leslie,
+}
+_VARIATIONS: dict[str, Callable[..., object]] = {
+    "random_walk": varying.RandomWalk,
+    "ar1": varying.AR1,
+    "blocks": varying.Blocks,
+    "linear": varying.Linear,
 }
 
 
@@ -55,6 +62,11 @@ def with_options(path: Path, place: str, make: Maker, options: Parsed) -> Any:
         options = options | {
             "priors": {n: _prior(path, f"{place}.priors.{n}", x) for n, x in given}
         }
+    if "varying" in options:
+        given = section(path, f"{place}.varying", options["varying"]).items()
+        options = options | {
+            "varying": {n: _variation(path, f"{place}.varying.{n}", x) for n, x in given}
+        }
     if not takes_life(make):
         return build(path, place, make, options)
     require_given(path, place, make, ["life", "data", *options])
@@ -62,6 +74,28 @@ def with_options(path: Path, place: str, make: Maker, options: Parsed) -> Any:
     preset = options.pop("preset", "published")
     require_known(f"preset in '{path}':", [preset], ["published", "recommended"])
     return functools.partial(make if preset == "published" else getattr(make, preset), **options)
+
+
+def _variation(path: Path, place: str, value: Any) -> Any:
+    """Return the variation that a name, or a table of one, stands for; or a dict of them."""
+    value = {value: {}} if isinstance(value, str) else value
+    has_sources = place.endswith((".s50", ".q")) and isinstance(value, dict)
+    if has_sources and not value.keys() & _VARIATIONS and {} not in value.values():
+        return {name: _variation(path, f"{place}.{name}", x) for name, x in value.items()}
+    if not isinstance(value, dict) or len(value) != 1:
+        raise InputError(
+            f"In '{path}', {place} must be one variation, as in \"random_walk\" or "
+            "{ blocks = [2010] }."
+        )
+    ((kind, settings),) = value.items()
+    require_known(f"variation in '{path}':", [kind], _VARIATIONS)
+    if kind == "blocks":
+        return varying.Blocks(settings or [])
+    settings = section(path, f"{place}.{kind}", settings)
+    if kind != "linear":
+        return build(path, f"{place}.{kind}", _VARIATIONS[kind], settings)
+    files = {name: file_named(path, name, x) for name, x in settings.items() if isinstance(x, str)}
+    return varying.Linear(**settings | {name: read_covariate(x, name) for name, x in files.items()})
 
 
 def _prior(path: Path, place: str, value: object) -> Any:

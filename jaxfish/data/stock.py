@@ -79,16 +79,19 @@ class StockData:
         other: Other = None,
     ) -> None:
         object.__setattr__(self, "lengths", None if lengths is None else _as_lengths(lengths))
+        object.__setattr__(self, "ages", None if ages is None else _as_ages(ages))
+        names = [fleet for samples in self._samples.values() for fleet in samples.fleets]
         timing = timings(surveys)
+        # An index has the selectivity of the fleet that it is named for, as its errors must be.
+        is_named = index_se is None or isinstance(index_se, pd.DataFrame)
         object.__setattr__(self, "surveys", timing or None)
         for name, part in zip(
             SERIES, (catch, index, index_se, mean_length, male_share), strict=True
         ):
-            checked = None if part is None else checked_part(name, keeping_name(part, timing))
+            gears = [*timing, *(names if name.startswith("index") and is_named else ())]
+            checked = None if part is None else checked_part(name, keeping_name(part, gears))
             object.__setattr__(self, name, checked)
-        object.__setattr__(self, "ages", None if ages is None else _as_ages(ages))
         object.__setattr__(self, "other", checked_other(other))
-        names = [fleet for samples in self._samples.values() for fleet in samples.fleets]
         require_surveyed(timing, [*names, *self._named("index")], self._named("catch"))
         self._check_errors()
         self._check_shares_and_means()

@@ -21,12 +21,12 @@ def timings(given: Surveys) -> dict[str, float | None]:
     return {str(name): _timing(str(name), when) for name, when in given.items()}
 
 
-def keeping_name(series: object, surveys: Iterable[str]) -> object:
-    """Return a survey's lone column as a dict, since a table of one series is read as unnamed."""
+def keeping_name(series: object, gears: Iterable[str]) -> object:
+    """Return a gear's lone column as a dict, since a table of one series is read as unnamed."""
     if not isinstance(series, pd.DataFrame) or series.shape[1] != 1:
         return series
     name = str(series.columns[0])
-    return {name: series.iloc[:, 0]} if name in surveys else series
+    return {name: series.iloc[:, 0]} if name in gears else series
 
 
 def require_surveyed(

@@ -56,6 +56,7 @@ class Table:
     used_elsewhere: frozenset[int] = frozenset()  # those that other parts of the data read
     scratch: int = 0  # so many of the last columns have no heading, and need none
     declared: Declared = dataclasses.field(default_factory=Declared)
+    signed: bool = False  # whether its numbers may be negative
     aged: bool = False  # whether it is read for its ages; only then can a column have that role
 
     @property
@@ -284,7 +285,7 @@ class Table:
                 f"the {what} '{cell}' could be {readings['.']:g} or {readings[',']:g}. Save the "
                 'file without thousands separators; or give decimal="." or ",".'
             )
-        if value < 0:
+        if value < 0 and not self.signed:
             raise InputError(
                 f"the {what} is {value:g}, and cannot be negative. Correct it, or leave the "
                 "cell empty if it is unknown."

@@ -92,13 +92,14 @@ def residuals(series: pd.DataFrame, compositions: pd.DataFrame) -> Figure:
         panel.set_title(str(source), fontsize="medium", parse_math=False)
         label_axes(panel, "Year", "Log of observed / predicted")
     for (source, rows), panel in zip(bubbles, panels[len(lines) :], strict=True):
+        axis = "length" if "length" in rows and rows["length"].notna().any() else "age"
         rows = rows[rows["residual"].abs() > 0.3]
         fill = np.where(rows["residual"] > 0, ESTIMATE, "none").tolist()
         edge = np.where(rows["residual"] > 0, ESTIMATE, TARGET).tolist()
         area = 7 * rows["residual"].abs().clip(upper=8)
         panel.scatter(
             rows["year"],
-            rows["length"],
+            rows[axis],
             area,
             facecolors=fill,
             edgecolors=edge,
@@ -106,7 +107,7 @@ def residuals(series: pd.DataFrame, compositions: pd.DataFrame) -> Figure:
             linewidths=0.6,
         )
         panel.set_title(str(source), fontsize="medium", parse_math=False)
-        label_axes(panel, "Year", "Length")
+        label_axes(panel, "Year", axis.capitalize())
     return figure
 
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxfish.errors import InputError, require_known, require_table
-from jaxfish.inference.model.quantities import Quantity
+from jaxfish.inference.model.quantities import Quantity, subject
 from jaxfish.inference.results.reported import Reported
 from jaxfish.plots.drawing import DATA, ESTIMATE, TARGET, grid, label_axes
 
@@ -52,26 +52,30 @@ def overview(result: Reported, names: Sequence[str] | None = None) -> Figure:
     return figure
 
 
-def composition(result: Reported, row: tuple[int, ...] | None = None) -> Figure:
+def composition(
+    result: Reported, row: tuple[int, ...] | None = None, name: str = _LENGTHS
+) -> Figure:
     """Observed and predicted proportions: a panel for each year, of one fleet and sex or of all."""
-    if not (rows := sampled_rows(result)):
-        raise InputError("This result has no length samples to draw. Choose another figure.")
-    quantity = result._problem.quantities[_LENGTHS]
+    if not (rows := sampled_rows(result, name)):
+        kind = subject(name).removesuffix("s")
+        raise InputError(f"This result has no {kind} samples to draw. Choose another figure.")
+    quantity = result._problem.quantities[name]
     assert quantity.observed is not None
     assert quantity.sample_size is not None
-    sizes, years, bins = quantity.sample_size, quantity.axes["year"], quantity.axes["length"]
+    sizes, years = quantity.sample_size, quantity.axes["year"]
+    *_, (axis, bins) = quantity.axes.items()
     chosen: list[Any] = [
         (*r, t) for r in (rows if row is None else [row]) for t in np.flatnonzero(sizes[r])
     ]
     figure, panels = grid(len(chosen), columns=5, size=(1.9, 1.35 + (len(chosen) < 6)), share=True)
     for index, panel in zip(chosen, panels, strict=True):
         panel.fill_between(bins, quantity.observed[index], step="mid", color="#BBBBBB", linewidth=0)
-        panel.plot(bins, result.estimate[_LENGTHS][index], color=ESTIMATE)
+        panel.plot(bins, result.estimate[name][index], color=ESTIMATE)
         labels = [*row_labels(quantity, index[:-1] if row is None else ()), str(years[index[-1]])]
         title = f"{', '.join(labels)} ({sizes[index]:,.0f})"
         panel.set_title(title, fontsize="small", parse_math=False)
     panels[0].set_ylim(bottom=0)
-    figure.supxlabel("Length", fontsize="medium")
+    figure.supxlabel(axis.capitalize(), fontsize="medium")
     figure.supylabel("Share of the sample", fontsize="medium")
     return figure
 
@@ -81,9 +85,9 @@ def series_names(result: Reported) -> list[str]:
     return [name for name in result._problem.figures if quantities[name].sample_size is None]
 
 
-def sampled_rows(result: Reported) -> list[tuple[int, ...]]:
-    """Each fleet, sex and season that has lengths."""
-    sizes = result._problem.quantities.get(_LENGTHS, Quantity("")).sample_size
+def sampled_rows(result: Reported, name: str = _LENGTHS) -> list[tuple[int, ...]]:
+    """Each fleet, sex and season that has samples."""
+    sizes = result._problem.quantities.get(name, Quantity("")).sample_size
     return (
         [] if sizes is None else [row for row in np.ndindex(sizes.shape[:-1]) if sizes[row].any()]
     )

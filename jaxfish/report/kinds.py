@@ -48,7 +48,7 @@ def tornado(
 
 def curves(result: Reported, f: Numbers | None = None, s50: Numbers | None = None) -> Figure:
     fit = require_fit(result, "A per-recruit curve")
-    if s50 is None and "s50" in fit.estimate and "f_by_fleet" not in fit.estimate:
+    if s50 is None and "s50" in fit.estimate and "fleet" not in fit._problem.quantities["s50"].axes:
         s50 = np.ravel(fit.estimate["s50"])[-1] * np.array([0.8, 1, 1.2, 1.4])
     table = per_recruit(fit, f=f, s50=s50)
     rate = str(table.columns[0])
@@ -65,9 +65,18 @@ def surface(
     )
 
 
+def ages(result: Reported) -> Figure:
+    """Draw the age samples; or, if all have lengths, the ages of all those lengths together."""
+    is_plain = (
+        "predicted_ages" in result.estimate or "predicted_ages_at_length" not in result.estimate
+    )
+    return composition(result, name="predicted_ages" if is_plain else "predicted_ages_at_length")
+
+
 KINDS: dict[str, Callable[..., Figure]] = {
     "overview": overview,
     "lengths": composition,
+    "ages": ages,
     "biology": lengths_and_biology,
     "kobe": status.kobe,
     "priors": status.priors,

@@ -21,9 +21,9 @@ class ResultOutputs(Reported):
         """A Matplotlib figure.
 
         Args:
-            kind: "overview", the main estimates with their 95% bands; "lengths"; "biology", the
-                lengths under growth, maturity and selectivity; or "kobe", biomass against fishing.
-                For a posterior, "priors". For a fit, "per_recruit";
+            kind: "overview", the main estimates with their 95% bands; "lengths"; "ages";
+                "biology", the lengths under growth, maturity and selectivity; or "kobe", biomass
+                against fishing. For a posterior, "priors". For a fit, "per_recruit";
                 "tornado", which takes `of` and `sd` as `widen` does; or "surface", which takes
                 `first`, `second` and `refit` as `profile_surface` does.
         """

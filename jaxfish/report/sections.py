@@ -17,6 +17,7 @@ from jaxfish.analysis.residuals import residuals
 from jaxfish.analysis.scenarios import Scenarios
 from jaxfish.analysis.sensitivity import influence, sensitivity
 from jaxfish.errors import InputError, doubts_of, quietly
+from jaxfish.inference.model.quantities import subject
 from jaxfish.inference.results.batches import Fits
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.results.reported import Reported
@@ -127,12 +128,12 @@ def of_data(result: Reported) -> Iterator[Section]:
     if fitted := [name for name in names if quantities[name].observed is not None]:
         caption = "Data (dots), and the model's values with 95% bands."
         yield Section("Fit to the series", caption, partial(estimates.overview, result, fitted))
-    for row in estimates.sampled_rows(result):
-        caption = "Observed (grey) and predicted (line) share of each year's sample."
-        heading = ", ".join(
-            ["Fit to the lengths", *estimates.row_labels(quantities["predicted_lengths"], row)]
-        )
-        yield Section(heading, caption, partial(estimates.composition, result, row))
+    caption = "Observed (grey) and predicted (line) share of each year's sample."
+    for name in (name for name, quantity in quantities.items() if "year" in quantity.axes):
+        for row in estimates.sampled_rows(result, name):
+            labels = f"Fit to the {subject(name)}", *estimates.row_labels(quantities[name], row)
+            draw = partial(estimates.composition, result, row, name)
+            yield Section(", ".join(labels), caption, draw)
 
 
 def _estimates(result: Reported) -> Iterator[Section]:
@@ -175,7 +176,7 @@ def _residuals(result: Reported) -> Section:
     caption += " That is harmless in a series that is fitted almost exactly."
     files = {"residuals": found.series}
     if len(found.compositions):
-        caption += " Circles are Pearson residuals of the lengths, filled where more were seen."
+        caption += " Circles are Pearson residuals of the samples, filled where more were seen."
         files["length_residuals"] = found.compositions
     return Section("", caption, found.plot, found.runs, (), files)
 

@@ -16,8 +16,8 @@ from jaxfish.biology.life_history import Traits
 from jaxfish.biology.ogives import logistic
 from jaxfish.biology.recruitment import autoregressive, equilibrium_recruitment, spr_at_depletion
 from jaxfish.models.lbspr import equations as lbspr
-from jaxfish.models.lime.equations import Biology
-from jaxfish.models.lime.projection import Gear, LastYear, LIMEProjection, Recruits
+from jaxfish.models.lime.parts.series import Watch
+from jaxfish.models.lime.projection import Fish, Fleets, Indices, LastYear, LIMEProjection, Recruits
 from jaxfish.simulation.data_design import Sampling
 from jaxfish.simulation.simulated import replicate_keys
 
@@ -119,7 +119,7 @@ def measured(keys: Array, shares: Array, sizes: ArrayLike, theta: float | None) 
 def _by_age(key: Array, scenario: Scenario) -> Expected:
     """The population of Rudd and Thorson (2018). Recruits arrive evenly over a year's steps."""
     (years, steps), life = scenario.sample_sizes.shape, scenario.life
-    length_key, weight, schedule = at_age(life, scenario.ages, scenario.edges, steps)
+    length_key, weight, schedule, _ = at_age(life, scenario.ages, scenario.edges, steps)
     at_length = logistic(scenario.midpoints, scenario.s50, scenario.spread)
     selectivity = length_key @ at_length
     per_step = selectivity / steps
@@ -158,13 +158,17 @@ def _by_age(key: Array, scenario: Scenario) -> Expected:
     }
     lengths = sampled_lengths(numbers * selectivity[None, None], length_key)
     one_sex = schedule._replace(**{n: getattr(schedule, n)[None] for n in schedule._fields[:3]})
+    all_bins = jnp.array([0, len(at_length)])
     future = LIMEProjection.after(
         LastYear(numbers[-1, :, None], f[-1], scenario.sigma_r * scores[-1]),
-        Biology(life, length_key[None, None], None, weight[None], one_sex, unfished / steps),
-        Gear(at_length, scenario.midpoints, jnp.array([0, len(at_length)]), jnp.zeros(1), False),
-        Recruits(1.0, scenario.sigma_r, scenario.rho),
-        jnp.log(jnp.array([_CATCHABILITY])),
-        jnp.array([scenario.sigma_index]),
+        Fish(length_key[None, None], one_sex, unfished / steps),
+        Fleets(at_length[None], jnp.ones(1), scenario.midpoints, all_bins, jnp.zeros(1), False),
+        Recruits.stationary(1.0, scenario.sigma_r, scenario.rho),
+        Indices(
+            jnp.log(jnp.array([_CATCHABILITY])),
+            jnp.array([scenario.sigma_index]),
+            Watch.of_whole_stock(weight[None, None], steps),
+        ),
     )
     yearly_catch = catch.reshape(years, steps).mean(1)
     return Expected(lengths, yearly_catch, numbers[:, 0] @ weight, truth, future)

@@ -7,7 +7,7 @@ data are its arguments, so all cells whose arrays have the same sizes share one 
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeGuard
+from typing import NamedTuple, TypeGuard, cast
 
 import jax
 import numpy as np
@@ -27,7 +27,7 @@ from jaxfish.inference.runtime.widths import in_batches_that_fit, width_for
 from jaxfish.inference.trees import leaves_of
 from jaxfish.models.common.binding import Binding
 from jaxfish.models.common.lengths import OF_THE_SAMPLE
-from jaxfish.models.common.placement import Slots
+from jaxfish.models.common.placement import Placement, Slots
 from jaxfish.models.common.problem import StockProblem
 
 _PATIENCE = 80  # the evaluations for which a wide batch waits; nearly all fits need far fewer
@@ -134,7 +134,7 @@ class Program:
         parts = {"lengths": problem.places_of("lengths").widened(bins)}
         for name in problem.placements.keys() & ("catch", "index"):
             is_given = getattr(problem.request.data, name) is not None
-            unused = problem.placements[name].unused(self._lengths.years.shape)
+            unused = cast(Placement, problem.placements[name]).unused(self._lengths.years.shape)
             parts[name] = problem.places_of(name) if is_given else unused
         return parts
 

@@ -11,7 +11,6 @@ from jaxtyping import Array, PyTree
 
 from jaxfish.analysis.keywords import Keywords, number
 from jaxfish.analysis.result import warn_derived
-from jaxfish.data.lengths import Lengths
 from jaxfish.errors import InputError, require_known
 from jaxfish.inference.model.problem import require_double_precision
 from jaxfish.inference.model.quantities import trimmed
@@ -147,12 +146,10 @@ class _OfFit(Simulator):
         problem = cast(StockProblem, self._problem)
         parts: dict[str, tuple[np.ndarray, Slots | None]] = {}
         for name, placement in problem.placements.items():
-            part = getattr(self.like, name)
-            if isinstance(part, Lengths):  # which are by now pooled as the model pools them
-                samples = part.tallies.shape[:3]
-                placement = placement._replace(samples=np.arange(np.prod(samples)).reshape(samples))
-            if part is not None:
-                values, slots = placement.forms(part, problem.data)[-1]
+            if (part := placement.part_of(self.like, name)) is not None:
+                values, slots = placement.as_pooled(part, problem.data).forms(part, problem.data)[
+                    -1
+                ]
                 is_kept = name == "catch" and part.equals(problem.request.data.catch)
                 parts[name] = values, None if is_kept else slots
         return parts

@@ -28,7 +28,7 @@ def refitted(objective, point, m):
 # Each takes the objective and a point. The counts are JAX 0.10.2's, dead code included.
 PROGRAMS = {
     "joint": (lambda o, p: o.set_up().joint(p.fixed, p.mode), 735),
-    "report": (lambda o, p: o.set_up().report(p.fixed, p.mode), 1_665),
+    "report": (lambda o, p: o.set_up().report(p.fixed, p.mode), 1_857),
     "find_mode": (lambda o, p: mode.find_mode(o.set_up(), p.fixed, p.mode), 1_947),
     "point_at": (lambda o, p: marginal.point_at(o.set_up(), p.fixed, p.mode), 6_692),
     "outer_hessian": (lambda o, p: marginal.outer_hessian(o.set_up(), p), 7_923),

@@ -11,7 +11,8 @@ import jaxfish as jf
 from jaxfish.inference.laplace.mode import derivatives
 from jaxfish.inference.model.problem import Request
 from jaxfish.models.lime import inner_hessian
-from jaxfish.models.lime.arrays import ModelArrays
+from jaxfish.models.lime.parts.base import Part
+from jaxfish.models.lime.parts.recruitment import Autocorrelated
 from tests import cases
 
 CASE = cases.load("lime", "medium_rich")
@@ -62,13 +63,21 @@ def test_the_hessian_and_its_slope_are_autodiffs(problem):
         assert_allclose(ours, autodiffs, rtol=1e-9, atol=1e-10 * np.abs(autodiffs).max())
 
 
-# A field goes into `inner_hessian.COVERED` only with a case above that uses it.
-LEFT_TO_AUTODIFF = {"male", "outliers", "mean_length", "fleet_shares", "selects_length"}
-LEFT_TO_AUTODIFF |= {"deviating", "history", "status"}
+# A part goes into `inner_hessian.COVERED` only with a case above that uses it.
+LEFT_TO_AUTODIFF = {
+    *("Observation", "Samples", "Series", "Effect", "RandomEffect", "Regression", "Reading"),
+    *("FromUnfished", "Deviations", "ExactCatch", "RecruitmentInSomeYears", "Wandering"),
+    *("Walk", "Autoregression", "Steps", "Covariates", "Spread", "GearByLength", "Status"),
+    *("Lengths", "Ages", "AgesAtLength", "NormalReading", "KnownReading", "Own"),
+    *("SelectiveIndices", "MeanLength"),
+}
 
 
-def test_every_input_is_either_covered_or_left_to_autodiff():
-    assert set(ModelArrays._fields) == inner_hessian.COVERED ^ LEFT_TO_AUTODIFF
+def test_every_part_is_either_covered_or_left_to_autodiff():
+    def kinds(base):
+        return {name for kind in base.__subclasses__() for name in (kind.__name__, *kinds(kind))}
+
+    assert kinds(Part) == {kind.__name__ for kind in inner_hessian.COVERED} ^ LEFT_TO_AUTODIFF
 
 
 def test_an_option_that_is_not_listed_is_left_to_autodiff(monkeypatch):
@@ -79,5 +88,5 @@ def test_an_option_that_is_not_listed_is_left_to_autodiff(monkeypatch):
         return jax.eval_shape(lambda: objective.set_up().known_derivatives(*start)) is not None
 
     assert by_hand()
-    monkeypatch.setattr(inner_hessian, "COVERED", inner_hessian.COVERED - {"rho"})
+    monkeypatch.setattr(inner_hessian, "COVERED", inner_hessian.COVERED - {Autocorrelated})
     assert not by_hand()

@@ -105,6 +105,11 @@ def trimmed(quantities: Mapping[str, Quantity], arrays: Mapping[str, Array]) -> 
     return {name: cut(arrays[name], x.shape) for name, x in quantities.items() if name in arrays}
 
 
+def subject(name: str) -> str:
+    """Return, in words, the data that a quantity such as `predicted_ages` predicts."""
+    return name.removeprefix("predicted_").replace("_", " ")
+
+
 def locate(quantities: Mapping[str, Quantity], label: str) -> tuple[str, tuple[int, ...]]:
     """The name and index that a label such as `spr[2015]` means. `spr` is its last year."""
     name, _, element = (label, "", "") if label in quantities else str(label).partition("[")

@@ -135,7 +135,11 @@ class Reported(abc.ABC):
             indices = list(np.ndindex(quantity.shape))
             columns = self._columns(name)
             defined = [index for index in indices if not np.isnan(columns["estimate"][index])]
-            shown = (defined or indices)[-1:] if "year" in quantity.axes else indices[:longest]
+            shown = indices[:longest]
+            if "year" in quantity.axes:  # the last, of each fleet if there are several
+                last = (defined or indices)[-1]
+                is_by_fleet = list(quantity.axes) == ["fleet", "year"]
+                shown = [x for x in defined if is_by_fleet and x[1] == last[1]] or [last]
             for index in shown:
                 estimate, se, lower, upper, *_ = (
                     float(column[index]) for column in columns.values()

@@ -279,7 +279,7 @@ def review(
         return f" in {', '.join(labels)}" if any(labels) else ""
 
     notes: list[Message] = []
-    late = estimate.get("s50", np.zeros(())) > _HIGH_S50 * estimate.get("linf", linf)
+    late = estimate.get("s50", np.zeros(())) > _HIGH_S50 * np.mean(estimate.get("linf", linf))
     if (high := estimate["f_over_m"] > _HIGH_F_OVER_M).any():
         notes.append(
             (Message.grave if high[-1] and not late.any() else Message.caution)(

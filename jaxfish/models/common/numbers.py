@@ -17,6 +17,10 @@ M = TypeVar("M")
 Numbers = Mapping[Place, PyTree]  # new values by their places in a model, which may be traced
 
 
+class HoldsNumbers:
+    """A dataclass among a model's options, whose own numbers count as the model's."""
+
+
 def numbers_in(model: object) -> dict[Place, float | np.ndarray]:
     """Return the floats and arrays, at any depth. Whole numbers, flags and text shape the code."""
     found: dict[Place, float | np.ndarray] = {}
@@ -62,7 +66,7 @@ def _mapped(change: Callable[[Place, PyTree], PyTree], value: PyTree, place: Pla
             return {key: inner(key, item) for key, item in value.items()}
         case tuple() | list() if not hasattr(value, "_fields"):
             return type(value)(inner(i, item) for i, item in enumerate(value))
-        case LifeHistory() | AbstractModel():
+        case LifeHistory() | AbstractModel() | HoldsNumbers():
             fields = getattr(value, "__dataclass_fields__", {})
             made = copy.copy(value)
             vars(made).clear()  # a cached property would keep the old numbers

@@ -11,7 +11,7 @@ from jaxfish.data.lengths import Lengths
 from jaxfish.errors import Message
 from jaxfish.inference.model.objective import Functions
 from jaxfish.inference.model.problem import Problem
-from jaxfish.models.common.placement import Placement, Slots
+from jaxfish.models.common.placement import AnyPlacement, Slots
 from jaxfish.models.common.plan import ArrayPlan, Plan, Sizes
 from jaxfish.models.common.projection import Projection
 from jaxfish.models.common.series import StockSeries
@@ -38,7 +38,8 @@ class StockProblem(Problem):
 
     later_catch: float = math.nan  # what stands for the catch of a year that is left out
     series: StockSeries | None = None  # the catch and indices that a closed loop carries on from
-    placements: Mapping[str, Placement] = field(default_factory=dict)
+    fleets: tuple[str, ...] = ()  # those whose catches a forecast tells apart
+    placements: Mapping[str, AnyPlacement] = field(default_factory=dict)
     plan: Plan | None = None
     # The doubts about any lengths, if no other of its `notes` depends on the values observed.
     sample_notes: Callable[[Lengths], list[Message]] | None = None
@@ -52,7 +53,8 @@ class StockProblem(Problem):
 
     def places_of(self, part: str) -> Slots:
         """Return where a part of the data goes, if it is given as `values_of` gives it."""
-        return self.placements[part].forms(getattr(self.request.data, part), self.data)[-1][1]
+        placement = self.placements[part]
+        return placement.forms(placement.part_of(self.request.data, part), self.data)[-1][1]
 
 
 def as_stock(functions: Functions) -> StockFunctions:
@@ -64,3 +66,7 @@ def as_stock(functions: Functions) -> StockFunctions:
 
 def series_in(problem: Problem) -> StockSeries | None:
     return problem.series if isinstance(problem, StockProblem) else None
+
+
+def fleets_in(problem: Problem) -> tuple[str, ...]:
+    return problem.fleets if isinstance(problem, StockProblem) else ()

@@ -1,6 +1,8 @@
 """What a model offers so that it can be run on from the end of its data."""
 
 import abc
+import math
+from typing import Self
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
@@ -30,6 +32,18 @@ class Projection(eqx.Module):
     def rate_for(self, stock: PyTree, catch: Scalar) -> Scalar:
         """The highest, if even that does not take the catch."""
         return reaching(lambda rate: catch - self.fish_at(stock, rate)[1], self.highest_rate)
+
+    def catch_by_fleet(self, stock: PyTree, rate: Scalar) -> Float[Array, " fleet"]:
+        """Return each fleet's catch. A model that does not tell them apart has one."""
+        return self.fish_at(stock, rate)[1][None]
+
+    def spr(self, rate: Scalar) -> Scalar:
+        """Return the SPR at this rate, as the fleets share it; NaN if the model has none."""
+        return rate * math.nan
+
+    def shared_to_take(self, stock: PyTree, catches: Float[Array, " fleet"]) -> Self:
+        """Return the projection with its fishing so split that each fleet can take its catch."""
+        return self
 
 
 class ObservedProjection(Projection):

@@ -5,16 +5,19 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.groups import SEXES
 from jaxfish.data.lengths import Lengths, is_raised
 from jaxfish.data.stock import StockData
-from jaxfish.errors import InputError, Message, require_known
+from jaxfish.errors import InputError, Message
 from jaxfish.models.common import lengths as shared
 from jaxfish.models.common.priors import typical
 from jaxfish.models.common.series import listed_years, total_catch
-from jaxfish.models.lime.options import Options, prior_notes
+from jaxfish.models.lime.age_data import AgeSamples, age_samples
+from jaxfish.models.lime.gears import Gears, gear_notes, gears_of
+from jaxfish.models.lime.options import FROM_AGES, Options, prior_notes
 
 _LONG_GAP = 30
 _COHORTS_SEEN = 30  # the most years before the first sample whose recruits it can show
@@ -24,7 +27,7 @@ _MOST_CLASSES = 1000  # of age; their cost goes as the square, however few the y
 _MOST_CELLS = 400_000  # of ages by steps; ten times the medium-lived fish by month for 16 years
 
 
-class Rows(NamedTuple):
+class NamedSeries(NamedTuple):
     """Series by name, over the model's years. NaN where there is no value."""
 
     names: tuple[str, ...]
@@ -36,10 +39,13 @@ class Rows(NamedTuple):
 
 
 class Observations(NamedTuple):
-    lengths: Lengths
-    catch: Rows  # one for each fleet, or one for their total
-    indices: Rows
-    mean_length: Rows  # like `catch`
+    gears: Gears
+    lengths: Lengths  # with a row for each gear
+    ages: AgeSamples | None
+    catch: NamedSeries  # one for each fleet, or one for their total
+    indices: NamedSeries
+    mean_length: NamedSeries  # like `catch`
+    other: dict[str, pd.Series | pd.DataFrame]  # for a user's own parts, by reported year
     early: int  # the years before the data's first
     notes: list[Message]
 
@@ -52,17 +58,27 @@ class Observations(NamedTuple):
     def observed(self) -> np.ndarray:
         """Whether each of the model's years has any data."""
         series = np.vstack([rows.values for rows in (self.catch, self.indices, self.mean_length)])
-        return self.lengths.counts.any(1) | ~np.isnan(series).all(0)
+        return self._sampled | ~np.isnan(series).all(0)
 
     @property
     def surveyed(self) -> np.ndarray:
         """Whether each has any data besides the catch."""
         series = np.vstack([self.indices.values, self.mean_length.values])
-        return np.logical_or(self.lengths.counts.any(1), (series > 0).any(0))
+        return np.logical_or(self._sampled, (series > 0).any(0))
 
     @property
-    def sample_sizes(self) -> Rows:
-        return Rows(self.lengths.fleets, self.lengths.tallies.sum((1, 2, 4)))
+    def sample_sizes(self) -> NamedSeries:
+        return NamedSeries(self.lengths.fleets, self.lengths.tallies.sum((1, 2, 4)))
+
+    @property
+    def _sampled(self) -> np.ndarray:
+        """Whether each has any lengths, ages, or observations of a user's own."""
+        sampled = np.array(self.lengths.counts.any(1))
+        if self.ages is not None:
+            sampled |= self.ages.sizes.any(0)
+        for values in self.other.values():
+            sampled[self.early :] |= pd.DataFrame(values).notna().to_numpy().any(1)
+        return sampled
 
 
 def observations_of(options: Options, data: StockData) -> Observations:
@@ -79,29 +95,41 @@ def observations_of(options: Options, data: StockData) -> Observations:
                 f"and give the {sex}s' values.",
             )
         )
-    if not options.by_fleet:
-        notes += shared.pooling_notes(given, "give the option by_fleet")
-    given = given._pooled(by_fleet=options.by_fleet, seasons=math.gcd(options.steps, given.seasons))
-    first_sample = [*given.years[given.counts.any(1)], data.years[0]][0]
+    gears = gears_of(options, data)
+    notes += gear_notes(options, data, gears)
+    given = _by_gear(given, gears, math.gcd(options.steps, given.seasons))
+    aged = [] if data.ages is None else data.ages.years
+    first_sample = min([*given.years[given.counts.any(1)], *aged] or data.years[:1])
     early = max(options.early_years - int(first_sample - data.years[0]), 0)
     years = np.arange(data.years[0] - early, data.years[-1] + 1)
     _require_modest(options, years)
     longest = shared.LARGEST * usual_linf(options)
-    lengths = shared.extended(
-        _with_all_fleets(options, given, data), options.life, years, longest - given.bin_width / 2
-    )
+    lengths = shared.extended(given, options.life, years, longest - given.bin_width / 2)
+    ages = None
+    if data.ages is not None:
+        ages, doubts = age_samples(options, data.ages, gears, lengths)
+        notes += doubts
 
-    def rows(kind: str) -> Rows:
+    def rows(kind: str) -> NamedSeries:
         named = data._named(kind)
+        if kind == "catch":  # a survey's column can only be empty
+            named = {name: series for name, series in named.items() if name not in gears.surveys}
         values = np.full((max(len(named), 1), len(years)), np.nan)
         for row, series in zip(values, named.values(), strict=False):
             row[series.index.to_numpy() - years[0]] = series.to_numpy()
-        return Rows(tuple(named) or (kind,), values)
+        return NamedSeries(tuple(named) or (kind,), values)
 
     catch = _whole_catch(data, years, notes) if options._from_unfished else rows("catch")
-    catch = _by_fleet("catch", catch, lengths, notes)
-    means = _by_fleet("mean_length", rows("mean_length"), lengths, notes)
-    seen = Observations(lengths, catch, rows("index"), means, early, notes)
+    catch = _by_fleet("catch", catch, gears.fleets, years, notes)
+    means = rows("mean_length")
+    measuring = gears.names if set(means.names) & set(gears.surveys) else gears.fleets
+    means = _by_fleet("mean_length", means, measuring, years, notes)
+    other = {
+        n: x.reindex(data.years)
+        for n, x in (data.other or {}).items()
+        if n in (options.observations or ())
+    }
+    seen = Observations(gears, lengths, ages, catch, rows("index"), means, other, early, notes)
     if (counted := (means.values > 0) & (seen.sample_sizes.values > 0)[: len(means.names)]).any():
         notes.append(
             Message.caution(
@@ -137,7 +165,13 @@ def deviating_years(options: Options, seen: Observations) -> np.ndarray | None:
 
 
 def _unused_notes(options: Options, data: StockData) -> list[Message]:
-    notes = data._unused("LIME", "lengths", "catch", "index", "index_se", "mean_length")
+    used = "lengths", "catch", "index", "index_se", "mean_length", "ages", "surveys", "other"
+    notes = data._unused("LIME", *used)
+    if unused := [
+        f"'{name}'" for name in data.other or () if name not in (options.observations or ())
+    ]:
+        text = f"LIME leaves out {' and '.join(unused)}, as observations has no part of that name."
+        notes.append(Message.caution("data_unused", text))
     if data.index_se is not None and not options.use_index_se:
         notes.append(
             Message.caution(
@@ -148,7 +182,7 @@ def _unused_notes(options: Options, data: StockData) -> list[Message]:
     return notes
 
 
-def _whole_catch(data: StockData, years: np.ndarray, notes: list[Message]) -> Rows:
+def _whole_catch(data: StockData, years: np.ndarray, notes: list[Message]) -> NamedSeries:
     if data.catch is None or not (data.catch > 0).any(axis=None):
         raise InputError(
             'catch_history is "complete", but there is no catch above 0. Give the catch of every '
@@ -166,65 +200,48 @@ def _whole_catch(data: StockData, years: np.ndarray, notes: list[Message]) -> Ro
                 "earlier, add rough catches back to its start, or leave catch_history out.",
             )
         )
-    return Rows(("catch",), total.to_numpy(float)[None])
+    return NamedSeries(("catch",), total.to_numpy(float)[None])
 
 
 def _given_lengths(options: Options, data: StockData) -> tuple[Lengths, list[Message]]:
-    if not isinstance(data, StockData) or data.lengths is not None or data.mean_length is None:
+    has_others = isinstance(data, StockData) and (
+        data.mean_length is not None or data.ages is not None
+    )
+    if not has_others or data.lengths is not None:
         return shared.checked_lengths("LIME", data, options.life)
-    means = np.ravel(data.mean_length)
-    if np.isnan(means).all():
-        raise InputError("There are no lengths and no mean lengths. Check that they were read.")
-    shared.require_one_unit(np.nanmedian(means), np.nanmax(means), options.life)
+    if data.ages is None:
+        means = np.ravel(data.mean_length)
+        if np.isnan(means).all():
+            raise InputError("There are no lengths and no mean lengths. Check that they were read.")
+        shared.require_one_unit(np.nanmedian(means), np.nanmax(means), options.life)
     width = shared.usual_width(options.life)
     return Lengths(data.years[:1], np.array([width / 2]), width, np.zeros((1,) * 5)), []
 
 
-def _with_all_fleets(options: Options, lengths: Lengths, data: StockData) -> Lengths:
-    """A fleet may have a catch, but no lengths."""
-    named = [
-        name for kind in ("catch", "mean_length") for name in data._named(kind) if name != kind
-    ]
-    listed = dict.fromkeys([*filter(None, lengths.fleets), *named] if options.by_fleet else [])
-    fleets = tuple(listed) if len(listed) > 1 else lengths.fleets
-    if len(fleets) > 1 and lengths.fleets == ("",) and lengths.counts.any():
-        raise InputError(
-            f"The data have the fleets {', '.join(fleets)}, but the lengths name none. Give the "
-            "lengths a column 'fleet', or leave out by_fleet."
-        )
-    for option in filter(options._is_by_fleet, ("fleet_shares", "dome_sd", "selectivity")):
-        if len(fleets) == 1:
-            raise InputError(f"{option} names fleets. Give data by fleet, and the option by_fleet.")
-        require_known(f"fleet in {option}:", getattr(options, option), fleets)
-    if missing := [f for f in fleets if options.fleet_shares and f not in options.fleet_shares]:
-        raise InputError(f"fleet_shares lacks '{missing[0]}'. Give a share for every fleet.")
-    spare = np.zeros((len(fleets) - len(lengths.fleets), *lengths.tallies.shape[1:]))
-    tallies = np.concatenate([lengths.tallies, spare])
-    for fleet, sample in zip(fleets, tallies, strict=True):
-        informed = sample.any() or ("selectivity" in options.share and tallies.any())
-        if not informed and options._of_fleet("selectivity", fleet) is None:
-            raise InputError(
-                f"There are no length samples{f' of the fleet {fleet!r}' * bool(fleet)}, so "
-                "selectivity cannot be estimated. Give it with the option selectivity"
-                + f", or correct the fleets' names ({', '.join(fleets)})" * bool(fleet)
-                + "."
-            )
-    return dataclasses.replace(lengths, tallies=tallies, fleets=fleets)
+def _by_gear(given: Lengths, gears: Gears, seasons: int) -> Lengths:
+    """Return the sexes together, with a row for each gear. One may have no lengths."""
+    by_fleet = given._pooled(by_fleet=True, seasons=seasons)
+    tallies = np.zeros((len(gears.names), *by_fleet.tallies.shape[1:]))
+    for name, sample in zip(given.fleets, by_fleet.tallies, strict=True):
+        if sample.any():
+            tallies[gears.place(name)] += sample
+    return dataclasses.replace(by_fleet, tallies=tallies, fleets=gears.names)
 
 
-def _by_fleet(kind: str, rows: Rows, lengths: Lengths, notes: list[Message]) -> Rows:
-    fleets = lengths.fleets
+def _by_fleet(
+    kind: str, rows: NamedSeries, fleets: tuple[str, ...], years: np.ndarray, notes: list[Message]
+) -> NamedSeries:
     if rows.names == (kind,) or len(fleets) == len(rows.names) == 1:
         if kind == "mean_length" and len(fleets) > 1 and rows.any:
             raise InputError("There are several fleets. Give mean_length as a dict by fleet.")
         return rows
     if len(fleets) > 1:
         named, missing = dict(zip(*rows, strict=True)), np.nan * rows.values[0]
-        return Rows(fleets, np.array([named.get(fleet, missing) for fleet in fleets]))
+        return NamedSeries(fleets, np.array([named.get(fleet, missing) for fleet in fleets]))
     if kind != "catch":
         raise InputError(f"{kind} is by fleet. Give the option by_fleet, or only one series.")
     unknown = np.isnan(rows.values)
-    if (partial := lengths.years[unknown.any(0) & ~unknown.all(0)]).size:
+    if (partial := years[unknown.any(0) & ~unknown.all(0)]).size:
         notes.append(
             Message.caution(
                 "fleet_catch_missing",
@@ -232,7 +249,7 @@ def _by_fleet(kind: str, rows: Rows, lengths: Lengths, notes: list[Message]) -> 
                 "so no catch is used then. Enter 0 for a fleet that did not fish.",
             )
         )
-    return Rows((kind,), rows.values.sum(0, keepdims=True))
+    return NamedSeries((kind,), rows.values.sum(0, keepdims=True))
 
 
 def _require_modest(options: Options, years: np.ndarray) -> None:
@@ -257,7 +274,7 @@ def _coverage_notes(data: StockData, seen: Observations) -> list[Message]:
         for name, rows in (("catch", seen.catch), ("index", seen.indices))
         if getattr(data, name) is not None and not rows.any
     ]
-    years, sampled = seen.lengths.years, seen.sample_sizes.values > 0
+    years, sampled = seen.lengths.years, seen.sample_sizes.values[: len(seen.gears.fleets)] > 0
     if (contradicted := (sampled & (seen.catch.values == 0)).any(0)).any():
         notes.append(
             Message.caution(
@@ -290,6 +307,18 @@ def _option_notes(options: Options, seen: Observations) -> list[Message]:
     for name in options._estimated & needs.keys():
         if not needs[name].any:
             raise InputError(f"There is no {name[6:]} to estimate {name} from. Leave {name} out.")
+    if seen.ages is None:
+        for name in set(options.estimate) & set(FROM_AGES) - set(options.priors or ()):
+            remedy = "Add ages" if name == "t0" else f"Add ages, or give {name} a prior"
+            raise InputError(f"Lengths alone cannot tell {name} from fishing. {remedy}.")
+    if "m" in (options.varying or ()) and not (seen.catch.any and (seen.ages or seen.indices.any)):
+        notes.append(
+            Message.caution(
+                "variation_not_identified",
+                "The data do not identify how M varies: it takes a catch, with ages or an index, "
+                "to tell a change in M from one in F. Leave it constant, or add those.",
+            )
+        )
     remedy = 'sampled="throughout"' if options._from_unfished else "steps=12"
     if is_short_lived(life) and options.steps == 1 and options.sampled != "throughout":
         notes.append(
@@ -301,7 +330,7 @@ def _option_notes(options: Options, seen: Observations) -> list[Message]:
                 f"{remedy}.",
             )
         )
-    if len(seen.lengths.fleets) > len(seen.catch.names) and options.fleet_shares is None:
+    if len(seen.gears.fleets) > len(seen.catch.names) and options.fleet_shares is None:
         notes.append(
             Message.caution(
                 "no_catch_by_fleet",

@@ -9,7 +9,7 @@ Any other is left to autodiff, against which this is tested.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,40 +18,56 @@ from jaxtyping import Array, Float
 from jaxfish.biology.cohorts import fraction_caught
 from jaxfish.biology.recruitment import beverton_holt
 from jaxfish.inference.distributions.mixtures import MOST_WEIGHTS
+from jaxfish.inference.distributions.observed import LogNormal
 from jaxfish.inference.model.parameters import Parameters
-from jaxfish.models.lime import equations
-from jaxfish.models.lime.arrays import ModelArrays
-from jaxfish.models.lime.equations import Constants, Stock
+from jaxfish.models.lime.equations import Equations
+from jaxfish.models.lime.parts import (
+    base,
+    effects,
+    fishing,
+    gear,
+    life,
+    priors,
+    recruitment,
+    samples,
+    series,
+)
 from jaxfish.models.lime.slopes import ByAge, ByYear, Cohorts, Derivatives, Slopes, both_ways
+from jaxfish.models.lime.stock import Stock
 
-_RECRUITS, _FISHING = "log_relative_recruitment", "log_f"
-# The fields of `ModelArrays` that these derivatives allow for, whatever their values. Any other
-# that is in use leaves the model to autodiff, so a new option is right before it is listed here.
+_RECRUITS, _FISHING = recruitment.LEVELS, "log_f"
+# The parts that these derivatives allow for. Any other, even a subclass of one, leaves the model to
+# autodiff, so a new part is right before it is listed here.
 COVERED = frozenset(
     {
-        *("life", "ages", "moments", "midpoints", "edges", "ends", "modelled", "informed", "early"),
-        *("counts", "sampled", "max_sample_size", "catch", "catch_in_numbers", "indices"),
-        *("index_se", "idle", "f_degrees", "curve", "rho", "lognormal_mean", "correlated"),
-        *("whitening", "sigma_f", "sigma_catch", "sigma_index", "sigma_mean_length"),
-        "sigma_mean_f",
+        *(Equations, base.Number, base.Given, base.Estimated, base.Correlation, effects.Varying),
+        *(life.Life, gear.Gear, fishing.Fishing, fishing.WalkingF, fishing.JumpingF),
+        *(recruitment.Recruitment, recruitment.Memory, recruitment.Autocorrelated),
+        *(samples.LengthsOfOneKey, series.Catch, series.Indices, priors.CorrelatedTraits),
     }
 )
 
 Pair = Float[Array, "2 year"]  # a term's first and second derivatives in a logarithm
 
 
-def inner_derivatives(
-    p: Parameters, constants: Constants, random: Sequence[str]
-) -> Derivatives | None:
+def inner_derivatives(p: Parameters, model: Equations, random: Sequence[str]) -> Derivatives | None:
     """In the parameters named `random`, laid end to end; or None if the model is not covered."""
-    if not _is_covered(constants, tuple(random)):
+    if not _is_covered(model, tuple(random)):
         return None
-    inputs, stock = constants.inputs, equations.population(p, constants)
-    cohorts = Cohorts.of(stock, inputs, f_is_random=_FISHING in random)
-    lengths, catch = _Lengths.of(p, stock, constants), _Catch.of(stock)
+    stock, sampled = (
+        model.population(p),
+        cast(samples.LengthsOfOneKey, model.observations["lengths"]),
+    )
+    cohorts = Cohorts.of(
+        stock,
+        model.fishing.idle
+        if isinstance(model.fishing, fishing.WalkingF) and _FISHING in random
+        else None,
+    )
+    lengths, catch = _Lengths.of(p, stock, sampled), _Catch.of(stock)
 
     # The other terms see the logarithms of three weighted totals: catch, biomass and spawners.
-    by_fish = catch.weights, stock.biology.weight, stock.biology.schedule.fecundity
+    by_fish = catch.weights, stock.biology.weight[0], stock.biology.schedule.fecundity[0]
     weights = jnp.stack(jnp.broadcast_arrays(*by_fish))
     weights /= (weights * stock.numbers[None, :, 0, 0]).sum(2, keepdims=True)
     of_catch, of_biomass, of_spawners, every, centre = cohorts.slopes(
@@ -59,39 +75,41 @@ def inner_derivatives(
     )
     if cohorts.f_slopes is not None:
         of_catch += catch.directly(stock, catch.by_f, cohorts.f_slopes)
-    in_catch, in_biomass = _of_series(p, stock, inputs)
-    in_spawners, recruitment = _of_recruitment(p, stock, inputs, cohorts.recruits, of_spawners)
+    in_catch, in_biomass = (_of_series(p, stock, model.observations[n]) for n in ("catch", "index"))
+    in_spawners, of_deviations = _of_recruitment(
+        p, stock, model.recruitment, cohorts.recruits, of_spawners
+    )
     first, second = jnp.stack([in_catch, in_biomass, in_spawners], 1)[..., None]
     of_totals = jnp.stack([of_catch, of_biomass, of_spawners])
 
     by_numbers = lengths.by_numbers + (first * weights).sum(0)
     gradient, hessian = cohorts.derivatives(
-        by_numbers, lengths.scale, lengths.by_pairs, inputs.sampled
+        by_numbers, lengths.scale, lengths.by_pairs, sampled.years
     )
-    hessian += both_ways(every.T @ centre) + recruitment.hessian
+    hessian += both_ways(every.T @ centre) + of_deviations.hessian
     hessian += jnp.tensordot((second - first) * of_totals, of_totals, ((0, 1), (0, 1)))
     if (f_slopes := cohorts.f_slopes) is None:
-        return Derivatives(gradient + recruitment.gradient, hessian)
+        return Derivatives(gradient + of_deviations.gradient, hessian)
 
     gradient += in_catch[0] @ catch.directly(stock, catch.by_f, f_slopes)
     half = cohorts.slopes(catch.by_f) + catch.directly(stock, catch.by_f_twice, f_slopes) / 2
     hessian += both_ways(f_slopes.T @ (first[0] * half))
-    years, walk = len(f_slopes), _of_walk(p, stock, inputs)
+    years, walk = len(f_slopes), _of_walk(p, stock, model.fishing)
     curving = jnp.diag(gradient[:years])  # F itself curves in log F
     return Derivatives(
-        gradient + recruitment.gradient + jnp.pad(walk.gradient, (0, years)),
+        gradient + of_deviations.gradient + jnp.pad(walk.gradient, (0, years)),
         hessian + jnp.pad(walk.hessian + curving, (0, years)),
     )
 
 
-def _is_covered(constants: Constants, random: tuple[str, ...]) -> bool:
-    inputs, (_, sexes, ages, _) = constants.inputs, constants.biology.key.shape
+def _is_covered(model: Equations, random: tuple[str, ...]) -> bool:
+    grid = model.grid
     return (
         random in ((_RECRUITS,), (_FISHING, _RECRUITS))
-        and all(value is None or name in COVERED for name, value in inputs._asdict().items())
-        and len(inputs.counts) == inputs.steps == sexes == 1
-        and not inputs.moments.size
-        and ages <= MOST_WEIGHTS
+        and all(type(part) in COVERED for part in model.every_part())
+        and len(model.observations["lengths"].values) == grid.steps == len(model.life.sexes) == 1
+        and not grid.timing.moments.size
+        and len(grid.ages) <= MOST_WEIGHTS
     )
 
 
@@ -106,12 +124,11 @@ class _Lengths(NamedTuple):
     by_pairs: Float[Array, "sample age age"]
 
     @classmethod
-    def of(cls, p: Parameters, stock: Stock, constants: Constants) -> "_Lengths":
-        inputs, counts, sample = constants.inputs, constants.counts[0, 0], stock.biology.sample
-        assert sample is not None
-        numbers = equations.in_sampled_years(stock.numbers[:, 0, 0], inputs)
-        selectivity = stock.selectivity.reshape(1, -1)
-        by_bin, total = equations.kernel_by_bin(p, constants.counts.sum(-1))
+    def of(cls, p: Parameters, stock: Stock, part: samples.LengthsOfOneKey) -> "_Lengths":
+        (all_counts, _), sample = part.fitted, stock.biology.mixture
+        counts, numbers = all_counts[0, 0], part.years.pick(stock.numbers[:, 0, 0], 0)
+        selectivity = stock.selection.at_age.reshape(1, -1)
+        by_bin, total = part.about(p, all_counts).by_bin(all_counts.sum(-1))
         each_fish, total = selectivity / (numbers @ selectivity.T), total.reshape(-1, 1)
         shares = each_fish * numbers
 
@@ -121,9 +138,7 @@ class _Lengths(NamedTuple):
         by_share -= (by_share * shares).sum(1, keepdims=True)
         centre = ((leaning * shares).sum(1, keepdims=True) / 2 - leaning - by_share) / total
         parts = [total * each_fish * by_share, total * each_fish, centre]
-        if inputs.sampled is not None:
-            parts = [inputs.sampled.T @ part for part in parts]
-        by_numbers, scale, centre = parts
+        by_numbers, scale, centre = (part.years.spread(each, 0) for each in parts)
         return cls(by_numbers, scale, centre, jnp.tensordot(second, sample.pairs, 1))
 
 
@@ -137,8 +152,9 @@ class _Catch(NamedTuple):
     @classmethod
     def of(cls, stock: Stock) -> "_Catch":
         def landed(f: ByYear) -> ByAge:
-            fishing, rates = jnp.outer(f, stock.selectivity), stock.biology.schedule
-            return rates.landed_weight * fraction_caught(fishing, rates.natural_mortality + fishing)
+            fished, rates = jnp.outer(f, stock.selection.at_age), stock.biology.schedule
+            m, weight = rates.natural_mortality[0], rates.landed_weight[0]
+            return weight * fraction_caught(fished, m + fished)
 
         f = stock.f[0]
         total = (landed(f) * stock.numbers[:, 0, 0]).sum(1, keepdims=True)
@@ -150,24 +166,20 @@ class _Catch(NamedTuple):
         return (weights * stock.numbers[:, 0, 0]).sum(1, keepdims=True) * f_slopes
 
 
-def _of_series(p: Parameters, stock: Stock, inputs: ModelArrays) -> tuple[Pair, Pair]:
-    """The catch's term, in log catch; and the indices', in log biomass."""
-
-    def lognormal(observed: Array, predicted: Array, sd: Array) -> Pair:
-        precision = (observed > 0) / sd**2
-        error = predicted - jnp.log(jnp.where(observed > 0, observed, 1))
-        return jnp.stack([precision * error, precision]).sum(1)
-
-    log_catch = equations.predicted_log_catch(p, stock, inputs)
-    log_index = equations.predicted_log_index(p, stock)
-    return (
-        lognormal(inputs.catch, log_catch, equations.setting(p, "sigma_catch", inputs)),
-        lognormal(inputs.indices, log_index, equations.index_error(p, inputs)),
-    )
+def _of_series(p: Parameters, stock: Stock, part: base.Observation) -> Pair:
+    """Return the catch's derivatives in log catch, or the indices' in log biomass."""
+    distribution, observed = cast(LogNormal, part.distribution(p, stock)), part.values
+    precision = (observed > 0) / distribution.sdlog**2
+    error = distribution.meanlog - jnp.log(jnp.where(observed > 0, observed, 1))
+    return jnp.stack([precision * error, precision]).sum(1)
 
 
 def _of_recruitment(
-    p: Parameters, stock: Stock, inputs: ModelArrays, of_recruits: Slopes, of_spawners: Slopes
+    p: Parameters,
+    stock: Stock,
+    part: recruitment.Recruitment,
+    of_recruits: Slopes,
+    of_spawners: Slopes,
 ) -> tuple[Pair, Derivatives]:
     """The part that acts through the curvature of log spawners; and the rest."""
     steepness = stock.biology.schedule.steepness
@@ -176,9 +188,9 @@ def _of_recruitment(
     of_expected = jnp.pad((elasticity[:, None] * of_spawners)[:-1], ((1, 0), (0, 0)))
 
     def scores(deviations: ByYear) -> ByYear:
-        return equations.recruitment_scores(p, deviations, inputs)[0] * inputs.modelled
+        return part.memory.scores(p, deviations, part.random)[0] * part.random
 
-    found, pull_back = jax.vjp(scores, equations.recruitment_deviations(p, stock, inputs))
+    found, pull_back = jax.vjp(scores, part.deviations(p, stock))
     (by_deviations,) = pull_back(found)
     slopes = jax.vmap(scores, 1, 1)(of_recruits - of_expected)
     first = -jnp.pad(by_deviations[1:], (0, 1)) * elasticity
@@ -186,9 +198,9 @@ def _of_recruitment(
     return jnp.stack([first, first * (elasticity - 1)]), own
 
 
-def _of_walk(p: Parameters, stock: Stock, inputs: ModelArrays) -> Derivatives:
+def _of_walk(p: Parameters, stock: Stock, part: fishing.Fishing) -> Derivatives:
     """In log F alone."""
-    slope = jax.grad(lambda x: -equations.fishing_density(p | {_FISHING: x}, stock, inputs))
+    slope = jax.grad(lambda x: -part.log_density(p | {_FISHING: x}, stock))
     gradient, product = jax.linearize(slope, p[_FISHING].ravel())
     return Derivatives(gradient, jax.vmap(product)(jnp.eye(len(gradient))))
 

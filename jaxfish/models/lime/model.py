@@ -5,36 +5,45 @@ import functools
 import math
 from typing import Any, Self
 
+import numpy as np
+
 from jaxfish.aliases import Keywords, Record
 from jaxfish.biology.life_history import OF_MALES, LifeHistory, require_life
 from jaxfish.data.stock import StockData
 from jaxfish.errors import require_table
 from jaxfish.inference.distributions.priors import LogNormal
-from jaxfish.inference.model.assumptions import Assumption, option_inputs, prior_inputs
+from jaxfish.inference.model.assumptions import Assumption, Place, option_inputs, prior_inputs
 from jaxfish.inference.model.problem import AbstractModel, Problem
 from jaxfish.inference.optimise.descent import descend
 from jaxfish.inference.optimise.quasi_newton import descend_by_gradient
 from jaxfish.models.common.lengths import sample_notes
 from jaxfish.models.common.life import TRAITS, life_assumptions, life_inputs
-from jaxfish.models.common.priors import described, typical
+from jaxfish.models.common.numbers import numbers_in
+from jaxfish.models.common.priors import described
 from jaxfish.models.common.problem import StockFunctions, StockProblem
-from jaxfish.models.lime import arrays, equations, outputs
+from jaxfish.models.lime import assembly, equations, layout, outputs, reference
 from jaxfish.models.lime.data import observations_of, reading_notes
+from jaxfish.models.lime.equations import Equations
 from jaxfish.models.lime.inner_hessian import inner_derivatives
+from jaxfish.models.lime.limits import require_affordable
 from jaxfish.models.lime.options import Options
-from jaxfish.models.lime.parameters import parameters
+from jaxfish.models.lime.parts.base import Design, Given
+from jaxfish.models.lime.parts.priors import CorrelatedTraits, Status
 from jaxfish.models.lime.plan import LIMEPlan
 from jaxfish.models.lime.projection import projection
+from jaxfish.models.lime.tracing import with_users_code
+from jaxfish.models.lime.varying import AR1, RandomWalk
 
 _FUNCTIONS = StockFunctions(
     "lime",
     equations.nll,
-    equations.derived,
-    equations.set_up,
+    reference.derived,
+    Equations.prepared,
     equations.simulate,
+    observe=equations.observe,
     inner_derivatives=inner_derivatives,
     projection=projection,
-    spr_and_yield=equations.spr_and_yield,
+    spr_and_yield=reference.spr_and_yield,
 )
 _ALWAYS_SHOWN = ("composition", "sigma_f", "sigma_catch", "sigma_index", "catch_units")
 
@@ -63,11 +72,12 @@ class LIME(Options, AbstractModel):
         rho: the autocorrelation of recruitment deviations.
         deviation_years: the only years whose recruitment is random.
         early_years: the model starts at least this long before the first sample.
-        estimate: any of cv_length, sigma_f, sigma_catch, sigma_index, dome_sd and rho.
-        priors: for those but rho; for sigma_r, theta, s50 and s95_minus_s50; and for m, linf, k
-            and l50. Whatever has a prior is estimated. One for "spr" is on stock status: the SPR
-            at the mean F of the last ten years.
-        correlation: between logarithms of the last four, as in {"linf": {"k": -0.7}}.
+        estimate: any of cv_length, sigma_f, sigma_catch, sigma_index, dome_sd and rho; and, with
+            ages, linf, k, t0 and m.
+        priors: for any of those but rho and t0; and for l50, sigma_r, theta, s50, s95_minus_s50
+            and the sd of a variation. Whatever has a prior is estimated. One for "spr" is on stock
+            status: the SPR at the mean F of the last ten years.
+        correlation: between logarithms of m, linf, k and l50, as in {"linf": {"k": -0.7}}.
         biology: those four are "estimated" as fixed effects, or are "integrated" out.
         catch_history: "complete" if the catch goes back to the start of fishing. The stock then
             starts unfished, and F is whatever takes each year's catch.
@@ -78,6 +88,11 @@ class LIME(Options, AbstractModel):
         f_degrees: changes in log F follow Student's t with these degrees of freedom.
         sigma_r: the standard deviation of log recruitment, if it is not to be estimated.
         random_effects: they are "integrated" out; or "penalised", and taken at their mode.
+        varying: for any of "s50", "m", "q", "linf" and "recruitment", how it varies by year, from
+            `jaxfish.varying`. For "s50" and "q" it may be a dict by fleet or index.
+        ageing_error: the CV of an age as it is read; or a table of chances by true and read age.
+        observations: by name, parts of your own for the data's `other`.
+        selective_indices: an index that has a fleet's name has that fleet's selectivity.
 
     Example:
         >>> fit = jf.fit(jf.LIME(life), jf.StockData(lengths=lengths))
@@ -98,6 +113,9 @@ class LIME(Options, AbstractModel):
             "s95_minus_s50": LogNormal(math.log(0.1 * life.linf), 1.0),
         }
         chosen: Keywords = {"rho": 0.4, "use_index_se": True}
+        varying = options.get("varying")
+        if isinstance(varying, dict) and isinstance(varying.get("recruitment"), RandomWalk | AR1):
+            del chosen["rho"]
         if options.get("catch_history") != "complete":
             chosen |= {"fishing": "integrated", "early_years": 10}
         chosen |= options
@@ -111,36 +129,48 @@ class LIME(Options, AbstractModel):
 
     def _problem(self, data: StockData) -> Problem:
         seen = observations_of(self, data)
-        prior_linf = (self.priors or {}).get("linf")
-        plan = LIMEPlan(seen.lengths.fleets, None if prior_linf is None else typical(prior_linf, 0))
-        inputs = plan.assume(self, arrays.inputs_of(self, data, seen))
-        declared = parameters(self, seen, inputs, plan.starts(inputs))
-        reported = outputs.quantities(self, seen, inputs, declared)
+        design, plan = assembly.design_of(self, data, seen), LIMEPlan.of(self, seen)
+        model = plan.assume(self, assembly.assembled(design, data))
+        declared = assembly.parameters(design, model, plan.starts(model))
+        require_affordable(design, model, declared)
+        model, functions, issued, doubts = with_users_code(model, _FUNCTIONS, declared)
+        reported = assembly.quantities(design, model, declared)
+        terms = {name: x for name, part in model.observations.items() if (x := part.amount(design))}
+        aged = () if data.ages is None else data.ages.notes
         return StockProblem(
             name="lime",
-            functions=_FUNCTIONS,
-            data=inputs,
+            functions=functions,
+            data=model,
             parameters=declared,
             quantities=reported,
             headline=outputs.headline(self, reported),
-            figures=[name for name in outputs.FIGURES if name in reported],
+            figures=outputs.figures(self, reported),
             assumptions=self._assumptions(),
-            earlier_notes=reading_notes(self, seen.lengths),
-            notes=seen.notes,
+            earlier_notes=[*reading_notes(self, seen.lengths), *aged, *issued],
+            notes=seen.notes + doubts,
             known_dense=True,  # the plus group links every cohort
-            review=functools.partial(outputs.review, self, seen, reported),
+            review=functools.partial(outputs.review, design, model, reported),
             descent=descend_by_gradient if self.random_effects == "penalised" else descend,
-            as_given=functools.partial(arrays.as_given, data, seen),
-            redraws_all="integrated" not in (self.fishing, self.biology),
-            inputs=functools.partial(self._assumed, inputs),
+            as_given=functools.partial(layout.as_given, data, seen),
+            redraws_all=self._redraws_all,
+            inputs=functools.partial(self._assumed, design, model),
             later_catch=0.0 if self._from_unfished else math.nan,
-            data_terms=outputs.data_terms(self, seen),
-            placements=arrays.placements(data, seen, inputs),
+            data_terms=terms,
+            observed_axes={name: model.observations[name].axes(design) for name in terms},
+            placements=layout.placements(data, seen, model),
+            fleets=seen.gears.fleets if len(seen.gears.fleets) > 1 and seen.catch.any else (),
             plan=plan,
+            saves_model=self.observations is None,
+            own_model=self.observations and {"class": "LIME", "options": {}},
             sample_notes=None
             if self._from_unfished
             else functools.partial(sample_notes, self.life),
         )
+
+    @property
+    def _redraws_all(self) -> bool:
+        own = (x for part in (self.observations or {}).values() for x in part.parameters().values())
+        return "integrated" not in (self.fishing, self.biology) and not any(x.random for x in own)
 
     def _assumptions(self) -> Record:
         shown = {
@@ -148,39 +178,51 @@ class LIME(Options, AbstractModel):
             for field in dataclasses.fields(self)[1:]
             if field.name in _ALWAYS_SHOWN or getattr(self, field.name) != field.default
         }
-        priors = shown.pop("priors", {})
+        priors, varying = shown.pop("priors", {}), shown.pop("varying", {})
+        shown |= {f"{name} varies as": repr(each) for name, each in varying.items()}
+        if set(varying) - {"recruitment"} or (varying and not self._recruitment_series):
+            shown["reference points and forecasts"] = (
+                "hold what varies as in the last year with data"
+            )
+        own = shown.pop("observations", {})
+        shown |= {f"observation {name}": type(part).__name__ for name, part in own.items()}
         life = life_assumptions(self.life) | {"max_age": self.life.traits().max_age}
         return life | shown | described(priors)
 
-    def _assumed(self, inputs: arrays.ModelArrays) -> dict[str, Assumption]:
-        used = {
-            "sigma_f": not self._from_unfished,
-            "sigma_catch": inputs.catch.any() and not self._from_unfished,
-            "sigma_index": inputs.indices.any(),
-            "sigma_mean_length": inputs.mean_length is not None,
-            "sigma_mean_f": self.fishing == "integrated",
-        } | {
-            n: getattr(inputs, n) is not None
-            for n in ("rho", "max_sample_size", "outliers", "f_degrees")
+    def _assumed(self, design: Design, model: Equations) -> dict[str, Assumption]:
+        seen, assumed = design.seen, self._life_inputs()
+        unused = {
+            "sigma_catch": not seen.catch.any or self._from_unfished,
+            "sigma_index": not seen.indices.any,
         }
-        assumed = self._life_inputs() | option_inputs(self, *filter(used.get, used))
-        if self.sigma_r is not None:
-            own = ("model", "sigma_r")
-            assumed["sigma_r"] = Assumption(self.sigma_r, own, "held.log_sigma_r", logged=True)
-        if inputs.status is not None:
-            assumed |= prior_inputs("spr", inputs.status.prior, "data.status.prior")
+        given = {x.place: x.value for x in model.every_part() if isinstance(x, Given)}
+        for place, value in given.items():
+            if not unused.get(str(place[0])):
+                assumed[_input_name(place)] = Assumption(value, ("model", *place))
+        if (sigma_r := self._sigma_r) is not None:
+            place = ("sigma_r",) if self.sigma_r else ("varying", "recruitment", "sd")
+            assumed["sigma_r"] = Assumption(
+                sigma_r, ("model", *place), "held.log_sigma_r", logged=True
+            )
+        for name, part in (self.observations or {}).items():
+            for place, number in numbers_in(part).items():
+                if np.ndim(number) == 0:
+                    label = ".".join(map(str, (name, *place)))
+                    assumed[label] = Assumption(
+                        float(number), ("model", "observations", name, *place)
+                    )
+        assumed |= self._inputs_by_fleet() | _prior_inputs(model)
+        return {n: x for n, x in assumed.items() if n.partition("[")[0] not in self._estimated}
+
+    def _inputs_by_fleet(self) -> dict[str, Assumption]:
+        assumed = {}
         for option in ("dome_sd", "fleet_shares"):
             if self._is_by_fleet(option):
                 for name, value in getattr(self, option).items():
                     assumed[f"{option}[{name}]"] = Assumption(value, ("model", option, name))
             elif getattr(self, option) is not None:
                 assumed |= option_inputs(self, option)
-        for name, prior in inputs.correlated.items():
-            for i, key in enumerate(("meanlog", "sdlog")):
-                place = ("model", "priors", name, key)
-                element = Assumption(float(prior[i]), place, f"data.correlated.{name}", (i,))
-                assumed[f"prior on {name}: {key}"] = element
-        return {n: x for n, x in assumed.items() if n.partition("[")[0] not in self._estimated}
+        return assumed
 
     def _life_inputs(self) -> dict[str, Assumption]:
         """A value that the males share moves theirs too."""
@@ -189,3 +231,28 @@ class LIME(Options, AbstractModel):
             assumed[f"{name}[female]"] = assumed.pop(name)
             assumed[f"{name}[male]"] = Assumption(male[name], ("model", "life", "male", name))
         return assumed
+
+
+def _input_name(place: Place) -> str:
+    """Return an option's name; or that which a variation's number has if it is estimated."""
+    if place[0] != "varying":
+        return str(place[0])
+    *process, number = map(str, place[1:])
+    return (
+        "rho" if process == ["recruitment"] else "_".join([number.replace("sd", "sigma"), *process])
+    )
+
+
+def _prior_inputs(model: Equations) -> dict[str, Assumption]:
+    """Return the arguments of the priors that are on no single parameter."""
+    assumed: dict[str, Assumption] = {}
+    if isinstance(status := model.priors.get("spr"), Status):
+        assumed |= prior_inputs("spr", status.prior, "data.priors.spr.prior")
+    if isinstance(traits := model.priors.get("biology"), CorrelatedTraits):
+        for name, moments in traits.moments.items():
+            for i, key in enumerate(("meanlog", "sdlog")):
+                place, leaf = ("model", "priors", name, key), f"data.priors.biology.moments.{name}"
+                assumed[f"prior on {name}: {key}"] = Assumption(
+                    float(moments[i]), place, leaf, (i,)
+                )
+    return assumed

@@ -24,13 +24,18 @@ from jaxfish.errors import (
 )
 from jaxfish.inference.distributions.priors import LogNormal, Prior
 from jaxfish.models.common.priors import checked_priors, scale_notes
+from jaxfish.models.lime.own import Observation
+from jaxfish.models.lime.varying import AR1, RandomWalk, Variation, Varying, checked_varying
 
 T = TypeVar("T")
 
 BIOLOGY = ("k", "l50", "linf", "m")  # in the order in which JAX keeps a dict
-ESTIMABLE = ("cv_length", "sigma_f", "sigma_catch", "sigma_index", "dome_sd", "rho")
+FROM_AGES = ("linf", "k", "t0", "m")  # which ages let be estimated with no prior
+_POSITIVE = ("cv_length", "sigma_f", "sigma_catch", "sigma_index", "dome_sd")
+ESTIMABLE = (*_POSITIVE, "rho", *FROM_AGES)
 ERRORS = ("sigma_f", "sigma_catch", "sigma_index", "sigma_mean_length", "sigma_mean_f")
-_WITH_PRIORS = [*BIOLOGY, *ESTIMABLE[:-1], "sigma_r", "theta", "s50", "s95_minus_s50", "spr"]
+_WITH_PRIORS = [*BIOLOGY, *_POSITIVE, "sigma_r", "theta", "s50", "s95_minus_s50", "spr"]
+_WITH_PRIORS += ["theta_ages", "theta_ages_at_length"]
 _CHOICES = {
     "composition": ["dirichlet_multinomial", "multinomial"],
     "catch_units": ["weight", "numbers"],
@@ -78,13 +83,24 @@ class Options:
     f_degrees: float | None = None
     sigma_r: float | None = None
     random_effects: str = "integrated"
+    varying: Varying | None = None
+    ageing_error: float | Sequence[Sequence[float]] | None = None
+    observations: Mapping[str, Observation] | None = None
+    selective_indices: bool = dataclasses.field(default=True, metadata={"formerly": False})
 
     def __post_init__(self) -> None:
         require_life(self.life)
         for name, choices in _CHOICES.items():
             require_known(f"value of {name}:", [getattr(self, name)], choices)
         checked: Record = {n: require_positive(n, getattr(self, n)) for n in ERRORS}
-        checked |= self._fleets() | self._times() | self._errors() | self._estimation()
+        object.__setattr__(self, "varying", checked_varying(self.varying))
+        checked |= (
+            self._observations()
+            | self._fleets()
+            | self._times()
+            | self._errors()
+            | self._estimation()
+        )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._check_combinations()
@@ -97,11 +113,28 @@ class Options:
     def _from_unfished(self) -> bool:
         return self.catch_history == "complete"
 
-    def _of_fleet(self, option: str, fleet: str) -> Any:
-        """An option that is for all fleets, or is a dict by fleet."""
-        return (
-            getattr(self, option).get(fleet) if self._is_by_fleet(option) else getattr(self, option)
-        )
+    @property
+    def _variations(self) -> list[Variation]:
+        stated = (self.varying or {}).values()
+        return [
+            x for each in stated for x in (each.values() if isinstance(each, Mapping) else [each])
+        ]
+
+    @property
+    def _recruitment_series(self) -> RandomWalk | AR1 | None:
+        """The form of recruitment's own deviations, if `varying` gives them one."""
+        stated = (self.varying or {}).get("recruitment")
+        return stated if isinstance(stated, RandomWalk | AR1) else None
+
+    @property
+    def _sigma_r(self) -> float | None:
+        series = self._recruitment_series
+        return self.sigma_r if series is None or series.sd is None else series.sd
+
+    @property
+    def _sd_prefixes(self) -> tuple[str, ...]:
+        """The openings of the names of the variations' standard deviations."""
+        return tuple(f"sigma_{process}" for process in self.varying or ())
 
     def _is_by_fleet(self, option: str) -> bool:
         value = getattr(self, option)
@@ -142,6 +175,20 @@ class Options:
             "selectivity": curve,
         }
 
+    def _observations(self) -> Record:
+        own = dict(require_table("observations", self.observations, "{'tags': TagReturns()}"))
+        for name, part in own.items():
+            if not isinstance(part, Observation) or not str(name).isidentifier():
+                raise InputError(
+                    f"observations has {name!r}: {part!r}. Give a name of one word, and an object "
+                    "of your own subclass of jaxfish.observations.Observation."
+                )
+        return {
+            "observations": own or None,
+            "ageing_error": _ageing_error(self.ageing_error),
+            "selective_indices": require_flag("selective_indices", self.selective_indices),
+        }
+
     def _times(self) -> Record:
         if require_count("steps", self.steps, 1) not in _STEPS:
             raise InputError(f"steps is {self.steps}. Give the steps in a year: one of {_STEPS}.")
@@ -167,7 +214,9 @@ class Options:
         }
 
     def _estimation(self) -> Record:
-        priors = checked_priors(self.priors or {}, _WITH_PRIORS)
+        given = require_table("priors", self.priors, "{'m': LogNormal(-1, 0.3)}")
+        of_variations = [name for name in given if str(name).startswith(self._sd_prefixes)]
+        priors = checked_priors(given, [*_WITH_PRIORS, *of_variations])
         for name, prior in priors.items():
             if not isinstance(prior, Prior):
                 raise InputError(
@@ -217,13 +266,28 @@ class Options:
             'With random_effects="penalised", the likelihood grows without limit as sigma_r or '
             "sigma_f goes to 0. Give sigma_r a value, such as 0.5, and estimate neither.": (
                 self.random_effects == "penalised"
-                and (self.sigma_r is None or "sigma_f" in self._estimated)
+                and (self._sigma_r is None or "sigma_f" in self._estimated)
             ),
-            "sigma_r has both a value and a prior. Give one of them.": self.sigma_r is not None
+            "sigma_r has both a value and a prior. Give one of them.": self._sigma_r is not None
             and "sigma_r" in priors,
             'f_degrees is for a random walk in log F. Give fishing="integrated" too.': (
                 self.f_degrees is not None and self.fishing != "integrated"
             ),
+        }
+        series = self._recruitment_series
+        mistakes |= {
+            'With random_effects="penalised", the likelihood grows without limit as an sd goes to '
+            "0. Give each RandomWalk and AR1 its sd, and each AR1 its rho.": (
+                self.random_effects == "penalised"
+                and any(
+                    None in vars(each).values() for each in self._variations if each is not series
+                )
+            ),
+            "The sd of recruitment is given in varying, and as sigma_r too. Give one of them.": (
+                series is not None and None not in (series.sd, self.sigma_r)
+            ),
+            "varying says how recruitment's deviations follow each other, and so does rho. Leave "
+            "out rho.": series is not None and (bool(self.rho) or "rho" in self.estimate),
         }
         for name in self._for_uncertain_catch() if self._from_unfished else ():
             raise InputError(
@@ -253,6 +317,25 @@ def prior_notes(life: LifeHistory, priors: Mapping[str, Prior] | None) -> list[M
 def _by_name(option: str, values: Any, check: Callable[[str, object], T]) -> dict[str, T]:
     names = require_list(option, list(values))
     return {str(name): check(f"{option}['{name}']", values[name]) for name in names}
+
+
+def _ageing_error(given: Any) -> float | tuple[tuple[float, ...], ...] | None:
+    if given is None:
+        return None
+    if not np.iterable(given) or isinstance(given, str):
+        if (cv := require_non_negative("ageing_error", given)) >= 1:
+            raise InputError(f"ageing_error is {cv:g}. Give a CV: 0.1 for 10% of the age.")
+        return cv or None
+    try:
+        table = np.array(given, float)
+    except (TypeError, ValueError):
+        table = np.zeros(0)
+    if table.ndim != 2 or not (table >= 0).all() or not np.allclose(table.sum(1), 1, 0, 0.02):
+        raise InputError(
+            "ageing_error must be a CV, such as 0.1; or a table of chances, with a row for each "
+            "true age from 0 and a column for each age as it is read. Each row must sum to 1."
+        )
+    return tuple(map(tuple, (table / table.sum(1, keepdims=True)).tolist()))
 
 
 def _curve(option: str, points: Any) -> dict[float, float]:

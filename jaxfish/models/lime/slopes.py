@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfish.biology.cohorts import accumulated
-from jaxfish.models.lime.arrays import DECADE, ModelArrays
-from jaxfish.models.lime.equations import Stock
+from jaxfish.models.lime.parts.base import Rows, SomeRows
+from jaxfish.models.lime.stock import DECADE, Stock
 
 ByYear = Float[Array, " year"]
 ByAge = Float[Array, "*total year age"]
@@ -56,17 +56,17 @@ class _Window(NamedTuple):
         return jnp.einsum("kdyw,dwr->kdyr", local, self.across).reshape(*weights.shape[:-1], -1)
 
     def hessian(
-        self, scale: ByAge, by_pairs: Array, diagonal: ByAge | None, sampled: Array | None
+        self, scale: ByAge, by_pairs: Array, diagonal: ByAge | None, years: Rows
     ) -> Hessian:
         """From scale[a] scale[b] by_pairs[a, b] + diagonal, in each year's log numbers.
 
-        If `sampled` picks out some years, `by_pairs` is for those alone.
+        `by_pairs` is for the `years` that are picked out alone.
         """
         within = jnp.tile(self.within, (len(self.across), 1, 1))
-        if sampled is None:
+        if not isinstance(years, SomeRows):
             half = scale[..., None] * (by_pairs @ (scale[..., None] * within))
             return self._joined(half if diagonal is None else half + diagonal[..., None] * within)
-        across = jnp.repeat(self.across, DECADE, 0)
+        across, sampled = jnp.repeat(self.across, DECADE, 0), years.chosen
         whole = jnp.tensordot(sampled, within, 1) @ jnp.tensordot(sampled, across, 1)
         slopes = (sampled @ scale)[..., None] * whole
         hessian = jnp.tensordot(slopes, by_pairs @ slopes, ((0, 1), (0, 1)))
@@ -97,7 +97,7 @@ class _PlusGroup(NamedTuple):
         of_joining = window.slopes(jnp.broadcast_to(is_oldest, numbers.shape))
         if f_slopes is None:
             return cls(plus_group, dying, joining, of_joining, None)
-        of_dying = stock.selectivity.ravel() @ is_oldest * f_slopes
+        of_dying = stock.selection.at_age.ravel() @ is_oldest * f_slopes
         of_hazard = jnp.tri(len(dying), k=-1) @ of_dying
         # The first year's group is at equilibrium: a geometric series of all the years before.
         of_series = jnp.pad(of_dying[:1] / jnp.expm1(dying[0]), ((0, len(dying) - 1), (0, 0)))
@@ -133,14 +133,18 @@ class Cohorts(NamedTuple):
     of_plus_group: Slopes
 
     @classmethod
-    def of(cls, stock: Stock, inputs: ModelArrays, f_is_random: bool) -> "Cohorts":
-        years, ages, oldest = len(inputs.modelled), inputs.ages, stock.biology.schedule.oldest
+    def of(cls, stock: Stock, idle: Array | None) -> "Cohorts":
+        """`idle` marks the years of no catch, if F is random."""
+        years, ages, oldest = (
+            len(stock.grid.modelled),
+            stock.grid.ages,
+            stock.biology.schedule.oldest,
+        )
         recruits, f_slopes = jnp.eye(years), None
-        if f_is_random:
-            assert inputs.idle is not None
+        if idle is not None:
             recruits = jnp.eye(years, 2 * years, years)
-            f_slopes = jnp.eye(years, 2 * years) * (stock.f * ~inputs.idle).T
-        window = _Window.of(stock.selectivity.ravel(), recruits, f_slopes)
+            f_slopes = jnp.eye(years, 2 * years) * (stock.f * ~idle).T
+        window = _Window.of(stock.selection.at_age.ravel(), recruits, f_slopes)
         young, plus = (
             stock.numbers[:, 0, 0] * (ages < oldest)[None],
             _PlusGroup.of(stock, ages, window, f_slopes),
@@ -154,14 +158,12 @@ class Cohorts(NamedTuple):
             return self.window.slopes(weights * self.young) + of_oldest
 
     def derivatives(
-        self, by_numbers: ByAge, scale: ByAge, by_pairs: Array, sampled: Array | None
+        self, by_numbers: ByAge, scale: ByAge, by_pairs: Array, years: Rows
     ) -> Derivatives:
         """Of a function that has, in each year's numbers, the gradient `by_numbers` and the Hessian
         scale[a] scale[b] by_pairs[a, b].
         """
-        pairs_of_oldest = by_pairs @ self.is_oldest
-        if sampled is not None:
-            pairs_of_oldest = sampled.T @ pairs_of_oldest
+        pairs_of_oldest = years.spread(by_pairs @ self.is_oldest, 0)
         with_oldest = scale * (scale @ self.is_oldest)[:, None] * pairs_of_oldest
         halved = with_oldest * (1 - self.is_oldest / 2)[None]
         by_year, half = self.slopes(jnp.stack([by_numbers, halved]))
@@ -171,7 +173,7 @@ class Cohorts(NamedTuple):
         else:
             diagonal = by_numbers * self.young
             curvature = self.plus_group.curvature(by_numbers @ self.is_oldest, self.of_plus_group)
-        hessian += self.window.hessian(scale * self.young, by_pairs, diagonal, sampled)
+        hessian += self.window.hessian(scale * self.young, by_pairs, diagonal, years)
         return Derivatives(gradient, hessian + curvature)
 
 

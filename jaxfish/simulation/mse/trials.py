@@ -15,9 +15,9 @@ from jaxfish.errors import InputError, Message, doubts_of, require_non_negative,
 from jaxfish.inference.mcmc.draws import Draws
 from jaxfish.inference.model.objective import Objective
 from jaxfish.inference.results.reported import Reported
+from jaxfish.models.common.placement import Placement
 from jaxfish.models.common.problem import StockProblem, as_stock, series_in
 from jaxfish.models.common.projection import ObservedProjection
-from jaxfish.models.lime.equations import capped_counts
 from jaxfish.models.stock.fields import life_of
 from jaxfish.simulation import population
 from jaxfish.simulation.data_design import Sampling
@@ -233,40 +233,49 @@ def _simulated(stock: OperatingModel, design: Sampling) -> Layout:
 
 
 def _with_lengths(result: Reported, design: Sampling | None) -> Layout:
-    """The fleets and seasons are pooled, and samples are as large as the fit counted them."""
+    """Fleets and seasons are pooled, without surveys. Samples are as large as the fit had them."""
     fit = _lime_fit(result)
     problem = cast(StockProblem, fit._compilable_problem)
-    inputs, placed = problem.data, problem.placements["lengths"]
-    years, has_catch = slice(inputs.early, len(placed.years)), bool(inputs.catch.any())
-    counts = np.asarray(capped_counts(inputs)).sum((0, 1))[years, : len(placed.midpoints)]
+    model, placed = problem.data, cast(Placement, problem.placements["lengths"])
+    samples, catches, indices = (model.observations[n] for n in ("lengths", "catch", "index"))
+    years, has_catch = slice(model.grid.early, len(placed.years)), bool(catches.values.any())
+    of_fleets = np.asarray(samples.capped())[: model.gear.fleets]
+    counts = of_fleets.sum((0, 1))[years, : len(placed.midpoints)]
     if not (sizes := counts.sum(1)).any():
         raise InputError("This LIME fit has no lengths to carry on from. Fit it to some.")
 
     def known(values: np.ndarray) -> np.ndarray:
         return np.where(values > 0, values, np.nan)
 
-    catch, lengths = known(inputs.catch.sum(0)[years]), np.where(sizes[:, None] > 0, counts, np.nan)
+    catch, lengths = (
+        known(catches.values.sum(0)[years]),
+        np.where(sizes[:, None] > 0, counts, np.nan),
+    )
     tac = (
         np.reshape(fit.estimate["predicted_catch"], (-1, len(catch))).sum(0)[-1] if has_catch else 1
     )
     past = from_numpy(
         Past,
         catch,
-        known(inputs.indices[:, years]),
+        known(indices.values[:, years]),
         lengths,
         float(np.nan_to_num(catch[-1], nan=tac)),
     )
     if design is None:
-        theta = float(np.mean(fit.estimate.get("theta", np.inf)))
+        theta = float(np.ravel(fit.estimate.get("theta", np.inf))[: model.gear.fleets].mean())
         error = (
-            0.0 if fit.model._from_unfished else fit.estimate.get("sigma_catch", inputs.sigma_catch)
+            0.0
+            if fit.model._from_unfished
+            else fit.estimate.get("sigma_catch", catches.sigma.value)
         )
         size = float(np.median(sizes[sizes > 0][-_RECENT:]).round().clip(min=1))
         own = size, theta if theta < _MULTINOMIAL else None, float(error) if has_catch else np.nan
         survey = from_numpy(Survey, placed.midpoints, *own, None)
     else:
         survey = _survey(placed.midpoints, design, has_catch)
-    sources = list(problem.placements["index"].sources) if inputs.indices.any() else []
+    sources = (
+        list(cast(Placement, problem.placements["index"]).sources) if indices.values.any() else []
+    )
     assumed = Assumed(fit.model.life, fit.data.lengths.ends)
     return Layout(placed.years[years], sources, past, survey, assumed)
 

@@ -1,0 +1,82 @@
+"""What a user needs to write an observation of their own for LIME."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple, dataclass_transform
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfish.errors import InputError
+from jaxfish.inference.distributions.observed import Distribution
+from jaxfish.inference.model.parameters import Parameter
+from jaxfish.models.common.numbers import HoldsNumbers
+
+ByAge = Float[Array, "year age"]
+
+
+class Population(NamedTuple):
+    """The stock in each year of the data, as an `Observation` sees it. Rates are per year.
+
+    With two sexes, the axis of ages holds the females and then the males. So a sum over it is over
+    all the fish.
+
+    Attributes:
+        years, ages, lengths: NumPy's labels for the axes. Ages are in years; lengths are midpoints.
+        numbers: by year and age, at the start of the year. Without catch data, R0 is 1.
+        weight: of one fish then, by year and age.
+        natural_mortality, fishing_mortality: by year and age.
+        fishing_by_fleet: by name, each fleet's part of the latter.
+        age_length_key: by year, age and length, when the fleets take their samples.
+        spawning_biomass: by year.
+
+    Example:
+        >>> "numbers" in jf.observations.Population._fields
+        True
+    """
+
+    years: np.ndarray
+    ages: np.ndarray
+    lengths: np.ndarray
+    numbers: ByAge
+    weight: ByAge
+    natural_mortality: ByAge
+    fishing_mortality: ByAge
+    fishing_by_fleet: dict[str, ByAge]
+    age_length_key: Float[Array, "year age length"]
+    spawning_biomass: Float[Array, " year"]
+
+
+@dataclass_transform(frozen_default=True)
+class Observation(HoldsNumbers):
+    """Subclass this to fit LIME to data of a new kind, and keep every analysis.
+
+    Give LIME `observations={name: part}`, and the data `other={name: values}`. Annotated attributes
+    are the part's options, as in a dataclass. Those that are floats are inputs for `sensitivity`.
+
+    Example:
+        >>> class Eggs(jf.observations.Observation):
+        ...     sd: float = 0.3
+        ...     def parameters(self):
+        ...         return {"log_eggs": jf.Parameter(0.0)}
+        ...     def distribution(self, p, stock):
+        ...         expected = p["log_eggs"] + jnp.log(stock.spawning_biomass)
+        ...         return jf.observations.LogNormal(expected, self.sd)
+        >>> jf.LIME(life, observations={"eggs": Eggs()}).observations
+        {'eggs': Eggs(sd=0.3)}
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True)(cls)
+        del cls.__setattr__, cls.__delattr__  # a subclass that is decorated too could not add them
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise dataclasses.FrozenInstanceError(f"Change {name} with dataclasses.replace.")
+
+    def parameters(self) -> Mapping[str, Parameter]:
+        """Return what is estimated, by name. For each `log_x`, x is reported too."""
+        return {}
+
+    def distribution(self, p: Mapping[str, Array], stock: Population) -> Distribution:
+        """Return the values' distribution, by year and by any column. `p` holds the parameters."""
+        raise InputError(f"Give {type(self).__name__} a method distribution(self, p, stock).")

@@ -1,0 +1,122 @@
+"""The selectivity of each fleet and survey: at length, and so at age."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.aliases import from_numpy
+from jaxfish.errors import InputError
+from jaxfish.inference.backends import stacked
+from jaxfish.inference.model.parameters import Parameter, Parameters
+from jaxfish.inference.model.quantities import Quantity
+from jaxfish.models.common.selectivity import NO_DOME, Domed, Known, Logistic, Selectivity
+from jaxfish.models.lime.gears import Gears
+from jaxfish.models.lime.options import Options
+from jaxfish.models.lime.parts.base import Design, Part, axis_of, one_each
+from jaxfish.models.lime.parts.effects import Varying, varying_of
+from jaxfish.models.lime.stock import Biology, Grid, Selection, Stock
+
+_NAMES = ("log_s50", "log_s95_minus_s50", "log_dome_sd")
+
+
+class Gear(Part):
+    """Gears that sample by age: they take large and small fish of one age alike, as published."""
+
+    selects_length: ClassVar[bool] = False
+    curve: Selectivity
+    fleets: int = eqx.field(static=True)
+    s50: Varying
+
+    def parameters(self, design: Design, starts: Mapping[str, Parameter]) -> dict[str, Parameter]:
+        gears = len(design.seen.gears.names)
+        shared = ("selectivity" in design.options.share) & (np.arange(gears) < self.fleets)
+        return {
+            name: one_each(starts[name], ~np.broadcast_to(starts[name].held, gears), shared)
+            for name in _NAMES
+            if name in starts
+        }
+
+    def quantities(self, design: Design) -> dict[str, Quantity]:
+        gear = axis_of("fleet", design.seen.gears.names)
+        axes = gear | {"length": design.seen.lengths.midpoints}
+        varies = bool(self.s50.effects)
+        labels = {"selectivity": Quantity("Selectivity", axes, "logit")}
+        labels |= self.curve.quantities(gear)
+        if varies:
+            by_year = self.curve.quantities(gear | design.year)
+            labels |= {name: by_year[name] for name in ("s50", "s95")}
+        return labels
+
+    def at(self, p: Parameters, biology: Biology, grid: Grid) -> Selection:
+        def one_year(shift: Array) -> Array:
+            return self.curve.at(self._shifted(p, shift), grid.midpoints)
+
+        at_length = jax.vmap(one_year, 1, 1)(self.s50.shifts(p))
+        at_age = jnp.einsum("gyb,gymsab->gymsa", at_length, biology.sampled.key)
+        exposure = at_age[: self.fleets].mean(2) / grid.steps
+        return Selection(at_length, at_age, exposure, *self._factors(at_length, at_age))
+
+    def reported(self, p: Parameters, stock: Stock) -> dict[str, Array]:
+        grid, values = stock.grid, self.curve.reported(p)
+        by_year = jax.vmap(lambda shift: self.curve.reported(self._shifted(p, shift)), 1, 1)
+        moving = by_year(self.s50.shifts(p))
+        values |= {name: grid.reported(moving[name]) for name in ("s50", "s95")}
+        return values | {"selectivity": grid.latest(stock.selection.at_length, 1).squeeze()}
+
+    def with_latest_s50(self, p: Parameters, s50: Array, grid: Grid) -> Parameters:
+        """Return the parameters under which every gear ends with this S50."""
+        log_s50 = jnp.log(s50) - grid.latest(self.s50.shifts(p), 1)
+        return p | {"log_s50": jnp.broadcast_to(log_s50.squeeze(), p["log_s50"].shape)}
+
+    def _factors(self, at_length: Array, at_age: Array) -> tuple[Array, Array]:
+        return at_age, jnp.ones((len(at_length), 1, 1))
+
+    @staticmethod
+    def _shifted(p: Parameters, shift: Array) -> Parameters:
+        """The whole curve moves along the lengths, and keeps its spread."""
+        by_gear = {name: p[name].ravel() for name in _NAMES if name in p}
+        return by_gear | {"log_s50": by_gear["log_s50"] + shift}
+
+
+class GearByLength(Gear):
+    """Gears that take the larger fish of each age too."""
+
+    selects_length: ClassVar[bool] = True
+
+    def _factors(self, at_length: Array, at_age: Array) -> tuple[Array, Array]:
+        return jnp.ones((len(at_age), 1, 1, 1, 1)), at_length
+
+
+def gear_of(design: Design) -> Gear:
+    options, gears = design.options, design.seen.gears
+    names, estimated = gears.names, [n for n in gears.names if gears.known(options, n) is None]
+    s50 = varying_of(design, "s50", names, [n for n in gears.fleets if n in estimated])
+    moved = sum((effect.rows for effect in s50.effects), np.zeros(len(names))) > 0
+    if "s50" in (options.varying or {}) and not (
+        moved.any() and set(np.array(names)[moved]) <= {*estimated}
+    ):
+        raise InputError(
+            "S50 cannot vary where selectivity is known. Leave it out of varying, or name the "
+            "fleets whose selectivity is estimated, as in {'s50': {'trawl': RandomWalk()}}."
+        )
+    kind = GearByLength if options.selects == "length" else Gear
+    return kind(Logistic(), len(gears.fleets), s50)
+
+
+def curve_of(model: Options, gears: Gears, midpoints: np.ndarray) -> Selectivity:
+    """Return the curve with this model's numbers, of which those of a dome may be traced."""
+    curve: Selectivity = Logistic()
+    if model.dome_sd is not None:
+        widths = [gears.option(model, "dome_sd", name) for name in gears.names]
+        widths = stacked([NO_DOME if width is None else width for width in widths])
+        curve = from_numpy(Domed, curve, widths, "dome_sd" in model._estimated)
+    known = [gears.known(model, name) for name in gears.names]
+    if any(known):
+        values = [np.interp(midpoints, [*c], [*c.values()]) if c else -midpoints for c in known]
+        curve = from_numpy(Known, curve, np.array(values))
+    return curve

@@ -1,0 +1,208 @@
+"""A user's `Observation`, as a part like any other."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import lax
+from jaxtyping import Array
+
+from jaxfish.aliases import from_numpy
+from jaxfish.data.stock import StockData
+from jaxfish.errors import InputError, require_known
+from jaxfish.inference.distributions.observed import (
+    Binomial,
+    Composition,
+    Distribution,
+    LogNormal,
+    Poisson,
+)
+from jaxfish.inference.model.assumptions import Place
+from jaxfish.inference.model.parameters import Parameter, Parameters
+from jaxfish.inference.model.quantities import Quantity
+from jaxfish.models.common.lengths import composition
+from jaxfish.models.common.numbers import numbers_in, with_numbers
+from jaxfish.models.lime import own
+from jaxfish.models.lime.options import Options
+from jaxfish.models.lime.parts.base import Axes, Design, Observation
+from jaxfish.models.lime.stock import Stock
+
+_FIRST_STREAM = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    """A user's part, and the shapes that it sees. The model's trace tells such parts apart."""
+
+    kind: type
+    name: str
+    stream: int
+    early: int
+    years: tuple[int, ...]
+    classes: int  # of age, in steps
+    lengths: tuple[float, ...]
+    fleets: tuple[str, ...]
+    places: tuple[Place, ...]  # of its numbers
+    parameters: tuple[str, ...]
+    part: own.Observation = dataclasses.field(compare=False, repr=False)
+
+
+class Own(Observation):
+    """Its values are by reported year and any column, with no padding and NaN for gaps."""
+
+    numbers: list[Any]
+    code: _Code = eqx.field(static=True)
+    is_composition: bool = eqx.field(static=True, default=False)
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.code.name
+
+    @property
+    def stream(self) -> int:  # type: ignore[override]
+        return self.code.stream
+
+    def parameters(self, design: Design, starts: Mapping[str, Parameter]) -> dict[str, Parameter]:
+        return dict(self.code.part.parameters())
+
+    def axes(self, design: Design) -> Axes:
+        given = design.seen.other[self.name]
+        if given.ndim == 1:
+            return design.year
+        numbers = pd.to_numeric(list(given.columns), errors="coerce")
+        labels = given.columns.astype(str) if np.isnan(numbers).any() else numbers
+        return design.year | {"class" if self.is_composition else "source": np.array(list(labels))}
+
+    def amount(self, design: Design) -> Quantity:
+        axes, values = self.axes(design), np.asarray(self.values)
+        if self.is_composition:
+            return Quantity("", design.year, observed=np.nansum(values, 1))
+        return Quantity("", axes, observed=1.0 * ~np.isnan(values))
+
+    def quantities(self, design: Design) -> dict[str, Quantity]:
+        axes, values, label = self.axes(design), np.asarray(self.values), self.name.capitalize()
+        predicted = Quantity(label, dict(reversed(axes.items())), observed=values.T)
+        if self.is_composition:
+            predicted = composition(np.nan_to_num(values), axes)
+        elif not (values < 0).any():
+            predicted = dataclasses.replace(predicted, scale="log")
+        labels = {f"predicted_{self.name}": predicted}
+        for name, parameter in self.code.part.parameters().items():
+            labels[name] = Quantity.numbered(name, shape := np.shape(parameter.start))
+            if (natural := name.removeprefix("log_")) != name:
+                labels[natural] = Quantity.numbered(natural, shape, scale="log")
+        return labels
+
+    def assume(self, model: Options) -> Self:
+        assert model.observations is not None
+        found = numbers_in(model.observations[self.name])
+        return self.replace(numbers=[found[place] for place in self.code.places])
+
+    def distribution(self, p: Parameters, stock: Stock) -> Distribution:
+        code = self.code
+        part = with_numbers(code.part, dict(zip(code.places, self.numbers, strict=True)))
+        found = part.distribution(self._own(p), self._population(p, stock))
+        if not isinstance(found, Distribution):
+            raise InputError(
+                f"{code.kind.__name__}.distribution returns a {type(found).__name__}. Return one "
+                "from jaxfish.observations, such as Poisson(expected)."
+            )
+        shape = jnp.shape(found.predicted)
+        if shape not in (self.values.shape, ()):
+            raise InputError(
+                f"{code.kind.__name__} predicts values of shape {shape}, but other['{self.name}'] "
+                f"has {self.values.shape}. Give one for each of stock.years, and each column."
+            )
+        return found
+
+    def reported(self, p: Parameters, stock: Stock) -> dict[str, Array]:
+        predicted = jnp.broadcast_to(self.distribution(p, stock).predicted, self.values.shape)
+        by_row = predicted if self.is_composition else predicted.T
+        return self._own(p) | {f"predicted_{self.name}": by_row}
+
+    def _own(self, p: Parameters) -> Parameters:
+        names = self.code.parameters
+        natural = {name[4:]: jnp.exp(p[name]) for name in names if name.startswith("log_")}
+        return natural | {name: p[name] for name in names}
+
+    def _population(self, p: Parameters, stock: Stock) -> own.Population:
+        code, biology, steps = self.code, stock.biology, stock.grid.steps
+        years, sexes = slice(code.early, code.early + len(code.years)), stock.numbers.shape[2]
+
+        def by_age(array: Array) -> Array:
+            """From axes of year, sex and age to the reported years, and the sexes end to end."""
+            whole = jnp.broadcast_to(array, (len(stock.numbers), *array.shape[1:]))
+            return lax.collapse(whole[years, :, : code.classes], 1, 3)
+
+        r0, fishing = jnp.exp(p["log_r0"]), [steps * by_age(each) for each in stock.fishing]
+        return own.Population(
+            years=np.array(code.years),
+            ages=np.tile(np.arange(code.classes) / steps, sexes),
+            lengths=np.array(code.lengths),
+            numbers=r0 / sexes * by_age(stock.numbers[:, 0]),
+            weight=sexes * by_age(biology.weight),
+            natural_mortality=steps * by_age(biology.schedule.natural_mortality),
+            fishing_mortality=steps * by_age(stock.fishing.sum(0)),
+            fishing_by_fleet=dict(zip(code.fleets, fishing, strict=True)),
+            age_length_key=by_age(biology.sampled.key[0].mean(1))[..., : len(code.lengths)],
+            spawning_biomass=r0 * biology.unfished_spawners * stock.depletion[years, 0],
+        )
+
+    def of_kind(self, kind: type[Distribution]) -> Self:
+        """Return the part once its kind of distribution is known, and check the values by that."""
+        values = np.asarray(self.values)
+        values = values[~np.isnan(values)]
+        wrong, wanted = np.zeros(values.shape, bool), ""
+        if issubclass(kind, LogNormal):
+            wrong, wanted = values <= 0, "values above 0"
+        elif issubclass(kind, Poisson | Binomial):
+            wrong, wanted = (values < 0) | (values % 1 > 0), "whole counts"
+        elif issubclass(kind, Composition):
+            wrong, wanted = values < 0, "counts"
+        if wrong.any():
+            raise InputError(
+                f"other['{self.name}'] holds {values[wrong][0]:g}, which a {kind.__name__} cannot "
+                f"give. Give {wanted}, with NaN for any that is missing; or another distribution."
+            )
+        if issubclass(kind, Composition) and self.values.ndim != 2:
+            raise InputError(f"Give other['{self.name}'] as a table, with a column for each class.")
+        return self.replace(is_composition=issubclass(kind, Composition))
+
+
+def own_parts_of(design: Design, data: StockData) -> list[Own]:
+    options, seen = design.options, design.seen
+    parts = []
+    for stream, (name, part) in enumerate(sorted((options.observations or {}).items())):
+        if not data.other:
+            raise InputError(
+                f"There are no data for '{name}'. Give StockData other={{'{name}': ...}}."
+            )
+        require_known("observations, which the data's other must have:", [name], data.other)
+        declared = part.parameters()
+        if not isinstance(declared, Mapping) or not all(
+            isinstance(x, Parameter) for x in declared.values()
+        ):
+            raise InputError(
+                f"{type(part).__name__}.parameters must return a dict of jaxfish.Parameter, as in "
+                "{'log_rate': Parameter(0.0)}."
+            )
+        code = _Code(
+            kind=type(part),
+            name=name,
+            stream=_FIRST_STREAM + stream,
+            early=seen.early,
+            years=tuple(seen.years.tolist()),
+            classes=options.life.traits().max_age * options.steps + 1,
+            lengths=tuple(seen.lengths.midpoints.tolist()),
+            fleets=seen.gears.fleets,
+            places=tuple(numbers_in(part)),
+            parameters=tuple(declared),
+            part=part,
+        )
+        values = seen.other[name].to_numpy(float)
+        parts.append(from_numpy(Own, values, [], code))
+    return parts

@@ -1,0 +1,48 @@
+"""LIME with parts that a user wrote, whose code only a trace can identify and check."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.errors import Message
+from jaxfish.inference.distributions.observed import Distribution
+from jaxfish.inference.model.parameters import Parameter, Parameters, pad
+from jaxfish.inference.model.programs import Trace
+from jaxfish.models.common.problem import StockFunctions
+from jaxfish.models.lime.equations import Equations
+from jaxfish.models.lime.parts.own import Own
+
+
+def with_users_code(
+    model: Equations, functions: StockFunctions, declared: Mapping[str, Parameter]
+) -> tuple[Equations, StockFunctions, list[Message], list[Message]]:
+    """Return the model and its functions, with the doubts that have been issued and the others."""
+    names = [name for name, part in model.observations.items() if isinstance(part, Own)]
+    if not names:
+        return model, functions, [], []
+    kinds: dict[str, type[Distribution]] = {}
+
+    def own_terms(p: Parameters, model: Equations) -> tuple[dict[str, Array], dict[str, Array]]:
+        stock, terms, predicted = model.prepared().population(p), {}, {}
+        for name in names:
+            distribution, values = model.observations[name].observed(p, stock)
+            kinds[name], predicted[name] = type(distribution), distribution.predicted
+            terms[name] = -distribution.log_density(values)
+        return terms, predicted
+
+    start = {
+        name: pad(np.asarray(x.start, float), x.padded_shape or np.shape(x.start), 0)
+        for name, x in declared.items()
+    }
+    trace = Trace.of(own_terms, start, model)
+    own = {n: x.of_kind(kinds[n]) for n, x in model.observations.items() if isinstance(x, Own)}
+    model = model.replace(observations=model.observations | own)
+    functions = dataclasses.replace(
+        functions,
+        cache_id=("lime", trace.digest),
+        setup=lambda model: trace.guard(model).prepared(),
+    )
+    functions, doubts = trace.prepare(functions, start, model)
+    return model, functions, trace.notes, doubts
