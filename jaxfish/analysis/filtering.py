@@ -14,7 +14,7 @@ The cost is one mode for each sample, however many cells it has.
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -23,10 +23,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import lax
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
 from jaxfish.analysis.result import with_doubts
 from jaxfish.errors import InputError, Message
+from jaxfish.inference import jaxprs
 from jaxfish.inference.distributions.cells import Cells, cells_of
 from jaxfish.inference.distributions.observed import (
     Composition,
@@ -38,16 +40,16 @@ from jaxfish.inference.distributions.observed import (
 )
 from jaxfish.inference.hessian.structure import Coloured
 from jaxfish.inference.laplace.marginal import Point
-from jaxfish.inference.laplace.mode import derivatives, find_mode
+from jaxfish.inference.laplace.mode import derivatives, find_nearby_mode
 from jaxfish.inference.model.objective import Fixed, Objective, Random
 from jaxfish.inference.model.parameters import corner
 from jaxfish.inference.model.problem import Problem
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.runtime.kernels import Call
 
-_MOST_WORK = 1e10  # in derivatives of one cell, of which a core finds some 10⁸ in a second
+_MOST_WORK = 3e11  # in elements of arrays, of which a core computes some 10⁹ in a second
 _MOST_CELLS = 500_000
-_NEWTON_STEPS = 4  # that a mode usually takes, from that of the next sample
+_PASSES = 8  # through the model, for one column of each of the two Hessians of a sample
 _NUMBERS_AT_ONCE = 2_000_000
 _SURPRISES = 0.01  # the number of fish that a sample may be expected to have in cells left out
 _STEADY = 0.05  # a change in a log sd, or in log θ, that matters little
@@ -82,10 +84,10 @@ def filtered_residuals(fit: Estimates, name: str, seed: int) -> pd.DataFrame:
     axes, (observed, terms) = problem.observed_axes[name], outline(problem.objective)
     distribution, shape = observed[name].distribution, observed[name].values.shape
     order = _in_time(axes, terms[name].shape)
-    _require_feasible(problem.objective, observed, name, len(order))
+    labelled = tuple(map(len, axes.values()))
+    _require_feasible(problem.objective, name, math.prod(labelled), len(order))
 
     # Padding draws no random numbers, so it does not change the residuals.
-    labelled = tuple(map(len, axes.values()))
     shares = np.full(shape, np.nan)
     shares[corner(labelled)] = np.random.default_rng(seed).uniform(1e-12, 1, labelled)
     shares = shares.reshape(terms[name].size, -1)
@@ -135,22 +137,25 @@ def _in_time(axes: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarr
     return np.ravel(places)
 
 
-def _require_feasible(
-    objective: Objective, observed: Mapping[str, Observed], name: str, samples: int
-) -> None:
-    effects, structure = objective.random.size, objective.structure
-    cells = math.prod(observed[name].values.shape)
+def _require_feasible(objective: Objective, name: str, cells: int, samples: int) -> None:
     if cells > _MOST_CELLS:
         raise InputError(
             f"'{name}' has {cells:,} cells, and the limit for one-step residuals is "
             f"{_MOST_CELLS:,}. Use wider classes, or fit a part of the data."
         )
-    numbers = effects + sum(math.prod(each.values.shape) for each in observed.values())
-    if isinstance(structure, Coloured):
-        hessian = structure.colours * numbers + structure.colours**2 * effects / 10
-    else:
-        hessian = effects * numbers + effects**3 / 100
-    each = _NEWTON_STEPS * hessian + min(effects, cells / samples) * numbers
+    effects, structure = objective.random.size, objective.structure
+    if not effects:
+        return
+
+    def joint(random: Random, objective: Objective) -> Array:
+        return objective.set_up().joint(objective.fixed.start, random)
+
+    program = jaxprs.opened(jax.make_jaxpr(joint)(objective.random.start, objective))
+    moving = jaxprs.reached(program.eqns, program.invars[:1])
+    elements = _elements(step for step in program.eqns if moving.intersection(step.outvars))
+    columns = structure.colours if isinstance(structure, Coloured) else effects
+    each = (_PASSES * columns + min(effects, cells / samples)) * elements
+    each += effects * columns**2 / 2  # to factorise
     if samples * each > _MOST_WORK:
         raise InputError(
             f"One-step residuals find the {effects:,} random effects again for each of the "
@@ -158,6 +163,16 @@ def _require_feasible(
             f"model of this size is {int(_MOST_WORK / each):,} samples. Fit a part of the data, or "
             "compare the data with those of fit.simulate."
         )
+
+
+def _elements(steps: Iterable[JaxprEqn]) -> int:
+    """Count the elements of all the arrays that these operations compute."""
+    total = 0
+    for step in steps:
+        inner = [jaxprs.opened(each).eqns for each in jaxprs.programs_in(*step.params.values())]
+        total += step.params.get("length", 1) * sum(map(_elements, inner))
+        total += sum(getattr(result.aval, "size", 0) for result in step.outvars)
+    return total
 
 
 def _backwards(
@@ -202,7 +217,7 @@ def _condition(
     names = jax.eval_shape(objective.components, fixed, later)
     weights = dict.fromkeys(names, jnp.ones(())) | {term.name: included}
     earlier = dataclasses.replace(objective, weights=weights)
-    mode = find_mode(earlier, fixed, later)
+    mode = find_nearby_mode(earlier, fixed, later)
     factor = objective.structure.factor(derivatives(earlier, fixed, mode)[2])
     drift = jnp.log(cells.dispersion[sample] / cells_at(mode).dispersion[sample])
 

@@ -22,7 +22,10 @@ from jaxfish.inference.optimise.descent import evaluate_at
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.runtime.tasks import run
 
-_OF_PARAMETERS = ("composition", "estimate", "share", "smooth", "varying")  # judged apart
+# The assumptions that are judged by the parameters and the priors, or that change no likelihood.
+_JUDGED_APART = re.compile(
+    r"composition|estimate|share|smooth|.*(varying|varies).*|prior on .*|reference points.*"
+)
 _SPREAD = re.compile(r"(^|_|log|ln)(sigma|sd|std|var|variance|tau)(_|\d|$)", re.IGNORECASE)
 _CORRELATION = re.compile(r"(^|_)(rho|phi|range|kappa)(_|\d|$)", re.IGNORECASE)
 _FAR_OUT = 3.0  # on a log or a logit scale
@@ -182,12 +185,11 @@ def _further_effects(small: Problem, large: Problem) -> list[str]:
 def _require_same_assumptions(small: Problem, large: Problem, estimated: list[str]) -> None:
     """An assumption may differ only if the fuller fit estimates it. Priors are judged apart."""
     natural = {name.removeprefix("log_").removeprefix("atanh_") for name in estimated}
-    judged = (
-        (*_OF_PARAMETERS, "selectivity") if large.name == "eggs_per_recruit" else _OF_PARAMETERS
-    )
+    if large.name == "eggs_per_recruit":  # whose option only says how many parameters there are
+        natural.add("selectivity")
     for name in {**small.assumptions, **large.assumptions}:
         one, other = small.assumptions.get(name), large.assumptions.get(name)
-        may_differ = name in natural or name.startswith((*judged, "prior on "))
+        may_differ = name in natural or _JUDGED_APART.fullmatch(name)
         if repr(one) != repr(other) and not may_differ:
             _refuse(f"they assume different values of {name}, {one} and {other}")
     few, many = (getattr(each.request.model, "varying", None) or {} for each in (small, large))

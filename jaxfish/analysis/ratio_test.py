@@ -2,8 +2,9 @@
 
 If the simpler model has k of the d further parameters on a boundary, as a variance of 0 is, each
 estimate stays there in half of all data sets. The statistic is then a mixture of chi-squares with
-d − k to d degrees of freedom, and binomial weights (Self and Liang 1987; Stram and Lee 1994). For
-several variances that is exact if their estimates are independent, and otherwise conservative.
+d − k to d degrees of freedom, and binomial weights (Self and Liang 1987; Stram and Lee 1994). That
+holds for many independent groups. It is conservative for one random walk, and for several variances
+whose estimates are correlated.
 """
 
 import dataclasses

@@ -30,7 +30,7 @@ def _bubbles(panel: Axes, table: pd.DataFrame, across: str, up: str) -> None:
         table[across],
         table[up],
         9 * table["residual"].abs().clip(upper=_LARGEST),
-        facecolors=np.where(positive, ESTIMATE, "none").tolist(),
+        facecolors=np.where(positive, ESTIMATE, "white").tolist(),
         edgecolors=np.where(positive, ESTIMATE, TARGET).tolist(),
         alpha=0.6,
         linewidths=0.6,

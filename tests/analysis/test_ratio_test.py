@@ -119,3 +119,29 @@ def test_a_fuller_fit_that_is_worse_draws_a_warning():
     worse.nll += 50
     with pytest.warns(UserWarning, match="missed its optimum"):
         assert jf.likelihood_ratio(jf.fit(PLAIN, DATA), worse).p_value == 1
+
+
+@pytest.mark.long
+def test_limes_further_processes():
+    stock = jf.OperatingModel("medium")
+    data = stock.simulate(1, jf.Sampling(catch=True, index=True))[0]
+
+    def fitted(composition="multinomial", **options):
+        return jf.fit(jf.LIME(stock.life, composition=composition, **options), data)
+
+    plain, walk = fitted(), fitted(varying={"s50": jf.varying.RandomWalk()})
+    returning = fitted(varying={"s50": jf.varying.AR1()})
+    for fuller, df in [(walk, 1), (fitted("dirichlet_multinomial"), 1), (returning, 2)]:
+        test = jf.likelihood_ratio(plain, fuller)
+        assert (test.df, test.boundary) == (df, 1)
+    assert "unidentified_under_null" in [warning.code for warning in test.warnings]
+    assert jf.compare([plain, walk, returning]).table["delta_aic"].notna().all()
+    with pytest.raises(jf.InputError, match="a process varies in the simpler"):
+        jf.likelihood_ratio(walk, returning)
+    with pytest.raises(jf.InputError, match="different values of sigma_f"):
+        jf.likelihood_ratio(fitted(sigma_f=0.3), walk)
+
+    integrated = fitted(fishing="integrated")
+    assert jf.compare([plain, integrated]).table["delta_aic"].isna().all()
+    with pytest.raises(jf.InputError, match="as REML does"):
+        jf.likelihood_ratio(plain, integrated)

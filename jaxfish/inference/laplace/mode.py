@@ -16,6 +16,7 @@ from jaxfish.inference.model.objective import Fixed, Objective, Random
 
 _MAX_EVALUATIONS = 200
 _SOLVED = 1e-10  # the last, unchecked step then leaves an error of this many standard errors
+_NEARLY_SOLVED = 1e-6
 _QUADRATIC = 1e-4  # a gain this small can drown in rounding, and Newton's model is safe to trust
 _MANY_COLOURS = 8  # from here, a new Hessian costs far more than a step with the old one
 _CONTRACTION = 0.2  # such steps go on while each leaves this share of the gain
@@ -67,6 +68,19 @@ def find_mode(objective: Objective, fixed: Fixed, start: Random) -> Random:
         return Newton(value, gradient, -solved[:, 0], convex)
 
     return descend(newton, start)
+
+
+def find_nearby_mode(objective: Objective, fixed: Fixed, start: Random) -> Random:
+    """Return the mode to a thousandth of a standard error, and from near it with one Hessian."""
+    score = jax.grad(partial(objective.joint, fixed))
+
+    def newton(point: Random) -> Newton:
+        value, gradient, hessian = derivatives(objective, fixed, point)
+        chord = partial(_chord_steps, score, point, gradient)
+        (step, gain), convex = _damped(objective.structure, hessian, chord, (gradient, value))
+        return Newton(value, gradient, step, convex, jnp.abs(gain) < _NEARLY_SOLVED)
+
+    return descend(newton, start, _NEARLY_SOLVED)
 
 
 def _chord_steps(
