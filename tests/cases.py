@@ -36,9 +36,9 @@ def lime_model(case, **life):
 
 
 def lime_ages(case):
-    if "aged" in case:
+    if case.get("aged"):
         rows = pd.Index(case["years"], name="year")
-    elif "aged_at_length" in case:
+    elif case.get("aged_at_length"):
         midpoints = np.convolve(case["class_edges"], [0.5, 0.5], "valid")
         rows = pd.MultiIndex.from_product([case["years"], midpoints], names=["year", "length"])
     else:

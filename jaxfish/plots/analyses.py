@@ -94,7 +94,7 @@ def residuals(series: pd.DataFrame, compositions: pd.DataFrame) -> Figure:
     for (source, rows), panel in zip(bubbles, panels[len(lines) :], strict=True):
         axis = "length" if "length" in rows and rows["length"].notna().any() else "age"
         rows = rows[rows["residual"].abs() > 0.3]
-        fill = np.where(rows["residual"] > 0, ESTIMATE, "none").tolist()
+        fill = np.where(rows["residual"] > 0, ESTIMATE, "white").tolist()
         edge = np.where(rows["residual"] > 0, ESTIMATE, TARGET).tolist()
         area = 7 * rows["residual"].abs().clip(upper=8)
         panel.scatter(

@@ -14,6 +14,7 @@ from scipy import optimize, stats
 import jaxfish as jf
 from jaxfish.inference.model.parameters import corner
 from jaxfish.inference.model.problem import Request
+from jaxfish.models.lime.parts.samples import Samples
 from jaxfish.varying import AR1, Blocks, Linear, RandomWalk
 from tests import cases
 from tests.models import lime_loop as loop
@@ -253,3 +254,26 @@ def test_a_part_of_ones_own_adds_its_term_and_sees_the_whole_stock():
 def test_data_that_do_not_suit_a_part_of_ones_own_are_refused(other, words):
     with pytest.raises(jf.InputError, match=words):
         built(dataclasses.replace(DATA, other=other), observations={"divers": Counted()})
+
+
+@pytest.mark.parametrize("composition", ["dirichlet_multinomial", "multinomial"])
+def test_the_short_cut_for_ages_at_length_has_the_derivatives_of_the_plain_sum(composition):
+    problem = built(ageing_error=0.1, composition=composition)
+    point, name = off_start(problem.objective), "ages at length"
+
+    @jax.jit
+    def both(objective):
+        model, p = objective.set_up().data, objective.parameters(*point)
+        part, stock = model.observations[name], model.population(p)
+
+        def second_slope(kernel):
+            def moved(x):
+                numbers = stock.numbers * jnp.exp(x * jnp.sin(stock.numbers * 50))
+                theta = {n: value + x for n, value in p.items() if "theta" in n}
+                return kernel(part, theta, stock._replace(numbers=numbers), part.fitted[0]).sum()
+
+            return jax.value_and_grad(jax.grad(moved))(0.1)
+
+        return second_slope(type(part)._log_kernel), second_slope(Samples._log_kernel)
+
+    assert_allclose(*both(problem.objective), rtol=1e-9)

@@ -31,42 +31,53 @@ class Mixture(NamedTuple):
     def total(
         self, f: Elementwise, weights: Float[Array, "... weight"], counts: Float[Array, "... bin"]
     ) -> Float[Array, "..."]:
-        few = len(self.key) <= MOST_WEIGHTS
-        return (_derivative if few else _plain)(f, 0, weights, *self, counts)
+        if len(self.key) > MOST_WEIGHTS:
+            return _plain(f, 0, weights, *self, counts)
+        return by_orders(_plain, f, 0, weights, *self, counts)
 
 
 def _plain(
     f: Elementwise, order: int, weights: Array, key: Array, pairs: Array, counts: Array
 ) -> Array:
     """The sum, or its gradient or its Hessian in the weights."""
-
-    def by_bin(order: int, mixed: Array) -> Array:
-        if order == 0:
-            return f(mixed, counts)
-        return jax.jvp(partial(by_bin, order - 1), (mixed,), (jnp.ones_like(mixed),))[1]
-
-    values = by_bin(order, weights @ key)
+    values = slope_of(f, weights @ key, counts, order)
     if order == 0:
         return values.sum(-1)
     return jnp.tensordot(values, key.T if order == 1 else pairs, 1)
 
 
-_derivative = jax.custom_jvp(_plain, nondiff_argnums=(0, 1))
+def slope_of(f: Elementwise, values: Array, counts: Array, order: int) -> Array:
+    """Return a derivative of each element of `f(values, counts)` in its own value."""
+    if order == 0:
+        return f(values, counts)
+    lower = partial(slope_of, f, counts=counts, order=order - 1)
+    return jax.jvp(lower, (values,), (jnp.ones_like(values),))[1]
 
 
-@partial(_derivative.defjvp, symbolic_zeros=True)
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def by_orders(plain: Callable[..., Array], f: Elementwise, order: int, *arrays: Array) -> Array:
+    """Return `plain` of this order, whose next order is its derivative in the first array."""
+    return plain(f, order, *arrays)
+
+
+@partial(by_orders.defjvp, symbolic_zeros=True)
 def _next_order(
-    f: Elementwise, order: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    plain: Callable[..., Array],
+    f: Elementwise,
+    order: int,
+    primals: tuple[Array, ...],
+    tangents: tuple[Array, ...],
 ) -> tuple[Array, Array]:
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
     if moving != [0]:
 
         def of_moving(*values: Array) -> Array:
             changed = dict(zip(moving, values, strict=True))
-            return _plain(f, order, *(changed.get(i, x) for i, x in enumerate(primals)))
+            return plain(f, order, *(changed.get(i, x) for i, x in enumerate(primals)))
 
         return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
-    value = _derivative(f, order, *primals)
+    value = by_orders(plain, f, order, *primals)
     if order == 0:
-        return value, jnp.einsum("...a,...a->...", _derivative(f, 1, *primals), tangents[0])
-    return value, jnp.einsum("...ab,...b->...a", _plain(f, 2, *primals), tangents[0])
+        gradient = by_orders(plain, f, 1, *primals)
+        return value, jnp.einsum("...a,...a->...", gradient, tangents[0])
+    return value, jnp.einsum("...ab,...b->...a", plain(f, 2, *primals), tangents[0])

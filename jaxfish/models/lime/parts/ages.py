@@ -1,8 +1,10 @@
 """Samples of ages, alone or given each fish's length, as they were read with any error."""
 
 import abc
+import functools
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,6 +13,8 @@ from jaxtyping import Array, Bool, Float
 from jaxfish.aliases import Keywords, from_numpy
 from jaxfish.biology.growth import age_length_key
 from jaxfish.errors import InputError
+from jaxfish.inference.distributions.conditionals import conditional_shares, conditional_total
+from jaxfish.inference.distributions.mixtures import MOST_WEIGHTS
 from jaxfish.inference.model.parameters import Parameters, pad, round_up
 from jaxfish.inference.model.quantities import Quantity
 from jaxfish.models.common.lengths import LEAST_PROPORTION, composition
@@ -18,6 +22,7 @@ from jaxfish.models.lime.age_data import AgeSamples
 from jaxfish.models.lime.parts.base import (
     Axes,
     Design,
+    Given,
     Number,
     Part,
     Rows,
@@ -139,14 +144,31 @@ class AgesAtLength(Ages):
         return self._gear_and_year(design) | {"length": lengths, "age": _classes(design)}
 
     def proportions(self, stock: Stock, years: Rows) -> Counts:
+        shares = conditional_shares(*self._factors(stock, years))
+        return shares.swapaxes(1, 2)
+
+    def _log_kernel(self, p: Parameters, stock: Stock, counts: Counts) -> Array:
+        fish, key, read_as = self._factors(stock, self.years)
+        if key.shape[1] > 1 or fish.shape[-1] > MOST_WEIGHTS or isinstance(self.outliers, Given):
+            return super()._log_kernel(p, stock, counts)
+        # The same sum, whose Hessian never passes through the cells. Its totals go as θ.
+        samples, size = self.about(p, counts), counts.sum(-1)
+        term, scale = samples.by_bin(jnp.ones_like(size[:, :1]))
+        totals = samples.by_bin(size)[1] / scale
+        of_gear = jax.vmap(functools.partial(conditional_total, term), (0, 0, 0, 0, None, 0))
+        keys = jnp.broadcast_to(key[:, 0], (len(fish), *key.shape[2:]))
+        by_year = lax.stop_gradient(totals).swapaxes(1, 2), keys, read_as, counts.swapaxes(1, 2)
+        kernel = of_gear(fish, scale[:, 0], *by_year)
+        return kernel + (jnp.zeros_like(size) + samples.of_size(size)).sum(1)
+
+    def _factors(self, stock: Stock, years: Rows) -> tuple[Array, Array, Array]:
+        """Return the fish of each kind, and by kind the chance of each length and of each age."""
         # The selectivity of a length is the same for all its ages, so has no say.
         fish = as_shares(lax.collapse(self._selected(stock, years, stock.selection.of_ages), 2))
         mean, sd = (self.gears.pick(years.pick(x, 1), 0) for x in stock.biology.sampled[:2])
         key = age_length_key(mean.ravel(), sd.ravel(), self.edges) + LEAST_PROPORTION
-        key = key.reshape(*mean.shape[:2], fish.shape[-1], -1)
         read_as = jnp.tile(self.read_as, (fish.shape[-1] // len(self.read_as), 1))
-        by_length = jnp.moveaxis(key, -1, 1) * fish[:, None]
-        return as_shares(by_length @ read_as) + LEAST_PROPORTION
+        return fish, key.reshape(*mean.shape[:2], fish.shape[-1], -1), read_as
 
     def _of_year(self, proportions: Counts) -> Array:
         """Return the ages that fish of the lengths which were aged should have."""

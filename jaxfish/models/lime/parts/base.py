@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -49,7 +49,21 @@ class Design(NamedTuple):
         return self.options.random_effects == "integrated"
 
 
-class Part(eqx.Module):
+@dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))
+class Node:
+    """A frozen dataclass that is a pytree, as an equinox module is.
+
+    Every fit builds and walks its parts on the host, where equinox's checks and its wrapping of
+    methods would add a tenth to a warm fit.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+class Part(Node):
     """A piece of the model. It may hold other parts, which answer for themselves."""
 
     # On the host
@@ -83,8 +97,8 @@ class Part(eqx.Module):
 
     def every_part(self) -> Iterator["Part"]:
         """Yield the parts within this one, at any depth, and then this one."""
-        for field in dataclasses.fields(self):
-            for part in _parts_in(getattr(self, field.name)):
+        for value in vars(self).values():
+            for part in _parts_in(value):
                 yield from part.every_part()
         yield self
 
@@ -98,8 +112,7 @@ class Part(eqx.Module):
                 return tuple(map(changed, value))
             return value.with_all(change) if isinstance(value, Part) else value
 
-        held = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        inner = {name: changed(value) for name, value in held.items() if _parts_in(value)}
+        inner = {name: changed(value) for name, value in vars(self).items() if _parts_in(value)}
         return change(self.replace(**inner) if inner else self)
 
     def replace(self, **fields: Any) -> Self:
@@ -220,7 +233,7 @@ def error(options: Options, name: str, label: str) -> Number:
     return given(options, name)
 
 
-class Rows(eqx.Module):
+class Rows(Node):
     """All the years, or all the gears."""
 
     def pick(self, array: Array, axis: int) -> Array:

@@ -95,7 +95,7 @@ class Samples(Observation):
 
     def set_up(self, grid: Grid) -> Self:
         counts = self.years.data(self.capped(), 2)
-        return self.replace(fitted=(counts, log_multinomial_coefficient(counts)))
+        return self.replace(fitted=(counts, log_multinomial_coefficient(counts).sum(1)))
 
     def capped(self) -> Counts:
         """Return the counts, of which a gear's n in a year count as n c / (n + c) under a cap c."""
@@ -112,14 +112,14 @@ class Samples(Observation):
 
     def log_densities(self, p: Parameters, stock: Stock) -> dict[str, Array]:
         counts, constants = self.fitted
-        by_sample = constants + self._log_kernel(p, stock, counts)
-        return {self.name: self.years.spread(by_sample.sum(1), 1)}
+        return {self.name: self.years.spread(constants + self._log_kernel(p, stock, counts), 1)}
 
     def reported(self, p: Parameters, stock: Stock) -> dict[str, Array]:
         return {self.theta: jnp.exp(p[f"log_{self.theta}"])} if self.overdispersed else {}
 
     def _log_kernel(self, p: Parameters, stock: Stock, counts: Counts) -> Array:
-        return self.distribution(p, stock, self.years).log_kernel(counts)
+        """Return the log density by gear and year, without its constant."""
+        return self.distribution(p, stock, self.years).log_kernel(counts).sum(1)
 
     def about(self, p: Parameters, proportions: Array) -> Composition:
         if not self.overdispersed:
@@ -178,7 +178,8 @@ class LengthsOfOneKey(Lengths):
 
     def _log_kernel(self, p: Parameters, stock: Stock, counts: Counts) -> Array:
         shares, mixture = self._age_shares(stock, self.years), stock.biology.mixture
-        return self.about(p, shares @ mixture.key).log_kernel_of_mixture(counts, shares, mixture)
+        samples = self.about(p, shares @ mixture.key)
+        return samples.log_kernel_of_mixture(counts, shares, mixture).sum(1)
 
     @staticmethod
     def _age_shares(stock: Stock, years: Rows) -> Float[Array, "gear season year moment*sex*age"]:

@@ -6,7 +6,6 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxfish.aliases import from_numpy
@@ -200,11 +199,13 @@ def mean_lengths_of(design: Design) -> list[MeanLength]:
 
 def indices_of(design: Design, data: StockData) -> Indices:
     options, seen, grid = design
-    names, none = seen.indices.names, pd.Series(dtype=float)
+    names = seen.indices.names
     if "q" in (options.varying or {}) and data.index is None:
         raise InputError("There is no index, so q cannot vary. Leave it out of varying.")
     stated = data._named("index_se") if options.use_index_se else {}
-    errors = np.array([stated.get(name, none).reindex(seen.lengths.years) for name in names])
+    errors = np.zeros(seen.indices.values.shape)
+    for name, series in stated.items():
+        errors[names.index(name)] = series.reindex(seen.lengths.years)
     sigma = error(options, "sigma_index", "Error of the index")
     common = grid.padded(seen.indices.values), sigma, grid.padded(errors)
     q = varying_of(design, "q", names)

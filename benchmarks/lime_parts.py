@@ -1,0 +1,133 @@
+"""LIME with a varying S50 and with ages, on simulated stocks: beside TMB, and beside the truth.
+
+Run one part at a time, on an idle machine: `python -m benchmarks.lime_parts speed`, or `study`.
+"""
+
+import os
+import statistics
+import sys
+import tempfile
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import jaxfish as jf
+from benchmarks import measure, simulated, tmb_runner
+from tests import cases
+
+LIKE = simulated.reference("medium_rich")
+VARIANTS: dict[str, dict] = {
+    "published": {},
+    "varying S50": {"s50_sd": 0.06},
+    "ages": {"aged": 100},
+    "ages at length": {"aged_at_length": 100},
+}
+STOCKS, ROUNDS = 200, 3
+FIRST_SEED = 1000  # no setting of the model was chosen on these stocks
+
+
+def first_fit() -> None:
+    """Print the seconds that this process's first fit takes."""
+    case = simulated.simulate(LIKE, 0, **VARIANTS[sys.argv[2]])
+    model, data = cases.lime_model(case), cases.lime_data(case)
+    start = time.perf_counter()
+    jf.fit(model, data)
+    print(time.perf_counter() - start)
+
+
+def _first_seconds(variant: str) -> float:
+    command = [sys.executable, "-m", "benchmarks.lime_parts", "first_fit", variant]
+    with tempfile.TemporaryDirectory() as folder:
+        return float(measure.process(command, JAXFISH_CACHE=folder).output)
+
+
+def speed() -> None:
+    """Each figure is the median of rounds that take turns; and each round has another stock."""
+    print(measure.machine(), end="\n\n")
+    tmb_runner.fit([LIKE], "--compile")
+    firsts = pd.DataFrame(
+        [{name: _first_seconds(name) for name in VARIANTS} for _ in range(ROUNDS)]
+    )
+    print("| | Warm (s) | TMB (s) | TMB / jaxfish | First fit / published | nll differs by |")
+    for name, options in VARIANTS.items():
+        ours, theirs, gaps = [], [], []
+        for seed in range(ROUNDS):
+            case = simulated.simulate(LIKE, seed, **options)
+            model, data = cases.lime_model(case), cases.lime_data(case)
+            fit = jf.fit(model, data)
+            ours.append(measure.median_seconds(lambda m=model, d=data: jf.fit(m, d), repeats=9))
+            (peer,) = tmb_runner.fit([case])
+            theirs.append(peer["seconds"])
+            gaps.append(abs(fit.nll - peer["nll"]))
+        warm, tmb = statistics.median(ours), statistics.median(theirs)
+        first = (firsts[name] / firsts["published"]).median()
+        print(
+            f"| {name} | {warm:.3g} | {tmb:.3g} | {tmb / warm:.0f} | {first:.2f} | {max(gaps):.0e} |"
+        )
+
+
+def _row(label: str, fits: jf.Fits, name: str, truths: list[float]) -> None:
+    """Print how the last element of a quantity does, over the fits that converged."""
+    rows = [fit.table(name).iloc[-1] for fit in fits]
+    table = pd.DataFrame(rows).assign(truth=truths)[[fit.converged for fit in fits]]
+    error = table["estimate"] / table["truth"] - 1
+    covered = (table["lower"] <= table["truth"]) & (table["truth"] <= table["upper"])
+    print(
+        f"| {label} | {name} | {len(table)} | {error.median():+.1%} | {error.abs().median():.1%} | "
+        f"{covered.mean():.0%} |",
+        flush=True,
+    )
+
+
+def study() -> None:
+    """An interval that a fit cannot give counts as one that misses."""
+    print("| | Quantity | Converged | Median error | Median absolute error | Coverage of 95% |")
+    seeds = range(FIRST_SEED, FIRST_SEED + STOCKS)
+    life = cases.lime_model(LIKE).life
+
+    def fitted(stocks: list[simulated.Case], life: jf.LifeHistory, **options: object) -> jf.Fits:
+        return jf.fit_many(jf.LIME(life, **options), [cases.lime_data(x) for x in stocks])
+
+    def spr(stocks: list[simulated.Case]) -> list[float]:
+        return [stock["true_spr"][-1] for stock in stocks]
+
+    stocks = [simulated.simulate(LIKE, seed, **VARIANTS["varying S50"]) for seed in seeds]
+    for label, varying in (("constant", None), ("a random walk", {"s50": jf.varying.RandomWalk()})):
+        label, fits = f"S50 walks, and is fitted as {label}", fitted(stocks, life, varying=varying)
+        _row(label, fits, "spr", spr(stocks))
+        _row(label, fits, "s50", [stock["true_s50"][-1] for stock in stocks])
+    _row(label, fits, "sigma_s50", [VARIANTS["varying S50"]["s50_sd"]] * STOCKS)
+
+    stocks = [simulated.simulate(LIKE, seed) for seed in seeds]
+    _row("No ages", fitted(stocks, life), "spr", spr(stocks))
+    for label in ("ages", "ages at length"):
+        stocks = [simulated.simulate(LIKE, seed, **VARIANTS[label]) for seed in seeds]
+        fits = fitted(stocks, life, ageing_error=simulated.AGEING_CV)
+        _row(label.capitalize(), fits, "spr", spr(stocks))
+
+    wrong = cases.lime_model(LIKE, linf=1.15 * life.linf, k=0.75 * life.k).life
+    _row(
+        "Growth wrong, no ages",
+        fitted([x | {"aged_at_length": None} for x in stocks], wrong),
+        "spr",
+        spr(stocks),
+    )
+    fits = fitted(stocks, wrong, ageing_error=simulated.AGEING_CV, estimate=["linf", "k"])
+    for name, truths in {
+        "spr": spr(stocks),
+        "linf": [life.linf] * STOCKS,
+        "k": [life.k] * STOCKS,
+    }.items():
+        _row("Growth wrong, but estimated from ages at length", fits, name, truths)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
+    parts = {"speed": speed, "study": study, "first_fit": first_fit}
+    if sys.argv[1:2] not in ([name] for name in parts):
+        sys.exit("Name one part: speed or study.")
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ.setdefault("JAXFISH_CACHE", cache)
+        parts[sys.argv[1]]()
