@@ -10,7 +10,6 @@ import tempfile
 import time
 import warnings
 
-import numpy as np
 import pandas as pd
 
 import jaxfish as jf

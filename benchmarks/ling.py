@@ -14,7 +14,8 @@ import pandas as pd
 
 import jaxfish as jf
 
-# L∞ and M are the course's starting values. Growth is estimated, so these are only starts.
+# M, L∞, the weights (in tonnes) and the start of k are those of Gadget's example for ling.
+# The maturity curve is a rough guess, on which only SPR and spawning biomass rest.
 LIFE = jf.LifeHistory(
     linf=160, k=0.09, m=0.15, l50=75, l95=100, weight_a=2.28e-9, weight_b=3.2, max_age=15
 )
@@ -34,7 +35,8 @@ def data_in(folder: Path) -> jf.StockData:
 
 
 def model() -> jf.LIME:
-    growth = ["linf", "k", "t0", "cv_length"]
+    """L∞ is held, as the ages end at 11, long before growth slows."""
+    growth = ["k", "t0", "cv_length"]
     return jf.LIME(
         LIFE, by_fleet=True, selects="length", sampled="midway", estimate=growth, sigma_catch=0.05
     )
@@ -48,7 +50,7 @@ def main() -> None:
         fit = jf.fit(model(), data)
         print(f"The {when} fit took {time.perf_counter() - start:.0f} s.")
     print(fit.summary())
-    for name in ("linf", "k", "t0", "cv_length", "theta", "theta_ages_at_length"):
+    for name in ("k", "t0", "cv_length", "theta", "theta_ages_at_length"):
         print(name, fit.table(name).round(3), sep="\n")
     for name in ("spr", "f", "spawning_biomass", "recruitment"):
         print(name, fit.table(name).round(2).iloc[::4], sep="\n")

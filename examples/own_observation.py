@@ -29,7 +29,7 @@ class TagReturns(Observation):
         return Binomial(released, self.reporting * recaptured)
 
 
-def main() -> None:
+if __name__ == "__main__":
     stock = jf.OperatingModel("medium", fishing="one-way")
     simulated = stock.simulate(1, jf.Sampling(sample_size=100), seed=3)
     lengths, true_f = simulated[0].lengths, simulated.truth["f"][0]
@@ -53,7 +53,3 @@ def main() -> None:
     print(f"Mohn's rho for SPR is {jf.retrospective(fit, peels=3).mohns_rho['spr']:.2f}.")
     print(jf.sensitivity(fit, "spr", inputs=["tags.reporting", "m"]).tail(2).round(2))
     print(jf.forecast(fit, years=3, spr=0.4).table("depletion").round(2))
-
-
-if __name__ == "__main__":
-    main()

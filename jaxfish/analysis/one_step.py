@@ -66,6 +66,8 @@ def one_step_residuals(
 
     require_known("kind", [kind], ["real", "positive", "count"])
     problem, point = require_fit(fit, "one_step_residuals")._live.problem, fit._live.solution.point
+    if name == "ages" and name not in problem.observed_axes:  # all of them have lengths
+        name = "ages at length" if "ages at length" in problem.observed_axes else name
     if isinstance(name, str) and name in problem.observed_axes:
         return filtered_residuals(fit, name, require_count("seed", seed, 0))
     if problem.observed_axes and not (problem.takes_any_data and name in problem.data):

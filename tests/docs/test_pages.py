@@ -26,12 +26,13 @@ QUICK = {
 QUICK |= dict.fromkeys(["CONTRIBUTING.md", "docs/index.md", "docs/reference/data.md"])
 GROUPS = {
     "lobster": ["catch-at-length"],
+    "drifting": ["lime-parts"],
     "study": ["simulation"],
     "grouper": ["from-r", "advice", "command-line"],
     "snapper": ["fitting", "diagnostics", "sensitivity", "forecasts"],
     "examples": ["api", "production", "sampling", "procedures"],
 }
-LONG = ("key-to-estimate", "monkfish")  # each is a whole simulation study
+LONG = ("key-to-estimate", "monkfish", "lime-parts")  # two whole studies, and a large model
 # Another processor's rounding sends a Markov chain down another path.
 SAMPLED = ("monkfish", "sampling", "procedures")
 
@@ -46,6 +47,11 @@ def _lime(names):
     fit = names["fit"]
     assert fit.warnings == []
     assert abs(fit.estimate["spr"][-1] - 0.450) < 2 * fit.se["spr"][-1]  # the simulated truth
+
+
+def _lime_parts(names):
+    table, truth = names["fit"].table("s50"), cases.load("lime_variants", "drifting")["true_s50"]
+    assert ((table["lower"] < truth) & (truth < table["upper"])).mean() > 0.8
 
 
 def _sensitivity(names):
@@ -176,6 +182,7 @@ TRUTHS = {
     "README.md": _readme,
     "docs/tutorial/lengths-to-advice.md": _readme,
     "docs/models/lime.md": _lime,
+    "docs/models/lime-parts.md": _lime_parts,
     "docs/guides/sensitivity.md": _sensitivity,
     "docs/guides/simulation.md": _simulation,
     "docs/guides/stock-model.md": _stock_model,

@@ -89,6 +89,12 @@ class Objective(eqx.Module):
     def cacheable(self) -> bool:
         return self.functions.cacheable
 
+    @property
+    def built_in(self) -> bool:
+        """Whether the model is one of jaxfish's, with or without some code of a user's."""
+        key = self.functions.cache_id
+        return isinstance(key[0] if isinstance(key, tuple) else key, str)
+
     def set_up(self) -> "Objective":
         """Run the model's `setup`. Each kernel does so once, outside its loops."""
         if self.functions.setup is None:

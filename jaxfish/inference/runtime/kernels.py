@@ -44,6 +44,7 @@ class Signature(NamedTuple):
     leaves: tuple[tuple[tuple[int, ...], str], ...]  # shape and type
     persistent: bool  # whether jaxfish's own source determines the code
     often: bool = False  # it runs so many times that a rough compilation would never pay
+    built_in: bool = False  # whether it is of a built-in model, even if a user has added to that
 
 
 class Call:
@@ -60,7 +61,8 @@ class Call:
         self.leaves = [np.asarray(leaf) for leaf in leaves]
         types = tuple([(leaf.shape, leaf.dtype.str) for leaf in self.leaves])
         persistent = identity.is_known_by_name(arguments, structure)
-        self.signature = Signature(kernel, structure, types, persistent, often)
+        built_in = persistent or any(getattr(each, "built_in", False) for each in arguments)
+        self.signature = Signature(kernel, structure, types, persistent, often, built_in)
         self.effort = effort
 
     def run(self) -> PyTree:
@@ -267,7 +269,7 @@ def _options(signature: Signature, program: _Program, rough: bool) -> cache.Opti
     return compiler.options_for(
         program.traced.jaxpr,
         numbers=sum(math.prod(shape) for shape, _ in signature.leaves),
-        built_in=signature.persistent,
+        built_in=signature.built_in,
         rough=rough,
         often=signature.often,
     )

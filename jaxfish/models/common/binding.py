@@ -56,6 +56,10 @@ class Binding(eqx.Module):
     def cacheable(self) -> bool:
         return self.objective.cacheable
 
+    @property
+    def built_in(self) -> bool:
+        return self.objective.built_in
+
     @classmethod
     def of(
         cls, problem: Problem, parts: Mapping[str, Slots] | None = None, *, afresh: bool = False

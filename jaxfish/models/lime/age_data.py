@@ -118,6 +118,12 @@ def _notes(options: Options, given: Ages) -> list[Message]:
             "Check those, or raise max_age."
         )
         notes.append(Message.caution("many_fish_above_max_age", text))
+    if not given.holds_older and (share := by_age[-1] / by_age.sum()) > _MANY_OLDER:
+        text = (
+            f"{share:.0%} of the aged fish have the oldest age, {given.ages[-1]}, which is taken "
+            "to hold all older fish too. If older fish were left out, F will be too high: add them."
+        )
+        notes.append(Message.caution("oldest_age_taken_as_plus_group", text))
     if life.male and len(given.sexes) == 1 and given.sexes[0] in SEXES:
         text = (
             f"The ages are all of {given.sexes[0]}s, but with male in the life history the model "

@@ -168,6 +168,7 @@ def _ages(seen: Observations, values: dict[str, np.ndarray]) -> Ages:
         at_length=laid_back("ages at length", samples.at_length),
         fleets=tuple(np.array(_names(seen.gears))[sampled].tolist()),
         sexes=("",),
+        holds_older=True,
         notes=(),
         accounts=(),
     )

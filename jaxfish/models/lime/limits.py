@@ -1,7 +1,7 @@
 """Refusing at once a LIME whose ages, surveys or varying processes would make it far too slow.
 
-A Hessian carries the model's largest arrays once for each parameter. So a fit's memory goes as
-their cells times the parameters, and its time faster still.
+A Hessian carries the model's largest arrays once for each parameter, so a fit's memory goes as
+their cells times the parameters. Each step and each fixed effect then needs an inner Hessian.
 """
 
 import math
@@ -15,22 +15,30 @@ from jaxfish.models.lime.equations import Equations
 from jaxfish.models.lime.parts.ages import AgesAtLength
 from jaxfish.models.lime.parts.base import Design, SomeRows
 
-MOST_WORK = 30_000_000  # cells times parameters
+_MOST_CELLS = 20_000_000  # times parameters; about 4 GB
+_MOST_WORK = 2_000_000_000  # a few minutes
+_STEPS = 30  # of a search, each of which costs about as much as a column of the outer Hessian
 
 
 def require_affordable(design: Design, model: Equations, declared: Mapping[str, Parameter]) -> None:
     options, seen, _ = design
     if not (options.varying or seen.ages or seen.gears.surveys):
         return
-    cells = _cells(design, model)
-    parameters = sum(math.prod(x.padded_shape or np.shape(x.start)) for x in declared.values())
-    remedy = max(cells, key=cells.__getitem__)
-    if (work := parameters * sum(cells.values())) > MOST_WORK:
-        raise InputError(
-            f"This model would take many minutes, or gigabytes, to fit. Its {parameters} "
-            f"parameters by {sum(cells.values()):,} cells make {work / 1e6:,.0f} million, and the "
-            f"limit is {MOST_WORK / 1e6:.0f} million. Give fewer years, {remedy}."
-        )
+    by_remedy = _cells(design, model)
+    cells, remedy = sum(by_remedy.values()), max(by_remedy, key=by_remedy.__getitem__)
+    sizes = [(x.random, math.prod(x.padded_shape or np.shape(x.start))) for x in declared.values()]
+    fixed, random = (sum(size for kind, size in sizes if kind == x) for x in (False, True))
+    costs = {
+        "gigabytes of memory": (cells * (fixed + random), _MOST_CELLS),
+        "many minutes": (cells * random * (fixed + _STEPS), _MOST_WORK),
+    }
+    for cost, (size, limit) in costs.items():
+        if size > limit:
+            raise InputError(
+                f"This model would take {cost}. With {cells:,} cells, {fixed} fixed effects and "
+                f"{random} random ones, its size is {size / 1e6:,.0f} million, and the limit is "
+                f"{limit / 1e6:,.0f} million. Give fewer years, {remedy}."
+            )
 
 
 def _cells(design: Design, model: Equations) -> dict[str, int]:

@@ -26,7 +26,7 @@ from jaxfish.models.lime.data import observations_of, reading_notes
 from jaxfish.models.lime.equations import Equations
 from jaxfish.models.lime.inner_hessian import inner_derivatives
 from jaxfish.models.lime.limits import require_affordable
-from jaxfish.models.lime.options import Options
+from jaxfish.models.lime.options import ERRORS, Options
 from jaxfish.models.lime.parts.base import Design, Given
 from jaxfish.models.lime.parts.priors import CorrelatedTraits, Status
 from jaxfish.models.lime.plan import LIMEPlan
@@ -45,6 +45,7 @@ _FUNCTIONS = StockFunctions(
     projection=projection,
     spr_and_yield=reference.spr_and_yield,
 )
+_INPUTS = (*ERRORS, "rho", "max_sample_size", "outliers", "f_degrees")  # as a table lists them
 _ALWAYS_SHOWN = ("composition", "sigma_f", "sigma_catch", "sigma_index", "catch_units")
 
 
@@ -196,7 +197,8 @@ class LIME(Options, AbstractModel):
             "sigma_index": not seen.indices.any,
         }
         given = {x.place: x.value for x in model.every_part() if isinstance(x, Given)}
-        for place, value in given.items():
+        in_order = {(name,): given[name,] for name in _INPUTS if (name,) in given} | given
+        for place, value in in_order.items():
             if not unused.get(str(place[0])):
                 assumed[_input_name(place)] = Assumption(value, ("model", *place))
         if (sigma_r := self._sigma_r) is not None:

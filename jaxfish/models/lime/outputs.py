@@ -19,6 +19,7 @@ _FIGURES = ("spr", "f", "f_by_fleet", "recruitment", "depletion", "selectivity")
 _PREDICTIONS = ("predicted_catch", "predicted_index", "predicted_mean_length", "predicted_lengths")
 _IMPLAUSIBLE_PULSE = 30  # times the median recruitment
 _MISSED_CATCH = 0.02
+_FAR_BEYOND = 1.5  # an L∞ so many times the length that 1 fish in 1,000 passes
 
 
 def quantities(design: Design) -> dict[str, Quantity]:
@@ -62,6 +63,21 @@ def headline(options: Options, reported: Iterable[str]) -> list[str]:
     return [name for name in at_steepness(options.life.steepness, _HEADLINE) if name in reported]
 
 
+def _growth_notes(design: Design, estimate: Arrays) -> list[Message]:
+    options, seen, _ = design
+    if "linf" not in options.estimate or not seen.lengths.counts.any():
+        return []
+    linf, longest = np.exp(estimate.get("log_linf", 0)), shared.length_quantile(seen.lengths, 0.999)
+    if linf < _FAR_BEYOND * longest:
+        return []
+    text = (
+        f"L∞ is estimated at {linf:.3g}, but hardly any fish is longer than {longest:g}. The ages "
+        "do not show growth slowing, and so high an L∞ makes F high and SPR low. Give linf a value "
+        "or a prior, and check that no old fish were left out of the ages."
+    )
+    return [Message.grave("linf_beyond_the_fish", text)]
+
+
 def review(
     design: Design,
     model: Equations,
@@ -73,6 +89,7 @@ def review(
     more = "catch" if not seen.catch.any else "an index" if not seen.indices.any else "more years"
     notes = shared.review(reported, options.life.linf, f"{more} would help", estimate, se)
     notes += [note for effect in model.effects for note in effect.review(design, estimate, se)]
+    notes += _growth_notes(design, estimate)
     if options._from_unfished:
         taken = estimate["predicted_catch"]  # of fewer years than the model has, in a peel
         if (short := taken < (1 - _MISSED_CATCH) * seen.catch.values[0, : len(taken)]).any():
