@@ -23,7 +23,7 @@ VARIANTS: dict[str, dict] = {
     "ages": {"aged": 100},
     "ages at length": {"aged_at_length": 100},
 }
-STOCKS, ROUNDS = 200, 3
+STOCKS, ROUNDS = 100, 3
 FIRST_SEED = 1000  # no setting of the model was chosen on these stocks
 
 
@@ -62,9 +62,8 @@ def speed() -> None:
             gaps.append(abs(fit.nll - peer["nll"]))
         warm, tmb = statistics.median(ours), statistics.median(theirs)
         first = (firsts[name] / firsts["published"]).median()
-        print(
-            f"| {name} | {warm:.3g} | {tmb:.3g} | {tmb / warm:.0f} | {first:.2f} | {max(gaps):.0e} |"
-        )
+        figures = f"{warm:.3g} | {tmb:.3g} | {tmb / warm:.0f} | {first:.2f} | {max(gaps):.0e}"
+        print(f"| {name} | {figures} |", flush=True)
 
 
 def _row(label: str, fits: jf.Fits, name: str, truths: list[float]) -> None:

@@ -2,7 +2,7 @@
 
 The data are those of the Gadget course (github.com/gadget-framework/gadget-course), from Iceland's
 Marine and Freshwater Research Institute. They are not distributed here. Give their folder, with
-`lengths.csv`, `catch.csv` and `index.csv` beside the course's `aldist_lln.csv` and `aldist_sur.csv`:
+`lengths.csv`, `catch.csv` and `index.csv` beside the course's two files of ages, `aldist_*.csv`:
 `python -m benchmarks.ling FOLDER`.
 """
 

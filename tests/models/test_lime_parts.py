@@ -160,6 +160,12 @@ def test_a_block_that_a_peel_loses_carries_on_from_the_one_before():
     assert problem.parameters["m_step"].held.tolist() == [False, True]
 
 
+def test_a_peel_has_the_shapes_of_the_whole_fit():
+    whole, peel = (built(data).objective for data in (DATA, DATA._until(2006, np.nan)))
+    assert list(map(np.shape, jax.tree.leaves(whole))) == list(map(np.shape, jax.tree.leaves(peel)))
+    assert jax.tree.structure(whole) == jax.tree.structure(peel)
+
+
 def test_a_fit_that_was_saved_before_indices_had_selectivity_keeps_the_whole_stock():
     from jaxfish.storage.codec import _rebuilt
 

@@ -71,9 +71,14 @@ class Draws(Reported):
         quantities, statistics = self._problem.quantities, dict(self._statistics)
         statistics["lp"] = statistics.pop("log_density")
         groups = {"posterior": dict(self.draws), "sample_stats": statistics}
-        # Axes of one name may differ in length between a user's arrays.
-        shared = self._problem.name != "model"
-        dims = {n: [a if shared else f"{n}_{a}" for a in q.axes] for n, q in quantities.items()}
+        first: dict[str, np.ndarray] = {}
+
+        def dimension(name: str, axis: str, labels: np.ndarray) -> str:
+            """Arrays share an axis only if its labels are the same, and a user's never do."""
+            is_alike = np.array_equal(first.setdefault(axis, labels), labels)
+            return axis if is_alike and self._problem.name != "model" else f"{name}_{axis}"
+
+        dims = {n: [dimension(n, *axis) for axis in q.axes.items()] for n, q in quantities.items()}
         coords = {
             dim: labels
             for name, quantity in quantities.items()

@@ -63,7 +63,7 @@ class Slots(eqx.Module):
 
 
 class SlotsWithGaps(Slots):
-    """For observations of any sign, of which one that is missing is NaN."""
+    """The observations may have any sign, and one that is missing is NaN."""
 
     def allows(self, values: Array) -> Array:
         return (namespace(values).isnan(values) != self.present).all()

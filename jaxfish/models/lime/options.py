@@ -86,7 +86,10 @@ class Options:
     varying: Varying | None = None
     ageing_error: float | Sequence[Sequence[float]] | None = None
     observations: Mapping[str, Observation] | None = None
-    selective_indices: bool = dataclasses.field(default=True, metadata={"formerly": False})
+    # A model from an older file still equals the one that the same call makes today.
+    selective_indices: bool = dataclasses.field(
+        default=True, compare=False, metadata={"formerly": False}
+    )
 
     def __post_init__(self) -> None:
         require_life(self.life)

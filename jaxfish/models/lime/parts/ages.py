@@ -198,7 +198,8 @@ def ages_of(design: Design) -> list[Ages]:
         parts.append(Ages(**fields(samples.plain, 1), years=Rows()))
     if samples.at_length.any():
         groups = round_up(samples.at_length.shape[1], 4)
-        sampled = SomeRows.where(samples.at_length.any((0, 1, 3)), years, 5)
+        # A peel empties its last years but keeps their rows, and so compiles nothing.
+        sampled = SomeRows.where(np.isin(design.seen.lengths.years, samples.given.years), years, 5)
         own: Keywords = {"years": sampled, "edges": _length_edges(samples, groups)}
         parts.append(AgesAtLength(**fields(samples.at_length, groups), **own))
     return parts

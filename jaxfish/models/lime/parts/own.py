@@ -134,7 +134,7 @@ class Own(Observation):
         years, sexes = slice(code.early, code.early + len(code.years)), stock.numbers.shape[2]
 
         def by_age(array: Array) -> Array:
-            """From axes of year, sex and age to the reported years, and the sexes end to end."""
+            """Return the reported years of an array, with the sexes' ages end to end."""
             whole = jnp.broadcast_to(array, (len(stock.numbers), *array.shape[1:]))
             return lax.collapse(whole[years, :, : code.classes], 1, 3)
 

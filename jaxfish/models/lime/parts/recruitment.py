@@ -175,7 +175,7 @@ class Recruitment(Part):
 
 
 class RecruitmentInSomeYears(Recruitment):
-    """In the other years it lies on the curve."""
+    """Recruitment is random in some years, and lies on the curve in the others."""
 
     def log_recruits(self, p: Parameters, spawners: Spawners, steepness: Scalar) -> ByYear:
         logs = jnp.where(self.random, p[LEVELS], self.regime.shifts(p)[0])
