@@ -58,7 +58,8 @@ def test_the_example_gives_tmbs_results_in_every_output(stock, capsys):
     page = (out / "report.html").read_text(encoding="utf-8")
     assert "&lt;script&gt;Pargo ñ" in page
     assert "<script" not in page
-    assert page.count('src="') == page.count('src="data:image/png') == 9
+    assert page.count('src="') == page.count('src="data:image/png') == 10
+    assert ">One-step residuals of lengths</h2>" in page
     assert "Not done" not in page
     order = ["SPR [2020]", "Fit to the", "Estimates", "Retrospective", "Sensitivity", "SHA-256"]
     assert sorted(order, key=page.index) == order
