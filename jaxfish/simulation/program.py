@@ -99,7 +99,7 @@ class Program:
         self._lengths: Lengths = problem.request.data.lengths
         self._search = _Search(problem.descent if isinstance(problem.descent, OwnSearch) else None)
         self._notes = [note for note in problem.doubts if coded(note).code not in OF_THE_SAMPLE]
-        names = {"spr", *(label.partition("[")[0] for label in labels)}  # the review reads SPR's
+        names = {*problem.reviewed, *(label.partition("[")[0] for label in labels)}
         wanted = (names | {f"{name}_smoothed" for name in names}) & problem.quantities.keys()
         binding = Binding.of(problem, self._parts(), afresh=True)
         self._binding = dataclasses.replace(binding, objective=binding.objective.wanting(wanted))

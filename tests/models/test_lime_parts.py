@@ -175,6 +175,21 @@ def test_a_fit_that_was_saved_before_indices_had_selectivity_keeps_the_whole_sto
     assert built(data).data.observations["index"].gears.tolist() == [[1]]
 
 
+def test_the_review_names_what_is_not_identified_from_the_errors_that_it_asks_for():
+    varying = {"s50": RandomWalk(), "m": AR1(0.1, 0.5), "q": Blocks([2010])}
+    problem = built(PLAIN, PLAIN_LIFE, varying=varying)
+    estimate = {name: np.full(x.shape, 0.3) for name, x in problem.quantities.items()}
+
+    def doubted(size):
+        se = {name: 0 * estimate[name] + size for name in problem.reviewed if name in estimate}
+        notes = [x for x in problem.review(estimate, se) if x.code == "variation_not_identified"]
+        return {note.split()[6] for note in notes}
+
+    assert doubted(0.1) == set()
+    assert doubted(0.5) == {"catchability"}
+    assert doubted(1.01) == {"catchability", "M", "S50"}
+
+
 def test_m_that_only_lengths_could_inform_is_named():
     lengths = jf.StockData(PLAIN.lengths)
     assert "variation_not_identified" in codes(built(lengths, PLAIN_LIFE, varying={"m": AR1()}))

@@ -39,6 +39,7 @@ class StockProblem(Problem):
     later_catch: float = math.nan  # what stands for the catch of a year that is left out
     series: StockSeries | None = None  # the catch and indices that a closed loop carries on from
     fleets: tuple[str, ...] = ()  # those whose catches a forecast tells apart
+    reviewed: tuple[str, ...] = ("spr",)  # the quantities whose standard errors `review` reads
     placements: Mapping[str, AnyPlacement] = field(default_factory=dict)
     plan: Plan | None = None
     # The doubts about any lengths, if no other of its `notes` depends on the values observed.

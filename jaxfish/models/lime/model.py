@@ -151,6 +151,7 @@ class LIME(Options, AbstractModel):
             notes=seen.notes + doubts,
             known_dense=True,  # the plus group links every cohort
             review=functools.partial(outputs.review, design, model, reported),
+            reviewed=("spr", *(name for effect in model.effects for name in effect.reviewed)),
             descent=descend_by_gradient if self.random_effects == "penalised" else descend,
             as_given=functools.partial(layout.as_given, data, seen),
             redraws_all=self._redraws_all,

@@ -49,6 +49,16 @@ class Effect(Part):
     title: str = eqx.field(static=True)  # as a sentence has it
     rows: Float[Array, " #row"]  # 1 where it applies
 
+    @property
+    @abc.abstractmethod
+    def key(self) -> str:
+        """The name of its coefficients or its innovations."""
+
+    @property
+    def reviewed(self) -> tuple[str, ...]:
+        """The parameters whose standard errors may show that it is not identified."""
+        return self.key, f"log_sigma_{self.name}"
+
     @abc.abstractmethod
     def shifts(self, p: Parameters) -> Float[Array, " year"]: ...
 
