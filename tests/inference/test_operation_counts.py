@@ -21,13 +21,13 @@ from tests import cases
 
 def refitted(objective, point, m):
     start = point.fixed, point.mode
-    given = implicit.Given(with_leaves(objective, {"data.life.m": m}), start)
+    given = implicit.Given(with_leaves(objective, {"data.life.sexes.0.m": m}), start)
     return implicit.Fitting(("spr",), (), None)(given).estimate["spr"][-1]
 
 
 # Each takes the objective and a point. The counts are JAX 0.10.2's, dead code included.
 PROGRAMS = {
-    "joint": (lambda o, p: o.set_up().joint(p.fixed, p.mode), 735),
+    "joint": (lambda o, p: o.set_up().joint(p.fixed, p.mode), 806),
     "report": (lambda o, p: o.set_up().report(p.fixed, p.mode), 1_857),
     "find_mode": (lambda o, p: mode.find_mode(o.set_up(), p.fixed, p.mode), 1_947),
     "point_at": (lambda o, p: marginal.point_at(o.set_up(), p.fixed, p.mode), 6_692),
@@ -35,7 +35,7 @@ PROGRAMS = {
     "minimise": (lambda o, p: optimiser.minimise(o, optimiser.begin(p.fixed, p.mode), 20), 8_868),
     "expand": (uncertainty.expand, 11_697),
     "refit": (lambda o, p: refitted(o, p, 0.4), 20_214),
-    "refit's gradient": (lambda o, p: jax.grad(refitted, 2)(o, p, np.float64(0.4)), 34_042),
+    "refit's gradient": (lambda o, p: jax.grad(refitted, 2)(o, p, np.float64(0.4)), 34_937),
 }
 MARGIN = 0.1  # releases of JAX differ a little in the operations that they use
 

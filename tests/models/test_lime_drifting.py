@@ -74,7 +74,7 @@ def test_its_simulations_forecasts_and_derivatives_follow_the_varying_s50(fit):
     solve = jf.as_function(fit)
     up, down = (solve(ageing_error=0.1 + x).estimate["spr"][-1] for x in (0.001, -0.001))
     found = jf.sensitivity(fit, "spr", inputs=["ageing_error"])["derivative"].iloc[-1]
-    assert found == pytest.approx((up - down) / 0.002, rel=0.01)
+    assert found == pytest.approx(float(up - down) / 0.002, rel=0.01)
 
     simulate = jf.as_simulator(fit)
     data, _ = simulate(jax.random.key(0))
