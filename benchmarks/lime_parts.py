@@ -45,7 +45,7 @@ def _first_seconds(variant: str) -> float:
 def speed() -> None:
     """A warm figure is the median of rounds that take turns, each with another stock."""
     print(measure.machine(), end="\n\n")
-    tmb_runner.fit([LIKE], "--compile")
+    tmb_runner.fit([LIKE])  # its one-off C++ compilation is not counted
     firsts = {name: _first_seconds(name) for name in VARIANTS}
     print(f"The published model's first fit takes {firsts['published']:.0f} s.", end="\n\n")
     print("| | Warm (s) | TMB (s) | TMB / jaxfish | First fit / published | nll differs by |")
@@ -58,7 +58,10 @@ def speed() -> None:
             ours.append(measure.median_seconds(lambda m=model, d=data: jf.fit(m, d), repeats=9))
             (peer,) = tmb_runner.fit([case])
             theirs.append(peer["seconds"])
-            gaps.append(abs(fit.nll - peer["nll"]))
+            if peer["max_gradient"] < 1:
+                gaps.append(abs(fit.nll - peer["nll"]))
+            else:
+                print(f"TMB did not converge on stock {seed} of '{name}'.")
         warm, tmb = statistics.median(ours), statistics.median(theirs)
         first = firsts[name] / firsts["published"]
         figures = f"{warm:.3g} | {tmb:.3g} | {tmb / warm:.0f} | {first:.2f} | {max(gaps):.0e}"
