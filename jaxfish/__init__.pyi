@@ -35,6 +35,7 @@ from .models.common.series import StockSeries
 from .models.eggs import EggsPerRecruit
 from .models.lbspr import LBSPR
 from .models.lime import LIME
+from .models.lime.own import Selectivity
 from .models.stock.model import StockModel
 from .models.stock.parts import Positive, ProcessError, StockArrays, StockRun
 from .models.surplus import SurplusProduction
@@ -87,6 +88,7 @@ __all__ = [
     "Sampling",
     "Scenarios",
     "ScoreTest",
+    "Selectivity",
     "Simulated",
     "StockArrays",
     "StockData",

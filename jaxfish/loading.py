@@ -29,7 +29,7 @@ def load(
         path: the file or the folder. No code is ever run from it.
         model: the class of a `StockModel` of your own, to work further on its result. It is made
             with the saved options, and fitted again to check that it has not changed. For a LIME
-            with observations of your own, give the model itself.
+            with parts of your own, give the model itself.
 
     Returns:
         The result, of the kind that was saved.

@@ -1,5 +1,6 @@
 """The ways in which a process may vary by year, for LIME's option `varying`."""
 
+from jaxfish.models.lime.own import Variation
 from jaxfish.models.lime.varying import AR1, Blocks, Linear, RandomWalk
 
-__all__ = ["AR1", "Blocks", "Linear", "RandomWalk"]
+__all__ = ["AR1", "Blocks", "Linear", "RandomWalk", "Variation"]

@@ -205,7 +205,7 @@ def _is_within(few: object, many: object) -> bool:
         return all(name in many and _is_within(x, many[name]) for name, x in few.items())
     if isinstance(few, tuple) and isinstance(many, tuple):
         return set(few) <= set(many)
-    return many is None or few == many
+    return many is None or repr(few) == repr(many)  # a user's part may hold arrays
 
 
 def _require_same_penalties(small: Problem, large: Problem, further: Mapping[str, int]) -> None:

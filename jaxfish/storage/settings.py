@@ -20,7 +20,7 @@ from jaxfish.data.stock import StockData
 from jaxfish.inference.mcmc.draws import Draws
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.results.reported import Reported
-from jaxfish.models.lime.own import Observation
+from jaxfish.models.lime.own import OwnPart
 from jaxfish.models.stock.model import StockModel
 
 _LISTED = 20  # longer arrays are given by a digest
@@ -62,9 +62,9 @@ def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
             return inner([value.func, value.args, value.keywords])
         case types.MethodType():
             return inner([value.__func__, value.__self__])
-        case type() if issubclass(value, StockModel | Observation) and _is_users(value):
+        case type() if issubclass(value, StockModel | OwnPart) and _is_users(value):
             return {"type": value.__name__} | inner(_definitions(value))
-        case StockModel() | Observation() if _is_users(type(value)):
+        case StockModel() | OwnPart() if _is_users(type(value)):
             return {"class": inner(type(value))} | inner(_attributes(value))
         case type() | types.ModuleType():
             return value.__name__

@@ -69,7 +69,7 @@ LEFT_TO_AUTODIFF = {
     *("FromUnfished", "Deviations", "ExactCatch", "RecruitmentInSomeYears", "Wandering"),
     *("Walk", "Autoregression", "Steps", "Covariates", "Spread", "GearByLength", "Status"),
     *("Lengths", "Ages", "AgesAtLength", "NormalReading", "KnownReading", "Own"),
-    *("SelectiveIndices", "MeanLength"),
+    *("SelectiveIndices", "MeanLength", "OwnCurve", "OwnEffect", "Written"),
 }
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxfish.aliases import from_numpy
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError, Message, require_known
-from jaxfish.models.lime.options import Options
+from jaxfish.models.lime.options import Curve, Options
 from jaxfish.models.lime.stock import Timing
 
 _MOMENTS: dict[str, Any] = {
@@ -47,8 +47,8 @@ class Gears(NamedTuple):
             return getattr(options, option).get(gear)
         return None if gear in self.surveys else getattr(options, option)
 
-    def known(self, options: Options, gear: str) -> dict[float, float] | None:
-        """Return a gear's selectivity by length, unless it is to be estimated."""
+    def stated(self, options: Options, gear: str) -> Curve | None:
+        """Return a gear's selectivity by length, unless it is the logistic curve."""
         curve = self.option(options, "selectivity", gear)
         has_only_index = gear in self.surveys and gear not in self.sampled
         return _EVERY_FISH if curve is None and has_only_index else curve
@@ -119,7 +119,7 @@ def gear_notes(options: Options, data: StockData, gears: Gears) -> list[Message]
             )
             notes.append(Message.caution("ages_taken_as_fishery", text))
     for name in gears.surveys:
-        if gears.known(options, name) is _EVERY_FISH:
+        if gears.stated(options, name) is _EVERY_FISH:
             text = (
                 f"The survey '{name}' has no lengths or ages, so its index is taken to be of all "
                 "sizes alike. If it is not, give its selectivity."
@@ -162,7 +162,7 @@ def _check_options(options: Options, gears: Gears) -> None:
         raise InputError(f"fleet_shares lacks '{missing[0]}'. Give a share for every fleet.")
     borrows = "selectivity" in options.share and set(gears.fleets) & set(gears.sampled)
     for fleet in gears.fleets:
-        if fleet not in gears.sampled and not borrows and gears.known(options, fleet) is None:
+        if fleet not in gears.sampled and not borrows and gears.stated(options, fleet) is None:
             raise InputError(
                 f"There are no length samples{f' of the fleet {fleet!r}' * bool(fleet)}, so "
                 "selectivity cannot be estimated. Give it with the option selectivity"

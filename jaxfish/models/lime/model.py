@@ -27,6 +27,7 @@ from jaxfish.models.lime.equations import Equations
 from jaxfish.models.lime.inner_hessian import inner_derivatives
 from jaxfish.models.lime.limits import require_affordable
 from jaxfish.models.lime.options import ERRORS, Options
+from jaxfish.models.lime.own import OwnPart
 from jaxfish.models.lime.parts.base import Design, Given
 from jaxfish.models.lime.parts.priors import CorrelatedTraits, Status
 from jaxfish.models.lime.plan import LIMEPlan
@@ -67,7 +68,8 @@ class LIME(Options, AbstractModel):
         steps: time steps a year, such as 12 for months.
         sampled: whether fish are measured "at_start" of a step, "midway", or "throughout" it.
         dome_sd: selectivity falls beyond S95 as a normal curve with this sd; or a dict by fleet.
-        selectivity: known values by length, as in {20: 0, 30: 1}; or a dict of them by fleet.
+        selectivity: known values by length, as in {20: 0, 30: 1}, or your own `Selectivity`; or a
+            dict of either by fleet.
         fishing: F is a "penalised" fixed effect; or log F is a random walk, "integrated" out.
         sigma_mean_f: of that walk's mean about log M.
         rho: the autocorrelation of recruitment deviations.
@@ -162,8 +164,8 @@ class LIME(Options, AbstractModel):
             placements=layout.placements(data, seen, model),
             fleets=seen.gears.fleets if len(seen.gears.fleets) > 1 and seen.catch.any else (),
             plan=plan,
-            saves_model=self.observations is None,
-            own_model=self.observations and {"class": "LIME", "options": {}},
+            saves_model=not self._own_parts,
+            own_model={"class": "LIME", "options": {}} if self._own_parts else None,
             sample_notes=None
             if self._from_unfished
             else functools.partial(sample_notes, self.life),
@@ -171,23 +173,22 @@ class LIME(Options, AbstractModel):
 
     @property
     def _redraws_all(self) -> bool:
-        own = (x for part in (self.observations or {}).values() for x in part.parameters().values())
+        own = (x for part in self._own_parts.values() for x in part.parameters().values())
         return "integrated" not in (self.fishing, self.biology) and not any(x.random for x in own)
 
     def _assumptions(self) -> Record:
         shown = {
-            field.name: getattr(self, field.name)
+            field.name: _in_words(getattr(self, field.name))
             for field in dataclasses.fields(self)[1:]
             if field.name in _ALWAYS_SHOWN or getattr(self, field.name) != field.default
         }
         priors, varying = shown.pop("priors", {}), shown.pop("varying", {})
-        shown |= {f"{name} varies as": repr(each) for name, each in varying.items()}
+        shown |= {f"{name} varies as": str(each) for name, each in varying.items()}
         if set(varying) - {"recruitment"} or (varying and not self._recruitment_series):
             shown["reference points and forecasts"] = (
                 "hold what varies as in the last year with data"
             )
-        own = shown.pop("observations", {})
-        shown |= {f"observation {name}": type(part).__name__ for name, part in own.items()}
+        shown |= {f"observation {name}": x for name, x in shown.pop("observations", {}).items()}
         life = life_assumptions(self.life) | {"max_age": self.life.traits().max_age}
         return life | shown | described(priors)
 
@@ -207,15 +208,19 @@ class LIME(Options, AbstractModel):
             assumed["sigma_r"] = Assumption(
                 sigma_r, ("model", *place), "held.log_sigma_r", logged=True
             )
-        for name, part in (self.observations or {}).items():
-            for place, number in numbers_in(part).items():
-                if np.ndim(number) == 0:
-                    label = ".".join(map(str, (name, *place)))
-                    assumed[label] = Assumption(
-                        float(number), ("model", "observations", name, *place)
-                    )
-        assumed |= self._inputs_by_fleet() | _prior_inputs(model)
+        assumed |= self._own_inputs() | self._inputs_by_fleet() | _prior_inputs(model)
         return {n: x for n, x in assumed.items() if n.partition("[")[0] not in self._estimated}
+
+    def _own_inputs(self) -> dict[str, Assumption]:
+        """Return the numbers of a user's parts, by names such as "tags.reporting"."""
+        assumed = {}
+        for place, part in self._own_parts.items():
+            owner = place if place[0] == "selectivity" else place[1:]
+            for field, number in numbers_in(part).items():
+                if np.ndim(number) == 0:
+                    name = ".".join(map(str, (*owner, *field)))
+                    assumed[name] = Assumption(float(number), ("model", *place, *field))
+        return assumed
 
     def _inputs_by_fleet(self) -> dict[str, Assumption]:
         assumed = {}
@@ -234,6 +239,16 @@ class LIME(Options, AbstractModel):
             assumed[f"{name}[female]"] = assumed.pop(name)
             assumed[f"{name}[male]"] = Assumption(male[name], ("model", "life", "male", name))
         return assumed
+
+
+def _in_words(option: Any) -> Any:
+    """Return an option with each part that a user wrote as text, which a file can hold."""
+    if isinstance(option, dict):
+        return {name: _in_words(each) for name, each in option.items()}
+    if not isinstance(option, OwnPart):
+        return option
+    plain = (f"{name}={x!r}" for name, x in vars(option).items() if np.isscalar(x))
+    return f"{type(option).__name__}({', '.join(plain)})"
 
 
 def _input_name(place: Place) -> str:

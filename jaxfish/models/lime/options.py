@@ -23,11 +23,13 @@ from jaxfish.errors import (
     require_year,
 )
 from jaxfish.inference.distributions.priors import LogNormal, Prior
+from jaxfish.inference.model.assumptions import Place
 from jaxfish.models.common.priors import checked_priors, scale_notes
-from jaxfish.models.lime.own import Observation
-from jaxfish.models.lime.varying import AR1, RandomWalk, Variation, Varying, checked_varying
+from jaxfish.models.lime.own import Observation, OwnPart, Selectivity
+from jaxfish.models.lime.varying import AR1, RandomWalk, Varying, checked_varying
 
 T = TypeVar("T")
+Curve = Mapping[float, float] | Selectivity  # known values by length, or a shape to be fitted
 
 BIOLOGY = ("k", "l50", "linf", "m")  # in the order in which JAX keeps a dict
 FROM_AGES = ("linf", "k", "t0", "m")  # which ages let be estimated with no prior
@@ -65,7 +67,7 @@ class Options:
     steps: int = 1
     sampled: str = "at_start"
     dome_sd: float | Mapping[str, float] | None = None
-    selectivity: Mapping[float, float] | Mapping[str, Mapping[float, float]] | None = None
+    selectivity: Curve | Mapping[str, Curve] | None = None
     fishing: str = "penalised"
     sigma_mean_f: float = 1.0
     rho: float = 0.0
@@ -117,11 +119,10 @@ class Options:
         return self.catch_history == "complete"
 
     @property
-    def _variations(self) -> list[Variation]:
-        stated = (self.varying or {}).values()
-        return [
-            x for each in stated for x in (each.values() if isinstance(each, Mapping) else [each])
-        ]
+    def _own_parts(self) -> dict[Place, OwnPart]:
+        """The parts that a user wrote, by their places among the options."""
+        options = {name: getattr(self, name) for name in ("observations", "selectivity", "varying")}
+        return {place: x for place, x in _entries(options).items() if isinstance(x, OwnPart)}
 
     @property
     def _recruitment_series(self) -> RandomWalk | AR1 | None:
@@ -166,7 +167,8 @@ class Options:
                 else require_positive("dome_sd", dome)
             )
         if curve is not None:
-            by_name = isinstance(curve, Mapping) and any(map(np.iterable, curve.values()))
+            entries = curve.values() if isinstance(curve, Mapping) else ()
+            by_name = any(np.iterable(x) or isinstance(x, Selectivity | type) for x in entries)
             curve = (
                 _by_name("selectivity", curve, _curve) if by_name else _curve("selectivity", curve)
             )
@@ -278,13 +280,13 @@ class Options:
             ),
         }
         series = self._recruitment_series
+        stated = _entries(self.varying).values()
+        effects = [x for x in stated if isinstance(x, RandomWalk | AR1) and x is not series]
         mistakes |= {
             'With random_effects="penalised", the likelihood grows without limit as an sd goes to '
             "0. Give each RandomWalk and AR1 its sd, and each AR1 its rho.": (
                 self.random_effects == "penalised"
-                and any(
-                    None in vars(each).values() for each in self._variations if each is not series
-                )
+                and any(None in vars(each).values() for each in effects)
             ),
             "The sd of recruitment is given in varying, and as sigma_r too. Give one of them.": (
                 series is not None and None not in (series.sd, self.sigma_r)
@@ -317,6 +319,16 @@ def prior_notes(life: LifeHistory, priors: Mapping[str, Prior] | None) -> list[M
     return scale_notes(priors or {}, plausible | {"sigma_r": (0.001, 1.3)})
 
 
+def _entries(option: object, place: Place = ()) -> dict[Place, Any]:
+    """Return what an option holds in its dicts, at any depth, by place."""
+    if not isinstance(option, Mapping):
+        return {place: option}
+    entries: dict[Place, Any] = {}
+    for key, each in option.items():
+        entries |= _entries(each, (*place, key))
+    return entries
+
+
 def _by_name(option: str, values: Any, check: Callable[[str, object], T]) -> dict[str, T]:
     names = require_list(option, list(values))
     return {str(name): check(f"{option}['{name}']", values[name]) for name in names}
@@ -341,7 +353,9 @@ def _ageing_error(given: Any) -> float | tuple[tuple[float, ...], ...] | None:
     return tuple(map(tuple, (table / table.sum(1, keepdims=True)).tolist()))
 
 
-def _curve(option: str, points: Any) -> dict[float, float]:
+def _curve(option: str, points: Any) -> Curve:
+    if isinstance(points, Selectivity):
+        return points
     try:
         curve = dict(sorted((float(length), value) for length, value in points.items()))
     except (AttributeError, TypeError, ValueError):
@@ -350,6 +364,7 @@ def _curve(option: str, points: Any) -> dict[float, float]:
     if len(curve) < 2 or not 0 < max(curve.values()) <= 1:
         raise InputError(
             f"{option} must give shares from 0 to 1 at two or more lengths, as in "
-            "{20: 0, 30: 1, 60: 0.4}. For a dome that is estimated, give dome_sd."
+            "{20: 0, 30: 1, 60: 0.4}. For a dome that is estimated, give dome_sd; and for a "
+            "shape of your own, an object of your subclass of jaxfish.Selectivity."
         )
     return curve

@@ -88,7 +88,7 @@ def review(
     options, seen, _ = design
     more = "catch" if not seen.catch.any else "an index" if not seen.indices.any else "more years"
     notes = shared.review(reported, options.life.linf, f"{more} would help", estimate, se)
-    notes += [note for effect in model.effects for note in effect.review(design, estimate, se)]
+    notes += [note for part in model.every_part() for note in part.review(design, estimate, se)]
     notes += _growth_notes(design, estimate)
     if options._from_unfished:
         taken = estimate["predicted_catch"]  # of fewer years than the model has, in a peel

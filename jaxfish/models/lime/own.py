@@ -1,4 +1,4 @@
-"""What a user needs to write an observation of their own for LIME."""
+"""What a user needs to write a part of LIME: an observation, a selectivity or a variation."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -48,7 +48,22 @@ class Population(NamedTuple):
 
 
 @dataclass_transform(frozen_default=True)
-class Observation(HoldsNumbers):
+class OwnPart(HoldsNumbers):
+    """A subclass is a frozen dataclass, whose fields are its options."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True)(cls)
+        del cls.__setattr__, cls.__delattr__  # a subclass that is decorated too could not add them
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise dataclasses.FrozenInstanceError(f"Change {name} with dataclasses.replace.")
+
+    def parameters(self) -> Mapping[str, Parameter]:
+        """Return what is estimated, by name. For each `log_x`, x is reported too."""
+        return {}
+
+
+class Observation(OwnPart):
     """Subclass this to fit LIME to data of a new kind, and keep every analysis.
 
     Give LIME `observations={name: part}`, and the data `other={name: values}`. Annotated attributes
@@ -66,17 +81,53 @@ class Observation(HoldsNumbers):
         {'eggs': Eggs(sd=0.3)}
     """
 
-    def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True)(cls)
-        del cls.__setattr__, cls.__delattr__  # a subclass that is decorated too could not add them
-
-    def __setattr__(self, name: str, value: object) -> None:
-        raise dataclasses.FrozenInstanceError(f"Change {name} with dataclasses.replace.")
-
-    def parameters(self) -> Mapping[str, Parameter]:
-        """Return what is estimated, by name. For each `log_x`, x is reported too."""
-        return {}
-
     def distribution(self, p: Mapping[str, Array], stock: Population) -> Distribution:
         """Return the values' distribution, by year and by any column. `p` holds the parameters."""
         raise InputError(f"Give {type(self).__name__} a method distribution(self, p, stock).")
+
+
+class Selectivity(OwnPart):
+    """Subclass this to give LIME a curve of selectivity whose shape is your own.
+
+    Give it as the option `selectivity`, or in a dict by fleet. Annotated attributes are its
+    options, as in a dataclass. Those that are floats are inputs for `sensitivity`.
+
+    Example:
+        >>> class Gillnet(jf.Selectivity):
+        ...     sd: float = 6.0
+        ...     def parameters(self):
+        ...         return {"log_peak": jf.Parameter(3.5)}
+        ...     def at(self, p, lengths):
+        ...         return jnp.exp(-(((lengths - p["peak"]) / self.sd) ** 2) / 2)
+        >>> jf.LIME(life, selectivity=Gillnet()).selectivity
+        Gillnet(sd=6.0)
+    """
+
+    def at(self, p: Mapping[str, Array], lengths: Float[Array, " bin"]) -> Float[Array, " bin"]:
+        """Return the share that the gear can catch at each length, with 1 for the best caught.
+
+        The `lengths` are midpoints, of which the last may be repeated. `p` holds the parameters.
+        """
+        raise InputError(f"Give {type(self).__name__} a method at(self, p, lengths).")
+
+
+class Variation(OwnPart):
+    """Subclass this to let one of LIME's processes vary by year in a way of your own.
+
+    Give it in the option `varying`. Annotated attributes are its options, as in a dataclass. Those
+    that are floats are inputs for `sensitivity`.
+
+    Example:
+        >>> class Creep(jf.varying.Variation):
+        ...     start: int = 2010
+        ...     def parameters(self):
+        ...         return {"rate": jf.Parameter(0.0)}
+        ...     def shifts(self, p, years):
+        ...         return p["rate"] * (years - self.start).clip(min=0)
+        >>> jf.LIME(life, varying={"q": Creep()}).varying
+        {'q': Creep(start=2010)}
+    """
+
+    def shifts(self, p: Mapping[str, Array], years: np.ndarray) -> Float[Array, " year"]:
+        """Return what is added to the process's logarithm in each of the data's years."""
+        raise InputError(f"Give {type(self).__name__} a method shifts(self, p, years).")

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfish.errors import Message
 from jaxfish.inference.distributions.observed import Distribution
@@ -13,24 +13,27 @@ from jaxfish.inference.model.programs import Trace
 from jaxfish.models.common.problem import StockFunctions
 from jaxfish.models.lime.equations import Equations
 from jaxfish.models.lime.parts.own import Own
+from jaxfish.models.lime.parts.written import Written
 
 
 def with_users_code(
     model: Equations, functions: StockFunctions, declared: Mapping[str, Parameter]
 ) -> tuple[Equations, StockFunctions, list[Message], list[Message]]:
     """Return the model and its functions, with the doubts that have been issued and the others."""
-    names = [name for name, part in model.observations.items() if isinstance(part, Own)]
-    if not names:
+    if not any(isinstance(part, Written) for part in model.every_part()):
         return model, functions, [], []
+    names = [name for name, part in model.observations.items() if isinstance(part, Own)]
     kinds: dict[str, type[Distribution]] = {}
 
-    def own_terms(p: Parameters, model: Equations) -> tuple[dict[str, Array], dict[str, Array]]:
+    def own_terms(p: Parameters, model: Equations) -> tuple[dict[str, Array], PyTree]:
+        """Return the terms of the user's observations, and all else that their code gives."""
         stock, terms, predicted = model.prepared().population(p), {}, {}
         for name in names:
             distribution, values = model.observations[name].observed(p, stock)
             kinds[name], predicted[name] = type(distribution), distribution.predicted
             terms[name] = -distribution.log_density(values)
-        return terms, predicted
+        shifts = [effect.shifts(p) for effect in model.effects]
+        return terms, (predicted, stock.selection.at_length, shifts)
 
     start = {
         name: pad(np.asarray(x.start, float), x.padded_shape or np.shape(x.start), 0)

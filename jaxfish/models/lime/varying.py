@@ -20,6 +20,7 @@ from jaxfish.errors import (
     require_year,
 )
 from jaxfish.models.common.numbers import HoldsNumbers
+from jaxfish.models.lime.own import Variation
 
 PROCESSES = {
     "s50": "S50",
@@ -32,12 +33,8 @@ HIGHEST_SD = 2.0
 _BY_SOURCE = ("s50", "q")
 
 
-class Variation:
-    """One way to vary by year."""
-
-
 @dataclasses.dataclass(frozen=True)
-class RandomWalk(Variation, HoldsNumbers):
+class RandomWalk(HoldsNumbers):
     """A drift that never returns. It starts, in the first year, from the process's usual value.
 
     Args:
@@ -55,7 +52,7 @@ class RandomWalk(Variation, HoldsNumbers):
 
 
 @dataclasses.dataclass(frozen=True)
-class AR1(Variation, HoldsNumbers):
+class AR1(HoldsNumbers):
     """Runs of high and low years about the process's usual value, which is their median.
 
     Args:
@@ -79,7 +76,7 @@ class AR1(Variation, HoldsNumbers):
 
 
 @dataclasses.dataclass(frozen=True)
-class Blocks(Variation):
+class Blocks:
     """Steps of unknown size in known years, as when a mesh size changed.
 
     Args:
@@ -98,7 +95,7 @@ class Blocks(Variation):
 
 
 @dataclasses.dataclass(frozen=True, init=False)
-class Linear(Variation):
+class Linear:
     """Covariates, on which the logarithm depends. At their means, a process has its usual value.
 
     Args:
@@ -122,7 +119,8 @@ class Linear(Variation):
         return f"Linear({', '.join(spans)})"
 
 
-Varying = Mapping[str, Variation | Mapping[str, Variation]]
+AnyVariation = RandomWalk | AR1 | Blocks | Linear | Variation
+Varying = Mapping[str, AnyVariation | Mapping[str, AnyVariation]]
 
 
 def checked_varying(given: object) -> dict[str, Any] | None:
@@ -132,7 +130,7 @@ def checked_varying(given: object) -> dict[str, Any] | None:
     for process, value in varying.items():
         by_source = isinstance(value, Mapping) and process in _BY_SOURCE and len(value) > 0
         for each in value.values() if by_source else [value]:
-            if not isinstance(each, Variation):
+            if not isinstance(each, AnyVariation):
                 raise InputError(
                     f"varying['{process}'] is {value!r}. Give one from jaxfish.varying, with its "
                     "brackets: RandomWalk(), AR1(), Blocks([2010]) or Linear(temperature=series)."

@@ -14,10 +14,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfish.aliases import from_numpy
+from jaxfish.errors import Message
 from jaxfish.inference.distributions.observed import Distribution, Observed
 from jaxfish.inference.distributions.priors import Normal
 from jaxfish.inference.model.assumptions import Place
 from jaxfish.inference.model.parameters import Parameter, Parameters, pad, round_up
+from jaxfish.inference.model.problem import Arrays
 from jaxfish.inference.model.quantities import Quantity
 from jaxfish.models.lime.data import Observations
 from jaxfish.models.lime.options import Options
@@ -75,6 +77,10 @@ class Part(Node):
     def quantities(self, design: Design) -> dict[str, Quantity]:
         """Label its parameters, and whatever it reports that these data can inform."""
         return {}
+
+    def review(self, design: Design, estimate: Arrays, se: Arrays) -> list[Message]:
+        """Return its doubts about a fit."""
+        return []
 
     # In JAX
 
@@ -168,10 +174,7 @@ class Given(Number):
     place: Place = eqx.field(static=True)
 
     def assume(self, model: Options) -> Self:
-        def inner(holder: Any, key: Any) -> Any:
-            return holder[key] if isinstance(holder, Mapping) else getattr(holder, key)
-
-        return self.replace(value=functools.reduce(inner, self.place, model))
+        return self.replace(value=option_at(model, self.place))
 
 
 class Estimated(Number):
@@ -218,6 +221,13 @@ class Correlation(Number):
 
     def reported(self, p: Parameters, stock: Stock) -> dict[str, Array]:
         return {self.name: self.at(p)}
+
+
+def option_at(options: Options, place: Place) -> Any:
+    def inner(holder: Any, key: Any) -> Any:
+        return holder[key] if isinstance(holder, Mapping) else getattr(holder, key)
+
+    return functools.reduce(inner, place, options)
 
 
 def given(options: Options, name: str, otherwise: float = math.nan) -> Number:

@@ -25,6 +25,7 @@ from jaxfish.inference.model.problem import Arrays
 from jaxfish.inference.model.quantities import Quantity
 from jaxfish.models.common.series import listed_years
 from jaxfish.models.lime import varying
+from jaxfish.models.lime.own import Variation
 from jaxfish.models.lime.parts.base import (
     Correlation,
     Design,
@@ -34,6 +35,7 @@ from jaxfish.models.lime.parts.base import (
     Part,
     positive,
 )
+from jaxfish.models.lime.parts.written import Written
 from jaxfish.models.lime.stock import Stock
 
 _FIRST_SD, _LOWEST_SD, _HIGHEST_SD, _FIRST_RHO = 0.05, 0.001, 1.0, 0.5
@@ -52,7 +54,7 @@ class Effect(Part):
     @property
     @abc.abstractmethod
     def key(self) -> str:
-        """The name of its coefficients or its innovations."""
+        """The name of its coefficients, its innovations or its shifts."""
 
     @property
     def reviewed(self) -> tuple[str, ...]:
@@ -208,6 +210,35 @@ class Covariates(Regression):
         return {f"{self.name}_slope": p[self.key] / self.units}
 
 
+class OwnEffect(Effect):
+    """A user's `Variation`. The early years are as the first, and padding as the last."""
+
+    written: Written
+    years: tuple[int, ...] = eqx.field(static=True)
+    padding: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def key(self) -> str:
+        return f"{self.name}_shift"
+
+    def shifts(self, p: Parameters) -> Array:
+        by_year = self.written.one_for_each("shifts", p, np.array(self.years), "years")
+        return jnp.pad(by_year, self.padding, "edge")
+
+    def quantities(self, design: Design) -> dict[str, Quantity]:
+        return {self.key: Quantity(f"Shift in {self.title} (log)", design.year)}
+
+    def reported(self, p: Parameters, stock: Stock) -> dict[str, Array]:
+        return {self.key: stock.grid.reported(self.shifts(p))}
+
+    def doubt(self, design: Design, estimate: Arrays, se: Arrays) -> str | None:
+        vague = ~(se[self.key] < _VAGUE_SHIFT)
+        if not vague.any():
+            return None
+        years = listed_years(design.seen.years[: len(vague)][vague])
+        return f"its shift is hardly bounded in {years}. Estimate less of it, or add data."
+
+
 def varying_of(
     design: Design, process: str, sources: Sequence[str] = ("",), usual: Sequence[str] | None = None
 ) -> Varying:
@@ -226,7 +257,7 @@ def varying_of(
     else:
         wanted = [([source], stated, place) for source in usual]
 
-    def effect(own: list[str], variation: varying.Variation, place: Place) -> Effect:
+    def effect(own: list[str], variation: varying.AnyVariation, place: Place) -> Effect:
         is_named = len(sources) > 1 and len(own) == 1
         name = f"{process}_{own[0]}" if is_named else process
         title = f"{words} of '{own[0]}'" if is_named else words
@@ -236,9 +267,19 @@ def varying_of(
 
 
 def _effect(
-    design: Design, stated: varying.Variation, place: Place, name: str, title: str, rows: np.ndarray
+    design: Design,
+    stated: varying.AnyVariation,
+    place: Place,
+    name: str,
+    title: str,
+    rows: np.ndarray,
 ) -> Effect:
     grid, years = design.grid, design.seen.lengths.years
+    if isinstance(stated, Variation):
+        written = Written.at(design.options, place, name)
+        padding = design.seen.early, len(grid.modelled) - len(years)
+        own_years = tuple(design.seen.years.tolist())
+        return from_numpy(OwnEffect, name, title, rows, written, own_years, padding)
     if isinstance(stated, varying.Blocks):
         _require_within(stated, title, design.seen.years)
         columns = grid.padded(1.0 * (years >= np.array(stated.years)[:, None]))
@@ -248,7 +289,6 @@ def _effect(
         names = tuple(stated.covariates)
         return from_numpy(Covariates, name, title, rows, grid.padded(scores), units, names)
 
-    assert isinstance(stated, varying.RandomWalk | varying.AR1)
     bounds = _LOWEST_SD, _HIGHEST_SD
     sd: Number = Spread(_FIRST_SD, f"sigma_{name}", f"Variation in log {title}", bounds)
     if stated.sd is not None:

@@ -1,8 +1,7 @@
 """A user's `Observation`, as a part like any other."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,24 +20,21 @@ from jaxfish.inference.distributions.observed import (
     LogNormal,
     Poisson,
 )
-from jaxfish.inference.model.assumptions import Place
-from jaxfish.inference.model.parameters import Parameter, Parameters
+from jaxfish.inference.model.parameters import Parameters
 from jaxfish.inference.model.quantities import Quantity
 from jaxfish.models.common.lengths import composition
-from jaxfish.models.common.numbers import numbers_in, with_numbers
 from jaxfish.models.lime import own
-from jaxfish.models.lime.options import Options
 from jaxfish.models.lime.parts.base import Axes, Design, Observation
+from jaxfish.models.lime.parts.written import Written
 from jaxfish.models.lime.stock import Stock
 
 _FIRST_STREAM = 100
 
 
 @dataclasses.dataclass(frozen=True)
-class _Code:
-    """A user's part, and the shapes that it sees. The model's trace tells such parts apart."""
+class _View:
+    """An observation's name, and the axes of the population that it sees."""
 
-    kind: type
     name: str
     stream: int
     early: int
@@ -46,28 +42,22 @@ class _Code:
     classes: int  # of age, in steps
     lengths: tuple[float, ...]
     fleets: tuple[str, ...]
-    places: tuple[Place, ...]  # of its numbers
-    parameters: tuple[str, ...]
-    part: own.Observation = dataclasses.field(compare=False, repr=False)
 
 
 class Own(Observation):
     """Its values are by reported year and any column, with no padding and NaN for gaps."""
 
-    numbers: list[Any]
-    code: _Code = eqx.field(static=True)
+    written: Written
+    view: _View = eqx.field(static=True)
     is_composition: bool = eqx.field(static=True, default=False)
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        return self.code.name
+        return self.view.name
 
     @property
     def stream(self) -> int:  # type: ignore[override]
-        return self.code.stream
-
-    def parameters(self, design: Design, starts: Mapping[str, Parameter]) -> dict[str, Parameter]:
-        return dict(self.code.part.parameters())
+        return self.view.stream
 
     def axes(self, design: Design) -> Axes:
         given = design.seen.other[self.name]
@@ -90,31 +80,19 @@ class Own(Observation):
             predicted = composition(np.nan_to_num(values), axes)
         elif not (values < 0).any():
             predicted = dataclasses.replace(predicted, scale="log")
-        labels = {f"predicted_{self.name}": predicted}
-        for name, parameter in self.code.part.parameters().items():
-            labels[name] = Quantity.numbered(name, shape := np.shape(parameter.start))
-            if (natural := name.removeprefix("log_")) != name:
-                labels[natural] = Quantity.numbered(natural, shape, scale="log")
-        return labels
-
-    def assume(self, model: Options) -> Self:
-        assert model.observations is not None
-        found = numbers_in(model.observations[self.name])
-        return self.replace(numbers=[found[place] for place in self.code.places])
+        return {f"predicted_{self.name}": predicted}
 
     def distribution(self, p: Parameters, stock: Stock) -> Distribution:
-        code = self.code
-        part = with_numbers(code.part, dict(zip(code.places, self.numbers, strict=True)))
-        found = part.distribution(self._own(p), self._population(p, stock))
+        found = self.written.method("distribution", p)(self._population(p, stock))
         if not isinstance(found, Distribution):
             raise InputError(
-                f"{code.kind.__name__}.distribution returns a {type(found).__name__}. Return one "
+                f"{self.written.title}.distribution returns a {type(found).__name__}. Return one "
                 "from jaxfish.observations, such as Poisson(expected)."
             )
         shape = jnp.shape(found.predicted)
         if shape not in (self.values.shape, ()):
             raise InputError(
-                f"{code.kind.__name__} predicts values of shape {shape}, but other['{self.name}'] "
+                f"{self.written.title} predicts values of shape {shape}, but other['{self.name}'] "
                 f"has {self.values.shape}. Give one for each of stock.years, and each column."
             )
         return found
@@ -122,33 +100,28 @@ class Own(Observation):
     def reported(self, p: Parameters, stock: Stock) -> dict[str, Array]:
         predicted = jnp.broadcast_to(self.distribution(p, stock).predicted, self.values.shape)
         by_row = predicted if self.is_composition else predicted.T
-        return self._own(p) | {f"predicted_{self.name}": by_row}
-
-    def _own(self, p: Parameters) -> Parameters:
-        names = self.code.parameters
-        natural = {name[4:]: jnp.exp(p[name]) for name in names if name.startswith("log_")}
-        return natural | {name: p[name] for name in names}
+        return {f"predicted_{self.name}": by_row}
 
     def _population(self, p: Parameters, stock: Stock) -> own.Population:
-        code, biology, steps = self.code, stock.biology, stock.grid.steps
-        years, sexes = slice(code.early, code.early + len(code.years)), stock.numbers.shape[2]
+        view, biology, steps = self.view, stock.biology, stock.grid.steps
+        years, sexes = slice(view.early, view.early + len(view.years)), stock.numbers.shape[2]
 
         def by_age(array: Array) -> Array:
             """Return the reported years of an array, with the sexes' ages end to end."""
             whole = jnp.broadcast_to(array, (len(stock.numbers), *array.shape[1:]))
-            return lax.collapse(whole[years, :, : code.classes], 1, 3)
+            return lax.collapse(whole[years, :, : view.classes], 1, 3)
 
         r0, fishing = jnp.exp(p["log_r0"]), [steps * by_age(each) for each in stock.fishing]
         return own.Population(
-            years=np.array(code.years),
-            ages=np.tile(np.arange(code.classes) / steps, sexes),
-            lengths=np.array(code.lengths),
+            years=np.array(view.years),
+            ages=np.tile(np.arange(view.classes) / steps, sexes),
+            lengths=np.array(view.lengths),
             numbers=r0 / sexes * by_age(stock.numbers[:, 0]),
             weight=sexes * by_age(biology.weight),
             natural_mortality=steps * by_age(biology.schedule.natural_mortality),
             fishing_mortality=steps * by_age(stock.fishing.sum(0)),
-            fishing_by_fleet=dict(zip(code.fleets, fishing, strict=True)),
-            age_length_key=by_age(biology.sampled.key[0].mean(1))[..., : len(code.lengths)],
+            fishing_by_fleet=dict(zip(view.fleets, fishing, strict=True)),
+            age_length_key=by_age(biology.sampled.key[0].mean(1))[..., : len(view.lengths)],
             spawning_biomass=r0 * biology.unfished_spawners * stock.depletion[years, 0],
         )
 
@@ -176,22 +149,13 @@ class Own(Observation):
 def own_parts_of(design: Design, data: StockData) -> list[Own]:
     options, seen = design.options, design.seen
     parts = []
-    for stream, (name, part) in enumerate(sorted((options.observations or {}).items())):
+    for stream, name in enumerate(sorted(options.observations or ())):
         if not data.other:
             raise InputError(
                 f"There are no data for '{name}'. Give StockData other={{'{name}': ...}}."
             )
         require_known("observations, which the data's other must have:", [name], data.other)
-        declared = part.parameters()
-        if not isinstance(declared, Mapping) or not all(
-            isinstance(x, Parameter) for x in declared.values()
-        ):
-            raise InputError(
-                f"{type(part).__name__}.parameters must return a dict of jaxfish.Parameter, as in "
-                "{'log_rate': Parameter(0.0)}."
-            )
-        code = _Code(
-            kind=type(part),
+        view = _View(
             name=name,
             stream=_FIRST_STREAM + stream,
             early=seen.early,
@@ -199,10 +163,7 @@ def own_parts_of(design: Design, data: StockData) -> list[Own]:
             classes=options.life.traits().max_age * options.steps + 1,
             lengths=tuple(seen.lengths.midpoints.tolist()),
             fleets=seen.gears.fleets,
-            places=tuple(numbers_in(part)),
-            parameters=tuple(declared),
-            part=part,
         )
         values = seen.other[name].to_numpy(float)
-        parts.append(from_numpy(Own, values, [], code))
+        parts.append(from_numpy(Own, values, Written.at(options, ("observations", name)), view))
     return parts
