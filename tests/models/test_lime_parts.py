@@ -190,6 +190,21 @@ def test_the_review_names_what_is_not_identified_from_the_errors_that_it_asks_fo
     assert doubted(1.01) == {"catchability", "M", "S50"}
 
 
+def test_growth_is_doubted_if_the_gear_selects_by_age_or_linf_lies_beyond_the_fish():
+    code = "growth_ignores_size_selection"
+    assert code in codes(built(estimate=["k"]))
+    assert code not in codes(built())
+    problem = built(estimate=["linf"], selects="length")
+    assert code not in codes(problem)
+
+    def doubts(linf):
+        estimate = {name: np.full(x.shape, 0.3) for name, x in problem.quantities.items()}
+        estimate |= {"linf": np.array(linf), "log_linf": np.log(linf)}
+        return {x.code for x in problem.review(estimate, {"spr": 0.1 * estimate["spr"]})}
+
+    assert doubts(120.0) - doubts(70.0) == {"linf_beyond_the_fish"}
+
+
 def test_m_that_only_lengths_could_inform_is_named():
     lengths = jf.StockData(PLAIN.lengths)
     assert "variation_not_identified" in codes(built(lengths, PLAIN_LIFE, varying={"m": AR1()}))

@@ -124,6 +124,14 @@ def _notes(options: Options, given: Ages) -> list[Message]:
             "to hold all older fish too. If older fish were left out, F will be too high: add them."
         )
         notes.append(Message.caution("oldest_age_taken_as_plus_group", text))
+    growth = options._estimated & {"linf", "k", "t0", "cv_length"}
+    if growth and given.at_length.any() and options.selects == "age":
+        text = (
+            "Growth is estimated from ages at length, but the gear is taken to catch large and "
+            "small fish of one age alike. Most gears take the larger young fish, which biases "
+            'growth and so SPR. If yours does, give selects="length".'
+        )
+        notes.append(Message.caution("growth_ignores_size_selection", text))
     if life.male and len(given.sexes) == 1 and given.sexes[0] in SEXES:
         text = (
             f"The ages are all of {given.sexes[0]}s, but with male in the life history the model "
