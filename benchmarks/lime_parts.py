@@ -3,6 +3,7 @@
 Run one part at a time, on an idle machine: `python -m benchmarks.lime_parts speed`, or `study`.
 """
 
+import dataclasses
 import os
 import statistics
 import sys
@@ -23,14 +24,29 @@ VARIANTS: dict[str, dict] = {
     "ages": {"aged": 100},
     "ages at length": {"aged_at_length": 100},
 }
+# These have no TMB template, so only their first fits are timed, on the published model's data.
+FURTHER: dict[str, dict] = {
+    "varying M": {"m": jf.varying.AR1()},
+    "varying q": {"q": jf.varying.RandomWalk()},
+    "varying L∞": {"linf": jf.varying.RandomWalk()},
+    "varying recruitment": {"recruitment": jf.varying.AR1()},
+    "blocks of S50": {"s50": jf.varying.Blocks([2010])},
+    "survey": {},
+}
 STOCKS, ROUNDS = 100, 3
 FIRST_SEED = 1000  # no setting of the model was chosen on these stocks
 
 
 def first_fit() -> None:
     """Print the seconds that this process's first fit takes."""
-    case = simulated.simulate(LIKE, 0, **VARIANTS[sys.argv[2]])
+    name = sys.argv[2]
+    case = simulated.simulate(LIKE, 0, **VARIANTS.get(name, {}))
     model, data = cases.lime_model(case), cases.lime_data(case)
+    if name in FURTHER:
+        model = dataclasses.replace(model, varying=FURTHER[name])
+    if name == "survey":
+        lengths = dict.fromkeys(["fishery", name], data.lengths)
+        data = jf.StockData(lengths, data.catch, {name: data.index}, surveys={name: 0.5})
     start = time.perf_counter()
     jf.fit(model, data)
     print(time.perf_counter() - start)
@@ -66,6 +82,8 @@ def speed() -> None:
         first = firsts[name] / firsts["published"]
         figures = f"{warm:.3g} | {tmb:.3g} | {tmb / warm:.0f} | {first:.2f} | {max(gaps):.0e}"
         print(f"| {name} | {figures} |", flush=True)
+    for name in FURTHER:
+        print(f"| {name} | | | | {_first_seconds(name) / firsts['published']:.2f} | |", flush=True)
 
 
 def _row(label: str, fits: jf.Fits, name: str, truths: list[float]) -> None:
