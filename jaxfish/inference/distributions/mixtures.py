@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
+
+from jaxfish.inference.distributions.tangents import only_first_moves, plain_jvp
 
 Elementwise = Callable[[Array, Array], Array]
 
@@ -68,14 +69,8 @@ def _next_order(
     primals: tuple[Array, ...],
     tangents: tuple[Array, ...],
 ) -> tuple[Array, Array]:
-    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
-    if moving != [0]:
-
-        def of_moving(*values: Array) -> Array:
-            changed = dict(zip(moving, values, strict=True))
-            return plain(f, order, *(changed.get(i, x) for i, x in enumerate(primals)))
-
-        return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
+    if not only_first_moves(tangents):
+        return plain_jvp(partial(plain, f, order), primals, tangents)
     value = by_orders(plain, f, order, *primals)
     if order == 0:
         gradient = by_orders(plain, f, 1, *primals)

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxfish.biology.ages import AtAge, at_age
 from jaxfish.biology.equilibrium import Schedule, spawners_per_recruit
 from jaxfish.biology.growth import relative_length
 from jaxfish.biology.life_history import Traits
 from jaxfish.inference.distributions.mixtures import Mixture
+from jaxfish.inference.distributions.rowwise import rowwise
 from jaxfish.inference.model.parameters import Parameter, Parameters
 from jaxfish.inference.model.quantities import Quantity
 from jaxfish.models.common.lengths import LEAST_PROPORTION, pool_ends
@@ -125,10 +126,12 @@ class Life(Part):
 
         def one_sex(sex: Traits, moment: Array | float) -> AtAge:
             ages = grid.ages + moment
+            usual = jax.tree.map(lambda x: x[None], at_age(sex, ages, grid.edges, steps))
             if len(linf_shifts) == 1:
-                return jax.tree.map(lambda x: x[None], at_age(sex, ages, grid.edges, steps))
+                return usual
             scales = relative_length(sex, jnp.exp(linf_shifts), ages / steps, moment / steps)
-            return jax.vmap(lambda scale: at_age(sex, ages, grid.edges, steps, scale))(scales)
+            key, weight, eggs, length = rowwise(_scaled, scales, (sex, ages / steps, grid.edges))
+            return AtAge(key, weight, usual.schedule._replace(fecundity=eggs), length)
 
         aged = jax.vmap(one_sex, (0, None), 1)  # by year and sex
         start = aged(by_sex, 0.0)
@@ -156,3 +159,10 @@ class Life(Part):
             schedule,
             spawners_per_recruit(first, jnp.zeros_like(first.fecundity)) / steps,
         )
+
+
+def _scaled(scales: Float[Array, "year age"], given: PyTree) -> tuple[Array, ...]:
+    """Return the key, weight, fecundity and length of fish so many times their usual length."""
+    traits, ages, edges = given
+    aged = jax.vmap(lambda scale: at_age(traits, ages, edges, 1, scale))(scales)
+    return aged.age_length_key, aged.weight, aged.schedule.fecundity, aged.length
