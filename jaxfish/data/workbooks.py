@@ -2,11 +2,14 @@
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxfish.data import cells
 from jaxfish.data.error_cells import Place, error_cells
 from jaxfish.errors import InputError, require_known
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineWorkbook
 
 ZIP_MARK, XLS_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
@@ -19,15 +22,14 @@ def workbook_rows(path: Path, content: bytes, sheet: str | None) -> tuple[list[l
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = book.sheet_names if sheet is None else [sheet]
         require_known(f"sheet of '{path}':", names, book.sheet_names)
-        sheets = {name: book.get_sheet_by_name(name) for name in names}
-        grids = {name: each.to_python(skip_empty_area=False) for name, each in sheets.items()}
+        sheets = {name: _read_sheet(book, name) for name in names}
     except CalamineError as error:
         raise InputError(
             f"'{path}' is not a readable workbook ({error}). Save it as xlsx or CSV."
         ) from None
     filled = [
         name
-        for name, rows in grids.items()
+        for name, (rows, _) in sheets.items()
         if any(cells.readings(cells.tidy(cell)) for row in rows for cell in row)  # not only notes
     ]
     if len(filled) > 1:
@@ -36,14 +38,30 @@ def workbook_rows(path: Path, content: bytes, sheet: str | None) -> tuple[list[l
         )
     if not filled:
         return [], ""
-    name, rows = filled[0], grids[filled[0]]
-    for (top, column), (bottom, _) in sheets[name].merged_cell_ranges or ():
+    name = filled[0]
+    rows, merged = sheets[name]
+    for (top, column), (bottom, _) in merged:
         if top < len(rows) and column < len(rows[top]) and rows[top][column] != "":
             for row in rows[top + 1 : bottom + 1]:
                 row[column] = cells.MERGED
     for place, text in error_cells(content, name):
         _put(rows, place, text)
     return rows, name
+
+
+def _read_sheet(
+    book: "CalamineWorkbook", name: str
+) -> tuple[list[list[Any]], list[tuple[Place, Place]]]:
+    """Return a sheet's rows, and the first and last cell of each merged range."""
+    from python_calamine import MergedCellsNotSupported
+
+    try:
+        sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+        merged = sheet.merged_cell_ranges
+    except MergedCellsNotSupported:  # An ods file's merged cells are blanks, as a CSV file's are.
+        sheet = book.get_sheet_by_name(name, load_merged_cells=False)
+        merged = []
+    return sheet.to_python(skip_empty_area=False), merged
 
 
 def _put(rows: list[list[Any]], place: Place, text: str) -> None:
