@@ -23,7 +23,7 @@ def workbook_rows(path: Path, content: bytes, sheet: str | None) -> tuple[list[l
         names = book.sheet_names if sheet is None else [sheet]
         require_known(f"sheet of '{path}':", names, book.sheet_names)
         sheets = {name: _read_sheet(book, name) for name in names}
-    except CalamineError as error:
+    except (CalamineError, OSError) as error:  # A sheet that is cut short gives an OSError.
         raise InputError(
             f"'{path}' is not a readable workbook ({error}). Save it as xlsx or CSV."
         ) from None

@@ -65,7 +65,7 @@ def test_a_formula_that_has_a_value_is_read(tmp_path):
     assert jf.read_lengths(ods(tmp_path, AS_NUMBER.format(7), "7")).counts.tolist() == [[5, 5, 7]]
 
 
-def xlsb(folder, last):
+def xlsb(folder, last, whole=True):
     """Return the least of a binary workbook, whose last cell is the record given."""
 
     def record(kind, content=b""):
@@ -82,6 +82,8 @@ def xlsb(folder, last):
     data = row(0, {}) + record(6, bytes(8) + text("year"))
     data += row(0, {1: 10.5, 2: 11.5}) + row(1, {0: 2001, 1: 5}) + record(*last)
     sheet = record(148, struct.pack("<4I", 0, 1, 0, 2)) + record(145) + data + record(146)
+    if whole:
+        sheet += record(130)  # This record ends a sheet.
     book = record(156, bytes(8) + text("rId1") + text("fish")) + record(144) + record(132)
     kind = "http://schemas.openxmlformats.org/officeDocument/2006/relationships/worksheet"
     link = f'<Relationship Id="rId1" Type="{kind}" Target="worksheets/sheet1.bin"/>'
@@ -92,6 +94,12 @@ def xlsb(folder, last):
         "xl/worksheets/sheet1.bin": sheet,
     }
     return archive(folder / "lengths.xlsb", parts)
+
+
+def test_a_sheet_that_is_cut_short_is_refused(tmp_path):
+    path = xlsb(tmp_path, (5, struct.pack("<IId", 2, 0, 9)), whole=False)
+    with pytest.raises(jf.InputError, match="not a readable workbook"):
+        jf.read_lengths(path)
 
 
 def test_xlsb(tmp_path, attempt):
