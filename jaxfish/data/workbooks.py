@@ -52,8 +52,8 @@ def workbook_rows(path: Path, content: bytes, sheet: str | None) -> tuple[list[l
 def _read_sheet(
     book: "CalamineWorkbook", name: str
 ) -> tuple[list[list[Any]], list[tuple[Place, Place]]]:
-    """Return a sheet's rows, and the first and last cell of each merged range."""
-    from python_calamine import MergedCellsNotSupported
+    """Return a sheet's rows, with errors as text, and the corners of each merged range."""
+    from python_calamine import CellError, MergedCellsNotSupported
 
     try:
         sheet = book.get_sheet_by_name(name, load_merged_cells=True)
@@ -61,7 +61,11 @@ def _read_sheet(
     except MergedCellsNotSupported:  # An ods file's merged cells are blanks, as a CSV file's are.
         sheet = book.get_sheet_by_name(name, load_merged_cells=False)
         merged = []
-    return sheet.to_python(skip_empty_area=False), merged
+    rows = [
+        [cell.value if isinstance(cell, CellError) else cell for cell in row]
+        for row in sheet.to_python(skip_empty_area=False, preserve_errors=True)
+    ]
+    return rows, merged
 
 
 def _put(rows: list[list[Any]], place: Place, text: str) -> None:

@@ -1,8 +1,10 @@
-"""An error in an ods or xlsb workbook is refused at its own row, as one in xlsx or xls is."""
+"""An error in a workbook is refused at its own row, however the workbook stores it."""
 
+import re
 import struct
 import zipfile
 
+import openpyxl
 import pytest
 
 import jaxfish as jf
@@ -51,6 +53,8 @@ MARKED = FORMULA + 'office:value-type="string" office:string-value="" calcext:va
     ("marks", "shown", "named"),
     [
         (MARKED, "#DIV/0!", "#DIV/0!"),
+        (MARKED, "", "#VALUE!"),
+        (MARKED.removeprefix(FORMULA), "#NUM!", "#NUM!"),
         (AS_NUMBER.format(0), "Err:502", "Err:502"),
         (FORMULA, "", "(a formula never calculated"),
     ],
@@ -106,3 +110,28 @@ def test_xlsb(tmp_path, attempt):
     number, error = (5, struct.pack("<IId", 2, 0, 9)), (3, struct.pack("<IIB", 2, 0, 7))
     assert jf.read_lengths(xlsb(tmp_path, number)).counts.tolist() == [[5, 9]]
     assert "row 2: the count '#DIV/0!'" in attempt(jf.read_lengths, xlsb(tmp_path, error)).said
+    formula = (11, struct.pack("<IIB", 2, 0, 23) + bytes(10))
+    assert "row 2: the count '#REF!'" in attempt(jf.read_lengths, xlsb(tmp_path, formula)).said
+
+
+@pytest.mark.parametrize(
+    ("cell", "named"),
+    [
+        ('<c r="C2" t="e"><f>A1/0</f><v>#DIV/0!</v></c>', "#DIV/0!"),
+        ('<c r="C2" t="e"><v>#NUM!</v></c>', "#NUM!"),
+        ('<c r="C2" t="e"><v>#SPILL!</v></c>', "#SPILL!"),
+        ('<c r="C2" t="e"><f>A1/0</f></c>', "#VALUE!"),
+        ('<c r="C2" t="e"><v></v></c>', "#VALUE!"),
+    ],
+)
+def test_xlsx(cell, named, tmp_path, attempt):
+    book = openpyxl.Workbook()
+    book.active.append(["year", 10.5, 11.5])
+    book.active.append([2001, 5, 9])
+    book.save(tmp_path / "sound.xlsx")
+    with zipfile.ZipFile(tmp_path / "sound.xlsx") as sound:
+        parts = {name: sound.read(name).decode() for name in sound.namelist()}
+    sheet = "xl/worksheets/sheet1.xml"
+    parts[sheet] = re.sub('<c r="C2".*?</c>', cell, parts[sheet])
+    path = archive(tmp_path / "lengths.xlsx", parts)
+    assert f"row 2: the count '{named}" in attempt(jf.read_lengths, path).said
