@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Iterable, Sequence
+from typing import TypeVar, cast
 
 import pandas as pd
 
@@ -10,6 +11,7 @@ from jaxfish.errors import Message
 
 _KEY = "jaxfish"
 _MOST_LISTED = 6
+_Values = TypeVar("_Values", bound=pd.Series | pd.DataFrame)
 
 
 @dataclasses.dataclass
@@ -79,8 +81,13 @@ def accounts_of(series: pd.Series | pd.DataFrame) -> list[Account]:
     return [Account(**copy.deepcopy(each)) for each in series.attrs.get(_KEY, ())]
 
 
-def attach(series: pd.Series | pd.DataFrame, accounts: Iterable[Account]) -> None:
-    """As plain data, since pandas writes `attrs` into files as JSON."""
+def with_accounts(series: _Values, accounts: Iterable[Account]) -> _Values:
+    """Return a copy that carries the accounts, as plain data that pandas can write as JSON.
+
+    It must be a copy: pandas 2 keeps each column that was ever looked at, with its old `attrs`.
+    """
     plain = [dataclasses.asdict(each) for each in accounts]
     distinct = [each for i, each in enumerate(plain) if each not in plain[:i]]
-    series.attrs = {_KEY: distinct} if distinct else {}
+    copied = series.copy()
+    copied.attrs = {_KEY: distinct} if distinct else {}
+    return cast(_Values, copied)

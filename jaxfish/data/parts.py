@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.data import cells, dates, headings, measures
-from jaxfish.data.account import Account, accounts_of, attach
+from jaxfish.data.account import Account, accounts_of, with_accounts
 from jaxfish.data.series import LATE_MONTH, series_from, series_in, suspect_values
 from jaxfish.data.sources import read_table
 from jaxfish.errors import InputError, Message, quietly, warn
@@ -39,11 +39,10 @@ def checked_part(kind: str, given: Any) -> pd.Series | pd.DataFrame:
     if suspect:
         accounts += [] if len(accounts) == 1 else [Account(f"The {kind}")]
         accounts[-1].suspect = suspect
-    attach(found, accounts)
     for account in accounts:
         texts = [*account.doubts, *account.suspect]
         warn(x for x, text in zip(account.warnings, texts, strict=True) if text not in issued)
-    return found
+    return with_accounts(found, accounts)
 
 
 def _has_several(kind: str, given: Any) -> bool:
@@ -68,8 +67,7 @@ def _several(kind: str, given: Any) -> pd.DataFrame:
         if str(series.name) != name and (doubt := measures.misnamed(str(series.name), kind)):
             text = f"The {kind} '{name}': {doubt}"
             accounts.append(Account(f"the {kind} '{name}'", doubts=[doubt.reworded(text)]))
-    attach(frame, accounts)
-    return frame
+    return with_accounts(frame, accounts)
 
 
 def _screened(kind: str, frame: pd.DataFrame) -> pd.Series | pd.DataFrame:
@@ -77,8 +75,8 @@ def _screened(kind: str, frame: pd.DataFrame) -> pd.Series | pd.DataFrame:
     table = read_table(frame.set_axis(years), columns={"year": 1}, name=f"The {kind}")
     kept = measures.fleets_or_indices(table, frame, kind)
     found = kept.iloc[:, 0].rename(kind) if kept.shape[1] == 1 < frame.shape[1] else kept
-    attach(found, [*accounts_of(frame), *([table.account] if table.account.doubts else [])])
-    return found
+    doubted = [table.account] if table.account.doubts else []
+    return with_accounts(found, [*accounts_of(frame), *doubted])
 
 
 def _one(kind: str, given: Any) -> pd.Series | pd.DataFrame:
@@ -99,8 +97,7 @@ def _one(kind: str, given: Any) -> pd.Series | pd.DataFrame:
     assert isinstance(found, pd.Series)
     found.name = series.name
     notable = account.left_out or account.taken or account.doubts or account.month
-    attach(found, [*accounts_of(series), *([account] if notable else [])])
-    return found
+    return with_accounts(found, [*accounts_of(series), *([account] if notable else [])])
 
 
 def _late_dates(kind: str, accounts: list[Account]) -> list[str]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxfish.aliases import Keywords
 from jaxfish.data import cells, dates, exports, groups, measures, neighbours, rows
-from jaxfish.data.account import attach
+from jaxfish.data.account import with_accounts
 from jaxfish.data.roles import TIMES, with_roles
 from jaxfish.data.sources import Source, read_table
 from jaxfish.data.table import Table
@@ -73,9 +73,8 @@ def series_from(
         found = series_in(table, kind, column)
     table.close("not asked for")
     table.account.suspect = suspect_values(found)
-    attach(found, [table.account])
     warn(table.account.warnings)
-    return found
+    return with_accounts(found, [table.account])
 
 
 def series_in(

@@ -18,7 +18,7 @@ import pandas as pd
 
 from jaxfish.aliases import Parsed
 from jaxfish.biology.life_history import LifeHistory
-from jaxfish.data.account import Account, accounts_of, attach
+from jaxfish.data.account import Account, accounts_of, with_accounts
 from jaxfish.data.ages import Ages
 from jaxfish.data.lengths import Lengths
 from jaxfish.data.stock import StockData
@@ -168,8 +168,7 @@ def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
                 if kind == "series"
                 else pd.DataFrame(values, index, names)
             )
-            attach(made, accounts[0] if accounts else ())
-            return made
+            return with_accounts(made, accounts[0] if accounts else ())
     makers: dict[str, Any] = {"float": float, "dict": dict, "tuple": tuple}
     return makers[kind](parts)
 
