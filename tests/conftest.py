@@ -6,9 +6,6 @@ import os
 import jax
 import pytest
 
-import jaxfish as jf
-from tests import cases
-
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # The tests mostly wait for the compiler, and code that is not optimised takes a quarter of the
@@ -19,6 +16,10 @@ ROUGH_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen
 if jax.__version_info__ < (0, 12):
     ROUGH_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(ROUGH_FLAGS))
+
+# The flags are part of the cache's key, which is read when jaxfish is imported.
+import jaxfish as jf  # noqa: E402
+from tests import cases  # noqa: E402
 
 gc.set_threshold(700, 10, 1000)  # JAX keeps so many objects that a search of them all is slow
 

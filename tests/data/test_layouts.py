@@ -56,7 +56,8 @@ def random_rows(rng, years, edges, width, counts):
     options["bin_width"] = width
     if layout == "columns":
         table = pd.DataFrame({years[i]: pd.Series(np.repeat(labels, counts[i])) for i in t})
-        return [list(table), *table.astype(object).fillna("NA").to_numpy().tolist()], options
+        body = np.where(table.isna(), "NA", table.to_numpy(object))
+        return [list(table), *body.tolist()], options
     when = [f"3/11/{y}" for y in years] if layout == "dates" else years
     body = [[when[i], rng.choice(["F", "m", ""]), labels[j]] for i, j in fish]
     return [["Date" if layout == "dates" else year, sex, length], *body], options
@@ -219,13 +220,13 @@ def test_every_public_file_gives_the_fish_that_pandas_counts():
         header = None if path.stem.endswith("Yr") else 0
         table = numbers(path, header=header)
         if "nassau" in str(path):
-            fish = (table.filter(regex="(?i)^length") > 0).sum(axis=None)
+            fish = (table.filter(regex="(?i)^length") > 0).sum().sum()
         elif counted := {"numbers", "number", "count"} & set(table):
             fish = table[counted.pop()].sum()
         elif path.stem.startswith("LRaw"):
             fish = table.count().sum()
         else:
-            fish = table.iloc[:, 1 + ("Fleet" in table) :].sum(axis=None)
+            fish = table.iloc[:, 1 + ("Fleet" in table) :].sum().sum()
         assert jf.read_lengths(path).counts.sum() == pytest.approx(fish), path.name
     assert jf.read_lengths(PUBLIC / "layouts/lime/LF_20yrs.csv").counts.shape == (20, 98)
     assert jf.read_series(PUBLIC / "layouts/lime/Catch_multifleet.csv").shape == (13, 2)
