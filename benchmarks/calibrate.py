@@ -1,86 +1,145 @@
-"""Derive the constants that correct `assess`: `python -m benchmarks.calibrate FOLDER`.
+"""Derive and score the constants that correct `assess`: `python -m benchmarks.calibrate FOLDER`.
 
-FOLDER holds assessed stocks, as `benchmarks.assessed` reads them.
-docs/models/assess.md gives the method.
+FOLDER holds assessed stocks, as `benchmarks.assessed` reads them. The windows that were set aside
+are scored under constants from the others alone, and the constants that are shipped are then
+derived from all. docs/models/assess.md gives the method.
 """
 
 import json
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import brentq
+from scipy.stats import chi2
 
 import jaxfish.assessment
-from benchmarks.assessed import Window, history_of, read_windows
-from jaxfish.assessment.belief import SCALES, Belief
-from jaxfish.assessment.calibration import Line
-from jaxfish.assessment.choice import LBSPR_WEIGHT, choose
-from jaxfish.assessment.evidence import evidence_of
-from jaxfish.assessment.members import fit_members
+from benchmarks.assessed import KINDS, SET_ASIDE, Window, read_windows
+from jaxfish.assessment import draws
+from jaxfish.assessment.calibration import FEW_FISH, NO_CORRECTION, Calibration, Line, Score, angle
+from jaxfish.assessment.estimation import estimation
+from jaxfish.assessment.evidence import Evidence
+from jaxfish.assessment.method import assessing, on_all_cores
 
 SHIPPED = Path(jaxfish.assessment.__file__).parent / "calibration.json"
-# Twenty stocks cannot fix a line well, so it is drawn towards no correction, by normal priors:
-# on the slope, and on the mean shift as a share of the error.
-SLOPE_SD, SHIFT_SD = 0.2, 0.25
+SLOPE_SD = 0.2  # of a normal prior about 1, since a few dozen stocks cannot fix a slope well
+# The scatter is itself uncertain, and tuning flatters it. So its upper limit is taken.
+CONFIDENCE = 0.9
+GUESS, DEPLETION_GUESS, SIDE, OVERFISHED = 0.5, 0.4, 0.4, 0.35
+UNSCORED = dict.fromkeys((*KINDS, FEW_FISH), Score(*[np.nan] * len(Score._fields)))
 
 
 class Case(NamedTuple):
-    stock: str
-    raw: Belief  # of the last year alone
+    """One window's uncorrected answer beside its reference. The first three are angles."""
+
+    fitted: float
+    se: float
     reference: float
+    implied_root: float  # of depletion, once F is scaled to give the reference's SPR
+    reference_root: float
 
 
-def cases_of(windows: list[Window], kind: str) -> dict[str, list[Case]]:
-    """By quantity, the uncorrected answer for each window. One that fails is NaN."""
-    cases: dict[str, list[Case]] = {name: [] for name in SCALES}
+def cases_of(windows: list[Window], kind: str) -> dict[str, Case]:
+    """By name, the windows that converge and have this kind of data."""
+    cases = {}
     for window in windows:
-        choice = choose(window.life, window.data[kind], history_of(kind), "weight", None)
-        members = fit_members(choice)
-        for name, belief in evidence_of(members).beliefs.items():
-            last = (np.where(members.usable, x[-1:], np.nan) for x in belief[1:])
-            cases[name].append(Case(window.stock, Belief(name, *last), window.reference[name]))
+        problem = window.question(kind).problem
+        found = on_all_cores(estimation(problem.objective))
+        evidence, (spr, depletion) = Evidence(problem, found), window.reference.values()
+        if found.converged and evidence.kind == kind:
+            aim = draws.Aim(np.tile(found.best.search.fixed, (2, 1)), np.full(2, spr), np.zeros(2))
+            common = draws.Common(NO_CORRECTION, found.year, found.best.shares[found.year])
+            drawn = draws.calls_for(problem.objective, aim, common)[0].run()
+            roots = np.sqrt([drawn.depletion[0, len(problem.design.reported_years) - 1], depletion])
+            cases[window.name] = Case(angle(evidence.spr), evidence.se, angle(spr), *roots)
     return cases
 
 
 def line_through(cases: list[Case]) -> Line:
-    cases = [case for case in cases if np.isfinite(case.raw.centre[0])]
-    x, se = (np.concatenate([case.raw[part] for case in cases]) for part in (1, 2))
-    y = SCALES[cases[0].raw.name].to(np.array([case.reference for case in cases]))
-    gaps, centred = y - x, x - x.mean()
-    shift = gaps.sum() / (len(x) + SHIFT_SD**-2)
-    tilt = centred @ gaps / (centred @ centred + gaps.var() / SLOPE_SD**2)
-    residuals, usual = gaps - shift - tilt * centred, np.median(se)
+    fitted, se, reference, implied_root, reference_root = np.array(cases).T
+    gaps, usual = reference - fitted, np.median(se)
 
     def surprise(error: float) -> float:
         variances = error**2 + np.maximum(se**2 - usual**2, 0)
-        return (residuals**2 / variances).sum() - (len(x) - 1)
+        squares = ((gaps - gaps.mean()) ** 2 / variances).sum()
+        return squares - chi2.ppf(1 - CONFIDENCE, len(cases) - 1)
 
     error = brentq(surprise, 1e-3, 10)
-    return Line(shift - tilt * x.mean(), 1 + tilt, x.min(), x.max(), error, usual, np.nan)
+    return Line(gaps.mean(), error, usual, *_regression(implied_root, reference_root))
 
 
-def left_out(cases: list[Case]) -> Iterator[Belief]:
-    """Each case, corrected by a line that its own stock had no part in."""
-    for case in cases:
-        yield line_through([x for x in cases if x.stock != case.stock]).corrected(case.raw)
+def _regression(x: np.ndarray, y: np.ndarray) -> tuple[float, float, float]:
+    """Return the intercept, the slope, and the standard deviation about that line."""
+    gaps, centred = y - x, x - x.mean()
+    slope = 1 + centred @ gaps / (centred @ centred + gaps.var() / SLOPE_SD**2)
+    intercept = y.mean() - slope * x.mean()
+    return intercept, slope, (y - intercept - slope * x).std(ddof=2)
 
 
-def stored_line(cases: list[Case]) -> dict[str, float]:
-    errors = [x.median[0] - case.reference for x, case in zip(left_out(cases), cases, strict=True)]
-    line = line_through(cases)._replace(mean_error=np.nanmean(np.abs(errors)))
-    return {name: round(float(value), 3) for name, value in line._asdict().items()}
+def answers(windows: list[Window], lines: dict[str, Line]) -> pd.DataFrame:
+    """Return what `assess` says of each window from each kind of data, under these constants."""
+    rows = []
+    for kind in (FEW_FISH, *KINDS):
+        for window in windows:
+            calibration = Calibration(lines, 0, UNSCORED)
+            result = on_all_cores(assessing(window.question(kind), calibration))
+            row = {"kind": kind, "window": window.name, "verdict": result.verdict}
+            for name, reference in window.reference.items():
+                last = result.table(name).iloc[-1]
+                row |= {name: last["estimate"], f"true {name}": reference}
+                row[f"{name} holds"] = last["lower"] <= reference <= last["upper"]
+                row[f"{name} width"] = last["upper"] - last["lower"]
+            row["below"] = result.probability("spr", below=SIDE)
+            rows.append(row | {"doubts": " ".join(each.code for each in result.warnings)})
+    return pd.DataFrame(rows)
+
+
+def summary(rows: pd.DataFrame) -> pd.Series:
+    spr, depletion = rows["true spr"], rows["true depletion"]
+    is_light = rows["verdict"].str.contains("^Fishing is (?:very )?probably light enough")
+    return pd.Series(
+        {
+            "answered": rows["spr"].count(),
+            "mean_error": (rows["spr"] - spr).abs().mean(),
+            "guess_error": (GUESS - spr).abs().mean(),
+            "brier": ((rows["below"] - (spr < SIDE)) ** 2).mean(),
+            "held": rows["spr holds"].mean(),
+            "width": rows["spr width"].median(),
+            "overfished": (spr < OVERFISHED).sum(),
+            "of them called light": (is_light & (spr < OVERFISHED)).sum(),
+            "all called light": is_light.sum(),
+            "in doubt": rows["verdict"].str.contains("in doubt").sum(),
+            "depletion's error": (rows["depletion"] - depletion).abs().mean(),
+            "its guess's": (DEPLETION_GUESS - depletion).abs().mean(),
+            "its intervals": rows["depletion holds"].mean(),
+        }
+    )
+
+
+def scored(windows: list[Window], lines: dict[str, Line], title: str) -> pd.DataFrame:
+    table = answers(windows, lines).groupby("kind", sort=False).apply(summary, include_groups=False)
+    print(f"\n{title}: {len(windows)} windows\n{table.T.round(3).to_string()}", flush=True)
+    return table
 
 
 def main(folder: Path) -> None:
     windows = read_windows(folder)
-    lines = {
-        kind: {name: stored_line(cases) for name, cases in cases_of(windows, kind).items()}
-        for kind in LBSPR_WEIGHT
+    cases = {kind: cases_of(windows, kind) for kind in KINDS}
+    tuned = {
+        kind: line_through([case for name, case in each.items() if name not in SET_ASIDE])
+        for kind, each in cases.items()
     }
-    document = {"stocks": len({window.stock for window in windows}), "lines": lines}
+    aside = [window for window in windows if window.name in SET_ASIDE]
+    scored([window for window in windows if window.name not in SET_ASIDE], tuned, "Used in tuning")
+    scores = scored(aside, tuned, "Set aside")[list(Score._fields)]
+    lines = {kind: line_through(list(each.values()))._asdict() for kind, each in cases.items()}
+    document = {
+        "lines": pd.DataFrame(lines).round(3).to_dict(),
+        "windows_set_aside": len(aside),
+        "scores": scores.T.round(3).to_dict(),
+    }
     SHIPPED.write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
     print(f"Wrote {SHIPPED}")
 

@@ -1,7 +1,8 @@
-"""Every estimator against full assessments: `python -m benchmarks.real_stocks FOLDER`.
+"""The ordinary fits against full assessments: `python -m benchmarks.real_stocks FOLDER`.
 
 FOLDER holds one folder for each window of a stock, as `benchmarks.assessed` reads them. The last
-year is scored. Give a CSV file's name after it to keep each window's answer.
+year is scored, of the windows on which `benchmarks.calibrate` scores `assess`. Give a CSV file's
+name after it to keep each window's answer.
 """
 
 import sys
@@ -13,13 +14,12 @@ import numpy as np
 import pandas as pd
 
 import jaxfish as jf
-from benchmarks.assessed import Window, history_of, read_windows
-from benchmarks.calibrate import cases_of, left_out
-from jaxfish.assessment.choice import LBSPR_WEIGHT, LENGTHS, RECENT_CATCH
+from benchmarks.assessed import SET_ASIDE, Window, read_windows
+from jaxfish.assessment.calibration import LENGTHS, RECENT_CATCH
 from jaxfish.errors import quietly
 
 GUESSES = {"spr": 0.5, "depletion": 0.4}
-SIDE, LEAST_STOCKS = 0.4, 5
+SIDE = 0.4
 ANSWER = ["estimate", "lower", "upper"]
 
 Estimator = Callable[[Window], Any]
@@ -29,17 +29,13 @@ def _fitting(make: Callable[[jf.LifeHistory], Any], kind: str) -> Estimator:
     return lambda window: jf.fit(make(window.life), window.data[kind])
 
 
-def _assessing(kind: str) -> Estimator:
-    return lambda window: jf.assess(window.life, window.data[kind], catch_history=history_of(kind))
-
-
 ESTIMATORS = {
     "LIME, published": _fitting(jf.LIME, LENGTHS),
     "LBSPR": _fitting(jf.LBSPR, LENGTHS),
     "EggsPerRecruit": _fitting(jf.EggsPerRecruit, LENGTHS),
     "LIME.recommended": _fitting(jf.LIME.recommended, LENGTHS),
     "LIME.recommended, recent catch": _fitting(jf.LIME.recommended, RECENT_CATCH),
-} | {f"assess, {kind}": _assessing(kind) for kind in LBSPR_WEIGHT}
+}
 
 
 def answers(windows: list[Window]) -> Iterator[tuple[Any, ...]]:
@@ -66,17 +62,6 @@ def answers(windows: list[Window]) -> Iterator[tuple[Any, ...]]:
                 found = result is not None and result.converged and name in result.estimate
                 answer = result.table(name)[ANSWER].iloc[-1] if found else [np.nan] * 3
                 yield label, window.name, name, window.reference[name], *answer
-    for kind in LBSPR_WEIGHT if len({window.stock for window in windows}) >= LEAST_STOCKS else ():
-        for name, cases in cases_of(windows, kind).items():
-            for window, belief in zip(windows, left_out(cases), strict=True):
-                answer = np.ravel([belief.median, *belief.interval()])
-                yield (
-                    f"assess, {kind}, left out",
-                    window.name,
-                    name,
-                    window.reference[name],
-                    *answer,
-                )
 
 
 def scores(rows: pd.DataFrame) -> pd.Series:
@@ -97,7 +82,7 @@ def scores(rows: pd.DataFrame) -> pd.Series:
 
 
 def main(folder: Path, out: Path | None = None) -> None:
-    windows = read_windows(folder)
+    windows = [window for window in read_windows(folder) if window.name in SET_ASIDE]
     with quietly():
         columns = ["estimator", "window", "quantity", "reference", *ANSWER]
         table = pd.DataFrame(answers(windows), columns=columns)

@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxfish.aliases import Parsed
 from jaxfish.assessment import Assessment
+from jaxfish.assessment.earlier import EarlierAssessment
 from jaxfish.errors import InputError, warn
 from jaxfish.fitting import Fit
 from jaxfish.models.lime import LIME
@@ -58,7 +59,7 @@ def load(
 
 def _restored(stored: Parsed) -> Assessment | Fit | Posterior:
     if "verdict" in stored:
-        return Assessment._restored(stored)
+        return (EarlierAssessment if "normals" in stored else Assessment)._restored(stored)
     return (Posterior if "draws" in stored else Fit)._restored(stored)
 
 

@@ -322,9 +322,8 @@ def run_on(
             found = sizes | ratios | {"rate": rate, "catch": catch}
             found["spr"] = spr(rate) if catches is None else future.spr(rate)
             if aim.fleets:
-                found |= dict(
-                    zip(map(_catch_of, aim.fleets), future.catch_by_fleet(stock, rate), strict=True)
-                )
+                by_fleet = future.catch_by_fleet(stock, rate)  # which may have room for more
+                found |= {_catch_of(name): by_fleet[row] for row, name in enumerate(aim.fleets)}
             return state, found
 
         return lax.scan(advance, usual.state, (shocks, aim.values, aim.interim, aim.by_fleet))[1]

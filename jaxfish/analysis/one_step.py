@@ -175,6 +175,8 @@ def _observations(objective: Objective, name: str, kind: str) -> np.ndarray:
     terms = jax.eval_shape(
         lambda o: o.set_up().components(o.fixed.start, o.random.start), objective
     )
+    if objective.built_in:
+        raise InputError(f"This model has no one-step residuals of {name}. Use jaxfish.residuals.")
     data = objective.data if isinstance(objective.data, Mapping) else {}
     if name not in data or name not in terms or terms[name].shape != np.shape(data[name]):
         raise InputError(

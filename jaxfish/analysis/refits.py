@@ -49,7 +49,8 @@ def element_of(fit: Estimates, label: str) -> Element:
         fit._live.problem.objective.fixed,
         fit._live.solution,
     )
-    flat = int(np.ravel_multi_index(index, solution.estimate[name].shape)) if index else 0
+    padded = solution.estimate[name].shape[-len(index) :]
+    flat = int(np.ravel_multi_index(index, padded)) if index else 0
     slot = block.split(np.arange(block.size) if block.source is None else block.source).get(name)
     slot = None if slot is None else int(slot[index])
     estimate, se = fit.estimate[name][index], fit.se[name][index]

@@ -1,7 +1,7 @@
 """`as_function`: a fit that JAX can compile, batch and differentiate."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jaxfish.analysis.keywords import Keywords
 from jaxfish.analysis.result import warn_derived
 from jaxfish.errors import InputError, ranked, require_known, require_list, warn
 from jaxfish.inference.backends import constant
+from jaxfish.inference.model.objective import Fixed, Objective
 from jaxfish.inference.model.problem import (
     AbstractModel,
     Problem,
@@ -78,8 +79,19 @@ class Refit(_Results):
         return refit
 
 
+@runtime_checkable
+class Calibrated(Protocol):
+    """A result that corrects the fit behind it, as an `Assessment` does."""
+
+    @property
+    def _fit(self) -> Estimates: ...
+
+    def _central_draw(self, objective: Objective, fixed: Fixed) -> dict[str, Array]:
+        """Return the corrected quantities at this optimum, as a pure function."""
+
+
 def as_function(
-    fit: Estimates | AbstractModel,
+    fit: Estimates | Calibrated | AbstractModel,
     *,
     like: PyTree = None,
     se: bool | str | Iterable[str] = False,
@@ -95,7 +107,8 @@ def as_function(
 
     Args:
         fit: a converged `Fit`, from whose optimum each search starts; or a model, whose searches
-            start from the data, as those of `jaxfish.fit` do.
+            start from the data, as those of `jaxfish.fit` do; or an `Assessment`, for its
+            calibrated "spr" and "depletion".
         like: for a model, data that have the shapes and the gaps of all those to be fitted.
         se: the names of the quantities to give standard errors for; or true, for all.
         fix, start: for a model, as for `jaxfish.fit`.
@@ -111,6 +124,9 @@ def as_function(
         [0.25 0.25 0.25 0.25]
     """
     optimum: Start | None = None
+    assessment = fit if isinstance(fit, Calibrated) else None
+    if assessment is not None and se is not False:
+        raise InputError("An assessment has intervals, and no standard errors. Leave out se.")
     if isinstance(fit, AbstractModel):
         problem = _planned(Request(fit, like, fix, start))
     elif like is not None or fix is not None or start is not None:
@@ -119,7 +135,7 @@ def as_function(
             "as in as_function(fit.model, like=data)."
         )
     else:
-        problem, optimum = _from_fit(fit)
+        problem, optimum = _from_fit(fit._fit if isinstance(fit, Calibrated) else fit)
 
     quantities = problem.quantities
     asked = quantities if se is True else [] if se is False else require_list("se", se)
@@ -134,7 +150,10 @@ def as_function(
         first = optimum or constant((objective.fixed.start, objective.random.start))
         found = fitting(Given(objective, first).unless_refused(allowed))
         converged = found.status == Status.CONVERGED.value
-        estimate, errors = trimmed(quantities, found.estimate), trimmed(quantities, found.se)
+        reported = found.estimate
+        if assessment is not None:
+            reported = assessment._central_draw(objective, found.point.fixed)
+        estimate, errors = trimmed(quantities, reported), trimmed(quantities, found.se)
         return Refit.tree_unflatten(None, (estimate, errors, found.nll, converged, found.status))
 
     return solve

@@ -104,7 +104,7 @@ def influence(fit: Estimates, of: str | None = None, *, by: str = "year") -> pd.
     parts, derivatives = [], []
     for name, term in terms.items():
         padded = response.by_leaf[f"weights.{name}"]
-        rows = padded[corner((*padded.shape[: padded.ndim - len(term.shape)], *term.shape))]
+        rows = padded[:, *corner(term.shape, padded.ndim - 1)]
         part = pd.DataFrame(term.labels(), range(rows[0].size))
         when = [axis for axis in term.axes if axis == "year" or axis.startswith("index")]
         source = pd.Series(term.label or name, part.index)
@@ -182,7 +182,9 @@ def response_of(fit: Estimates, of: str | None, asked: list[str]) -> Response:
             f"as in {name}[{quantity.element((0,) * len(quantity.shape))}]."
         )
     padded = solution.estimate[name]
-    elements = np.ravel(np.arange(padded.size).reshape(padded.shape)[corner(quantity.shape)])
+    elements = np.ravel(
+        np.arange(padded.size).reshape(padded.shape)[corner(quantity.shape, padded.ndim)]
+    )
     arrays = [each.partition("[")[0] for each in asked]
     inputs = problem.all_inputs(arrays)
     if asked and problem.takes_any_data:  # others may have no derivative

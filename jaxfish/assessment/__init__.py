@@ -1,5 +1,6 @@
-"""`assess`: models chosen from the data, combined, and corrected by their record on real stocks."""
+"""`assess`: one model of all the data, with draws corrected by its record on real stocks."""
 
-from jaxfish.assessment.result import Assessment, assess
+from jaxfish.assessment.method import assess
+from jaxfish.assessment.result import Assessment
 
 __all__ = ["Assessment", "assess"]

@@ -1,64 +1,45 @@
-"""What is known of a series: each year's normal distribution, on a scale where errors are even."""
+"""What is known of a series, year by year."""
 
-from collections.abc import Callable
-from statistics import NormalDist
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxfish.inference.model.quantities import from_scale, to_scale
+
+class Belief(Protocol):
+    @property
+    def median(self) -> np.ndarray: ...
+
+    @property
+    def se(self) -> np.ndarray: ...
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def below(self, value: float) -> np.ndarray:
+        """Return the probability of being below `value`."""
 
 
-class Scale(NamedTuple):
-    to: Callable[[Any], Any]
-    back: Callable[[Any], Any]
-    slope: Callable[[Any], Any]  # of `back`, given the value that it leads to
+class Sampled(NamedTuple):
+    """A belief that is a set of draws, by draw and year."""
 
-
-def logit(share: Any) -> Any:
-    return to_scale("logit", share, np)
-
-
-def expit(position: Any) -> Any:
-    return from_scale("logit", position)
-
-
-SCALES = {
-    "spr": Scale(logit, expit, lambda spr: spr * (1 - spr)),
-    # On real stocks, errors in its logarithm grow as the stock shrinks; in its root they do not.
-    "depletion": Scale(np.sqrt, lambda root: np.maximum(root, 0) ** 2, lambda x: 2 * np.sqrt(x)),
-}
-_TINY = 1e-12
-
-
-class Belief(NamedTuple):
-    name: str
-    centre: np.ndarray
-    spread: np.ndarray
-
-    @classmethod
-    def of(cls, name: str, estimate: np.ndarray, se: np.ndarray) -> Self:
-        """By the delta method."""
-        estimate = np.clip(estimate, _TINY, 1 - _TINY if name == "spr" else np.inf)
-        return cls(name, SCALES[name].to(estimate), se / SCALES[name].slope(estimate))
+    draws: np.ndarray
 
     @property
     def median(self) -> np.ndarray:
-        return SCALES[self.name].back(self.centre)
+        return np.median(self.draws, 0)
 
     @property
     def se(self) -> np.ndarray:
-        return self.spread * SCALES[self.name].slope(self.median)
+        return self.draws.std(0)
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        back, reach = SCALES[self.name].back, NormalDist().inv_cdf((1 + level) / 2) * self.spread
-        return back(self.centre - reach), back(self.centre + reach)
+        lower, upper = np.quantile(
+            self.draws, [(1 - level) / 2, (1 + level) / 2], 0, method="hazen"
+        )
+        return lower, upper
 
     def below(self, value: float) -> np.ndarray:
-        """The probability of being below `value`."""
-        if value == 0:
-            return np.zeros_like(self.centre)
-        with np.errstate(divide="ignore"):
-            position = SCALES[self.name].to(min(value, 1.0) if self.name == "spr" else value)
-        scores = (position - self.centre) / np.maximum(self.spread, _TINY)
-        return np.array([NormalDist().cdf(score) for score in scores])
+        """Return the inverse of those quantiles, so that chances and intervals agree exactly."""
+        count = len(self.draws)
+        shares = (np.arange(count) + 0.5) / count
+        chances = [np.interp(value, year, shares, 0, 1) for year in np.sort(self.draws, 0).T]
+        return np.where(np.isnan(self.draws).any(0), np.nan, chances)

@@ -1,6 +1,7 @@
-"""How far the models' answers were from full assessments, and the correction that follows.
+"""How far the model's answers were from full assessments, and the correction that follows.
 
-`python -m benchmarks.calibrate FOLDER` derives calibration.json.
+SPR is corrected as the angle arcsin √SPR, on which errors are about equally large from collapse to
+no fishing. `python -m benchmarks.calibrate FOLDER` derives calibration.json.
 """
 
 import functools
@@ -10,45 +11,110 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfish.assessment.belief import Belief
+from jaxfish.inference.backends import Array, namespace
+
+# The kinds of data, each of which has its own correction.
+LENGTHS, RECENT_CATCH, WHOLE_CATCH = "lengths", "recent catch", "complete catch"
+EVERYTHING = "all the data"
+FEW_FISH = "few fish"  # only scored: the lengths, thinned
+
+# An SPR of 0 or 1 would need an infinite F or an infinite stock, so each end is approached softly.
+_LOWEST, _HIGHEST, _SOFTNESS = 0.02, 0.99, 0.03
+_MOST_RESCALING = 2  # of √depletion, either way, so that a collapsed stock stays one
 
 
 class Line(NamedTuple):
-    """For one quantity and one kind of data. All but `mean_error` are on the belief's scale."""
+    """The correction for one kind of data."""
 
-    intercept: float
-    slope: float
-    lowest: float  # of the answers that it was derived from
-    highest: float
-    error: float  # the standard deviation of the reference about the line
+    # No slope is fitted, as one below 1 would read a collapsed stock as far less so.
+    shift: float
+    error: float  # the standard deviation of the reference about the shifted angle
     usual_se: float  # the fits' own, which is part of that error
-    mean_error: float  # absolute, with each stock left out
+    # A straight line for √depletion, as it is once F has been scaled to give the right SPR.
+    depletion_intercept: float
+    depletion_slope: float
+    depletion_error: float
 
-    def corrected(self, raw: Belief, weight: float = 1.0) -> Belief:
-        """Never narrower than the measured error, and wider if the fit is less sure than usual.
 
-        `weight` is below 1 as far as a user's own prior takes the place of the data.
-        """
-        # Beyond the answers that were seen, the correction grows no further.
-        within = raw.centre.clip(self.lowest, self.highest)
-        shift = self.intercept + (self.slope - 1) * within
-        if raw.name == "depletion":  # the unfished start is assumed, so needs no correction
-            shift *= np.minimum(raw.spread / raw.spread[-1], 1)
-        excess = np.maximum(raw.spread**2 - (weight * self.usual_se) ** 2, 0)
-        spread = np.sqrt((weight * self.error) ** 2 + excess)
-        return Belief(raw.name, raw.centre + weight * shift, spread)
+class Score(NamedTuple):
+    """Of the last year's SPR, on the windows that were set aside."""
+
+    mean_error: float
+    guess_error: float  # of always saying 0.5
+    brier: float  # of the chance of being below 0.4
+    held: float  # the share of the 95% intervals
 
 
 class Calibration(NamedTuple):
-    stocks: int
-    lines: dict[str, dict[str, Line]]  # by kind of data, and then by quantity
+    lines: dict[str, Line]
+    windows_set_aside: int
+    scores: dict[str, Score]
+
+
+class Correction(NamedTuple):
+    """The distribution that one stock's draws are to have, given the SPR that is fitted."""
+
+    shift: float
+    spread: float
+    depletion_intercept: float
+    depletion_slope: float
+    depletion_error: float
+
+    @classmethod
+    def of(
+        cls, line: Line, se: float, weight: float, flat_share: float, least: float
+    ) -> "Correction":
+        """Return one that is as wide as the measured error, or wider if the fit is unusually vague.
+
+        Args:
+            se: the fit's own standard error, of the angle.
+            weight: below 1 as far as the user's own prior takes the place of the data.
+            flat_share: of the catch, that is taken by gears whose shape the user has not given.
+                Real stocks read too low mostly because their gear misses large fish.
+            least: the spread that it takes to include another optimum.
+        """
+        excess = max(se**2 - (weight * line.usual_se) ** 2, 0)
+        moved = weight * flat_share
+        return cls(
+            shift=moved * line.shift,
+            spread=max(float(np.sqrt((weight * line.error) ** 2 + excess)), least),
+            depletion_intercept=moved * line.depletion_intercept,
+            depletion_slope=1 + moved * (line.depletion_slope - 1),
+            depletion_error=line.depletion_error,
+        )
+
+    def spr(self, fitted: Array, scores: Array) -> Array:
+        """Return the SPR at these standard normal scores."""
+        xp = namespace(self, fitted, scores)
+        position = angle(fitted) + self.shift + self.spread * scores
+        low = angle(xp.minimum(_LOWEST, fitted / 4))
+        high = angle(xp.maximum(_HIGHEST, (1 + fitted) / 2))
+        above, beyond = (xp.logaddexp(0, (position - end) / _SOFTNESS) for end in (low, high))
+        return xp.sin(low + _SOFTNESS * (above - beyond)) ** 2
+
+    def depletion(self, implied: Array, score: Array) -> Array:
+        """Return the depletion at this score, of a stock whose fishing implies another."""
+        xp = namespace(implied)
+        root = xp.sqrt(implied)
+        # The line may only lower it, as calling a depleted stock healthy is the worse mistake.
+        corrected = xp.minimum(self.depletion_intercept + self.depletion_slope * root, root)
+        drawn = corrected + self.depletion_error * score
+        return drawn.clip(root / _MOST_RESCALING, root * _MOST_RESCALING) ** 2
+
+
+NO_CORRECTION = Correction(0.0, 0.0, 0.0, 1.0, 0.0)
+
+
+def angle(spr: Array) -> Array:
+    xp = namespace(spr)
+    return xp.arcsin(xp.sqrt(spr))
 
 
 @functools.cache
-def calibration() -> Calibration:
+def shipped() -> Calibration:
     stored = json.loads((resources.files(__package__) / "calibration.json").read_text("utf-8"))
-    lines = {
-        kind: {name: Line(**line) for name, line in each.items()}
-        for kind, each in stored["lines"].items()
-    }
-    return Calibration(stored["stocks"], lines)
+    return Calibration(
+        lines={kind: Line(**line) for kind, line in stored["lines"].items()},
+        windows_set_aside=stored["windows_set_aside"],
+        scores={kind: Score(**score) for kind, score in stored["scores"].items()},
+    )

@@ -1,61 +1,141 @@
-"""LIME's parameters, drawn so that their SPR has the assessment's distribution and not LIME's."""
+"""The one set of stocks behind every number of an assessment.
+
+Each starts as a draw from the fit's normal approximation, and is then changed in three ways.
+
+1. F is scaled in every year, so that the last SPR is at the same quantile of the calibrated
+   distribution as it was of the fit's own. Depletion follows from that fishing.
+2. Recruitment is scaled, for the error in depletion that remained on real stocks.
+3. The whole stock is resized, so that it still yields the catch of the last years.
+
+The tables are the quantiles of these stocks, and forecasts and closed loops run the same stocks on.
+"""
+
+import functools
+import math
+from statistics import NormalDist
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float, Scalar
 
-from jaxfish.assessment.belief import Belief
-from jaxfish.assessment.evidence import UNFISHED
-from jaxfish.errors import Message
-from jaxfish.fitting import Fit
-from jaxfish.inference.model.objective import Objective
-from jaxfish.inference.model.problem import Problem
+from jaxfish.assessment.calibration import NO_CORRECTION, Correction
+from jaxfish.assessment.estimation import Estimation, Rounds
+from jaxfish.biology.equilibrium import HIGHEST_F, reaching
+from jaxfish.inference.backends import Array
+from jaxfish.inference.model.objective import Fixed, Objective
 from jaxfish.inference.runtime.kernels import Call
-from jaxfish.inference.runtime.tasks import run_calls
+from jaxfish.models.statespace import equations
+from jaxfish.models.statespace.population import biology_of, population, run, selection_of
 
-Parameters = dict[str, np.ndarray]
-
-_AT_ONCE, _CANDIDATES, _WIDER = 100, 3, 1.4
-
-
-def matched_draws(
-    lime: Fit, spr: Belief, noise: np.random.Generator, count: int
-) -> tuple[Problem, Parameters, list[Message]]:
-    """Candidates are spread along the direction in which the parameters vary with SPR, which is
-    the likeliest way for the fit to be wrong. Then each wanted SPR takes the nearest of them."""
-    problem, drawn, notes = lime._draw(noise, _CANDIDATES * count)
-    year = int(np.flatnonzero(spr.median < UNFISHED)[-1])
-    centre, spread = spr.centre[year], spr.spread[year]
-
-    found = _logit_spr(problem.objective, drawn, year)
-    found = np.where(np.isfinite(found), found, np.nanmedian(found))
-    deviations = found - found.mean()
-    moves = noise.normal(centre, _WIDER * spread, len(found)) - found
-    candidates = {
-        name: x
-        + np.multiply.outer(moves, np.tensordot(deviations, x, 1) / (deviations @ deviations))
-        for name, x in drawn.items()
-    }
-    found = _logit_spr(problem.objective, candidates, year)
-    order = np.argsort(found)[: (~np.isnan(found)).sum()]
-    halfway = (found[order[1:]] + found[order[:-1]]) / 2
-    nearest = order[np.searchsorted(halfway, noise.normal(centre, spread, count))]
-    return problem, {name: x[nearest] for name, x in candidates.items()}, notes
+COUNT, _CALLS, _AT_ONCE = 500, 2, 10
+_LEAST_F = 1e-9
+_LAST_CATCHES = 3  # that set a stock's size
 
 
-def _logit_spr(objective: Objective, parameters: Parameters, year: int) -> np.ndarray:
-    chunks = (
-        jax.tree.map(lambda x, i=first: x[i : i + _AT_ONCE], parameters)
-        for first in range(0, len(parameters["log_r0"]), _AT_ONCE)
+class Aim(NamedTuple):
+    """What a draw is to become. Each field may have a first axis of draws."""
+
+    fixed: Fixed
+    spr: Array
+    depletion_score: Array  # standard normal
+
+
+class Common(NamedTuple):
+    """What all the draws of a stock share."""
+
+    correction: Correction
+    year: Array | int  # the place of the last with fishing, whose SPR is the one aimed at
+    shares: Float[Array, " gear"]  # of F in that year
+
+
+class Drawn(NamedTuple):
+    """A stock. Its series start with the first year that is reported."""
+
+    parameters: dict[str, Array]
+    spr: Float[Array, "*draw year"]
+    depletion: Float[Array, "*draw year"]
+
+
+def drawing(objective: Objective, found: Estimation, correction: Correction) -> Rounds[Drawn]:
+    """The draws are the same whenever the fit is, and change smoothly with it."""
+    covariance, block = found.covariance, objective.fixed
+    noise, of_spr, of_depletion = _scores(block.size)
+    root = covariance.root @ covariance.vectors.T  # which no choice of eigenvectors changes
+    direction = found.slopes.spr @ root
+    direction /= np.linalg.norm(direction)
+    noise = noise + np.outer(of_spr - noise @ direction, direction)
+    aims = Aim(
+        np.clip(found.best.search.fixed + noise @ root.T, block.lower, block.upper),
+        correction.spr(found.best.spr[found.year], of_spr),
+        of_depletion,
     )
-    spr = np.concatenate(
-        run_calls([Call(spr_of_draws, objective, chunk, often=True) for chunk in chunks])
+    parts = yield calls_for(
+        objective, aims, Common(correction, found.year, found.best.shares[found.year])
     )
-    return Belief.of("spr", spr[:, year], np.zeros(())).centre
+    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
 
-def spr_of_draws(objective: Objective, parameters: dict[str, Array]) -> Float[Array, "draw year"]:
-    objective, derived = objective.set_up(), objective.functions.derived
-    assert derived is not None
-    return lax.map(lambda p: derived(p, objective.data)["spr"], parameters)
+def calls_for(objective: Objective, aims: Aim, common: Common) -> list[Call]:
+    parts = zip(*(np.split(np.asarray(x), _CALLS) for x in aims), strict=True)
+    return [Call(adjusted_draws, objective, Aim(*part), common) for part in parts]
+
+
+def prepare(objective: Objective) -> None:
+    """Have the kernel compiled or loaded while the fit is searched for."""
+    blank = Aim(np.zeros((COUNT, objective.fixed.size)), np.zeros(COUNT), np.zeros(COUNT))
+    calls_for(objective, blank, Common(NO_CORRECTION, 0, objective.data.gears.dome))[0].prepare()
+
+
+def adjusted_draws(objective: Objective, aims: Aim, common: Common) -> Drawn:
+    return lax.map(lambda aim: adjusted(objective, aim, common), aims, batch_size=_AT_ONCE)
+
+
+@jax.jit
+def central_draw(objective: Objective, fixed: Fixed, correction: Correction, year: Scalar) -> Drawn:
+    """Return the stock that has the median of every error."""
+    stock = population(objective.fixed.unpack(fixed), objective.data)
+    spr = correction.spr(stock.spr[year], 0.0)
+    common = Common(correction, year, stock.shares[year])
+    return adjusted(objective, Aim(fixed, spr, jnp.zeros(())), common)
+
+
+def adjusted(objective: Objective, aim: Aim, common: Common) -> Drawn:
+    """Return one stock, changed in the three ways."""
+    correction, year, shares = common
+    arrays, p = objective.data, objective.fixed.unpack(aim.fixed)
+    biology = biology_of(p, arrays)
+    selection = selection_of(p, arrays, biology)
+
+    exposure = jnp.tensordot(shares, selection.at_age, 1)
+    f = reaching(lambda f: biology.spr_at(f * exposure) - aim.spr, HIGHEST_F).clip(min=_LEAST_F)
+    log_f = p["log_f"] + jnp.log(f) - p["log_f"][year]
+    p["log_f"] = log_f.clip(max=math.log(HIGHEST_F))
+    stock = run(p, arrays, biology, selection)
+
+    # The error builds up over the first half of the fishing, since an unfished start has none.
+    implied = stock.depletion[-1]
+    exposed = jnp.minimum(2 * stock.f.cumsum() / stock.f.sum(), 1)
+    rescaling = jnp.log(correction.depletion(implied, aim.depletion_score) / implied)
+    p["log_relative_recruitment"] += exposed * rescaling
+    stock = run(p, arrays, biology, selection)
+
+    catch = arrays.catch.values.sum(0)
+    is_last = (catch > 0) & (lax.cumsum(1 * (catch > 0), reverse=True) <= _LAST_CATCHES)
+    by_last = arrays._replace(catch=arrays.catch._replace(values=is_last * catch[None]))
+    p["log_resizing"] = equations.log_r0(p, by_last, stock) - equations.log_r0(p, arrays, stock)
+    return Drawn(p, *(jnp.roll(x, -arrays.early) for x in (stock.spr, stock.depletion)))
+
+
+@functools.cache
+def _scores(parameters: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return standard normal scores for the parameters, for SPR, and for depletion.
+
+    The last two are evenly spaced quantiles in a random order, so that even the tails of the last
+    year's SPR have almost no Monte Carlo error.
+    """
+    noise = np.random.default_rng(0)
+    even = np.array([NormalDist().inv_cdf((i + 0.5) / COUNT) for i in range(COUNT)])
+    return noise.normal(size=(COUNT, parameters)), noise.permutation(even), noise.permutation(even)

@@ -1,60 +1,98 @@
-"""What the fitted models say together, before it is corrected by their record."""
+"""What a fitted model says of a stock, and how much of that comes from the data."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
-from jaxfish.assessment.belief import SCALES, Belief, expit, logit
-from jaxfish.assessment.choice import LBSPR_WEIGHT, USUAL_STATUS
-from jaxfish.assessment.members import Members
-from jaxfish.inference.distributions.priors import Prior
-from jaxfish.inference.runtime.kernels import Call
+from jaxfish.assessment.calibration import (
+    EVERYTHING,
+    LENGTHS,
+    RECENT_CATCH,
+    WHOLE_CATCH,
+    Correction,
+    Line,
+    angle,
+)
+from jaxfish.assessment.estimation import Estimation
+from jaxfish.models.statespace.model import StateSpaceProblem
+from jaxfish.models.statespace.population import TRAITS
 
-_LBSPR_RANGE = (0.02, 0.95)  # it often runs to 1, where the logit has no end
-_HALF_WEIGHT_FISH, _RECENT_SAMPLES = 30, 5
-UNFISHED = 1 - 1e-6
+_RECENT_YEARS, _LEAST_CATCHES = 10, 5  # in those years, for the catch to count as informative
+_ALIKE_FIT, _OTHER_SPR = 3.0, 0.1  # differences in the objective, and in SPR
+_RIVAL_SCORE = 1.5  # another optimum is put within so many standard deviations
+_USUAL_PRECISION = 1.2  # about that of the default priors, on the logit of recent SPR
 
 
 class Evidence(NamedTuple):
-    beliefs: dict[str, Belief]
-    prior_share: float  # of the precision of recent SPR
-    weight: float  # the data's share of that precision, over their share under the usual prior
+    problem: StateSpaceProblem
+    estimation: Estimation
 
+    @property
+    def kind(self) -> str:
+        """The kind of data, of those that have a calibration, that these most resemble."""
+        design, (model, data, *_) = self.problem.design, self.problem.request
+        if (design.landings.total.tail(_RECENT_YEARS) > 0).sum() < _LEAST_CATCHES:
+            return LENGTHS
+        if model.catch_history != "complete":
+            return RECENT_CATCH
+        is_split = design.landings.is_by_fleet or len(design.fleets.fishing) == 1
+        is_rich = len(design.fleets.sampled) > 1 or data.ages is not None
+        return EVERYTHING if is_split and is_rich else WHOLE_CATCH
 
-def evidence_of(members: Members) -> Evidence:
-    lime = members.lime
-    beliefs = {name: Belief.of(name, lime.estimate[name], lime.se[name]) for name in SCALES}
-    recent = Belief.of("spr", lime.estimate["recent_spr"], lime.se["recent_spr"])
-    own, usual = (_precision(prior, recent) for prior in (lime.model.priors["spr"], USUAL_STATUS))
-    of_data = max(recent.spread**-2.0 - own, 0)
-    weight = float(np.minimum((of_data + usual) / (of_data + own), 1))
-    pull = weight * LBSPR_WEIGHT[members.kind] * _towards_lbspr(members, beliefs["spr"])
-    beliefs["spr"] = beliefs["spr"]._replace(centre=beliefs["spr"].centre + pull)
-    return Evidence(beliefs, float(own / (of_data + own)), weight)
+    @property
+    def spr(self) -> float:
+        """As it is fitted, in the last year with fishing."""
+        return float(self.estimation.best.spr[self.estimation.year])
 
+    @property
+    def se(self) -> float:
+        """The fit's standard error of the angle of that SPR."""
+        slope = self.estimation.slopes.spr / (2 * np.sqrt(self.spr * (1 - self.spr)))
+        return self.estimation.covariance_of(slope, slope) ** 0.5
 
-def _towards_lbspr(members: Members, spr: Belief) -> np.ndarray:
-    """How far LB-SPR lies from LIME; less if it has few fish, as it has no prior to steady it."""
-    other = members.second_opinion
-    years, sampled = members.lime.table("spr")["year"].to_numpy(), other.index.to_numpy()
-    rows = np.searchsorted(years, sampled)
-    gaps = logit(other.to_numpy().clip(*_LBSPR_RANGE)) - spr.centre[rows]
-    usable = np.isfinite(gaps) & (spr.median[rows] < UNFISHED)
-    if not usable.any():
-        return np.zeros(len(years))
-    sizes = members.lbspr.data.lengths.counts.sum(1)
-    fish = sizes[sizes > 0][-_RECENT_SAMPLES:].sum()
-    return fish / (fish + _HALF_WEIGHT_FISH) * np.interp(years, sampled[usable], gaps[usable])
+    @property
+    def rival_spr(self) -> float | None:
+        """The SPR of another optimum that fits nearly as well, if there is one."""
+        best, rival, *_ = self.estimation
+        spr = float(rival.spr[self.estimation.year])
+        fits_too = rival.search.value < best.search.value + _ALIKE_FIT
+        return spr if fits_too and abs(spr - self.spr) > _OTHER_SPR else None
 
+    @property
+    def prior_share(self) -> float:
+        """The share of the precision of recent SPR that the priors on status supply."""
+        of_priors, total = self._precisions()
+        return min(of_priors / total, 1.0)
 
-def _precision(prior: Prior, at: Belief, step: float = 0.01) -> float:
-    """The curvature of a prior on SPR, as a density of the logit."""
-    spr = expit(at.centre + np.array([-step, 0, step]))
-    density = Call(_log_density, [prior], spr).run() + np.log(spr * (1 - spr))
-    return float(np.maximum(-np.diff(density, 2)[0] / step**2, 0))
+    def correction(self, line: Line) -> Correction:
+        weight = 1.0
+        if "spr" in (self.problem.request.model.priors or ()):
+            own, total = self._precisions()
+            weight = min((max(total - own, 0) + _USUAL_PRECISION) / total, 1.0)
+        rival = self.rival_spr
+        least = 0.0 if rival is None else abs(angle(rival) - angle(self.spr)) / _RIVAL_SCORE
+        flat = self.problem.design.flat_shares(self.problem.data.gears).sum()
+        return Correction.of(line, self.se, weight, float(flat), least)
 
+    def explained(self) -> dict[str, float]:
+        """Return the share of SPR's variance that would go if each trait were known exactly."""
+        block, found = self.problem.objective.fixed, self.estimation
+        slots, spr = block.split(np.arange(block.size)), found.slopes.spr
+        traits = {name: 1.0 * (np.arange(block.size) == slots[f"log_{name}"]) for name in TRAITS}
+        return {
+            name: found.covariance_of(trait, spr) ** 2 / (variance * found.covariance_of(spr, spr))
+            for name, trait in traits.items()
+            if (variance := found.covariance_of(trait, trait)) > 0
+        }
 
-def _log_density(priors: list[Prior], spr: Array) -> Array:
-    """As a kernel, which is stored. JAX would compile each operation anew in every process."""
-    return priors[0].logpdf(spr)
+    def _precisions(self) -> tuple[float, float]:
+        """Return the priors' and the whole precision of the logit of recent SPR."""
+        found, slopes = self.estimation, self.estimation.slopes
+        variance = found.covariance_of(slopes.recent_logit, slopes.recent_logit)
+
+        def along(slope: np.ndarray) -> float:
+            """Return how a quantity moves with that logit."""
+            return found.covariance_of(slope, slopes.recent_logit) / variance
+
+        of_f = self.problem.data.status.f_precision * along(slopes.recent_log_f) ** 2
+        return float(of_f + max(-along(slopes.prior_slope), 0)), 1 / variance

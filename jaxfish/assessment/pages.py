@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxfish.assessment.verdict import TRAITS
+from jaxfish.assessment.doubts import TRAITS
 from jaxfish.plots import estimates
 from jaxfish.plots.analyses import overlay
 from jaxfish.plots.biology import lengths_and_biology
@@ -32,7 +32,7 @@ def status(result: "Assessment") -> Figure:
 def models(result: "Assessment") -> Figure:
     lines = {
         "Assessment": result.table("spr"),
-        "LIME": result.fits["lime"].table("spr"),
+        "Its model, uncalibrated": result.fits["lime"].table("spr"),
         "LB-SPR": result.fits["lbspr"].table("spr"),
     }
     figure = overlay({"SPR": lines})
@@ -62,15 +62,16 @@ def sections(result: "Assessment", diagnostics: bool) -> list[Section]:
             partial(status, result),
         ),
         Section(
-            "The models behind it",
-            "LIME follows cohorts through time and uses all the data. LB-SPR reads each year's "
-            "lengths alone, and has less say the more catch is known; with a complete catch, none.",
+            "The model behind it",
+            "The model follows cohorts through time and uses all the data. The assessment corrects "
+            "it by its record on real stocks. LB-SPR reads each year's lengths alone, and is shown "
+            "as a second opinion.",
             partial(models, result),
         ),
         Section(
             "The life history",
-            "What you gave, what LIME made of it, and the share of the variance of LIME's last SPR "
-            "that would go if that value were known exactly.",
+            "What you gave, what the model made of it, and the share of the variance of its last "
+            "SPR that would go if that value were known exactly.",
             shown=_traits(result),
         ),
     ]

@@ -1,36 +1,32 @@
-"""`assess`, and what it returns."""
+"""What `assess` returns."""
 
 import dataclasses
 import functools
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
 from jaxfish.aliases import Parsed, Record
-from jaxfish.assessment.belief import Belief
-from jaxfish.assessment.calibration import calibration
-from jaxfish.assessment.choice import choose
-from jaxfish.assessment.draws import matched_draws
-from jaxfish.assessment.evidence import evidence_of
-from jaxfish.assessment.members import Members, fit_members
-from jaxfish.assessment.verdict import doubts, verdict
-from jaxfish.biology.life_history import LifeHistory, require_life
-from jaxfish.data.stock import StockData
+from jaxfish.assessment.belief import Belief, Sampled
+from jaxfish.assessment.calibration import Calibration, Correction
+from jaxfish.assessment.draws import Drawn, central_draw
+from jaxfish.assessment.evidence import Evidence
+from jaxfish.assessment.fits import Fits
+from jaxfish.assessment.verdict import NOT_FITTED, verdict
 from jaxfish.errors import (
     InputError,
     Message,
     ranked,
     require_known,
     require_non_negative,
-    require_number,
     require_year,
-    warn,
 )
 from jaxfish.fitting import Fit
-from jaxfish.inference.distributions.priors import Prior
+from jaxfish.inference.model.objective import Fixed, Objective
 from jaxfish.inference.model.problem import STORED, Problem, Request
 from jaxfish.inference.model.quantities import locate
 from jaxfish.inference.results.reported import ByName
@@ -41,48 +37,8 @@ if TYPE_CHECKING:
 
     from jaxfish.report.page import Section
 
-
-def assess(
-    life: LifeHistory,
-    data: StockData,
-    *,
-    catch_history: str = "partial",
-    catch_units: str = "weight",
-    target: float = 0.4,
-    limit: float = 0.2,
-    priors: Mapping[str, Prior | float | None] | None = None,
-) -> "Assessment":
-    """A stock's status from its lengths, and any catch and index.
-
-    The models are chosen from the data, and the intervals include their measured error on fully
-    assessed stocks. Both may improve between releases.
-
-    Args:
-        catch_history: "complete" if the catch goes back to the start of fishing.
-        catch_units: whether catch is in "weight" or "numbers".
-        target, limit: the SPR to aim for, and the SPR to stay above.
-        priors: in place of the defaults, for any of m, linf, k, l50, cv_length, s50,
-            s95_minus_s50 and spr. None takes a value of the life history as exact.
-
-    Returns:
-        An `Assessment`, whose `verdict` gives the status in words.
-
-    Example:
-        >>> result = jf.assess(life, jf.StockData(lengths=lengths))
-        >>> sorted(result.fits)
-        ['lbspr', 'lime']
-    """
-    require_life(life)
-    levels = require_number("target", target), require_number("limit", limit)
-    if not 0 < levels[1] <= levels[0] < 1:
-        raise InputError(
-            f"The target is {target:g} and the limit {limit:g}. Give each as an SPR between 0 and "
-            "1, such as 0.4 and 0.2, with the limit no higher than the target."
-        )
-    members = fit_members(choose(life, data, catch_history, catch_units, priors))
-    result = Assessment(members, data, *levels)
-    warn(note for note in result.warnings if note not in (*data.lengths.notes, *data._doubts))
-    return result
+_SERIES = ("spr", "depletion")
+SAVED_BY_ALL = (*ResultOutputs._saved, "verdict", "target", "limit", "_kind", "_explained")
 
 
 class Assessment(ResultOutputs):
@@ -90,9 +46,9 @@ class Assessment(ResultOutputs):
 
     Attributes:
         verdict: the status in a few plain sentences.
-        fits: the ordinary fits behind it, as "lime" and "lbspr". Their own intervals leave out
-            the method's error.
-        converged: false if no model could be fitted. The numbers are then NaN.
+        fits: ordinary fits, made when first read. "lime" is the model behind it, before its
+            calibration; "lbspr" is a second opinion. Their intervals leave out the method's error.
+        converged: false if the model could not be fitted. The numbers are then NaN.
         warnings, notes, estimate, se: as for a `Fit`.
         target, limit, data: as they were given.
 
@@ -102,39 +58,55 @@ class Assessment(ResultOutputs):
         58%
     """
 
-    _copies_in_drawing = 9  # each draw is chosen from three candidates
-    _saved = (
-        *ResultOutputs._saved,
-        "verdict",
-        "target",
-        "limit",
-        "_kind",
-        "_explained",
-        "_normals",
-    )
+    verdict: str
+    target: float
+    limit: float
+    fits: Mapping[str, Fit]
+    _kind: str  # of the data
+    _explained: dict[str, float]  # by trait, its share of the variance of the fit's last SPR
+    _series: dict[str, np.ndarray]  # by draw and year
+    _parameters: dict[str, np.ndarray]  # of the same draws
+    _correction: dict[str, float]
 
-    def __init__(self, members: Members, data: StockData, target: float, limit: float) -> None:
-        self.fits = {"lime": members.lime, "lbspr": members.lbspr}
-        self.target, self.limit, self.converged = target, limit, members.usable
-        self._kind, self._explained = members.kind, members.explained
-        evidence, lines = evidence_of(members), calibration().lines[members.kind]
-        beliefs = {
-            n: lines[n].corrected(raw, evidence.weight) for n, raw in evidence.beliefs.items()
-        }
-        self._normals = {
-            name: np.where(self.converged, [belief.centre, belief.spread], np.nan)
-            for name, belief in beliefs.items()
-        }
-        self.estimate = ByName({name: self._belief(name).median for name in beliefs})
-        self.se = ByName({name: self._belief(name).se for name in beliefs})
-        self.warnings, self.notes = ranked([*members.notes, *doubts(members, evidence)])
-        in_doubt = any(warning.level == "grave" for warning in self.warnings)
-        self.verdict = verdict(members, evidence, beliefs, (target, limit), in_doubt)
-        self._problem = self._described(data)
+    _copies_in_drawing = 1
+    _saved = (*SAVED_BY_ALL, "_series", "_parameters", "_correction")
+
+    def __init__(
+        self,
+        evidence: Evidence,
+        levels: tuple[float, float],
+        messages: Iterable[str],
+        calibration: Calibration,
+        drawn: Drawn | None,
+    ) -> None:
+        """`levels` are the target and the limit. There are no draws if the fit did not converge."""
+        problem = evidence.problem
+        self.target, self.limit = levels
+        self.converged = drawn is not None
+        self.warnings, self.notes = ranked(messages)
+        self.fits = Fits(problem)
+        self._kind = evidence.kind
+        self._compilable_problem = problem
+        self._problem = self._described(problem)
+
+        years = len(problem.design.reported_years)
+        if drawn is None:
+            self._series = dict.fromkeys(_SERIES, np.full((1, years), np.nan))
+            self._parameters, self._correction, self._explained = {}, {}, {}
+            self.verdict = NOT_FITTED
+        else:
+            self._series = {name: getattr(drawn, name)[:, :years] for name in _SERIES}
+            self._parameters = dict(drawn.parameters)
+            self._correction = evidence.correction(calibration.lines[self._kind])._asdict()
+            self._explained = evidence.explained()
+            beliefs = {name: self._belief(name) for name in _SERIES}
+            self.verdict = verdict(evidence, beliefs, levels, self.warnings, calibration)
+        self.estimate = ByName({name: self._belief(name).median for name in _SERIES})
+        self.se = ByName({name: self._belief(name).se for name in _SERIES})
 
     def table(self, name: str) -> pd.DataFrame:
         """By `year`: the median as `estimate`, and the 95% `lower` and `upper`."""
-        if name not in self.estimate and name in self.fits["lime"].estimate:
+        if name not in self.estimate and name in self._compilable_problem.quantities:
             raise InputError(
                 f'An assessment has "spr" and "depletion". For {name}, whose error on real stocks '
                 f'is not measured, use result.fits["lime"].table("{name}").'
@@ -159,7 +131,7 @@ class Assessment(ResultOutputs):
 
         Args:
             kind: "overview", the status by year; "models", each model's SPR; "biology", the
-                lengths under growth, maturity and selectivity; or "lengths", LIME's fit to them.
+                lengths under growth, maturity and selectivity; or "lengths", the fit to them.
         """
         from jaxfish.assessment.pages import KINDS  # Matplotlib is slow to import
 
@@ -171,21 +143,20 @@ class Assessment(ResultOutputs):
 
         return sections(self, diagnostics)
 
-    def _described(self, data: StockData) -> Problem:
-        lime = self.fits["lime"]._problem
+    def _described(self, fitted: Problem) -> Problem:
         quantities = {
-            "spr": dataclasses.replace(lime.quantities["spr"], target=self.target),
-            "depletion": lime.quantities["depletion"],
+            "spr": dataclasses.replace(fitted.quantities["spr"], target=self.target),
+            "depletion": fitted.quantities["depletion"],
         }
-        assumptions = {"target": self.target, "limit": self.limit, **lime.assumptions}
+        assumptions = {"target": self.target, "limit": self.limit, **fitted.assumptions}
         names = list(quantities)
-        request = Request(None, data)
+        request = Request(None, fitted.request.data)
         return Problem(
             "assess", STORED, None, {}, quantities, names, names, assumptions, request=request
         )
 
     def _belief(self, name: str) -> Belief:
-        return Belief(name, *self._normals[name])
+        return Sampled(self._series[name])
 
     def _interval(self, name: str, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         return self._belief(name).interval(level)
@@ -212,14 +183,28 @@ class Assessment(ResultOutputs):
 
     @functools.cached_property
     def _compilable_problem(self) -> Problem:
-        return self.fits["lime"]._compilable_problem
+        return self._fit._compilable_problem
+
+    @property
+    def _fit(self) -> Fit:
+        return self.fits["lime"]
+
+    def _central_draw(self, objective: Objective, fixed: Fixed) -> dict[str, Array]:
+        year = np.flatnonzero(self._compilable_problem.data.walk.fished)[-1]
+        drawn = central_draw(objective, fixed, Correction(**self._correction), year)
+        return {name: getattr(drawn, name) for name in _SERIES}
 
     def _draw(
         self, noise: np.random.Generator, count: int
     ) -> tuple[Problem, dict[str, np.ndarray], list[Message]]:
+        """Return the assessment's own draws in turn, from the first again if more are wanted."""
+        self._require_fitted()
+        rows = np.arange(count) % len(self._series["spr"])
+        return self._compilable_problem, {n: x[rows] for n, x in self._parameters.items()}, []
+
+    def _require_fitted(self) -> None:
         if not self.converged:
             raise InputError(f"There is nothing to forecast from. {self.verdict}")
-        return matched_draws(self.fits["lime"], self._belief("spr"), noise, count)
 
     def _stored(self) -> Record:
         return super()._stored() | {"fits": {n: fit._stored() for n, fit in self.fits.items()}}

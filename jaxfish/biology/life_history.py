@@ -12,6 +12,7 @@ from jaxfish.aliases import Keywords
 from jaxfish.errors import (
     InputError,
     require_known,
+    require_non_negative,
     require_number,
     require_positive,
     require_table,
@@ -61,6 +62,7 @@ class LifeHistory:
         male: where males differ from these values, which are then the females': any of linf, k,
             t0, m, weight_a, weight_b and cv_length. Half of the recruits are male.
         fecundity_b: a mature female's eggs go as `length ** fecundity_b`; by default, as weight.
+            Give 0 if every litter is of one size, as for many sharks.
 
     Example:
         >>> jf.LifeHistory(linf=80, k=0.16, m=0.2, l50=45, l95=54, male={"linf": 72}).steepness
@@ -191,7 +193,8 @@ def _oldest_age(m: PyTree) -> int:
 def _checked(name: str, value: object, label: str | None = None) -> PyTree:
     if isinstance(value, jax.core.Tracer):
         return value
-    return (require_number if name == "t0" else require_positive)(label or name, value)
+    check = {"t0": require_number, "fecundity_b": require_non_negative}.get(name, require_positive)
+    return check(label or name, value)
 
 
 def require_life(life: object) -> None:

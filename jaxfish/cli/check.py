@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxfish.aliases import Keywords
-from jaxfish.assessment.choice import choose
+from jaxfish.assessment.doubts import of_the_data
+from jaxfish.assessment.method import posed
 from jaxfish.cli import data_section
 from jaxfish.cli.document import read_document, section
 from jaxfish.cli.stock_file import StockFile, read_assessment
@@ -56,10 +56,8 @@ def _by_year_and_age(ages: Ages) -> str:
 def _doubts_of_model(stock: StockFile) -> list[str]:
     if not callable(stock.model):
         return list(Request(stock.model, stock.data, stock.fix, stock.start).build_problem().notes)
-    options: Keywords = {"catch_history": "partial", "catch_units": "weight", "priors": None}
-    options |= {name: x for name, x in stock.model.keywords.items() if name in options}
-    attempt = next(choose(stock.model.args[0], stock.data, **options).lime)
-    return [*attempt.notes, *attempt.request.build_problem().notes]
+    problem = posed(stock.model.args[0], stock.data, **stock.model.keywords).problem
+    return [*problem.notes, *of_the_data(problem)]
 
 
 def _draw(data: StockData, path: Path) -> None:

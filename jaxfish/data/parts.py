@@ -80,6 +80,8 @@ def _screened(kind: str, frame: pd.DataFrame) -> pd.Series | pd.DataFrame:
 
 
 def _one(kind: str, given: Any) -> pd.Series | pd.DataFrame:
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1 and given.index.name == "year":
+        given = given.iloc[:, 0]  # its one column is the values, even if it is headed "Fleet"
     if isinstance(given, str | os.PathLike | pd.DataFrame):
         return series_from(given, kind)
     series = pd.Series(given) if isinstance(given, Mapping) else given

@@ -107,8 +107,7 @@ class Assumed:
 
     def _result(self, data: PyTree) -> Task[Any]:
         if not isinstance(self.model, AbstractModel):
-            with quietly():
-                return self.model(data)
+            return (yield from _as_task(self.model, data))
         problem = self.problem(data)
         if isinstance(problem, InputError):
             raise problem
@@ -126,6 +125,14 @@ def row_of(result: Any, labels: Sequence[str]) -> Record:
             notes.append(f"This fit does not report {label}. {error}")
     status = {"converged": result.converged, "nll": getattr(result, "nll", np.nan)}
     return dict(zip(SCORES, scores.T, strict=True)) | status | {"warnings": " ".join(notes)}
+
+
+def _as_task(method: Any, data: PyTree) -> Task[Any]:
+    """Run a whole method. One that has the form of a task, as `assess` has, can join a batch."""
+    if task := getattr(method.func, "_as_task", None):
+        return (yield from task(*method.args, data, **method.keywords))
+    with quietly():
+        return method(data)
 
 
 def _takes_data(model: Any) -> bool:

@@ -20,7 +20,10 @@ def simulate_from(fit: Estimates, words: np.ndarray, replicates: range) -> Simul
     data, reported = in_batches(
         _draw, words, replicates, problem.objective, point.fixed, point.mode
     )
-    truth = {n: reported[n][:, *corner(q.shape)] for n, q in problem.quantities.items()}
+    truth = {
+        name: reported[name][:, *corner(quantity.shape, reported[name].ndim - 1)]
+        for name, quantity in problem.quantities.items()
+    }
     datasets = [problem.as_given(row) for row in rows(data, len(replicates))]
     return Simulated(datasets, truth, problem.quantities)
 

@@ -27,6 +27,7 @@ from jaxfish.inference.distributions import priors
 from jaxfish.inference.model.quantities import Quantity
 from jaxfish.models.lime.varying import AR1, Blocks, Linear, RandomWalk
 from jaxfish.models.registry import MODELS
+from jaxfish.models.statespace import StateSpace
 from jaxfish.storage.messages import apply_labels, label_by_wording, labels_of
 from jaxfish.version import __version__
 
@@ -41,7 +42,7 @@ _PRIORS = ("Normal", "LogNormal", "Gamma", "InverseGamma", "Beta", "Uniform", "O
 _CLASSES: dict[str, type] = {
     each.__name__: each
     for each in (LifeHistory, Account, Lengths, Ages, StockData, Quantity, *MODELS.values())
-} | {each.__name__: each for each in (RandomWalk, AR1, Blocks, Linear)}
+} | {each.__name__: each for each in (StateSpace, RandomWalk, AR1, Blocks, Linear)}
 _CLASSES |= {name: getattr(priors, name) for name in _PRIORS}
 
 

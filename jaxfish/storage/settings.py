@@ -9,7 +9,7 @@ import sys
 import sysconfig
 import types
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -57,7 +57,7 @@ def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
                 data = data._with(lengths=dataclasses.replace(data.lengths, layout="", notes=()))
             return {"fit": inner([model, data, held, round(value.nll, 3)])}
         case Reported():  # an assessment
-            return inner(vars(value)["fits"])
+            return inner(cast(Any, value).fits)
         case functools.partial():
             return inner([value.func, value.args, value.keywords])
         case types.MethodType():

@@ -35,7 +35,10 @@ class Draws(Reported):
             or problem.quantities[name].shape != np.shape(parameter.start)
         }
         self.draws = ByName(
-            {n: chains.reported[n][:, :, *corner(q.shape)] for n, q in problem.quantities.items()}
+            {
+                n: chains.reported[n][:, :, *corner(q.shape, chains.reported[n].ndim - 2)]
+                for n, q in problem.quantities.items()
+            }
         )
         self.estimate = ByName({name: np.median(x, (0, 1)) for name, x in self.draws.items()})
         self.se = ByName({name: x.std((0, 1), ddof=1) for name, x in self.draws.items()})

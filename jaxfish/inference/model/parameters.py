@@ -117,9 +117,13 @@ def round_up(size: int, multiple: int) -> int:
     return -(-size // multiple) * multiple
 
 
-def corner(shape: Shape) -> tuple[slice, ...]:
-    """The index that undoes `pad`."""
-    return tuple(slice(size) for size in shape)
+def corner(shape: Shape, ndim: int = 0) -> tuple[int | slice, ...]:
+    """Return the index that undoes `pad`.
+
+    A padded array with `ndim` axes may have leading ones that `shape` lacks, as where there is
+    room for many fleets and the data have one. Those are taken at their first row.
+    """
+    return (0,) * (ndim - len(shape)) + tuple(slice(size) for size in shape)
 
 
 def lay_out(parameters: Mapping[str, Parameter]) -> Block:

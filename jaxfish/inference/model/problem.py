@@ -97,6 +97,7 @@ class Problem:
     # For each of `functions.observe`, the labels along every axis of its values. Any further
     # elements are padding, and an axis with one label tells nothing apart.
     observed_axes: Mapping[str, Mapping[str, np.ndarray]] = dataclasses.field(default_factory=dict)
+    with_se: tuple[str, ...] | None = None  # the quantities that get standard errors; None is all
     redraws_all: bool = True  # whether a simulation draws every random effect anew
     saves_model: bool = True  # false for a user's code, which a saved file never holds
     own_model: Mapping[str, object] | None = None  # what is saved instead: its class and options
@@ -117,7 +118,7 @@ class Problem:
             fixed=lay_out({name: p for name, p in parameters.items() if not p.random}),
             random=random,
             structure=Dense(random.size),
-            reach=Reach(),
+            reach=Reach(wanted=self.with_se),
             priors=priors,
         )
         if self.known_dense or random.size <= ALWAYS_DENSE:

@@ -98,9 +98,10 @@ def trimmed(quantities: Mapping[str, Quantity], arrays: Mapping[str, Array]) -> 
     """Return those of the arrays that are reported, without their padding, as JAX's."""
 
     def cut(array: Array, shape: tuple[int, ...]) -> Array:
+        index = corner(shape, np.ndim(array))
         if is_traced(array):
-            return array if array.shape == shape else array[corner(shape)]
-        return jax.device_put(np.asarray(array)[corner(shape)])  # which compiles nothing
+            return array if array.shape == shape else array[index]
+        return jax.device_put(np.asarray(array)[index])  # which compiles nothing
 
     return {name: cut(arrays[name], x.shape) for name, x in quantities.items() if name in arrays}
 

@@ -50,10 +50,11 @@ class Estimates(Reported):
             self.nll = float(outcome.point.value)
             self.max_gradient = float(outcome.verdict.max_gradient)
             self.converged = bool(outcome.verdict.converged)
-            self.estimate, self.se = self._trim(outcome.estimate), self._trim(outcome.se)
             shapes = {
                 name: np.broadcast_to(np.nan, x.shape) for name, x in outcome.estimate.items()
             }
+            self.estimate = self._trim(outcome.estimate)
+            self.se = self._trim(shapes | outcome.se)  # a model may want none for a large array
             # Without its arrays, to save memory.
             self._solution = outcome._replace(estimate=shapes, se={}, slopes={})
             doubts = [
@@ -198,8 +199,10 @@ class Estimates(Reported):
 
     def _trim(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """What the model reports, without padding."""
-        quantities = self._problem.quantities.items()
-        return ByName({name: np.array(arrays[name][corner(q.shape)]) for name, q in quantities})
+        kept = ByName()
+        for name, quantity in self._problem.quantities.items():
+            kept[name] = np.array(arrays[name][corner(quantity.shape, arrays[name].ndim)])
+        return kept
 
 
 def require_fit(fit: object, what: str) -> Estimates:

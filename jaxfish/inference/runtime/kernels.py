@@ -68,13 +68,6 @@ class Call:
     def run(self) -> PyTree:
         return executable(self.signature, None)(self.leaves)
 
-    def of_last_leaf(self) -> Callable[[np.ndarray], PyTree]:
-        """Bind all leaves but the last, so that they go to the device only once for many calls."""
-        compiled = executable(self.signature, None)
-        with jax.enable_x64(True):
-            others = jax.device_put(self.leaves[:-1])
-        return lambda leaf: compiled([*others, leaf.copy()])
-
     def prepare(self) -> None:
         """Have another core compile or load a built-in model's kernel, which `run` will need."""
         if self.signature.persistent:

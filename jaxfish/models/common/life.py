@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from jaxfish.aliases import Record
-from jaxfish.biology.life_history import LifeHistory
+from jaxfish.biology.life_history import OF_MALES, LifeHistory
 from jaxfish.errors import Message
 from jaxfish.inference.model.assumptions import Assumption
 
@@ -29,6 +29,15 @@ def life_inputs(life: LifeHistory, names: Iterable[str]) -> dict[str, Assumption
         for name in names
         if getattr(life, name) is not None
     }
+
+
+def sexed_inputs(life: LifeHistory, names: Iterable[str]) -> dict[str, Assumption]:
+    """Return the same for a model of two sexes. A value that the males share moves theirs too."""
+    assumed, male = life_inputs(life, names), life.male or {}
+    for name in (name for name in OF_MALES if name in male and name in assumed):
+        assumed[f"{name}[female]"] = assumed.pop(name)
+        assumed[f"{name}[male]"] = Assumption(male[name], ("model", "life", "male", name))
+    return assumed
 
 
 def life_assumptions(life: LifeHistory) -> Record:

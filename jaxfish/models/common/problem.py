@@ -4,7 +4,9 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import field
+from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Scalar
 
 from jaxfish.data.lengths import Lengths
@@ -32,12 +34,26 @@ class StockFunctions(Functions):
     )
 
 
+class LengthRecord(NamedTuple):
+    """The data from which a closed loop carries on, by year. What is not known is 0."""
+
+    years: np.ndarray
+    midpoints: np.ndarray
+    counts: np.ndarray  # by year and bin, of all the fleets, and as large as the fit took them
+    catch: np.ndarray
+    sigma_catch: float  # unless the fit estimates it
+    indices: np.ndarray  # with a row for each that the model's projection has
+    sources: list[str]
+    fleets: int  # how many of the gears are not surveys
+
+
 @dataclasses.dataclass(frozen=True)
 class StockProblem(Problem):
     """A model joined to a `StockData`, so one whose last years can be left out."""
 
     later_catch: float = math.nan  # what stands for the catch of a year that is left out
     series: StockSeries | None = None  # the catch and indices that a closed loop carries on from
+    length_record: Callable[[], LengthRecord] | None = None  # the same, for a model with lengths
     fleets: tuple[str, ...] = ()  # those whose catches a forecast tells apart
     reviewed: tuple[str, ...] = ("spr",)  # the quantities whose standard errors `review` reads
     placements: Mapping[str, AnyPlacement] = field(default_factory=dict)
@@ -67,6 +83,10 @@ def as_stock(functions: Functions) -> StockFunctions:
 
 def series_in(problem: Problem) -> StockSeries | None:
     return problem.series if isinstance(problem, StockProblem) else None
+
+
+def has_length_record(problem: Problem) -> bool:
+    return isinstance(problem, StockProblem) and problem.length_record is not None
 
 
 def fleets_in(problem: Problem) -> tuple[str, ...]:

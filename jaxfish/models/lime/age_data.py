@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.ages import Ages
 from jaxfish.data.groups import SEXES
 from jaxfish.data.lengths import Lengths
@@ -39,7 +40,7 @@ def age_samples(
     options: Options, given: Ages, gears: Gears, lengths: Lengths
 ) -> tuple[AgeSamples, list[Message]]:
     """Return the samples in the years of the `lengths`, with the doubts about them."""
-    _require_usable(options, given)
+    require_usable(options.life, given)
     classes = np.arange(min(given.ages[-1], options.life.traits().max_age) + 1)
 
     def laid_out(fish: np.ndarray) -> np.ndarray:
@@ -52,8 +53,8 @@ def age_samples(
     has_lengths = at_length.sum((1, 3)) > 0
     twice = plain.any((1, 3)) & has_lengths
     samples = AgeSamples(given, classes, plain * ~has_lengths[:, None, :, None], at_length)
-    notes = _overlap_notes(samples, twice, lengths) + _notes(options, given)
-    return samples, notes
+    notes = _overlap_notes(samples, twice, lengths) + sample_doubts(options.life, given)
+    return samples, notes + _growth_notes(options, given)
 
 
 def places(
@@ -69,7 +70,7 @@ def places(
     return gear, group, year, age
 
 
-def _require_usable(options: Options, given: Ages) -> None:
+def require_usable(life: LifeHistory, given: Ages) -> None:
     if given.ages[-1] < 1:
         raise InputError("Every aged fish is of age 0. Check that the right column was read.")
     by_length = given.at_length.sum((0, 1, 2, 4)).cumsum()
@@ -77,7 +78,7 @@ def _require_usable(options: Options, given: Ages) -> None:
         quantiles = given.midpoints[
             np.searchsorted(by_length, by_length[-1] * np.array([0.5, 0.99]))
         ]
-        require_one_unit(quantiles[0], quantiles[1], largest_sex(options.life))
+        require_one_unit(quantiles[0], quantiles[1], largest_sex(life))
 
 
 def _overlap_notes(samples: AgeSamples, twice: np.ndarray, lengths: Lengths) -> list[Message]:
@@ -107,8 +108,8 @@ def _overlap_notes(samples: AgeSamples, twice: np.ndarray, lengths: Lengths) -> 
     return notes
 
 
-def _notes(options: Options, given: Ages) -> list[Message]:
-    life, notes = options.life, []
+def sample_doubts(life: LifeHistory, given: Ages) -> list[Message]:
+    notes = []
     by_age = given.tallies.sum((0, 1, 2)) + given.at_length.sum((0, 1, 2, 3))
     oldest = life.traits().max_age
     if (older := by_age[given.ages > oldest].sum()) > _MANY_OLDER * by_age.sum():
@@ -124,6 +125,17 @@ def _notes(options: Options, given: Ages) -> list[Message]:
             "to hold all older fish too. If older fish were left out, F will be too high: add them."
         )
         notes.append(Message.caution("oldest_age_taken_as_plus_group", text))
+    if life.male and len(given.sexes) == 1 and given.sexes[0] in SEXES:
+        text = (
+            f"The ages are all of {given.sexes[0]}s, but with male in the life history the model "
+            "samples both sexes together. Add the other sex's ages, or leave male out."
+        )
+        notes.append(Message.grave("ages_of_one_sex", text))
+    return notes
+
+
+def _growth_notes(options: Options, given: Ages) -> list[Message]:
+    notes = []
     growth = options._estimated & {"linf", "k", "t0", "cv_length"}
     if growth and given.at_length.any() and options.selects == "age":
         text = (
@@ -132,10 +144,4 @@ def _notes(options: Options, given: Ages) -> list[Message]:
             'growth and so SPR. If yours does, give selects="length".'
         )
         notes.append(Message.caution("growth_ignores_size_selection", text))
-    if life.male and len(given.sexes) == 1 and given.sexes[0] in SEXES:
-        text = (
-            f"The ages are all of {given.sexes[0]}s, but with male in the life history the model "
-            "samples both sexes together. Add the other sex's ages, or leave male out."
-        )
-        notes.append(Message.grave("ages_of_one_sex", text))
     return notes

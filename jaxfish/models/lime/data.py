@@ -85,16 +85,7 @@ def observations_of(options: Options, data: StockData) -> Observations:
     given, notes = _given_lengths(options, data)
     data._require_index_above_zero()
     notes += prior_notes(options.life, options.priors) + _unused_notes(options, data)
-    notes += given._coded_sex_doubts() if options.life.male else []
-    if options.life.male and (sex := given.sexes[0]) in SEXES and len(given.sexes) == 1:
-        notes.append(
-            Message.grave(
-                "lengths_of_one_sex",
-                f"The lengths are all of {sex}s, but with male in the life history the model "
-                f"samples both sexes together. Add the other sex's lengths, or leave male out "
-                f"and give the {sex}s' values.",
-            )
-        )
+    notes += one_sex_doubts(options.life, given)
     gears = gears_of(options, data)
     notes += gear_notes(options, data, gears)
     given = _by_gear(given, gears, math.gcd(options.steps, given.seasons))
@@ -146,10 +137,24 @@ def usual_linf(options: Options) -> float:
     return max(options.life.linf, typical((options.priors or {}).get("linf"), 0))
 
 
-def reading_notes(options: Options, lengths: Lengths) -> list[str]:
+def one_sex_doubts(life: LifeHistory, lengths: Lengths) -> list[Message]:
+    if not life.male:
+        return []
+    sex, notes = lengths.sexes[0], lengths._coded_sex_doubts()
+    if sex in SEXES and len(lengths.sexes) == 1:
+        text = (
+            f"The lengths are all of {sex}s, but with male in the life history the model samples "
+            "both sexes together. Add the other sex's lengths, or leave male out and give the "
+            f"{sex}s' values."
+        )
+        notes.append(Message.grave("lengths_of_one_sex", text))
+    return notes
+
+
+def reading_notes(lengths: Lengths, cap: float | None) -> list[str]:
     """Samples well above the cap all count alike, so it does not matter if they are raised."""
-    sizes, cap = lengths.counts.sum(1), options.max_sample_size or np.inf
-    capped = sizes.any() and np.median(sizes[sizes > 0]) > 2 * cap
+    sizes = lengths.counts.sum(1)
+    capped = sizes.any() and np.median(sizes[sizes > 0]) > 2 * (cap or np.inf)
     return [note for note in lengths.notes if not (capped and is_raised(note))]
 
 

@@ -1,7 +1,7 @@
 """Where a stock's data lie in LIME's parts, so that new values can go in and simulated ones out."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from jaxfish.models.common.placement import (
     SlotsWithGaps,
     without_lone_axes,
 )
+from jaxfish.models.common.problem import LengthRecord
 from jaxfish.models.lime.age_data import places
 from jaxfish.models.lime.data import Observations
 from jaxfish.models.lime.equations import Equations
@@ -120,6 +121,22 @@ def as_given(data: StockData, seen: Observations, model: Equations) -> StockData
     if seen.other:
         parts["other"] = data.other | {n: 0 * x + values[n] for n, x in seen.other.items()}
     return data._with(**parts)
+
+
+def length_record(seen: Observations, model: Equations, is_catch_exact: bool) -> LengthRecord:
+    parts: Any = model.observations
+    years = slice(seen.early, len(seen.lengths.years))
+    of_fleets = np.asarray(parts["lengths"].capped())[: model.gear.fleets]
+    return LengthRecord(
+        years=seen.years,
+        midpoints=seen.lengths.midpoints,
+        counts=of_fleets.sum((0, 1))[years, : len(seen.lengths.midpoints)],
+        catch=parts["catch"].values.sum(0)[years],
+        sigma_catch=0.0 if is_catch_exact else parts["catch"].sigma.value,
+        indices=parts["index"].values[:, years],
+        sources=list(seen.indices.names) if seen.indices.any else [],
+        fleets=model.gear.fleets,
+    )
 
 
 def _leaf(name: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxfish.aliases import Keywords, Record
-from jaxfish.biology.life_history import OF_MALES, LifeHistory, require_life
+from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.data.stock import StockData
 from jaxfish.errors import require_table
 from jaxfish.inference.distributions.priors import LogNormal
@@ -17,7 +17,7 @@ from jaxfish.inference.model.problem import AbstractModel, Problem
 from jaxfish.inference.optimise.descent import descend
 from jaxfish.inference.optimise.quasi_newton import descend_by_gradient
 from jaxfish.models.common.lengths import sample_notes
-from jaxfish.models.common.life import TRAITS, life_assumptions, life_inputs
+from jaxfish.models.common.life import TRAITS, life_assumptions, sexed_inputs
 from jaxfish.models.common.numbers import numbers_in
 from jaxfish.models.common.priors import described
 from jaxfish.models.common.problem import StockFunctions, StockProblem
@@ -149,7 +149,7 @@ class LIME(Options, AbstractModel):
             headline=outputs.headline(self, reported),
             figures=outputs.figures(self, reported),
             assumptions=self._assumptions(),
-            earlier_notes=[*reading_notes(self, seen.lengths), *aged, *issued],
+            earlier_notes=[*reading_notes(seen.lengths, self.max_sample_size), *aged, *issued],
             notes=seen.notes + doubts,
             known_dense=True,  # the plus group links every cohort
             review=functools.partial(outputs.review, design, model, reported),
@@ -162,6 +162,7 @@ class LIME(Options, AbstractModel):
             data_terms=terms,
             observed_axes={name: model.observations[name].axes(design) for name in terms},
             placements=layout.placements(data, seen, model),
+            length_record=functools.partial(layout.length_record, seen, model, self._from_unfished),
             fleets=seen.gears.fleets if len(seen.gears.fleets) > 1 and seen.catch.any else (),
             plan=plan,
             saves_model=not self._own_parts,
@@ -193,7 +194,7 @@ class LIME(Options, AbstractModel):
         return life | shown | described(priors)
 
     def _assumed(self, design: Design, model: Equations) -> dict[str, Assumption]:
-        seen, assumed = design.seen, self._life_inputs()
+        seen, assumed = design.seen, sexed_inputs(self.life, TRAITS)
         unused = {
             "sigma_catch": not seen.catch.any or self._from_unfished,
             "sigma_index": not seen.indices.any,
@@ -230,14 +231,6 @@ class LIME(Options, AbstractModel):
                     assumed[f"{option}[{name}]"] = Assumption(value, ("model", option, name))
             elif getattr(self, option) is not None:
                 assumed |= option_inputs(self, option)
-        return assumed
-
-    def _life_inputs(self) -> dict[str, Assumption]:
-        """A value that the males share moves theirs too."""
-        assumed, male = life_inputs(self.life, TRAITS), self.life.male or {}
-        for name in filter(male.__contains__, OF_MALES):
-            assumed[f"{name}[female]"] = assumed.pop(name)
-            assumed[f"{name}[male]"] = Assumption(male[name], ("model", "life", "male", name))
         return assumed
 
 

@@ -1,6 +1,6 @@
 """How the figures of LIME's stock as a whole are labelled, and when to doubt a fit."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from jaxfish.models.common import lengths as shared
 from jaxfish.models.common.series import at_steepness, listed_years
 from jaxfish.models.lime.equations import Equations
 from jaxfish.models.lime.options import Options
-from jaxfish.models.lime.parts.base import Design, axis_of
+from jaxfish.models.lime.parts.base import Axes, Design, axis_of
 
 _HEADLINE = ("spr", "f", "f_over_f40", "depletion", "b_over_bmsy", "msy", "s50", "s95")
 _FIGURES = ("spr", "f", "f_by_fleet", "recruitment", "depletion", "selectivity")
@@ -24,8 +24,15 @@ _FAR_BEYOND = 1.5  # an L∞ so many times the length that 1 fish in 1,000 passe
 
 def quantities(design: Design) -> dict[str, Quantity]:
     """Return the labels of as much of `reference.derived` as these data can inform."""
-    year, life, has_catch = design.year, design.options.life, design.seen.catch.any
-    by_age = year | {"age": np.arange(life.traits().max_age + 1)}
+    life, seen = design.options.life, design.seen
+    ages = np.arange(life.traits().max_age + 1)
+    return stock_quantities(design.year, ages, seen.gears.fleets, life.steepness, seen.catch.any)
+
+
+def stock_quantities(
+    year: Axes, ages: np.ndarray, fleets: Sequence[str], steepness: float, has_catch: bool
+) -> dict[str, Quantity]:
+    by_age = {**year, "age": ages}
     reported = {
         "spr": Quantity("SPR", year, "logit", target=0.4),
         "f": Quantity("F (per year)", year, "log"),
@@ -37,11 +44,11 @@ def quantities(design: Design) -> dict[str, Quantity]:
         "numbers_at_age": Quantity("Numbers" if has_catch else "Numbers / R0", by_age, "log"),
         "f_at_age": Quantity("F at age (per year)", by_age, "log"),
     }
-    if fleet := axis_of("fleet", design.seen.gears.fleets):
+    if fleet := axis_of("fleet", fleets):
         reported["f_by_fleet"] = Quantity("F (per year)", fleet | year, "log")
     if has_catch:
         # These rest on steepness, and its default is optimistic.
-        given = f" at steepness {life.steepness:g}"
+        given = f" at steepness {steepness:g}"
         reported |= {
             "msy": Quantity(f"MSY{given}", {}, "log"),
             "fmsy": Quantity("Fmsy", {}, "log"),

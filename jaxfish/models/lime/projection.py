@@ -62,7 +62,7 @@ class Recruits(NamedTuple):
     bias: Array | float
 
     @classmethod
-    def stationary(cls, r0: float, sigma: float, rho: float) -> "Recruits":
+    def stationary(cls, r0: Array | float, sigma: float, rho: float) -> "Recruits":
         return cls(r0, rho, jnp.sqrt(1 - rho**2) * sigma, sigma**2 / 2)
 
 
@@ -140,6 +140,8 @@ class LIMEProjection(ObservedProjection):
         return rate * self.gear.shares * self._catch_per_f(stock, rate)
 
     def shared_to_take(self, stock: _State, catches: Float[Array, " fleet"]) -> "LIMEProjection":
+        catches = jnp.pad(catches, (0, len(self.gear.shares) - len(catches)))
+
         def reshared(_: int, shares: Array) -> Array:
             trial = self._with_shares(shares)
             needed = catches / trial._catch_per_f(stock, trial.rate_for(stock, catches.sum()))

@@ -15,8 +15,7 @@ from jaxfish.errors import InputError, Message, doubts_of, require_non_negative,
 from jaxfish.inference.mcmc.draws import Draws
 from jaxfish.inference.model.objective import Objective
 from jaxfish.inference.results.reported import Reported
-from jaxfish.models.common.placement import Placement
-from jaxfish.models.common.problem import StockProblem, as_stock, series_in
+from jaxfish.models.common.problem import as_stock, has_length_record, series_in
 from jaxfish.models.common.projection import ObservedProjection
 from jaxfish.models.stock.fields import life_of
 from jaxfish.simulation import population
@@ -149,18 +148,18 @@ class Trial:
                 raise InputError('A closed loop needs cohorts. Give the stock structure="age".')
             return
         problem = stock._compilable_problem if isinstance(stock, Reported) else None
-        if problem is None or not (series_in(problem) or problem.name == "lime"):
+        if problem is None or not (series_in(problem) or has_length_record(problem)):
             raise InputError(
                 "An operating model here is an OperatingModel; what jaxfish.assess returns; or a "
                 "fit or a posterior of LIME, the ASPM, SurplusProduction or another StockModel."
             )
-        if problem.name != "lime" and "bmsy" not in stock.estimate:
+        if not has_length_record(problem) and "bmsy" not in stock.estimate:
             raise InputError(
                 "A procedure is judged against Bmsy, which this model lacks. Give it the method "
                 "equilibrium(self, p, harvest), and sample it again."
             )
         for name in ("sampling", "release_mortality"):
-            if problem.name != "lime" and getattr(self, name):
+            if not has_length_record(problem) and getattr(self, name):
                 raise InputError(f"{name} is for a stock with lengths. Leave it out.")
 
     def _layout(self) -> Layout:
@@ -205,7 +204,7 @@ class Trial:
         if isinstance(stock, OperatingModel):
             last_f = 1.0 if isinstance(stock.fishing, str) else np.ravel(stock.fishing)[-1]
         else:
-            last_f = _lime_fit(stock).estimate["f"][-1]
+            last_f = _model_fit(stock).estimate["f"][-1]
         if last_f < _IDLE:
             notes.append(
                 Message.caution(
@@ -234,54 +233,36 @@ def _simulated(stock: OperatingModel, design: Sampling) -> Layout:
 
 def _with_lengths(result: Reported, design: Sampling | None) -> Layout:
     """Fleets and seasons are pooled, without surveys. Samples are as large as the fit had them."""
-    fit = _lime_fit(result)
-    problem = cast(StockProblem, fit._compilable_problem)
-    model, placed = problem.data, cast(Placement, problem.placements["lengths"])
-    samples, catches, indices = (model.observations[n] for n in ("lengths", "catch", "index"))
-    years, has_catch = slice(model.grid.early, len(placed.years)), bool(catches.values.any())
-    of_fleets = np.asarray(samples.capped())[: model.gear.fleets]
-    counts = of_fleets.sum((0, 1))[years, : len(placed.midpoints)]
-    if not (sizes := counts.sum(1)).any():
-        raise InputError("This LIME fit has no lengths to carry on from. Fit it to some.")
+    fit = _model_fit(result)
+    record = cast(Any, fit._compilable_problem).length_record()
+    sizes, has_catch = record.counts.sum(1), bool(record.catch.any())
+    if not sizes.any():
+        raise InputError("This fit has no lengths of a fishery to carry on from. Fit it to some.")
 
     def known(values: np.ndarray) -> np.ndarray:
         return np.where(values > 0, values, np.nan)
 
-    catch, lengths = (
-        known(catches.values.sum(0)[years]),
-        np.where(sizes[:, None] > 0, counts, np.nan),
-    )
-    tac = (
-        np.reshape(fit.estimate["predicted_catch"], (-1, len(catch))).sum(0)[-1] if has_catch else 1
-    )
-    past = from_numpy(
-        Past,
-        catch,
-        known(indices.values[:, years]),
-        lengths,
-        float(np.nan_to_num(catch[-1], nan=tac)),
-    )
+    catch = known(record.catch)
+    lengths = np.where(sizes[:, None] > 0, record.counts, np.nan)
+    tac = 1.0
+    if has_catch:
+        predicted = np.reshape(fit.estimate["predicted_catch"], (-1, len(catch))).sum(0)
+        tac = float(np.nan_to_num(catch[-1], nan=predicted[-1]))
     if design is None:
-        theta = float(np.ravel(fit.estimate.get("theta", np.inf))[: model.gear.fleets].mean())
-        error = (
-            0.0
-            if fit.model._from_unfished
-            else fit.estimate.get("sigma_catch", catches.sigma.value)
-        )
+        theta = float(np.ravel(fit.estimate.get("theta", np.inf))[: record.fleets].mean())
+        error = fit.estimate.get("sigma_catch", record.sigma_catch)
         size = float(np.median(sizes[sizes > 0][-_RECENT:]).round().clip(min=1))
         own = size, theta if theta < _MULTINOMIAL else None, float(error) if has_catch else np.nan
-        survey = from_numpy(Survey, placed.midpoints, *own, None)
+        survey = from_numpy(Survey, record.midpoints, *own, None)
     else:
-        survey = _survey(placed.midpoints, design, has_catch)
-    sources = (
-        list(cast(Placement, problem.placements["index"]).sources) if indices.values.any() else []
-    )
+        survey = _survey(record.midpoints, design, has_catch)
+    past = from_numpy(Past, catch, known(record.indices), lengths, tac)
     assumed = Assumed(fit.model.life, fit.data.lengths.ends)
-    return Layout(placed.years[years], sources, past, survey, assumed)
+    return Layout(record.years, record.sources, past, survey, assumed)
 
 
-def _lime_fit(result: Reported) -> Any:
-    """An assessment's, or the result itself."""
+def _model_fit(result: Reported) -> Any:
+    """Return the fit behind an assessment, or else the result itself."""
     return getattr(result, "fits", {}).get("lime", result)
 
 

@@ -1,0 +1,157 @@
+"""`assess`, from its arguments to its result."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, cast
+
+from jaxfish.assessment import doubts, draws
+from jaxfish.assessment.calibration import Calibration, shipped
+from jaxfish.assessment.estimation import Rounds, T, estimation
+from jaxfish.assessment.evidence import Evidence
+from jaxfish.assessment.result import Assessment
+from jaxfish.biology.life_history import LifeHistory
+from jaxfish.data.stock import StockData
+from jaxfish.errors import InputError, Message, require_number, warn
+from jaxfish.inference.distributions.priors import Prior
+from jaxfish.inference.model.problem import Request
+from jaxfish.inference.runtime.devices import one_blas_thread
+from jaxfish.inference.runtime.tasks import Task, run_calls
+from jaxfish.models.statespace import StateSpace
+from jaxfish.models.statespace.model import StateSpaceProblem
+from jaxfish.models.statespace.options import Curve
+
+TARGET, LIMIT = 0.4, 0.2
+
+
+def assess(
+    life: LifeHistory,
+    data: StockData,
+    *,
+    catch_history: str = "partial",
+    catch_units: str = "weight",
+    target: float = TARGET,
+    limit: float = LIMIT,
+    priors: Mapping[str, Prior | float | None] | None = None,
+    dome_sd: float | Mapping[str, float] | None = None,
+    selectivity: Curve | Mapping[str, Curve] | None = None,
+) -> Assessment:
+    """A stock's status from its lengths, and any catch, indices, surveys and ages.
+
+    The intervals include the method's measured error on fully assessed stocks. The model and that
+    calibration may improve between releases.
+
+    Args:
+        catch_history: "complete" if the catch goes back to the start of fishing.
+        catch_units: whether catch is in "weight" or "numbers".
+        target, limit: the SPR to aim for, and the SPR to stay above.
+        priors: in place of the defaults, for any of m, linf, k, l50, cv_length, s50,
+            s95_minus_s50 and spr. None takes a value of the life history as exact.
+        dome_sd: selectivity falls beyond S95 as a normal curve with this sd; or a dict by fleet.
+        selectivity: known values by length, as in {20: 0, 30: 1, 60: 0.4}; or a dict of those by
+            fleet or survey.
+
+    Returns:
+        An `Assessment`, whose `verdict` gives the status in words.
+
+    Example:
+        >>> result = jf.assess(life, jf.StockData(lengths=lengths))
+        >>> sorted(result.fits)
+        ['lbspr', 'lime']
+    """
+    question = posed(
+        life,
+        data,
+        target=target,
+        limit=limit,
+        catch_history=catch_history,
+        catch_units=catch_units,
+        priors=priors,
+        dome_sd=dome_sd,
+        selectivity=selectivity,
+    )
+    result = on_all_cores(assessing(question, shipped()))
+    warn(note for note in result.warnings if note not in question.problem.earlier_notes)
+    return result
+
+
+class Question(NamedTuple):
+    problem: StateSpaceProblem
+    target: float
+    limit: float
+
+
+def posed(
+    life: LifeHistory, data: StockData, target: float = TARGET, limit: float = LIMIT, **options: Any
+) -> Question:
+    """Check the arguments of `assess`, compiling nothing."""
+    model = StateSpace(life, **options)
+    target, limit = require_number("target", target), require_number("limit", limit)
+    if not 0 < limit <= target < 1:
+        raise InputError(
+            f"The target is {target:g} and the limit {limit:g}. Give each as an SPR between 0 and "
+            "1, such as 0.4 and 0.2, with the limit no higher than the target."
+        )
+    _require_lengths(data)
+    return Question(cast(StateSpaceProblem, Request(model, data).build_problem()), target, limit)
+
+
+def assessing(question: Question, calibration: Calibration) -> Rounds[Assessment]:
+    problem = question.problem
+    draws.prepare(problem.objective)
+    evidence = Evidence(problem, (yield from estimation(problem.objective)))
+    messages = [*problem.earlier_notes, *problem.notes, *doubts.of_the_data(problem)]
+    levels = question.target, question.limit
+    if not evidence.estimation.converged:
+        return Assessment(evidence, levels, [_NOT_CONVERGED, *messages], calibration, None)
+    correction = evidence.correction(calibration.lines[evidence.kind])
+    drawn = yield from draws.drawing(problem.objective, evidence.estimation, correction)
+    messages += doubts.of_the_fit(evidence)
+    return Assessment(evidence, levels, messages, calibration, drawn)
+
+
+def on_all_cores(rounds: Rounds[T]) -> T:
+    results: Any = None
+    try:
+        with one_blas_thread():
+            while True:
+                results = run_calls(rounds.send(results))
+    except StopIteration as stop:
+        return stop.value
+
+
+def _as_task(life: LifeHistory, data: StockData, **options: Any) -> Task[Assessment]:
+    """Make the calls one at a time, so that a study can batch them with other stocks' calls."""
+    rounds = assessing(posed(life, data, **options), shipped())
+    results: Any = None
+    try:
+        while True:
+            calls, results = rounds.send(results), []
+            for call in calls:
+                results.append((yield call))
+    except StopIteration as stop:
+        return stop.value
+
+
+assess._as_task = _as_task  # type: ignore[attr-defined]
+
+_NOT_CONVERGED = Message.grave(
+    "not_converged",
+    "The search for the best fit came to no rest, from either heavy or light fishing. Look for a "
+    "mistyped value or a change of unit, and check the life history.",
+)
+
+
+def _require_lengths(data: object) -> None:
+    if not isinstance(data, StockData):
+        raise InputError(f"The data are a {type(data).__name__}. Give a jaxfish.StockData.")
+    if data.lengths is not None and data.lengths.counts.any():
+        return
+    if data.catch is not None and data.index is not None:
+        remedy = (
+            "With catch and an index, fit jaxfish.SurplusProduction (jaxfish init "
+            "surplus_production); or jaxfish.ASPM, if you also know selectivity at age."
+        )
+    elif data.mean_length is not None:
+        remedy = "With mean lengths alone, fit jaxfish.LIME and give it the selectivity."
+    else:
+        remedy = "Measure some fish; or, with catch and an index, fit jaxfish.SurplusProduction."
+    raise InputError(f"assess needs lengths, and these data have none. {remedy}")

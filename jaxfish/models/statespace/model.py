@@ -1,0 +1,138 @@
+"""The model as the engine sees it: options and data in, a problem out."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from jaxfish.aliases import Record
+from jaxfish.data.stock import StockData
+from jaxfish.errors import Message
+from jaxfish.inference.backends import Array
+from jaxfish.inference.distributions.priors import traced_priors
+from jaxfish.inference.model.assumptions import Assumption
+from jaxfish.inference.model.parameters import Parameter, lay_out
+from jaxfish.inference.model.problem import AbstractModel
+from jaxfish.models.common import lengths as shared
+from jaxfish.models.common.life import TRAITS, life_assumptions, sexed_inputs
+from jaxfish.models.common.numbers import Numbers, with_numbers
+from jaxfish.models.common.plan import Observed, Plan, placed
+from jaxfish.models.common.priors import described
+from jaxfish.models.common.problem import StockFunctions, StockProblem
+from jaxfish.models.common.series import at_steepness
+from jaxfish.models.lime.age_data import require_usable, sample_doubts
+from jaxfish.models.lime.data import one_sex_doubts, reading_notes
+from jaxfish.models.lime.options import prior_notes
+from jaxfish.models.statespace import equations, exchange, outputs, parameters, projection
+from jaxfish.models.statespace.arrays import YEARS, Arrays
+from jaxfish.models.statespace.guide import rough_inverse
+from jaxfish.models.statespace.layout import Design, laid_out, traits_by_sex
+from jaxfish.models.statespace.options import Options
+from jaxfish.models.statespace.samples import MOST_FISH
+from jaxfish.models.statespace.search import TWO_SIDED
+
+_FUNCTIONS = StockFunctions(
+    "state space",
+    equations.nll,
+    outputs.derived,
+    equations.set_up,
+    equations.simulate,
+    projection=projection.projection,
+    spr_and_yield=projection.spr_and_yield,
+)
+_HEADLINE = ("spr", "f", "f_over_f40", "depletion", "b_over_bmsy", "msy", "s50", "s95")
+_FIGURES = ("spr", "f", "f_by_fleet", "recruitment", "depletion", "selectivity")
+_USED = ("lengths", "catch", "index", "index_se", "mean_length", "ages", "surveys")
+
+
+@dataclasses.dataclass(frozen=True)
+class StateSpaceProblem(StockProblem):
+    design: Design = dataclasses.field(kw_only=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class StateSpace(Options, AbstractModel):
+    """The model that `assess` fits. A saved assessment names this class and its fields."""
+
+    def _problem(self, data: StockData) -> StateSpaceProblem:
+        notes = self._doubts(data)
+        design, arrays, doubts = laid_out(self, data)
+        declared = parameters.parameters(self, design, arrays)
+        arrays = arrays._replace(guide=rough_inverse(self.life, arrays, lay_out(declared)))
+        reported = outputs.quantities(self, data, design, arrays)
+        predictions = [name for name in reported if name.startswith("predicted_")]
+        fleets = design.fleets.fishing
+        aged = () if data.ages is None else data.ages.notes
+        return StateSpaceProblem(
+            name="state_space",
+            functions=_FUNCTIONS,
+            data=arrays,
+            parameters=declared,
+            quantities=reported,
+            headline=[x for x in at_steepness(self.life.steepness, _HEADLINE) if x in reported],
+            figures=[name for name in (*_FIGURES, *predictions) if name in reported],
+            assumptions=self._assumptions(),
+            earlier_notes=[*reading_notes(data.lengths, MOST_FISH), *aged],
+            notes=notes + doubts,
+            review=functools.partial(shared.review, reported, self.life.linf, "add more data"),
+            descent=TWO_SIDED,
+            as_given=functools.partial(exchange.as_given, data, design, arrays),
+            redraws_all=False,
+            inputs=self._assumed,
+            with_se=outputs.WITH_SE,
+            data_terms=outputs.data_terms(data, design, arrays),
+            placements=exchange.placements(data, design),
+            length_record=functools.partial(exchange.length_record, data, design, arrays),
+            fleets=fleets if len(fleets) > 1 and design.has_catch else (),
+            plan=_Plan(),
+            design=design,
+        )
+
+    def _doubts(self, data: StockData) -> list[Message]:
+        """Refuse data that cannot be right, and return the doubts about the rest."""
+        lengths, notes = shared.checked_lengths("assess", data, self.life)
+        data._require_index_above_zero()
+        given = {name: prior for name, prior in (self.priors or {}).items() if prior is not None}
+        notes += prior_notes(self.life, given) + one_sex_doubts(self.life, lengths)
+        notes += data._unused("assess", *_USED)
+        if data.ages is not None:
+            require_usable(self.life, data.ages)
+            notes += sample_doubts(self.life, data.ages)
+        if len(data.years) > YEARS:
+            text = (
+                f"The last {YEARS} years are modelled, from {data.years[-YEARS]}. Of the data "
+                "before them only the catch is used, to set how far the stock was already fished."
+            )
+            notes.append(Message.note("early_data_left_out", text))
+        return notes
+
+    def _assumptions(self) -> Record:
+        names = ("catch_history", "catch_units", "selectivity", "dome_sd")
+        options = {name: x for name in names if (x := getattr(self, name)) is not None}
+        life = life_assumptions(self.life) | {"max_age": self.life.traits().max_age}
+        return life | options | described(self._priors)
+
+    def _assumed(self) -> dict[str, Assumption]:
+        """A value of the life history is an input, unless the user's prior takes its place."""
+        replaced = {name for name, prior in (self.priors or {}).items() if prior is not None}
+        return sexed_inputs(self.life, [name for name in TRAITS if name not in replaced])
+
+
+class _Plan(Plan):
+    """The default priors are centred on the life history, and so move with it."""
+
+    sets_held_values: ClassVar[bool] = True
+
+    def arrays(self, model: Any, numbers: Numbers, arrays: Arrays, observed: Observed) -> Arrays:
+        if numbers:
+            arrays = arrays._replace(life=traits_by_sex(with_numbers(model, numbers).life))
+        return placed(arrays, observed)
+
+    def parameters(self, model: Any, numbers: Numbers, arrays: Arrays) -> Mapping[str, Parameter]:
+        if not numbers:
+            return {}
+        with traced_priors():
+            return parameters.of_life(with_numbers(model, numbers), arrays)
+
+    def has_room(self, arrays: Arrays) -> Array:
+        return arrays.life.linf.max() <= arrays.midpoints.max()

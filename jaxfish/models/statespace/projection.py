@@ -1,0 +1,72 @@
+"""The stock run on from the end of its data, by LIME's projection."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from jaxfish.aliases import from_numpy
+from jaxfish.biology import equilibrium
+from jaxfish.biology.equilibrium import Schedule
+from jaxfish.inference.model.parameters import Parameters
+from jaxfish.models.lime.parts.series import Watch
+from jaxfish.models.lime.projection import (
+    Fish,
+    Fleets,
+    Indices,
+    LastYear,
+    LIMEProjection,
+    Recruits,
+)
+from jaxfish.models.lime.stock import Timing
+from jaxfish.models.statespace import equations
+from jaxfish.models.statespace.arrays import Arrays
+from jaxfish.models.statespace.history import SIGMA_R
+from jaxfish.models.statespace.population import TINY, Stock, population
+
+
+def projection(p: Parameters, arrays: Arrays) -> LIMEProjection:
+    """Without catch data the stock has no size, and the last year's catch is its unit."""
+    stock = population(p, arrays)
+    last = LastYear(stock.numbers[-1:], stock.f[-1], equations.deviations(p, stock)[-1])
+    biology = Fish(stock.biology.key[None], last_schedule(stock), stock.biology.unfished_spawners)
+    gear = Fleets(
+        each=stock.selection.at_length,
+        shares=stock.shares[-1],
+        midpoints=arrays.midpoints,
+        ends=arrays.ends,
+        moments=jnp.array([0.5]),
+        selects_length=True,
+    )
+    r0 = jnp.exp(equations.log_r0(p, arrays, stock))
+    r0 = jnp.where(arrays.catch.values.any(), r0, 1 / stock.catch[:, -1].sum())
+    # Deviations at their mode are shrunk towards 0, so the curve is of mean recruitment.
+    recruits = Recruits.stationary(r0, SIGMA_R, equations.RHO)
+    return LIMEProjection.after(last, biology, gear, recruits, _indices(arrays, stock))
+
+
+def last_schedule(stock: Stock) -> Schedule:
+    """Return the rates by age, with the weight of the fish that the last year's fleets landed."""
+    landed = jnp.tensordot(stock.shares[-1], stock.selection.landed, 1)
+    return stock.biology.schedule._replace(landed_weight=landed / (stock.last_exposure + TINY))
+
+
+def spr_and_yield(
+    p: Parameters, arrays: Arrays, f: Scalar, s50: Scalar | None
+) -> tuple[Scalar, Scalar]:
+    """Return the SPR and the yield per recruit at this F, and at this S50 for every fleet."""
+    if s50 is not None:
+        p = p | {"log_s50": jnp.full_like(p["log_s50"], jnp.log(s50))}
+    stock = population(p, arrays)
+    steady = last_schedule(stock)._replace(steepness=jnp.ones(()))
+    fishing = f * stock.last_exposure
+    return stock.biology.spr_at(fishing), equilibrium.equilibrium(steady, fishing)[0]
+
+
+def _indices(arrays: Arrays, stock: Stock) -> Indices:
+    indices = arrays.indices
+    seen: Float[Array, "source year"] = indices.values > 0
+    variance = (seen * indices.sd**2).sum(1) / seen.sum(1).clip(min=1)
+    log_scale = equations.log_index_scale(arrays, equations.log_index_biomass(arrays, stock))
+    timing = from_numpy(Timing, np.ones((1, 1, 1)), indices.time[:, None])
+    watch = Watch(timing, equations.index_weights(arrays, stock)[:, None, None])
+    return Indices(log_scale, jnp.sqrt(variance), watch)
