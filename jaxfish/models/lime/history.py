@@ -4,6 +4,7 @@ F is then no parameter. Each year waits on the one before, so the random effects
 recruitment deviations themselves.
 """
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,8 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfish.biology.baranov import from_unfished
+from jaxfish.inference.laplace.marginal import Point
+from jaxfish.inference.model.objective import Fixed, Objective, Random
 from jaxfish.inference.model.parameters import Parameter, Parameters
 from jaxfish.inference.model.quantities import Quantity
+from jaxfish.inference.optimise.descent import Descent
+from jaxfish.inference.runtime.kernels import Call
+from jaxfish.inference.runtime.tasks import Task
 from jaxfish.models.lime.equations import Equations
 from jaxfish.models.lime.parts.base import Design, SomeRows
 from jaxfish.models.lime.parts.fishing import IDLE_F
@@ -21,6 +27,40 @@ from jaxfish.models.lime.parts.series import Catch
 from jaxfish.models.lime.stock import Biology, Cohorts, Stock
 
 _SHORTFALL_SD = 0.05  # of the log of a catch that the stock cannot supply
+_LIGHT = 0.5  # F over M
+_SMALLER = (3.0, 4.5)  # in log R0, than the start, which has room for the heaviest catches
+
+
+def from_both_sides(
+    descent: Descent, objective: Objective, fixed: Fixed, random: Random
+) -> Task[Point]:
+    """Search as usual; and if that ends at light fishing, search among small stocks too.
+
+    A collapsed stock has a second, worse optimum, at which the catch is nothing to a huge stock
+    whose recruits have failed. A search from a small stock steps straight over the narrow true
+    optimum to that one, unless a bound on R0 holds it back at first.
+    """
+    block = objective.fixed
+    is_r0 = np.arange(block.size) == block.split(np.arange(block.size))["log_r0"]
+    first = yield from descent(objective, fixed, random)
+    if not block.free[is_r0].all() or not (yield Call(_is_light, objective, first.fixed, first.mode)):
+        return first
+    for smaller in _SMALLER:
+        upper = np.where(is_r0, block.start - smaller, block.upper)
+        bounded = dataclasses.replace(objective, fixed=dataclasses.replace(block, upper=upper))
+        small = yield from descent(bounded, np.minimum(block.start, upper), objective.random.start)
+        if small.value < first.value:
+            return (yield from descent(objective, small.fixed, small.mode))
+    return first
+
+
+def _is_light(objective: Objective, fixed: Fixed, random: Random) -> Array:
+    """Return whether the F of the last year with a catch is small beside M."""
+    objective = objective.set_up()
+    stock = objective.data.population(objective.parameters(fixed, random))
+    fished = objective.data.observations["catch"].values[0] > 0
+    last = (fished * jnp.arange(len(fished))).argmax()
+    return stock.f[0, last] < _LIGHT * stock.biology.life.m
 
 
 class FromUnfished(Equations):

@@ -14,7 +14,7 @@ from jaxfish.errors import require_table
 from jaxfish.inference.distributions.priors import LogNormal
 from jaxfish.inference.model.assumptions import Assumption, Place, option_inputs, prior_inputs
 from jaxfish.inference.model.problem import AbstractModel, Problem
-from jaxfish.inference.optimise.descent import descend
+from jaxfish.inference.optimise.descent import Descent, descend
 from jaxfish.inference.optimise.quasi_newton import descend_by_gradient
 from jaxfish.models.common.lengths import sample_notes
 from jaxfish.models.common.life import TRAITS, life_assumptions, sexed_inputs
@@ -24,6 +24,7 @@ from jaxfish.models.common.problem import StockFunctions, StockProblem
 from jaxfish.models.lime import assembly, equations, layout, outputs, reference
 from jaxfish.models.lime.data import observations_of, reading_notes
 from jaxfish.models.lime.equations import Equations
+from jaxfish.models.lime.history import from_both_sides
 from jaxfish.models.lime.inner_hessian import inner_derivatives
 from jaxfish.models.lime.limits import require_affordable
 from jaxfish.models.lime.options import ERRORS, Options
@@ -154,7 +155,7 @@ class LIME(Options, AbstractModel):
             known_dense=True,  # the plus group links every cohort
             review=functools.partial(outputs.review, design, model, reported),
             reviewed=("spr", *(name for effect in model.effects for name in effect.reviewed)),
-            descent=descend_by_gradient if self.random_effects == "penalised" else descend,
+            descent=self._descent,
             as_given=functools.partial(layout.as_given, data, seen),
             redraws_all=self._redraws_all,
             inputs=functools.partial(self._assumed, design, model),
@@ -171,6 +172,11 @@ class LIME(Options, AbstractModel):
             if self._from_unfished
             else functools.partial(sample_notes, self.life),
         )
+
+    @property
+    def _descent(self) -> Descent:
+        descent: Descent = descend_by_gradient if self.random_effects == "penalised" else descend
+        return functools.partial(from_both_sides, descent) if self._from_unfished else descent
 
     @property
     def _redraws_all(self) -> bool:

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, PyTree, Scalar
 
 from jaxfish.biology import cohorts, equilibrium
 from jaxfish.biology.equilibrium import Schedule
@@ -159,9 +159,7 @@ def run(p: Parameters, arrays: Arrays, biology: Biology, selection: Selection) -
         efforts = taken / (jnp.tensordot(catchable, numbers) + TINY)
         return efforts / efforts.sum()
 
-    def advance(
-        numbers: Array, year: tuple[Array, Array, Array]
-    ) -> tuple[Array, tuple[Array, Array]]:
+    def advance(numbers: Array, year: PyTree) -> tuple[Array, PyTree]:
         f, taken, next_recruits = year
         shares = shares_of(numbers, taken)
         mortality = schedule.natural_mortality + f * jnp.tensordot(shares, selection.at_age, 1)
@@ -172,7 +170,7 @@ def run(p: Parameters, arrays: Arrays, biology: Biology, selection: Selection) -
     first_shares = shares_of(equilibrium.numbers_per_recruit(schedule), taken[0])
     earlier = arrays.walk.before * f[0] * jnp.tensordot(first_shares, selection.at_age, 1)
     first = recruits[0] * equilibrium.numbers_per_recruit(schedule, earlier)
-    _, (numbers, shares) = lax.scan(advance, first, (f, taken, jnp.roll(recruits, -1)))
+    numbers, shares = lax.scan(advance, first, (f, taken, jnp.roll(recruits, -1)))[1]
     fishing = jnp.tensordot(f[:, None] * shares, selection.at_age, 1)
     return Stock(biology, selection, f, shares, fishing, numbers)
 
