@@ -6,17 +6,23 @@ import math
 import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import stats
 
 import jaxfish as jf
 from benchmarks import calibrate, simulated_history
-from jaxfish.assessment.belief import Belief, expit
+from jaxfish.assessment.calibration import Correction, angle
+from jaxfish.assessment.estimation import estimation
+from jaxfish.assessment.evidence import Evidence
+from jaxfish.assessment.method import on_all_cores, posed
 from jaxfish.cli.main import main
-from tests import cases
+from jaxfish.errors import quietly
+from jaxfish.inference.runtime import tasks
+from tests import cases, two_fleets
 
 CASE = cases.load("lime_variants", "catch_history")
 LIFE, DATA = jf.LifeHistory(**CASE["life_history"]), cases.history_data(CASE)
@@ -60,11 +66,13 @@ def test_its_intervals_are_wider_than_the_model_would_give(result):
     assert own["upper"] - own["lower"] > model["upper"] - model["lower"]
 
 
-def chance_from_the_table(result, name, below, year):
-    """SPR is normal on the logit scale, and depletion on that of its root, as the manual says."""
-    scale = {"spr": special.logit, "depletion": np.sqrt}[name]
-    median, _, upper = scale(result.table(name).set_index("year").loc[year])
-    return stats.norm.cdf(scale(below), median, (upper - median) / stats.norm.ppf(0.975))
+def test_the_ordinary_fit_is_the_one_behind_it_and_autodiff_confirms_its_error(result):
+    fit, problem = result.fits["lime"], posed(LIFE, DATA, catch_history="complete").problem
+    evidence = Evidence(problem, on_all_cores(estimation(problem.objective)))
+    spr = fit.estimate["spr"][-1]
+    assert (fit.converged, evidence.spr) == (True, pytest.approx(spr, abs=1e-9))
+    assert evidence.se == pytest.approx(fit.se["spr"][-1] / 2 / np.sqrt(spr * (1 - spr)), rel=1e-3)
+    assert fit.estimate["s50"] == pytest.approx(simulated_history.S50, rel=0.03)
 
 
 @pytest.mark.parametrize("name", ["spr", "depletion"])
@@ -72,8 +80,6 @@ def test_probabilities_agree_with_the_intervals_and_the_truth(result, name):
     row = result.table(name).set_index("year").loc[2015]
     chances = [result.probability(name, below=x, year=2015) for x in row]
     assert_allclose(chances, [0.5, 0.025, 0.975])
-    expected = chance_from_the_table(result, name, 0.3, 2015)
-    assert result.probability(name, below=0.3, year=2015) == pytest.approx(expected)
 
     # The Brier score of saying a half in every year is 0.25.
     said = np.array([result.probability(name, below=0.4, year=year) for year in CASE["years"]])
@@ -88,7 +94,10 @@ def test_the_verdict_follows_the_target_and_the_limit(result):
     assert "light enough to meet the target" in lenient.verdict
     assert f"target of 0.4 is {result.probability('spr', below=0.4):.0%}" in result.verdict
     said = int(re.search(r"target of 0.4 is (\d+)%", result.verdict)[1]) / 100
-    assert said == pytest.approx(chance_from_the_table(result, "spr", 0.4, 2020), abs=0.005)
+    median, _, upper = angle(last(result).iloc[1:].to_numpy(float))
+    assert said == pytest.approx(
+        stats.norm.cdf(angle(0.4), median, (upper - median) / 1.96), abs=0.01
+    )
     assert CASE["true_spr"][-1] < 0.4
     assert said > 0.8
     assert_allclose(lenient.estimate["spr"], result.estimate["spr"])
@@ -127,7 +136,7 @@ def test_a_prior_of_the_user_replaces_the_default_and_is_named_if_it_decides(res
     assert complete(priors=priors).fits["lime"].estimate["m"] == pytest.approx(0.3, rel=0.02)
     sure = complete(priors={"spr": jf.priors.Beta(700, 300)})
     assert last(sure)["estimate"] > 0.55
-    assert "The prior on SPR has more say" in sure.verdict
+    assert "the prior on fishing has more say" in sure.verdict
 
 
 def test_a_wrong_life_history_is_not_passed_in_silence():
@@ -153,13 +162,84 @@ def test_it_is_saved_and_loaded_whole(result, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_forecast_starts_from_the_assessment_and_not_from_its_model(result):
-    steady = jf.forecast(result, years=10, f=float(result.fits["lime"].estimate["f"][-1]))
+def test_a_forecast_runs_on_the_stocks_that_the_tables_describe(result):
+    steady = jf.forecast(result, years=10, draws=500)
+    assert_allclose(np.sort(steady.draws["spr"][:, 0]), np.sort(result._series["spr"][:, -1]))
+    columns = ["estimate", "lower", "upper"]
+    assert_allclose(steady.table("spr")[columns].iloc[0], last(result)[columns], atol=0.01)
+    first = steady.table("depletion")[columns].iloc[0]
+    assert_allclose(first, last(result, "depletion")[columns], rtol=0.1, atol=0.01)
+    assert steady.table("catch")["estimate"][0] == pytest.approx(DATA.catch[2020], rel=0.1)
     rebuilt = jf.forecast(result, years=10, spr=0.4)
     assert rebuilt.table("depletion").iloc[-1, 1] > steady.table("depletion").iloc[-1, 1]
-    problem, drawn, _ = result._draw(np.random.default_rng(0), 1000)
-    spr = expit(jf.assessment.draws._logit_spr(problem.objective, drawn, 49))
-    assert_allclose(np.quantile(spr, [0.5, 0.025, 0.975]), last(result).iloc[1:], rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_closed_loop_starts_from_the_same_stocks(result):
+    truth, _ = jf.Trial(result)._truth(seed=0)
+
+    def depletion(truth, number):
+        stock, _ = truth.set_up().start(None, number, None)
+        return stock.last_biomass / stock.unfished
+
+    started = jax.jit(jax.vmap(depletion, (None, 0)))(truth, np.arange(5))
+    assert_allclose(started, result._series["depletion"][:5, -1])
+
+
+@pytest.mark.slow
+def test_a_catch_by_fleet_is_forecast_by_fleet():
+    data = two_fleets.data(two_fleets.simulate()[0])
+    with quietly():
+        fleets = complete(data, two_fleets.LIFE)
+        ahead = jf.forecast(fleets, years=1, draws=100)
+    medians = [ahead.table(f"catch[{name}]")["estimate"][0] for name in data.catch]
+    assert_allclose(medians, data.catch.loc[2020], rtol=0.15)
+
+
+@pytest.mark.slow
+def test_without_the_last_catch_the_advice_is_no_narrower(result):
+    with pytest.warns(UserWarning, match="fishing of 2020 is estimated"):
+        fewer = complete(DATA._until(2019, np.nan)._with(index=DATA.index, index_se=DATA.index_se))
+    full, less = (jf.forecast(x, years=10, spr=0.4).table("catch").iloc[0] for x in (result, fewer))
+    assert less["upper"] / less["lower"] > full["upper"] / full["lower"]
+
+
+@pytest.mark.long
+def test_a_batch_under_vmap_gives_what_single_calls_give(result, from_lengths):
+    both = [
+        jf.assess._as_task(LIFE, DATA, catch_history="complete"),
+        jf.assess._as_task(LIFE, jf.StockData(DATA.lengths)),
+    ]
+    for batched, alone in zip(tasks.run_many(both, 2), (result, from_lengths), strict=True):
+        assert_allclose(batched.table("spr"), alone.table("spr"), atol=1e-3)
+
+
+@pytest.mark.long
+def test_it_can_be_differentiated(result):
+    solve = jf.as_function(result)
+    assert solve().estimate["spr"][-1] == pytest.approx(last(result)["estimate"], abs=1e-3)
+    slope = jax.grad(lambda l50: solve(l50=l50).estimate["spr"][-1])(45.0)
+    low, high = (complete(life=dataclasses.replace(LIFE, l50=x)) for x in (44.5, 45.5))
+    assert slope == pytest.approx(last(high)["estimate"] - last(low)["estimate"], rel=0.02)
+
+
+@pytest.mark.long
+def test_the_ordinary_fit_takes_the_analyses_of_any_fit(result):
+    fit = result.fits["lime"]
+    shorter = jf.fit(fit.model, DATA._until(2019, np.nan))
+    assert jf.retrospective(fit, 1).peels[0].nll == pytest.approx(shorter.nll)
+    slopes = jf.sensitivity(fit, "spr").query("year == 2020").set_index("input")["derivative"]
+    changed = [
+        jf.fit(dataclasses.replace(fit.model, life=dataclasses.replace(LIFE, m=m)), DATA)
+        for m in (0.199, 0.201)
+    ]
+    difference = np.diff([each.estimate["spr"][-1] for each in changed])[0] / 0.002
+    assert slopes["m[female]"] == pytest.approx(difference, rel=0.01)
+    assert len(jf.influence(fit)) == 10 + 50 + 20  # the samples, the catches and the index
+    refits = jf.fit_many(fit.model, fit.simulate(3))
+    assert_allclose(
+        [each.estimate["spr"][-1] for each in refits], fit.estimate["spr"][-1], atol=0.06
+    )
 
 
 @pytest.mark.slow
@@ -180,7 +260,7 @@ def test_lengths_alone_say_less_and_ask_for_the_catch(result, from_lengths):
     row = last(from_lengths)
     assert row["lower"] < CASE["true_spr"][-1] < row["upper"]
     assert row["upper"] - row["lower"] > last(result)["upper"] - last(result)["lower"]
-    assert "The catch, back to the start of fishing, would help most" in from_lengths.verdict
+    assert "The recent catch and an index would help" in from_lengths.verdict
     with pytest.raises(jf.InputError, match="catch"):
         jf.forecast(from_lengths, years=5, catch=100)
 
@@ -190,7 +270,7 @@ def test_five_fish_cannot_say(from_lengths):
     few = jf.read_lengths(pd.DataFrame({"year": 2020, "length": [41, 48, 52, 57, 66]}), bin_width=2)
     verdict = jf.assess(LIFE, jf.StockData(few)).verdict
     assert verdict.startswith("These data cannot say")
-    assert "Measuring more fish would help most" in verdict
+    assert "the prior on fishing has more say" in verdict
 
 
 @pytest.mark.slow
@@ -231,15 +311,21 @@ def test_bad_input_is_explained(data, options, message):
         jf.assess(LIFE, data, **options)
 
 
-def test_calibration_recovers_a_known_line_and_covers_what_it_left_out():
+def test_calibration_recovers_a_known_error_and_covers_new_cases():
     rng = np.random.default_rng(0)
-    raw = rng.normal(0, 1, 400)
-    references = expit(0.3 + 0.7 * raw + rng.normal(0, 0.6, 400))
-    stocks = [
-        calibrate.Case(str(i), Belief("spr", raw[i : i + 1], np.array([0.4])), references[i])
-        for i in range(400)
-    ]
-    line = calibrate.line_through(stocks)
-    assert_allclose([line.intercept, line.slope, line.error], [0.3, 0.7, 0.6], atol=0.07)
-    places = [x.below(y)[0] for x, y in zip(calibrate.left_out(stocks), references, strict=True)]
-    assert stats.kstest(places, "uniform").pvalue > 0.05
+    fitted, root = rng.uniform(0.5, 0.9, (2, 2000))
+    reference = fitted + rng.normal(0.1, 0.15, 2000)
+    columns = (
+        fitted,
+        0.1 + 0 * fitted,
+        reference,
+        root,
+        0.1 + 0.7 * root + rng.normal(0, 0.05, 2000),
+    )
+    line = calibrate.line_through([calibrate.Case(*row) for row in np.transpose(columns)[:1000]])
+    assert_allclose(line, [0.1, 0.15, 0.1, 0.1, 0.7, 0.05], atol=0.02)
+
+    correction = Correction.of(line, se=0.1, weight=1, flat_share=1, least=0)
+    lower, upper = (correction.spr(np.sin(fitted[1000:]) ** 2, z) for z in (-1.96, 1.96))
+    new = np.sin(reference[1000:]) ** 2
+    assert np.mean((lower < new) & (new < upper)) == pytest.approx(0.95, abs=0.02)

@@ -6,14 +6,15 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import jaxfish as jf
 from benchmarks import simulated_history
-from jaxfish.assessment.choice import choose
+from jaxfish.assessment.method import posed
 from jaxfish.inference.model.problem import Request
 from jaxfish.inference.optimise import quasi_newton
 from jaxfish.inference.results import input_derivatives
-from jaxfish.inference.runtime import kernels, tasks
+from jaxfish.inference.runtime import kernels
 from jaxfish.models.common.by_year import each_year
 from tests import cases
 
@@ -22,7 +23,7 @@ DATA = cases.history_data(simulated_history.simulate(simulated_history.GROUPER, 
 
 
 def _assessed(history):
-    return lambda data: next(choose(LIFE, data, history, "weight", None).lime).request
+    return lambda data: posed(LIFE, data, catch_history=history).problem.request
 
 
 @pytest.mark.parametrize(
@@ -61,8 +62,8 @@ def test_a_later_process_need_not_trace_the_sensitivities(lime_fit, monkeypatch)
         jf.sensitivity(fit, "spr")
 
 
-def test_a_guided_search_finds_the_optimum_in_a_fraction_of_the_steps(monkeypatch):
-    scales, calls = np.geomspace(0.01, 30, 40), []
+def test_a_guided_search_finds_the_optimum_in_a_fraction_of_the_steps():
+    scales = np.geomspace(0.01, 30, 40)
     mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 40)))[0] * scales
 
     def nll(p, data):
@@ -71,20 +72,25 @@ def test_a_guided_search_finds_the_optimum_in_a_fraction_of_the_steps(monkeypatc
     model = jf.Model(nll, {"x": np.zeros(40)})
     before = jf.fit(model, {"centre": np.zeros(40)})._live.solution
     objective = Request(model, {"centre": np.ones(40)}).build_problem().objective
-    of_last_leaf = kernels.Call.of_last_leaf
-
-    def counted(call):
-        function = of_last_leaf(call)
-        return lambda x: calls.append(1) or function(x)
-
-    monkeypatch.setattr(kernels.Call, "of_last_leaf", counted)
     plain, steps = quasi_newton.descend_by_gradient, []
     for descent in (plain, quasi_newton.guided(plain, before)):
-        calls.clear()
-        point = tasks.run(descent(objective, np.zeros(40), np.zeros(0)))
-        steps.append(len(calls))
-    assert_allclose(point.fixed, 1, atol=1e-5)
+        found = next(descent(objective, np.zeros(40), np.zeros(0))).run()
+        steps.append(found.evaluations)
+    assert_allclose(found.fixed, 1, atol=1e-5)
     assert steps[1] < steps[0] / 10
+
+
+def test_the_search_by_gradients_finds_scipys_optimum_within_bounds():
+    def rosenbrock(x):
+        return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+    upper = np.array([2, 0.5, 2, 2, 2, 2])
+    model = jf.Model(lambda p, _: rosenbrock(p["x"]), {"x": np.zeros(6)}, bounds={"x": (-2, upper)})
+    objective = Request(model, None).build_problem().objective
+    found = next(quasi_newton.descend_by_gradient(objective, np.zeros(6), np.zeros(0))).run()
+    peer = optimize.minimize(rosenbrock, np.zeros(6), bounds=optimize.Bounds(-2, upper), tol=1e-14)
+    assert found.fixed[1] == 0.5
+    assert_allclose(found.fixed, peer.x, atol=1e-4)
 
 
 def test_years_that_stand_alone_have_autodiffs_derivatives():

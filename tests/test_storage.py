@@ -210,3 +210,14 @@ def test_a_run_that_cannot_write_one_file_changes_none(tmp_path):
         replace_all(tmp_path, {"a": b"new", "c": b"new", "b": b"new"}, ["stale"])
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b", "stale"]
     assert (tmp_path / "a").read_bytes() == b"old"
+
+
+@pytest.mark.slow
+def test_an_assessment_of_the_release_still_gives_forecasts_with_its_own_spr():
+    saved = jf.load(RELEASE / "assessment.jaxfish")
+    with pytest.warns(UserWarning, match="."):
+        ahead = jf.forecast(saved, years=3)
+    assert "earlier_assessment" in [warning.code for warning in ahead.warnings]
+    columns = ["estimate", "lower", "upper"]
+    first, last = ahead.table("spr")[columns].iloc[0], saved.table("spr")[columns].iloc[-1]
+    assert first.to_list() == pytest.approx(last.to_list(), abs=0.03)

@@ -28,6 +28,8 @@ from jaxfish.inference.backends import Array
 from jaxfish.inference.model.objective import Fixed, Objective
 from jaxfish.inference.runtime.kernels import Call
 from jaxfish.models.statespace import equations
+from jaxfish.models.statespace.arrays import Arrays
+from jaxfish.models.statespace.history import SIGMA_R
 from jaxfish.models.statespace.population import biology_of, population, run, selection_of
 
 COUNT, _CALLS, _AT_ONCE = 500, 2, 10
@@ -47,7 +49,7 @@ class Common(NamedTuple):
     """What all the draws of a stock share."""
 
     correction: Correction
-    year: Array | int  # the place of the last with fishing, whose SPR is the one aimed at
+    year: Array | int  # the place of the anchor year, whose SPR is the one aimed at
     shares: Float[Array, " gear"]  # of F in that year
 
 
@@ -67,8 +69,11 @@ def drawing(objective: Objective, found: Estimation, correction: Correction) -> 
     direction = found.slopes.spr @ root
     direction /= np.linalg.norm(direction)
     noise = noise + np.outer(of_spr - noise @ direction, direction)
+    fixed = found.best.search.fixed + noise @ root.T
+    slots = block.split(np.arange(block.size))["log_relative_recruitment"]
+    fixed[:, slots] += _unseen_recruitment(objective.data)
     aims = Aim(
-        np.clip(found.best.search.fixed + noise @ root.T, block.lower, block.upper),
+        np.clip(fixed, block.lower, block.upper),
         correction.spr(found.best.spr[found.year], of_spr),
         of_depletion,
     )
@@ -124,9 +129,15 @@ def adjusted(objective: Objective, aim: Aim, common: Common) -> Drawn:
 
     catch = arrays.catch.values.sum(0)
     is_last = (catch > 0) & (lax.cumsum(1 * (catch > 0), reverse=True) <= _LAST_CATCHES)
-    by_last = arrays._replace(catch=arrays.catch._replace(values=is_last * catch[None]))
+    by_last = arrays._replace(catch=arrays.catch._replace(values=(is_last * catch)[None]))
     p["log_resizing"] = equations.log_r0(p, by_last, stock) - equations.log_r0(p, arrays, stock)
     return Drawn(p, *(jnp.roll(x, -arrays.early) for x in (stock.spr, stock.depletion)))
+
+
+def _unseen_recruitment(arrays: Arrays) -> np.ndarray:
+    """Return the variation that the fit denies to early cohorts, though they had it too."""
+    sd = np.sqrt(SIGMA_R**2 - np.asarray(arrays.recruitment_sd) ** 2)
+    return np.random.default_rng(1).normal(-(sd**2) / 2, sd, (COUNT, len(sd)))
 
 
 @functools.cache

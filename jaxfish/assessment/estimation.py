@@ -31,6 +31,7 @@ Rounds = Generator[list[Call], list[PyTree], T]
 
 USUAL_STEEPNESS = 0.75
 _PEELS, _LEAST_SAMPLED_YEARS = 4, 3  # the years to leave out at most, and to keep at least
+_RECENT_YEARS, _LEAST_CATCHES = 10, 5  # in those years, for the catch to count as informative
 _STEP = 1e-6  # of the differences, which are then right to about six figures
 _HALVES = 2  # into which the Hessian's columns are split, to run side by side
 
@@ -38,7 +39,7 @@ _HALVES = 2  # into which the Hessian's columns are split, to run side by side
 class Status(NamedTuple):
     """The numbers whose slopes an assessment needs."""
 
-    spr: Array  # in the last year with fishing
+    spr: Array  # in the anchor year
     recent_logit: Array  # of the SPR that the priors are on
     recent_log_f: Array  # over M
     prior_slope: Array  # of the log prior on that SPR, by its logit
@@ -52,7 +53,7 @@ class Estimation(NamedTuple):
     slopes: Status  # by the parameters
     peels: dict[int, Found]  # by the number of years left out
     at_usual_steepness: Found | None  # if the steepness is 1
-    year: int  # the place of the last year with fishing
+    year: int  # the place of the anchor year
 
     def covariance_of(self, one: Array, other: Array) -> float:
         """Return the covariance of two quantities, from their slopes."""
@@ -62,7 +63,7 @@ class Estimation(NamedTuple):
 
 def estimation(objective: Objective) -> Rounds[Estimation]:
     block, arrays = objective.fixed, objective.data
-    year = int(np.flatnonzero(arrays.walk.fished)[-1])
+    year = anchor_year(arrays)
     _difference_calls(objective, block.start, year)[0].prepare()
 
     searches = yield search.from_both_sides(objective, block.start)
@@ -88,6 +89,19 @@ def estimation(objective: Objective) -> Rounds[Estimation]:
     return Estimation(
         best, rival, bool(converged), covariance, slopes, peels, refits.get(None), year
     )
+
+
+def has_recent_catch(arrays: Arrays) -> bool:
+    return int(np.count_nonzero(arrays.catch.values.sum(0)[-_RECENT_YEARS:])) >= _LEAST_CATCHES
+
+
+def anchor_year(arrays: Arrays) -> int:
+    """Return the place of the last year whose fishing the data show.
+
+    The calibration is of such years. In any later one, the walk in F adds to its error.
+    """
+    shown = arrays.catch.values.sum(0) if has_recent_catch(arrays) else arrays.status.weights
+    return int(np.flatnonzero(shown)[-1])
 
 
 def differences(

@@ -13,11 +13,10 @@ from jaxfish.assessment.calibration import (
     Line,
     angle,
 )
-from jaxfish.assessment.estimation import Estimation
+from jaxfish.assessment.estimation import Estimation, has_recent_catch
 from jaxfish.models.statespace.model import StateSpaceProblem
 from jaxfish.models.statespace.population import TRAITS
 
-_RECENT_YEARS, _LEAST_CATCHES = 10, 5  # in those years, for the catch to count as informative
 _ALIKE_FIT, _OTHER_SPR = 3.0, 0.1  # differences in the objective, and in SPR
 _RIVAL_SCORE = 1.5  # another optimum is put within so many standard deviations
 _USUAL_PRECISION = 1.2  # about that of the default priors, on the logit of recent SPR
@@ -31,7 +30,7 @@ class Evidence(NamedTuple):
     def kind(self) -> str:
         """The kind of data, of those that have a calibration, that these most resemble."""
         design, (model, data, *_) = self.problem.design, self.problem.request
-        if (design.landings.total.tail(_RECENT_YEARS) > 0).sum() < _LEAST_CATCHES:
+        if not has_recent_catch(self.problem.data):
             return LENGTHS
         if model.catch_history != "complete":
             return RECENT_CATCH
@@ -41,7 +40,7 @@ class Evidence(NamedTuple):
 
     @property
     def spr(self) -> float:
-        """As it is fitted, in the last year with fishing."""
+        """As it is fitted, in the anchor year."""
         return float(self.estimation.best.spr[self.estimation.year])
 
     @property

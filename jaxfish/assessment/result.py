@@ -14,6 +14,7 @@ from jaxfish.aliases import Parsed, Record
 from jaxfish.assessment.belief import Belief, Sampled
 from jaxfish.assessment.calibration import Calibration, Correction
 from jaxfish.assessment.draws import Drawn, central_draw
+from jaxfish.assessment.estimation import anchor_year
 from jaxfish.assessment.evidence import Evidence
 from jaxfish.assessment.fits import Fits
 from jaxfish.assessment.verdict import NOT_FITTED, verdict
@@ -190,7 +191,7 @@ class Assessment(ResultOutputs):
         return self.fits["lime"]
 
     def _central_draw(self, objective: Objective, fixed: Fixed) -> dict[str, Array]:
-        year = np.flatnonzero(self._compilable_problem.data.walk.fished)[-1]
+        year = anchor_year(self._compilable_problem.data)
         drawn = central_draw(objective, fixed, Correction(**self._correction), year)
         return {name: getattr(drawn, name) for name in _SERIES}
 

@@ -117,7 +117,7 @@ def _gear(evidence: Evidence) -> str:
     problem = evidence.problem
     flat = problem.design.flat_shares(problem.data.gears)
     if not flat.any():
-        return "It takes the gear to miss large fish as you described."
+        return "It takes the shape of the gear's selectivity to be as you gave it."
     gear = "the gear" if np.isclose(flat.sum(), 1) else "any gear that you did not describe"
     return (
         f"It assumes that {gear} catches large fish fully, and so reads a lack of them as heavy "

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxfish as jf
-from jaxfish.assessment.choice import choose
+from jaxfish.assessment.method import posed
 from jaxfish.data.ages import NO_BINS, Ages
 from jaxfish.errors import quietly
 from jaxfish.inference.model.problem import Request
@@ -140,8 +140,6 @@ def test_a_model_warns_of_what_it_leaves_out(data, model, reads_lengths):
 
 
 def test_assess_warns_of_what_it_leaves_out(data):
-    """It pools the fleets' lengths, so it cannot pass the surveys on to LIME in silence."""
     with quietly():
-        attempt = next(choose(LIFE, data, "partial", "weight", None).lime)
-        notes = [*attempt.notes, *attempt.request.build_problem().notes]
-    assert any("ages and surveys and other observations" in note for note in notes)
+        notes = posed(LIFE, data).problem.notes
+    assert any("no use for the other observations," in note for note in notes)

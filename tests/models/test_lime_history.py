@@ -12,7 +12,9 @@ from scipy import special, stats
 
 import jaxfish as jf
 from benchmarks import simulated_history as loop
+from benchmarks import simulated_range
 from jaxfish.biology.baranov import f_taking
+from jaxfish.errors import quietly
 from jaxfish.inference.model.problem import Request
 from tests import cases
 
@@ -142,3 +144,13 @@ def test_the_bound_on_s50_makes_room_for_an_estimated_linf():
 
     assert bound() == pytest.approx(80)
     assert bound(priors={"linf": jf.priors.LogNormal(math.log(100), 0.1)}) > 120
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [1, 2, 4])
+def test_a_collapsed_stock_is_not_read_as_unfished(seed):
+    stock = simulated_range.window(seed, spr=0.03)
+    model = jf.LIME(stock.life, catch_history="complete", random_effects="penalised", sigma_r=0.5)
+    with quietly():
+        fit = jf.fit(model, stock.data["complete catch"])
+    assert fit.estimate["spr"][-1] < 0.15

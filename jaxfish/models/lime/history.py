@@ -27,7 +27,7 @@ from jaxfish.models.lime.parts.series import Catch
 from jaxfish.models.lime.stock import Biology, Cohorts, Stock
 
 _SHORTFALL_SD = 0.05  # of the log of a catch that the stock cannot supply
-_LIGHT = 0.5  # F over M
+_LIGHT = 0.2  # F over M; the false optimum has been seen only far below this
 _SMALLER = (3.0, 4.5)  # in log R0, than the start, which has room for the heaviest catches
 
 
@@ -43,7 +43,9 @@ def from_both_sides(
     block = objective.fixed
     is_r0 = np.arange(block.size) == block.split(np.arange(block.size))["log_r0"]
     first = yield from descent(objective, fixed, random)
-    if not block.free[is_r0].all() or not (yield Call(_is_light, objective, first.fixed, first.mode)):
+    if not block.free[is_r0].all() or not (
+        yield Call(_is_light, objective, first.fixed, first.mode)
+    ):
         return first
     for smaller in _SMALLER:
         upper = np.where(is_r0, block.start - smaller, block.upper)
