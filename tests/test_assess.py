@@ -1,6 +1,7 @@
 """`assess`, on the simulated grouper, whose truth comes from a loop in NumPy."""
 
 import dataclasses
+import functools
 import json
 import math
 import re
@@ -27,6 +28,7 @@ from tests import cases, two_fleets
 CASE = cases.load("lime_variants", "catch_history")
 LIFE, DATA = jf.LifeHistory(**CASE["life_history"]), cases.history_data(CASE)
 EXAMPLE = Path(__file__).parents[1] / "examples" / "grouper" / "stock.toml"
+FLAT = 1e4  # a dome so wide says that the gear catches large fish fully, as the simulated one does
 pytestmark = pytest.mark.xdist_group("assess")
 
 
@@ -99,7 +101,8 @@ def test_the_verdict_follows_the_target_and_the_limit(result):
         stats.norm.cdf(angle(0.4), median, (upper - median) / 1.96), abs=0.01
     )
     assert CASE["true_spr"][-1] < 0.4
-    assert said > 0.8
+    assert said > 0.75
+    assert complete(dome_sd=FLAT).probability("spr", below=0.4) > 0.8
     assert_allclose(lenient.estimate["spr"], result.estimate["spr"])
 
 
@@ -281,7 +284,7 @@ def test_it_is_an_estimator_in_a_study():
             "light": jf.OperatingModel("medium", fishing=0.1),
         },
         data={"ten years": jf.Sampling(length_years=10)},
-        estimators={"assess": jf.assess},
+        estimators={"assess": functools.partial(jf.assess, dome_sd=FLAT)},
         replicates=4,
     )
     results = study.run()
