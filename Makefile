@@ -3,7 +3,7 @@ BIN := .venv/bin
 # With this set, each of the tests' many processes would compile the Python source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-long test-public test-newest test-oldest lint docs docs-output benchmark throughput agreement study recommended monkfish real-stocks calibrate
+.PHONY: demo test test-slow test-long test-public test-newest test-oldest lint docs docs-output benchmark throughput agreement study recommended monkfish real-stocks calibrate assess-speed assess-range
 
 demo: .venv/installed  ## assess the simulated example stock
 	$(BIN)/jaxfish assess examples/grouper/stock.toml --out results
@@ -66,11 +66,17 @@ recommended: .venv/installed  ## assess and LIME.recommended beside the publishe
 	for study in recommended untuned table7; do $(BIN)/jaxfish simulate examples/studies/$$study.toml; done
 	$(BIN)/python -m benchmarks.recommended results/recommended results/untuned
 
-real-stocks: .venv/installed-dev  ## every estimator against the full assessments in ASSESSED
+real-stocks: .venv/installed-dev  ## the ordinary fits against the full assessments in ASSESSED
 	$(BIN)/python -m benchmarks.real_stocks $(ASSESSED)
 
-calibrate: .venv/installed-dev  ## derive the constants that correct assess, from the same folder
+calibrate: .venv/installed-dev  ## score assess and derive its constants, from the same folder
 	$(BIN)/python -m benchmarks.calibrate $(ASSESSED)
+
+assess-speed: .venv/installed-dev  ## its programs and its time on those stocks, beside TMB; needs R
+	$(BIN)/python -m benchmarks.assess_speed $(ASSESSED)
+
+assess-range: .venv/installed-dev  ## assess on simulated stocks, from unfished to collapsed
+	$(BIN)/python -m benchmarks.simulated_range
 
 monkfish: .venv/installed  ## the monkfish thesis's tables beside ours, and the procedures' speed
 	$(BIN)/python -m benchmarks.monkfish

@@ -49,7 +49,7 @@ class Window(NamedTuple):
 
 def read_windows(folder: Path) -> list[Window]:
     with quietly():
-        windows = [_window(path.parent) for path in sorted(folder.glob("*/stock.json"))]
+        windows = [read_window(path.parent) for path in sorted(folder.glob("*/stock.json"))]
     return windows or sys.exit(
         f"No folder in '{folder}' has a stock.json. See docs/models/assess.md."
     )
@@ -65,7 +65,7 @@ def _thinned(lengths: jf.Lengths) -> jf.Lengths:
     return dataclasses.replace(lengths, tallies=1.0 * fish)
 
 
-def _window(folder: Path) -> Window:
+def read_window(folder: Path) -> Window:
     stock = json.loads((folder / "stock.json").read_text(encoding="utf-8"))
     life = jf.LifeHistory(
         **stock["life"], male=stock["male"], fecundity_b=stock["fecundity_length_exponent"]

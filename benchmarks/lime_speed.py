@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 import jaxfish as jf
-from benchmarks import measure, simulated, simulated_history, tmb_runner
+from benchmarks import measure, simulated, tmb_runner
 from jaxfish.inference.laplace.marginal import at_mode
 from jaxfish.inference.model.objective import Objective
 from jaxfish.inference.optimise.descent import MAX_EVALUATIONS
@@ -105,21 +105,6 @@ def published() -> None:
     )
 
 
-def long_assessment() -> None:
-    """TMB fits `CASE`, which is far smaller."""
-    life = simulated_history.ROCKFISH
-    stocks = [cases.history_data(simulated_history.simulate(life, 130, seed)) for seed in range(5)]
-    calls = [
-        functools.partial(jf.assess, jf.LifeHistory(**life), data, catch_history="complete")
-        for data in stocks
-    ]
-    calls[0]()
-    seconds = [measure.median_seconds(call, repeats=3) for call in calls]
-    tmb_seconds = statistics.median(peer["seconds"] for peer in tmb_runner.fit([CASE] * 3))
-    note = f"the slowest of {len(stocks)} stocks: {max(seconds):.3g} s"
-    row("Warm assess, 130 years and 48 ages", statistics.median(seconds), tmb_seconds, note)
-
-
 def floor() -> None:
     """A fit needs a gradient for each step, and about one for each column of its Hessian."""
     model, data = cases.lime_model(CASE), cases.lime_data(CASE)
@@ -169,7 +154,7 @@ def batch() -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore", UserWarning)
-    parts = [whole_processes, published, batch, recommended, catch_history, long_assessment]
+    parts = [whole_processes, published, batch, recommended, catch_history]
     tmb_runner.fit([CASE])  # its one-off C++ compilation is not counted
     print(measure.machine(), end="\n\n")
     print("| | jaxfish (s) | TMB (s) | TMB / jaxfish | |\n|---|---|---|---|---|")

@@ -74,7 +74,7 @@ def estimation(objective: Objective) -> Rounds[Estimation]:
     covariance = Covariance.of(hessian, active, np.zeros_like(active))
     converged = judge(block, best.search.as_point(), covariance, 0 * fixed).converged
 
-    others: dict[int | None, Arrays] = {k: _peeled(arrays, k) for k in _peels(arrays)}
+    others: dict[int | None, Arrays] = {k: _peeled(arrays, k) for k in _peels(arrays)[::-1]}
     if arrays.life.steepness[0] == 1:
         others[None] = arrays._replace(
             life=arrays.life._replace(steepness=np.full(2, USUAL_STEEPNESS))

@@ -118,7 +118,7 @@ def test_a_stock_that_was_fished_before_its_record_is_not_taken_as_unfished():
 
 
 def test_every_kind_of_data_runs_one_program():
-    rockfish = simulated_history.ROCKFISH
+    rockfish = simulated_history.ROCKFISH | {"max_age": 80}
     long = cases.history_data(simulated_history.simulate(rockfish, 130, seed=0))
     few = jf.read_lengths(pd.DataFrame({"year": 2020, "length": [4.1, 4.8, 6.6]}), bin_width=0.05)
     questions = [

@@ -175,7 +175,7 @@ def _cells(life: LifeHistory) -> tuple[Cells, int]:
     size = round_up(min(max_age, math.ceil(max(grown, 1))) + 1, AGES)
     oldest = min(max_age, size - 1)
     ages = np.arange(size)
-    seniority = (ages == oldest) * min(max_age - oldest, 1 / math.expm1(life.m))
+    seniority = (ages == oldest) * float(min(max_age - oldest, 1 / math.expm1(life.m)))
 
     each = min(size // (oldest + 1), _MOST_CELLS)
     age, part = np.divmod(ages, each)

@@ -32,7 +32,7 @@ _STARTS = ((3.0, -1.5), (0.4, 1.0))  # heavy and light: F over M, and the logit 
 _STIFFNESS = 25.0  # holds that logit to about 0.2
 _HELD_EVALUATIONS = 20
 _TOLERANCE = 3e-4  # safely within what counts as converged
-_ROUGH = 0.03  # a gradient at which SPR is right to two decimals
+_ROUGH = 0.1  # a gradient at which SPR is right to about 0.01
 _NO_EFFECTS = np.zeros(0)  # that are random
 
 
