@@ -62,7 +62,7 @@ study: .venv/installed  ## Table 5 of the LIME paper, beside the paper's figures
 	$(BIN)/jaxfish simulate examples/studies/table5.toml --out results/table5
 	$(BIN)/python -m benchmarks.paper results/table5
 
-recommended: .venv/installed  ## assess and LIME.recommended beside the published model, and monthly steps
+recommended: .venv/installed  ## LIME.recommended beside the published model, and monthly steps
 	for study in recommended untuned table7; do $(BIN)/jaxfish simulate examples/studies/$$study.toml; done
 	$(BIN)/python -m benchmarks.recommended results/recommended results/untuned
 

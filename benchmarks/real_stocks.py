@@ -1,8 +1,7 @@
 """The ordinary fits against full assessments: `python -m benchmarks.real_stocks FOLDER`.
 
 FOLDER holds one folder for each window of a stock, as `benchmarks.assessed` reads them. The last
-year is scored, of the windows on which `benchmarks.calibrate` scores `assess`. Give a CSV file's
-name after it to keep each window's answer.
+year is scored. Give a CSV file's name after it to keep each window's answer.
 """
 
 import sys
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import jaxfish as jf
-from benchmarks.assessed import SET_ASIDE, Window, read_windows
+from benchmarks.assessed import Window, read_windows
 from jaxfish.assessment.calibration import LENGTHS, RECENT_CATCH
 from jaxfish.errors import quietly
 
@@ -82,7 +81,7 @@ def scores(rows: pd.DataFrame) -> pd.Series:
 
 
 def main(folder: Path, out: Path | None = None) -> None:
-    windows = [window for window in read_windows(folder) if window.name in SET_ASIDE]
+    windows = read_windows(folder)
     with quietly():
         columns = ["estimator", "window", "quantity", "reference", *ANSWER]
         table = pd.DataFrame(answers(windows), columns=columns)

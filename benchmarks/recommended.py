@@ -1,4 +1,4 @@
-"""The recommended LIME and `assess` beside the published LIME, from finished studies."""
+"""The recommended LIME beside the published LIME, from finished studies."""
 
 import sys
 

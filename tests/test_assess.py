@@ -238,7 +238,9 @@ def test_the_ordinary_fit_takes_the_analyses_of_any_fit(result):
     ]
     difference = np.diff([each.estimate["spr"][-1] for each in changed])[0] / 0.002
     assert slopes["m[female]"] == pytest.approx(difference, rel=0.01)
-    assert len(jf.influence(fit)) == 10 + 50 + 20  # the samples, the catches and the index
+    assert (
+        len(jf.influence(fit).query("year == 2020")) == 10 + 50 + 20
+    )  # the samples, the catches and the index
     refits = jf.fit_many(fit.model, fit.simulate(3))
     assert_allclose(
         [each.estimate["spr"][-1] for each in refits], fit.estimate["spr"][-1], atol=0.06

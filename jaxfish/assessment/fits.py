@@ -16,7 +16,7 @@ from jaxfish.models.lbspr import LBSPR
 from jaxfish.models.statespace.population import TRAITS
 
 
-class Fits(Mapping[str, Fit]):
+class OrdinaryFits(Mapping[str, Fit]):
     """The assessment's own model is "lime". LB-SPR is a second opinion, which has no say in it."""
 
     def __init__(self, problem: Problem) -> None:

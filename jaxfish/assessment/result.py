@@ -16,7 +16,7 @@ from jaxfish.assessment.calibration import Calibration, Correction
 from jaxfish.assessment.draws import Drawn, central_draw
 from jaxfish.assessment.estimation import anchor_year
 from jaxfish.assessment.evidence import Evidence
-from jaxfish.assessment.fits import Fits
+from jaxfish.assessment.fits import OrdinaryFits
 from jaxfish.assessment.verdict import NOT_FITTED, verdict
 from jaxfish.errors import (
     InputError,
@@ -85,7 +85,7 @@ class Assessment(ResultOutputs):
         self.target, self.limit = levels
         self.converged = drawn is not None
         self.warnings, self.notes = ranked(messages)
-        self.fits = Fits(problem)
+        self.fits = OrdinaryFits(problem)
         self._kind = evidence.kind
         self._compilable_problem = problem
         self._problem = self._described(problem)

@@ -158,7 +158,7 @@ def _for_assess(path: Path, document: Parsed) -> tuple[Parsed, list[str]]:
     unused = [key for key in unused if key != "model" or make is not assess]
     unused += [key for key in options if key in foreign]
     note = (
-        f"assess chooses its own models, so it leaves out the file's {', '.join(unused)}. To use "
+        f"assess has a model of its own, so it leaves out the file's {', '.join(unused)}. To use "
         "the file's own model, run jaxfish fit."
     )
     return kept, [Message.caution("settings_left_out", note)] if unused else []

@@ -54,7 +54,7 @@ class Estimator:
                 "to a model, such as jaxfish.LIME."
             )
         if _takes_data(self.model) and (self.fix or self.start):
-            raise InputError("assess chooses its own models, so leave out fix and start.")
+            raise InputError("assess has a model of its own, so leave out fix and start.")
         if self.data is not None:
             object.__setattr__(self, "data", require_list("data", self.data))
 

@@ -19,6 +19,7 @@ _FIGURES = ("spr", "f", "f_by_fleet", "recruitment", "depletion", "selectivity")
 _PREDICTIONS = ("predicted_catch", "predicted_index", "predicted_mean_length", "predicted_lengths")
 _IMPLAUSIBLE_PULSE = 30  # times the median recruitment
 _MISSED_CATCH = 0.02
+_COLLAPSED, _NEVER_HEAVY = 0.1, 0.5  # a depletion, and an SPR
 _FAR_BEYOND = 1.5  # an L∞ so many times the length that 1 fish in 1,000 passes
 
 
@@ -85,6 +86,19 @@ def _growth_notes(design: Design, estimate: Arrays) -> list[Message]:
     return [Message.grave("linf_beyond_the_fish", text)]
 
 
+def _unfished_collapse(estimate: Arrays) -> list[Message]:
+    """Name the false optimum of a collapsed stock, wherever the search could find no other."""
+    depletion = estimate["depletion"][-1]
+    if not (depletion < _COLLAPSED and estimate["spr"].min() > _NEVER_HEAVY):
+        return []
+    text = (
+        f"The fit has the stock fall to {depletion:.2g} of its unfished level by poor recruitment "
+        "alone, with light fishing throughout. A stock that fishing has collapsed can be misread "
+        "in just this way when its catch is taken exactly. Use jaxfish.assess."
+    )
+    return [Message.grave("collapse_without_fishing", text)]
+
+
 def review(
     design: Design,
     model: Equations,
@@ -108,6 +122,7 @@ def review(
                     "their unit.",
                 )
             )
+        notes += _unfished_collapse(estimate)
     recruits = estimate["recruitment"]
     if (pulse := recruits.max() / np.median(recruits)) > _IMPLAUSIBLE_PULSE:
         notes.append(
