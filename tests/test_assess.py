@@ -63,11 +63,13 @@ def test_it_finds_an_overfished_stock_and_says_so(result):
     assert result.summary().startswith(result.verdict[:60])
 
 
+@pytest.mark.slow
 def test_its_intervals_are_wider_than_the_model_would_give(result):
     own, model = last(result), last(result.fits["lime"])
     assert own["upper"] - own["lower"] > model["upper"] - model["lower"]
 
 
+@pytest.mark.slow
 def test_the_ordinary_fit_is_the_one_behind_it_and_autodiff_confirms_its_error(result):
     fit, problem = result.fits["lime"], posed(LIFE, DATA, catch_history="complete").problem
     evidence = Evidence(problem, on_all_cores(estimation(problem.objective)))
@@ -134,6 +136,7 @@ def test_a_single_year_of_lengths_is_enough(result):
     assert "1 year of lengths" in one.verdict
 
 
+@pytest.mark.slow
 def test_a_prior_of_the_user_replaces_the_default_and_is_named_if_it_decides(result):
     priors = {"m": jf.priors.LogNormal(math.log(0.3), 0.01)}
     assert complete(priors=priors).fits["lime"].estimate["m"] == pytest.approx(0.3, rel=0.02)
@@ -155,6 +158,7 @@ def test_a_loaded_one_forecasts_alike(result, tmp_path):
     assert_allclose(*ahead, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_it_is_saved_and_loaded_whole(result, tmp_path):
     result.save(tmp_path / "grouper.jaxfish")
     loaded = jf.load(tmp_path / "grouper.jaxfish")

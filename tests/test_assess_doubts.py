@@ -75,6 +75,7 @@ def test_the_msy_rule_closes_a_collapsed_fishery():
     ],
     ids=["kg to tonnes", "in one fleet", "part of a year", "an index's unit", "old lengths"],
 )
+@pytest.mark.slow
 def test_a_flaw_in_the_data_is_named_in_the_verdict(data, code, named):
     result = assessed(data)
     assert named in result.warnings[codes(result).index(code)]
@@ -82,6 +83,7 @@ def test_a_flaw_in_the_data_is_named_in_the_verdict(data, code, named):
     assert HEALTHY not in result.verdict
 
 
+@pytest.mark.slow
 def test_a_prior_that_decides_is_named_and_calls_no_stock_healthy():
     result = assessed(priors={"spr": jf.priors.Beta(800, 200)})
     assert result.probability("spr", below=0.4) < 0.01
@@ -89,6 +91,7 @@ def test_a_prior_that_decides_is_named_and_calls_no_stock_healthy():
     assert HEALTHY not in result.verdict
 
 
+@pytest.mark.slow
 def test_a_retrospective_pattern_is_named():
     """The index falls in the last years, far faster than the earlier data could have foreseen."""
     index = DATA.index.mul(0.6 ** (DATA.index.index.to_numpy() - 2015).clip(min=0), axis=0)
@@ -129,6 +132,7 @@ def test_a_name_that_suggests_a_dome_draws_a_warning_until_one_is_given(name, is
         assert any(x.code == "gear_may_be_domed" and name in x for x in found) == is_warned
 
 
+@pytest.mark.slow
 def test_the_default_steepness_is_named_with_what_it_does():
     tables, _ = two_fleets.simulate(f_trawl=0.25, f_line=0.3)
     data = jf.StockData(two_fleets.data(tables).lengths, surveys=["autumn"])
@@ -142,6 +146,7 @@ def test_the_default_steepness_is_named_with_what_it_does():
 
 
 @pytest.mark.parametrize(("error", "is_promised"), [(0.1, True), (0.195, False)])
+@pytest.mark.slow
 def test_data_are_said_to_help_only_if_they_did_on_the_stocks_set_aside(error, is_promised):
     scores = dict.fromkeys(calibrate.UNSCORED, Score(error, 0.3, 0.2, 0.9))
     scores[LENGTHS] = Score(0.2, 0.31, 0.24, 0.9)

@@ -40,6 +40,7 @@ def assess(
     calibration may improve between releases.
 
     Args:
+        life, data: the life history, and all that was observed. The data must have lengths.
         catch_history: "complete" if the catch goes back to the start of fishing.
         catch_units: whether catch is in "weight" or "numbers".
         target, limit: the SPR to aim for, and the SPR to stay above.

@@ -81,6 +81,7 @@ def test_each_fleet_and_the_survey_get_their_own_selectivity(by_fleet):
 
 
 @pytest.mark.parametrize("ages", ["ages", "ages at length"])
+@pytest.mark.slow
 def test_ages_agree_with_the_truth_and_correct_a_wrong_linf(ages):
     assert fitted(two_fleets.data(TABLES, ages)).spr == pytest.approx(TRUTH["spr"], abs=0.02)
     life = dataclasses.replace(two_fleets.LIFE, linf=88)
@@ -90,6 +91,7 @@ def test_ages_agree_with_the_truth_and_correct_a_wrong_linf(ages):
     assert abs(aged.spr - TRUTH["spr"]) < abs(without.spr - TRUTH["spr"])
 
 
+@pytest.mark.slow
 def test_a_dome_or_a_curve_that_is_given_mends_a_domed_fleet():
     tables, truth = two_fleets.simulate(f_trawl=0.2, f_line=0.02, trawl_dome=8)
     data = two_fleets.data(tables)

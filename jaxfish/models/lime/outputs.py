@@ -86,15 +86,16 @@ def _growth_notes(design: Design, estimate: Arrays) -> list[Message]:
     return [Message.grave("linf_beyond_the_fish", text)]
 
 
-def _unfished_collapse(estimate: Arrays) -> list[Message]:
+def _unfished_collapse(estimate: Arrays, indices: np.ndarray) -> list[Message]:
     """Name the false optimum of a collapsed stock, wherever the search could find no other."""
-    depletion = estimate["depletion"][-1]
-    if not (depletion < _COLLAPSED and estimate["spr"].min() > _NEVER_HEAVY):
+    seen = (row[row > 0] for row in indices)
+    left = min([estimate["depletion"][-1], *(row[-1] / row.max() for row in seen if row.size)])
+    if not (left < _COLLAPSED and estimate["spr"].min() > _NEVER_HEAVY):
         return []
     text = (
-        f"The fit has the stock fall to {depletion:.2g} of its unfished level by poor recruitment "
-        "alone, with light fishing throughout. A stock that fishing has collapsed can be misread "
-        "in just this way when its catch is taken exactly. Use jaxfish.assess."
+        f"The stock or its index falls to {left:.2g} of what it was, yet the fit has light fishing "
+        "throughout. A stock that fishing has collapsed can be misread in just this way when its "
+        "catch is taken exactly. Use jaxfish.assess."
     )
     return [Message.grave("collapse_without_fishing", text)]
 
@@ -122,7 +123,7 @@ def review(
                     "their unit.",
                 )
             )
-        notes += _unfished_collapse(estimate)
+        notes += _unfished_collapse(estimate, seen.indices.values)
     recruits = estimate["recruitment"]
     if (pulse := recruits.max() / np.median(recruits)) > _IMPLAUSIBLE_PULSE:
         notes.append(
