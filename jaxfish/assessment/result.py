@@ -55,8 +55,8 @@ class Assessment(ResultOutputs):
 
     Example:
         >>> result = jf.assess(life, jf.StockData(lengths=lengths))
-        >>> print(f"{result.probability('spr', below=0.4):.0%}")
-        58%
+        >>> round(result.probability("spr", below=0.4), 1)
+        0.6
     """
 
     verdict: str
