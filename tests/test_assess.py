@@ -100,7 +100,7 @@ def test_the_verdict_follows_the_target_and_the_limit(result):
     said = int(re.search(r"target of 0.4 is (\d+)%", result.verdict)[1]) / 100
     median, _, upper = angle(last(result).iloc[1:].to_numpy(float))
     assert said == pytest.approx(
-        stats.norm.cdf(angle(0.4), median, (upper - median) / 1.96), abs=0.01
+        stats.norm.cdf(angle(0.4), median, (upper - median) / 1.96), abs=0.005
     )
     assert CASE["true_spr"][-1] < 0.4
     assert said > 0.75
@@ -338,3 +338,8 @@ def test_calibration_recovers_a_known_error_and_covers_new_cases():
     lower, upper = (correction.spr(np.sin(fitted[1000:]) ** 2, z) for z in (-1.96, 1.96))
     new = np.sin(reference[1000:]) ** 2
     assert np.mean((lower < new) & (new < upper)) == pytest.approx(0.95, abs=0.02)
+    quantiles = correction.spr(
+        np.sin(fitted[1000:, None]) ** 2, stats.norm.ppf(np.arange(0.5, 500) / 500)
+    )
+    places = (quantiles < new[:, None]).mean(1)
+    assert stats.kstest(places, "uniform").pvalue > 0.05

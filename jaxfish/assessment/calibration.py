@@ -37,7 +37,7 @@ class Line(NamedTuple):
 
 
 class Score(NamedTuple):
-    """Of the last year's SPR, on the windows that were set aside."""
+    """These measure the error in the last year's SPR, on real stocks held out from tuning."""
 
     mean_error: float
     guess_error: float  # of always saying 0.5

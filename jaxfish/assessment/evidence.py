@@ -40,7 +40,7 @@ class Evidence(NamedTuple):
 
     @property
     def spr(self) -> float:
-        """As it is fitted, in the anchor year."""
+        """Return the uncalibrated SPR of the last year whose fishing the data show."""
         return float(self.estimation.best.spr[self.estimation.year])
 
     @property

@@ -25,7 +25,10 @@ from jaxfish.models.statespace.population import TINY, Stock, population
 
 
 def projection(p: Parameters, arrays: Arrays) -> LIMEProjection:
-    """Without catch data the stock has no size, and the last year's catch is its unit."""
+    """Return the stock at the end of its data, ready to be projected.
+
+    Without catch data its absolute size is unknown, so it is scaled to make the last catch 1.
+    """
     stock = population(p, arrays)
     last = LastYear(stock.numbers[-1:], stock.f[-1], equations.deviations(p, stock)[-1])
     biology = Fish(stock.biology.key[None], last_schedule(stock), stock.biology.unfished_spawners)
