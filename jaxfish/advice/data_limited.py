@@ -12,7 +12,15 @@ from jaxfish.advice.records import checked_reference, index_of, records_of, requ
 from jaxfish.advice.result import Advice
 from jaxfish.biology.life_history import LifeHistory, require_life
 from jaxfish.data.stock import StockData
-from jaxfish.errors import InputError, coded, ranked, require_number, require_positive, warn
+from jaxfish.errors import (
+    InputError,
+    Message,
+    coded,
+    ranked,
+    require_number,
+    require_positive,
+    warn,
+)
 
 _OF_MATURITY = ("maturity_assumes_cm", "small_l50")  # which no rule reads
 _LACKS = {
@@ -219,11 +227,34 @@ def _advise(
 
     case = reasons.Case(rule, life, data, series, lengths, seen, given, reference, previous)
     basis = reasons.basis(case, dying) | discards.basis()
-    notes += reasons.doubts(case)
+    notes += reasons.doubts(case) + _range_over_linf(case, dying)
     warn(notes)
     notes += data._doubts + (reading_doubts(lengths) if lengths else [])
     kept = ranked(notes)[0]
     return Advice(f"{rule} rule", catch, uncapped, values, basis, kept, discards.split(catch))
+
+
+def _range_over_linf(case: reasons.Case, dying: float) -> list[Message]:
+    """The rule is a fixed recipe, so the error in L∞ is shown beside its advice."""
+    life = case.life
+    if life is None or "linf" not in (life.cv or ()):
+        return []
+    ends = life.to_frame().loc["linf", ["lower", "upper"]].to_numpy(float)
+    catches = []
+    for linf in ends:
+        other = life._scaled(dict.fromkeys(["linf", "l50"], linf / life.linf))
+        reference = formulas.reference_for(case.rule, other, case.seen, case.given)
+        factors = formulas.factors_of(case.rule, case.seen, reference)
+        catches.append(float(formulas.advised(factors, case.previous * dying)[1]) / dying)
+    if catches[0] == catches[1]:
+        return []
+    low, high = (f"{x:,.4g}" if np.isfinite(x) else "undefined" for x in np.sort(catches))
+    text = (
+        f"The rule takes the asymptotic length as exact, but it could be from {ends[0]:.3g} to "
+        f"{ends[1]:.3g}. Before the stability clause, the advice would then be from {low} to "
+        f"{high}."
+    )
+    return [Message.caution("advice_rests_on_linf", text)]
 
 
 def _checked_previous(previous: float) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.analysis.result import warn_derived
+from jaxfish.biology.life_history import LifeHistory
 from jaxfish.errors import (
     InputError,
     Message,
@@ -23,6 +24,7 @@ from jaxfish.inference.model.quantities import Quantity, locate
 from jaxfish.inference.results.estimates import Estimates, require_fit
 from jaxfish.inference.results.input_derivatives import responses
 from jaxfish.models.common.binding import Binding, Effect
+from jaxfish.models.stock.fields import life_of
 
 _MOST_ELEMENTS = 5000
 
@@ -133,7 +135,7 @@ def widen(
 
     Args:
         fit, of: as for `sensitivity`.
-        sd: by input, as in {"linf": 3, "m": "20%"}.
+        sd: by input, as in {"linf": 3, "m": "20%"}; by default, the life history's `cv`.
         covariance: in place of `sd`, with the inputs' names on its rows and columns.
 
     Returns:
@@ -145,10 +147,20 @@ def widen(
         >>> bool(table["se"].item() > table["se_fit"].item())
         True
     """
-    if (sd is None) == (covariance is None):
-        raise InputError("Give the inputs' uncertainty as sd or as covariance, but not both.")
+    life = life_of(require_fit(fit, "widen").model)
+    is_stated = sd is not None or covariance is not None
+    if (sd is not None and covariance is not None) or not (is_stated or (life and life.cv)):
+        raise InputError(
+            "Give the inputs' uncertainty as sd or as covariance, but not both; or give the life "
+            "history a cv."
+        )
     response = response_of(fit, of, list(map(str, sd or getattr(covariance, "columns", []))))
-    matrix = _checked(covariance) if sd is None else covariance_from(sd, response.inputs)
+    if sd is not None:
+        matrix = covariance_from(sd, response.inputs)
+    elif life and covariance is None:
+        matrix = _covariance_of_life(life, response.inputs)
+    else:
+        matrix = _checked(covariance)
     require_known("input", matrix.columns, response.inputs)
     slopes = np.column_stack([response.by_input(name) for name in matrix.columns])
     added = slopes * (slopes @ matrix.to_numpy())
@@ -248,6 +260,26 @@ def covariance_from(
             error = sd[given] if share is None else share * abs(inputs[name].value)
             errors[name] = require_non_negative(f"The sd of {given}", error)
     return pd.DataFrame(np.diag(np.square(list(errors.values()))), list(errors), list(errors))
+
+
+def _covariance_of_life(life: LifeHistory, inputs: Mapping[str, Assumption]) -> pd.DataFrame:
+    """Return the covariance of the inputs that the life history's errors move, to first order.
+
+    Both sexes share an error, and L95 moves with L50. A value that the fit estimates is no input.
+    """
+    of_logs = life._log_covariance
+    slopes = pd.DataFrame(0.0, list(inputs), of_logs.columns)
+    for name, each in inputs.items():
+        trait = "l50" if name == "l95" else name.partition("[")[0]
+        if trait in slopes and "life" in (each.place or ()):
+            slopes.loc[name, trait] = life.l50 if name == "l95" else each.value
+    slopes = slopes[slopes.any(axis=1)]
+    if slopes.empty:
+        raise InputError(
+            f"The life history has a cv for {', '.join(life.cv or ())}, which this fit estimates "
+            "or does not use. Give the uncertainty of other inputs as sd."
+        )
+    return slopes @ of_logs @ slopes.T
 
 
 def _checked(covariance: object) -> pd.DataFrame:

@@ -3,12 +3,15 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
+import numpy as np
+import pandas as pd
 from jaxtyping import PyTree
 
 from jaxfish.aliases import Keywords
+from jaxfish.biology import completion, uncertainty
 from jaxfish.errors import (
     InputError,
     require_known,
@@ -21,6 +24,7 @@ from jaxfish.errors import (
 
 MAX_AGE = 500
 OF_MALES = ("linf", "k", "t0", "m", "weight_a", "weight_b", "cv_length")
+ABOUT_THE_VALUES = ("cv", "correlation", "origins")  # the fields that no equation reads
 
 
 class Traits(NamedTuple):
@@ -63,6 +67,10 @@ class LifeHistory:
             t0, m, weight_a, weight_b and cv_length. Half of the recruits are male.
         fecundity_b: a mature female's eggs go as `length ** fecundity_b`; by default, as weight.
             Give 0 if every litter is of one size, as for many sharks.
+        cv: how well any of linf, k, m, l50 and cv_length is known, as in {"m": 0.4} for 40%.
+            `assess`, the advice from it, and `widen` carry these errors.
+        correlation: between those errors, as in {"linf": {"k": -0.7}}; by default, none.
+        origins: where values came from, which `from_maxima` and `from_growth` fill in.
 
     Example:
         >>> jf.LifeHistory(linf=80, k=0.16, m=0.2, l50=45, l95=54, male={"linf": 72}).steepness
@@ -82,11 +90,86 @@ class LifeHistory:
     steepness: float = 1.0
     male: Mapping[str, float] | None = dataclasses.field(default=None, hash=False)
     fecundity_b: float | None = None
+    cv: uncertainty.CVs | None = dataclasses.field(default=None, hash=False)
+    correlation: uncertainty.Correlations | None = dataclasses.field(default=None, hash=False)
+    origins: Mapping[str, tuple[float, str]] | None = dataclasses.field(default=None, compare=False)
+
+    @classmethod
+    def from_maxima(
+        cls,
+        length: float | None = None,
+        age: float | None = None,
+        *,
+        unit: str = "cm",
+        **given: Any,
+    ) -> Self:
+        """Derive whichever of linf, k, m and l50 are not given, with their errors.
+
+        Print the result to see what was derived, how, and how well it is known.
+
+        Args:
+            length: of the largest fish known from the stock. It is not needed if linf is given.
+            age: of the oldest, in years. Without it, natural mortality is little known.
+            unit: of the lengths: "cm", "mm" or "in".
+            given: any other argument of `LifeHistory`. A `cv` replaces that of a relation.
+        """
+        return cls._completed(completion.NOTHING, given, length, age, unit)
+
+    @classmethod
+    def from_growth(
+        cls, fit: Any, age: float | None = None, *, unit: str = "cm", **given: Any
+    ) -> Self:
+        """Take linf, k, t0 and cv_length, with their errors, from a fit of `Growth`.
+
+        Args:
+            fit: what `jaxfish.fit` returned. If it has both sexes, so has the life history.
+            age, unit, given: as for `from_maxima`, which supplies m and l50 unless they are given.
+        """
+        return cls._completed(completion.of_growth(fit), given, None, age, unit)
+
+    @classmethod
+    def _completed(
+        cls,
+        fitted: completion.Part,
+        given: Keywords,
+        length: float | None,
+        age: float | None,
+        unit: str,
+    ) -> Self:
+        require_known("argument", given, [field.name for field in dataclasses.fields(cls)])
+        require_table("male", given.get("male"), "{'linf': 40.6, 'k': 0.25}")
+        return cls(**completion.completed(fitted, given, {"length": length, "age": age}, unit))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return each `value` by name, with any `cv`, 95% `lower` and `upper`, and its `source`."""
+        values = pd.Series({n: x for n, x in self._values.items() if n != "male"}, dtype=float)
+        table = values.dropna().to_frame("value")
+        table["cv"] = pd.Series(self.cv, dtype=float)
+        factors = table["cv"].map(uncertainty.factor_95)
+        table["lower"], table["upper"] = table["value"] / factors, table["value"] * factors
+        defaults = {field.name: field.default for field in dataclasses.fields(self)}
+        sources = {
+            n: "the default" if x == defaults[n] else "given" for n, x in self._values.items()
+        }
+        sources |= {name: source for name, (_, source) in (self.origins or {}).items()}
+        table["source"] = pd.Series(sources)
+        return table
+
+    def __str__(self) -> str:
+        if not self.cv and not self.origins:
+            return repr(self)
+        lines = []
+        for name, (value, cv, lower, upper, source) in self.to_frame().iterrows():
+            known = "" if np.isnan(cv) else f" ({lower:.3g} to {upper:.3g}; CV {cv:.2f})"
+            lines.append(f"{name} = {value:.3g}{known}: {source}")
+        males = [f"{name} = {value:.3g}" for name, value in (self.male or {}).items()]
+        return "\n".join(lines + [f"For males, {', '.join(males)}"] * bool(males))
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if field.name != "male" and (value is not None or field.default is not None):
+            is_number = field.name not in ("male", *ABOUT_THE_VALUES)
+            if is_number and (value is not None or field.default is not None):
                 object.__setattr__(self, field.name, _checked(field.name, value))
         self._tidy()
         if not self._traced:  # a traced value may be unknown, so cannot be compared with others
@@ -103,6 +186,32 @@ class LifeHistory:
             if require_number("max_age", self.max_age) != int(self.max_age):
                 raise InputError(f"max_age is {self.max_age:g}. Give a whole number of years.")
             object.__setattr__(self, "max_age", int(self.max_age))
+        object.__setattr__(self, "cv", uncertainty.checked_cvs(self.cv))
+        correlations = uncertainty.checked_correlations(self.correlation, self.cv)
+        object.__setattr__(self, "correlation", correlations)
+        # A value that has been replaced no longer has its old source.
+        origins = {
+            name: (value, source)
+            for name, (value, source) in (self.origins or {}).items()
+            if name not in self._traced and getattr(self, name) == value
+        }
+        object.__setattr__(self, "origins", origins or None)
+
+    @property
+    def _values(self) -> Keywords:
+        return {name: x for name, x in vars(self).items() if name not in ABOUT_THE_VALUES}
+
+    @property
+    def _log_covariance(self) -> pd.DataFrame:
+        return uncertainty.log_covariance(self.cv, self.correlation)
+
+    def _scaled(self, factors: Mapping[str, float]) -> Self:
+        """Return the life history with some values multiplied, for both sexes alike."""
+        changed: Keywords = {name: factor * getattr(self, name) for name, factor in factors.items()}
+        if "l50" in changed and self.l95 is not None:
+            changed["l95"] = self.l95 + changed["l50"] - self.l50  # the curve moves whole
+        male = {name: factors.get(name, 1) * value for name, value in (self.male or {}).items()}
+        return dataclasses.replace(self, male=male, **changed)
 
     @property
     def _traced(self) -> dict[str, object]:

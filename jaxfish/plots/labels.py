@@ -44,6 +44,7 @@ _INPUTS = {
     "early_years": "Years modelled before the first sample",
     "catch_history": "Catch history",
     "catch_units": "Catch is in",
+    "cv": "CV of its error",
     "meanlog": "log of the median",
     "sdlog": "spread of the log",
     "catch": "Catch",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfish.aliases import Keywords, Record, Values
+from jaxfish.aliases import Record, Values
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError, quietly, require_list
@@ -152,15 +152,10 @@ def _scores(result: Any, label: str) -> list[Any]:
 
 
 def _misspecified(life: LifeHistory, errors: Mapping[str, float]) -> LifeHistory:
-    changed: Keywords = {}
-    for name, factor in errors.items():
+    for name in errors:
         if getattr(life, name) is None:
             raise InputError(f"{name} is to be misspecified, but is not set. Give it a value.")
-        changed[name] = factor * getattr(life, name)
-    if "l50" in changed and life.l95 is not None:
-        changed["l95"] = life.l95 + changed["l50"] - life.l50  # the curve moves whole
-    male = {name: errors.get(name, 1) * value for name, value in (life.male or {}).items()}
-    return dataclasses.replace(life, male=male, **changed)
+    return life._scaled(errors)
 
 
 def _plain_arrays(data: StockData, life: LifeHistory | None) -> Record:
@@ -172,5 +167,5 @@ def _plain_arrays(data: StockData, life: LifeHistory | None) -> Record:
             arrays["by_month"] = data.lengths.tallies.sum((0, 1)).swapaxes(0, 1)
     for name, series in (("catch", data.catch), ("index", data.index)):
         arrays[name] = None if series is None else series.reindex(data.years).to_numpy()
-    arrays["life"] = life and vars(life)
+    arrays["life"] = life and life._values
     return {name: value for name, value in arrays.items() if value is not None}

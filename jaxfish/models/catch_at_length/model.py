@@ -29,7 +29,7 @@ from jaxfish.models.catch_at_length import equations, outputs
 from jaxfish.models.catch_at_length.parameters import ESTIMABLE
 from jaxfish.models.catch_at_length.plan import NUMBERS, CatchAtLengthPlan
 from jaxfish.models.common import lengths as shared
-from jaxfish.models.common.life import TRAITS, life_assumptions, life_inputs
+from jaxfish.models.common.life import TRAITS, exact_life_notes, life_assumptions, life_inputs
 from jaxfish.models.common.placement import Placement
 from jaxfish.models.common.problem import StockFunctions, StockProblem
 from jaxfish.models.common.series import StockSeries, at_steepness, series_of, with_indices
@@ -168,7 +168,7 @@ class CatchAtLength(AbstractModel):
             assumptions={n: x for n, x in life_assumptions(self.life).items() if n != "t0"}
             | options,
             earlier_notes=lengths.notes,
-            notes=notes,
+            notes=notes + exact_life_notes(self.life),
             known_dense=True,
             review=functools.partial(outputs.review, quantities),
             as_given=functools.partial(_as_given, data, lengths, series),

@@ -42,8 +42,23 @@ def sexed_inputs(life: LifeHistory, names: Iterable[str]) -> dict[str, Assumptio
 
 def life_assumptions(life: LifeHistory) -> Record:
     """For a report: each value by name, and the males' as `linf[male]`."""
-    own = {name: value for name, value in vars(life).items() if name != "male"}
-    return own | {f"{name}[male]": value for name, value in (life.male or {}).items()}
+    own = {name: value for name, value in life._values.items() if name != "male"}
+    own |= {f"{name}[male]": value for name, value in (life.male or {}).items()}
+    return own | {f"{name}: cv": cv for name, cv in (life.cv or {}).items()}
+
+
+def exact_life_notes(life: LifeHistory | None) -> list[Message]:
+    """Return the warning that an ordinary fit leaves out the errors that a life history states."""
+    if life is None or not life.cv:
+        return []
+    return [
+        Message.caution(
+            "life_errors_left_out",
+            f"The life history has a cv for {', '.join(life.cv)}, which an ordinary fit leaves out "
+            "of its intervals, its forecasts and its advice. Add it to an interval with "
+            "jaxfish.widen(fit); or use jaxfish.assess, which carries it throughout.",
+        )
+    ]
 
 
 def one_sex_notes(model: str, life: LifeHistory) -> list[Message]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfish.biology.life_history import LifeHistory
+from jaxfish.biology.life_history import ABOUT_THE_VALUES, LifeHistory
 from jaxfish.inference.backends import updated
 from jaxfish.inference.model.assumptions import Place
 from jaxfish.inference.model.problem import AbstractModel
@@ -71,6 +71,9 @@ def _mapped(change: Callable[[Place, PyTree], PyTree], value: PyTree, place: Pla
             made = copy.copy(value)
             vars(made).clear()  # a cached property would keep the old numbers
             for name, item in options_of(value).items():
+                if isinstance(value, LifeHistory) and name in ABOUT_THE_VALUES:
+                    vars(made)[name] = item
+                    continue
                 is_float = type(item) is int and "float" in str(fields[name].type)
                 vars(made)[name] = inner(name, float(cast(int, item)) if is_float else item)
             if isinstance(value, LifeHistory):  # the ages must not follow a traced M

@@ -30,7 +30,7 @@ from jaxfish.inference.model.quantities import Quantity
 from jaxfish.inference.optimise.descent import descend
 from jaxfish.models.common import lengths as shared
 from jaxfish.models.common.by_year import descend_by_year
-from jaxfish.models.common.life import life_inputs, one_sex_notes
+from jaxfish.models.common.life import exact_life_notes, life_inputs, one_sex_notes
 from jaxfish.models.common.placement import Placement
 from jaxfish.models.common.plan import ArrayPlan
 from jaxfish.models.common.problem import StockFunctions, StockProblem
@@ -93,7 +93,7 @@ class EggsPerRecruit(AbstractModel):
     def _problem(self, data: StockData) -> Problem:
         given, notes = shared.checked_lengths("Eggs per recruit", data, self.life)
         notes += shared.pooling_notes(given) + data._unused("Eggs per recruit", "lengths")
-        notes += one_sex_notes("Eggs per recruit", self.life)
+        notes += one_sex_notes("Eggs per recruit", self.life) + exact_life_notes(self.life)
         lengths, window = self._windowed(given._pooled(), notes)
         inputs, yearly = self._inputs(lengths, window), self.selectivity == "yearly"
         midpoints = pad(lengths.midpoints, inputs.counts.shape[1:], lengths.midpoints[-1])

@@ -17,7 +17,7 @@ from jaxfish.inference.model.problem import AbstractModel, Problem
 from jaxfish.inference.optimise.descent import Descent, descend
 from jaxfish.inference.optimise.quasi_newton import descend_by_gradient
 from jaxfish.models.common.lengths import sample_notes
-from jaxfish.models.common.life import TRAITS, life_assumptions, sexed_inputs
+from jaxfish.models.common.life import TRAITS, exact_life_notes, life_assumptions, sexed_inputs
 from jaxfish.models.common.numbers import numbers_in
 from jaxfish.models.common.priors import described
 from jaxfish.models.common.problem import StockFunctions, StockProblem
@@ -151,7 +151,7 @@ class LIME(Options, AbstractModel):
             figures=outputs.figures(self, reported),
             assumptions=self._assumptions(),
             earlier_notes=[*reading_notes(seen.lengths, self.max_sample_size), *aged, *issued],
-            notes=seen.notes + doubts,
+            notes=seen.notes + doubts + exact_life_notes(self.life),
             known_dense=True,  # the plus group links every cohort
             review=functools.partial(outputs.review, design, model, reported),
             reviewed=("spr", *(name for effect in model.effects for name in effect.reviewed)),

@@ -12,12 +12,14 @@ from jaxfish.errors import Message
 from jaxfish.inference.model import programs
 from jaxfish.inference.model.parameters import Parameter, Shape
 from jaxfish.inference.model.problem import Arrays
+from jaxfish.models.common.life import exact_life_notes
 from jaxfish.models.common.numbers import numbers_in, options_of, with_numbers
 from jaxfish.models.common.placement import Placement
 from jaxfish.models.common.priors import say_notes, scale_notes
 from jaxfish.models.common.problem import StockFunctions, StockProblem
 from jaxfish.models.common.series import StockSeries, with_indices
 from jaxfish.models.stock.assumptions import assumptions_of, with_held_priors
+from jaxfish.models.stock.fields import life_of
 from jaxfish.models.stock.functions import ModelArrays, Step
 from jaxfish.models.stock.model import StockModel
 from jaxfish.models.stock.outputs import quantities_of, usual_review
@@ -28,6 +30,7 @@ from jaxfish.models.stock.plan import StockPlan, arrays_of, is_built_in, numbers
 def problem_of(model: StockModel, data: StockData) -> StockProblem:
     series = model.series(data)
     notes = [*series.notes, *model.check(series), *data._unused(model.title, *model.uses)]
+    notes += exact_life_notes(life_of(model))
     declared, equations = model.parameters(series), model.equations(series)
     parameters = parameters_of(declared, series)
     arrays = from_numpy(ModelArrays, numbers_of(equations), arrays_of(series))
