@@ -20,8 +20,8 @@ _LEAST_CLASSES = 6  # for a pattern among them to be more than chance
 _LEAST_FISH = 5
 
 
-def in_whole_years(table: Table, column: int, ages: np.ndarray) -> np.ndarray:
-    """Return a column's ages in completed years, with NaN for those that are only codes."""
+def in_years(table: Table, column: int, ages: np.ndarray) -> np.ndarray:
+    """Return a column's ages, with NaN for those that are only codes."""
     headed = [i for i in table.unused() if "unit" in headings.loose_roles(table.heading(i))]
     units = " ".join(map(str, pd.unique(table.body[:, headed].ravel())))
     if unit := age_labels.short_unit(f"{table.heading(column)} {units}"):
@@ -36,10 +36,11 @@ def in_whole_years(table: Table, column: int, ages: np.ndarray) -> np.ndarray:
         table.doubt(
             "fractional_ages",
             f"{fractional.sum():,} ages are not whole, and are rounded down to completed years, "
-            f"as {ages[row]:g} is to {whole[row]:g}. Give whole ages to confirm that.",
+            f"as {ages[row]:g} is to {whole[row]:g}, by every model but Growth. Give whole ages "
+            "to confirm that.",
             row,
         )
-    return whole
+    return np.where(fractional, ages, whole)
 
 
 def require_ages_across(table: Table, columns: list[int], ages: np.ndarray) -> None:

@@ -159,7 +159,7 @@ def _ages_down(table: Table) -> age_labels.AgeClasses:
         )
     table.use("the age", column)
     found = read_age_classes(table, table.body[:, column])
-    ages = age_checks.in_whole_years(table, column, found.ages)
+    ages = age_checks.in_years(table, column, found.ages)
     if np.isnan(ages).all():
         raise table.error("there are no fish: no row has an age. Check the age column.")
     table.account.leave_out_rows(table.rows[np.isnan(ages)], "no age")

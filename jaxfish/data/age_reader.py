@@ -76,6 +76,7 @@ def read_ages(
         factors = tallying.size_factors(totals, years, fleets, sample_size)[:, None, :, None]
         fields["tallies"] *= factors
         fields["at_length"] *= factors[..., None]
+        fields["decimal"] = None
     account = table.account
     warn(account.doubts)
     return Ages(
@@ -114,7 +115,17 @@ def _tallied(
     aged = records.groups["sample"] >= 0
     shape_with_bins = *shape, len(grid["midpoints"])
     at_length = _summed(table, records.at(aged), bin_of[aged], shape_with_bins, ages)
-    return axes | grid | {"ages": ages, "tallies": tallies, "at_length": at_length}
+    fields = {"ages": ages, "tallies": tallies, "at_length": at_length}
+    return axes | grid | fields | {"decimal": _decimal(records.at(aged), bin_of[aged], shape)}
+
+
+def _decimal(records: Records, bin_of: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
+    """Return the measured fish with their ages as they were given, if any is not whole."""
+    if not (records.groups["age"] % 1).any():
+        return None
+    _, sex, _ = np.unravel_index(records.groups["sample"], shape)
+    counts = np.ones(len(sex)) if records.counts is None else records.counts
+    return np.column_stack([sex, records.groups["age"], bin_of, counts])
 
 
 def _summed(

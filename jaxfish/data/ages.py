@@ -29,6 +29,8 @@ class Ages:
         holds_younger: whether the youngest class is one such as `<2`.
         accounts: for each file, what became of its columns and rows.
         holds_older: whether the oldest class is one such as `10+`.
+        decimal: if some ages are not whole, the fish of `at_length` as they were given. Each row
+            has the place of its sex, its age, the place of its bin, and its number.
         counts: the fish of both arrays together, by year and age.
 
     Example:
@@ -53,6 +55,7 @@ class Ages:
     notes: tuple[str, ...] = dataclasses.field(default=(), compare=False)
     accounts: tuple[Account, ...] = dataclasses.field(default=(), compare=False)
     holds_older: bool = False
+    decimal: np.ndarray | None = dataclasses.field(default=None, compare=False)
 
     @functools.cached_property
     def counts(self) -> np.ndarray:
@@ -85,7 +88,10 @@ class Ages:
         """Return the same years, with no fish after `year`."""
         seen = (self.years <= year)[:, None]
         return dataclasses.replace(
-            self, tallies=self.tallies * seen, at_length=self.at_length * seen[..., None]
+            self,
+            tallies=self.tallies * seen,
+            at_length=self.at_length * seen[..., None],
+            decimal=None,
         )
 
     def _since(self, year: int) -> "Ages | None":
@@ -94,7 +100,7 @@ class Ages:
             return None
         tallies, at_length = self.tallies[:, :, kept], self.at_length[:, :, kept]
         return dataclasses.replace(
-            self, years=self.years[kept], tallies=tallies, at_length=at_length
+            self, years=self.years[kept], tallies=tallies, at_length=at_length, decimal=None
         )
 
     def _over(self, ages: np.ndarray) -> "Ages":

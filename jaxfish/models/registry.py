@@ -5,6 +5,7 @@ from typing import Any
 from jaxfish.models.aspm import ASPM
 from jaxfish.models.catch_at_length import CatchAtLength
 from jaxfish.models.eggs import EggsPerRecruit
+from jaxfish.models.growth import Growth
 from jaxfish.models.lbspr import LBSPR
 from jaxfish.models.lime import LIME
 from jaxfish.models.surplus import SurplusProduction
@@ -16,4 +17,5 @@ MODELS: dict[str, Any] = {
     "surplus_production": SurplusProduction,
     "aspm": ASPM,
     "catch_at_length": CatchAtLength,
+    "growth": Growth,
 }

@@ -186,6 +186,7 @@ def _ages(seen: Observations, values: dict[str, np.ndarray]) -> Ages:
         fleets=tuple(np.array(_names(seen.gears))[sampled].tolist()),
         sexes=("",),
         holds_older=True,
+        decimal=None,
         notes=(),
         accounts=(),
     )
