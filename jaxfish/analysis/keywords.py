@@ -26,6 +26,8 @@ from jaxfish.models.common.numbers import numbers_at, options_of, with_numbers
 from jaxfish.models.common.placement import Part, Slots, values_of
 from jaxfish.models.common.problem import StockProblem
 
+_HELD = ("index_se", "effort")  # the series that no keyword can replace
+
 
 class Keywords:
     """The inputs and the parts of the data that a function of one problem can be given."""
@@ -71,7 +73,7 @@ class Keywords:
         """The parts of a stock's data, by name."""
         data = self._problem.request.data
         names = () if self._problem.takes_any_data else ("lengths", *SERIES)
-        given = {name: getattr(data, name) for name in names if name != "index_se"}
+        given = {name: getattr(data, name) for name in names if name not in _HELD}
         given |= {name: each.part_of(data, name) for name, each in self._placements.items()}
         return {name: part for name, part in given.items() if part is not None}
 

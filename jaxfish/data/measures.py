@@ -16,6 +16,7 @@ _NEVER = ("error", "bound", "id", "numbering", "cohort", "month", "quarter")
 _OTHER_THINGS = {
     "catch": (*_NEVER, "effort", "money", "advice", "index"),
     "index": (*_NEVER, "effort", "money", "advice", "catch", "discards"),
+    "effort": (*_NEVER, "money", "advice", "index", "catch", "discards"),
     "index_se": ("bound", "id", "numbering", "month", "quarter", "effort", "index"),
 }
 # Words for the versions of one series, which would count twice as two.
@@ -73,7 +74,7 @@ def one_column(table: Table, numeric: Sequence[int], kind: str) -> int:
         why = f"part of {table.title(chosen)}" if str(place) in parts else "another series"
         table.account.left_out[table.title(i)] = why
     recognised = (
-        table.role(chosen) in ("catch", "index", "error")
+        table.role(chosen) in ("catch", "index", "error", kind)
         or named
         or headings.is_estimate(table.heading(chosen))
     )
@@ -145,7 +146,8 @@ def _doubt_all(table: Table, kind: str) -> None:
     """Refuse or doubt a table in which no column is headed as if it could be what is wanted."""
     if kind == "index" and table.columns("catch") and (effort := table.columns("effort")):
         raise table.error(
-            f"{table.title(effort[0])} holds effort. Give the catch divided by the effort."
+            f"{table.title(effort[0])} holds effort. Give the catch divided by the effort; or give "
+            "the two as catch and effort."
         )
     for i in range(1, len(table.roles)):
         if doubt := misnamed(table.heading(i), kind):
@@ -155,7 +157,7 @@ def _doubt_all(table: Table, kind: str) -> None:
 def misnamed(name: str, kind: str) -> Message | None:
     """The doubt about a series whose own name says that it is something else."""
     role = headings.measure(name)
-    if kind in ("catch", "index") and role in _OTHER_THINGS[kind]:
+    if kind in ("catch", "index", "effort") and role in _OTHER_THINGS[kind]:
         return Message.caution(
             "series_misnamed",
             f"it is named '{name}', which suggests {_WHAT[role]}, and not the {kind}.",

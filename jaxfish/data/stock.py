@@ -27,7 +27,7 @@ AgeSource = Ages | Source
 OneSeries = pd.Series | Mapping[int, float] | Source
 Yearly = OneSeries | Mapping[str, OneSeries] | None
 
-SERIES = ("catch", "index", "index_se", "mean_length", "male_share")
+SERIES = ("catch", "index", "index_se", "mean_length", "male_share", "effort")
 _LARGEST_ERROR = 2  # of a logarithm; more suggests a percentage, or the index's own unit
 
 
@@ -50,6 +50,8 @@ class StockData:
             dict from each name to the fraction of the year at which that survey is made.
         other: by name, further observations for the parts of a model that you write. Each is a
             Series or a DataFrame indexed by year, and may hold any real numbers.
+        effort: for `SurplusProduction`, what took the catch, in any unit. It is of the whole catch,
+            or is by fleet under the names that the catch has.
 
     Example:
         >>> jf.StockData(catch=pd.Series({2020: 410.0, 2021: 385.0})).years.tolist()
@@ -65,6 +67,7 @@ class StockData:
     ages: Any = None
     surveys: Any = None
     other: Any = None
+    effort: Any = None
 
     def __init__(
         self,
@@ -77,6 +80,7 @@ class StockData:
         ages: AgeSource | Mapping[str, AgeSource] | None = None,
         surveys: Surveys = None,
         other: Other = None,
+        effort: Yearly = None,
     ) -> None:
         object.__setattr__(self, "lengths", None if lengths is None else _as_lengths(lengths))
         object.__setattr__(self, "ages", None if ages is None else _as_ages(ages))
@@ -85,9 +89,8 @@ class StockData:
         # An index has the selectivity of the fleet that it is named for, as its errors must be.
         is_named = index_se is None or isinstance(index_se, pd.DataFrame)
         object.__setattr__(self, "surveys", timing or None)
-        for name, part in zip(
-            SERIES, (catch, index, index_se, mean_length, male_share), strict=True
-        ):
+        series = catch, index, index_se, mean_length, male_share, effort
+        for name, part in zip(SERIES, series, strict=True):
             gears = [*timing, *(names if name.startswith("index") and is_named else ())]
             checked = None if part is None else checked_part(name, keeping_name(part, gears))
             object.__setattr__(self, name, checked)

@@ -13,6 +13,7 @@ from jaxfish.data.table import MAX_YEARS
 from jaxfish.errors import InputError, Message, require_count, require_known
 from jaxfish.inference.backends import Array, namespace
 from jaxfish.inference.model.quantities import Quantity
+from jaxfish.models.common.effort import catch_per_effort, efforts_giving
 from jaxfish.models.common.priors import PriorOrValue
 
 LEAST_STEEPNESS, NO_FISHING = 0.2001, math.log(1e-12)
@@ -28,6 +29,7 @@ class StockSeries(NamedTuple):
         indices: by source and year; NaN where there is no value.
         errors: standard errors of their logarithms; 0 where none is given.
         notes: warnings about the data.
+        per_effort: the names of the indices that are a catch over its effort.
 
     Example:
         >>> fit.model.series(series).sources
@@ -40,6 +42,7 @@ class StockSeries(NamedTuple):
     indices: np.ndarray
     errors: np.ndarray
     notes: list[Message]
+    per_effort: tuple[str, ...] = ()
 
     @property
     def by_source(self) -> dict[str, np.ndarray]:
@@ -71,7 +74,11 @@ class StockSeries(NamedTuple):
 
 
 def series_of(
-    model: str, data: Any, multipliers: Mapping[str, float], first_year: int | None = None
+    model: str,
+    data: Any,
+    multipliers: Mapping[str, float],
+    first_year: int | None = None,
+    takes_effort: bool = False,
 ) -> StockSeries:
     """The years run from the first catch, or from `first_year` with no catch until then."""
     if not isinstance(data, StockData) or data.catch is None or not (data.catch > 0).any(axis=None):
@@ -81,6 +88,8 @@ def series_of(
         )
     data._require_index_above_zero()
     fleets, indices = data._named("catch"), data._named("index")
+    per_effort = catch_per_effort(data) if takes_effort else {}
+    indices |= per_effort
     require_known("fleet in discards:", multipliers, fleets)
     total, notes = total_catch(fleets)
     began, ended = total.index[[0, -1]]
@@ -109,6 +118,7 @@ def series_of(
         np.array([index.reindex(years) for index in indices.values()], float),
         np.nan_to_num([errors.get(name, 0 * x).reindex(years) for name, x in indices.items()]),
         notes,
+        tuple(per_effort),
     )
 
 
@@ -159,10 +169,15 @@ def with_indices(data: StockData, series: StockSeries, log_index: np.ndarray) ->
     """`data`, with new values wherever its indices have one."""
     values = np.where(np.isnan(series.indices), np.nan, np.exp(log_index))
     frame = pd.DataFrame(values.T, series.years, series.sources)
-    if data.index is None:
-        return data
-    lone = isinstance(data.index, pd.Series)
-    return dataclasses.replace(data, index=frame.iloc[:, 0] if lone else frame)
+    new = {"index": frame[list(data._named("index"))]}
+    if series.per_effort:
+        new["effort"] = efforts_giving(data, frame)
+    parts = {
+        kind: table.iloc[:, 0] if isinstance(given, pd.Series) else table
+        for kind, table in new.items()
+        if (given := getattr(data, kind)) is not None
+    }
+    return dataclasses.replace(data, **parts) if parts else data
 
 
 def at_steepness(steepness: PriorOrValue, headline: Iterable[str]) -> list[str]:

@@ -184,7 +184,7 @@ class StockModel(AbstractModel):
         discards: Mapping[str, float] | None = None,
     ) -> StockSeries:
         """The data by year: from `first_year`, and with each fleet's catch times its `discards`."""
-        return series_of(self.title, data, discards or {}, first_year)
+        return series_of(self.title, data, discards or {}, first_year, "effort" in self.uses)
 
     def check(self, data: StockSeries) -> list[str]:
         """Warnings about the options or the data. Raise `InputError` for what cannot be fitted."""

@@ -11,6 +11,7 @@ from jaxfish.errors import (
     Message,
     require_known,
     require_non_negative,
+    require_number,
     require_positive,
     require_year,
 )
@@ -22,12 +23,17 @@ from jaxfish.models.common.series import StockSeries
 if TYPE_CHECKING:
     from jaxfish.models.surplus.model import SurplusProduction
 
+_MID_YEAR = 0.5
+_SDS_IN_A_RANGE = 4  # of the logarithm, as CMSY takes its range for r
+_SHARES_OF_K = ("phi", "depletion")
+
 
 def checked_with_tables(priors: object, known: list[str]) -> dict[str, Any]:
     """`checked_priors`, where q may be by index and depletion is by year."""
     if not isinstance(priors, Mapping):
         return checked_priors(priors, known)
     require_known("key of priors:", priors, [*known, "depletion"])
+    priors = {name: _with_ranges_as_priors(name, prior) for name, prior in priors.items()}
     tables: dict[str, Any] = {}
     if {"q", "log_q"} <= priors.keys():
         raise InputError("There are priors on both q and log_q. Give only one of them.")
@@ -41,10 +47,28 @@ def checked_with_tables(priors: object, known: list[str]) -> dict[str, Any]:
         if not isinstance(by_year, Mapping) or {*map(type, by_year.values())} != {LogNormal}:
             raise InputError(
                 "Give the prior on depletion as lognormals by year, as in "
-                "{2005: LogNormal.from_median(0.4, cv=0.3)}."
+                "{2005: LogNormal.from_median(0.4, cv=0.3)}; or as ranges, as in "
+                "{2005: (0.2, 0.6)}."
             )
         tables["depletion"] = {require_year("A year of depletion", y): by_year[y] for y in by_year}
     return checked_priors({n: x for n, x in priors.items() if n not in tables}, known) | tables
+
+
+def _with_ranges_as_priors(name: str, given: Any) -> Any:
+    """Return a range (low, high) as the lognormal that has 95% within it; and all else as it is."""
+    if isinstance(given, Mapping):
+        return {key: _with_ranges_as_priors(name, each) for key, each in given.items()}
+    if not isinstance(given, list | tuple) or name == "log_q":
+        return given
+    ends = [require_number(f"An end of the range for {name}", end) for end in given]
+    if len(ends) != 2 or not 0 < ends[0] < ends[1] or (name in _SHARES_OF_K and ends[1] > 1.5):
+        share = " as shares of the unfished biomass" * (name in _SHARES_OF_K)
+        raise InputError(
+            f"The range for {name} is {ends}. Give its low end and then its high end{share}, both "
+            "above 0, as in (0.01, 0.4)."
+        )
+    low, high = np.log(ends)
+    return LogNormal((low + high) / 2, (high - low) / _SDS_IN_A_RANGE)
 
 
 def _held(index: object, value: object) -> float:
@@ -107,9 +131,12 @@ def random_states(process_from: int | None, series: StockSeries) -> Any:
 
 
 def index_times(given: float | Mapping[str, float] | None, series: StockSeries) -> Any:
-    if given is None:
+    """A catch over its effort is a mean over the year, so is taken at mid-year by default."""
+    if given is None and not series.per_effort:
         return None
-    by_index = given if isinstance(given, Mapping) else dict.fromkeys(series.sources, given)
+    by_index = dict.fromkeys(series.per_effort, _MID_YEAR)
+    if given is not None:
+        by_index |= given if isinstance(given, Mapping) else dict.fromkeys(series.sources, given)
     return stacked([by_index.get(name, 0.0) for name in series.sources])
 
 

@@ -23,7 +23,7 @@ _SHAPES: dict[str, PriorOrValue] = {
 _PRIORS = ["K", "r", "phi", "q", "log_q", "sigma_squared", "tau_squared", "shape"]
 _PLAUSIBLE = {"r": (0.005, 1), "phi": (0.02, 1.05), "shape": (0.1, 3)}
 _PLAUSIBLE |= dict.fromkeys(["sigma_squared", "tau_squared"], (1e-9, 1))
-_SHORT_INDEX = 10  # years
+_SHORT_INDEX, _LATELY = 10, 5  # years
 _NEXT = {"depletion": "Biomass / K", "biomass": "Biomass", "b_over_bmsy": "B / Bmsy"}
 _WHY_IT_MATTERS = {
     "r": Message.caution(
@@ -40,13 +40,16 @@ _WHY_IT_MATTERS = {
 
 
 class SurplusProduction(StockModel):
-    """A state-space biomass dynamics model, fitted to catch and one or more indices.
+    """A state-space biomass dynamics model, fitted to catch and any indices or effort.
+
+    With catch alone it still runs, but the status then comes from the priors and not the data.
 
     Args:
         priors: by the keys K, r, phi, q or log_q, sigma_squared, tau_squared and shape. Each is one
             of `jaxfish.priors`; or a number, to hold it; or None, for flat in its logarithm. q may
             be a dict by index, of `LogNormal` priors or numbers. The key depletion takes a dict by
-            year, of `LogNormal` priors on biomass / K at its start.
+            year, of `LogNormal` priors on biomass / K at its start. A range such as (0.1, 0.4)
+            stands for the lognormal that has 95% within it.
         production: "schaefer", "fox", or "pella-tomlinson", whose shape is estimated.
         errors: "both"; or only "observation" error, or only "process" error.
         variance_ratio: holds tau² / sigma² at this value.
@@ -56,7 +59,7 @@ class SurplusProduction(StockModel):
         prior_scale: `fit` seeks a lognormal prior's peak on the "log" scale, which is its median;
             or on the "natural" one.
         index_time: when in the year the indices are measured, from 0 at its start to 1; or a dict
-            by index. Give 0.5 for a year's catch per unit effort.
+            by index. Give 0.5 for a year's catch per unit effort, as is the default for `effort`.
         sigma_catch: the lognormal error in the catch, which is otherwise exact.
         process_from: the first year with process error, as where the first index begins.
 
@@ -81,6 +84,7 @@ class SurplusProduction(StockModel):
     process_from: int | None = None
 
     title = "The surplus production model"
+    uses = (*StockModel.uses, "effort")
 
     def __post_init__(self) -> None:
         require_known("value of prior_scale:", [self.prior_scale], SCALES)
@@ -166,7 +170,7 @@ class SurplusProduction(StockModel):
             self.variance_ratio,
             self.ratio_penalty,
             compared,
-            details.index_times(self.index_time, data),
+            None if self.errors == "process" else details.index_times(self.index_time, data),
             self.sigma_catch,
             details.random_states(self.process_from, data),
             details.normal_rows(self.priors.get("q"), data.sources),
@@ -247,10 +251,14 @@ class SurplusProduction(StockModel):
                 'index_se. Leave the rest out, or use errors="both".'
             )
         if not seen.any():
+            lately = max(self.priors.get("depletion", [0])) > series.years[-1] - _LATELY
+            remedy = "" if lately else ", or at least a range for the depletion of the last year"
             return [
-                Message.caution(
+                Message.grave(
                     "no_index",
-                    "There is no index, so the results only restate the priors. Add one.",
+                    "There is no index or effort, so the results only restate the priors. Catch "
+                    "alone cannot show how depleted a stock is: the status is what you assumed, "
+                    f"and is no evidence of it. Add an index or effort{remedy}.",
                 )
             ]
         if 3 <= (span := np.ptp(series.years[seen.any(0)]) + 1) < _SHORT_INDEX:
