@@ -127,6 +127,11 @@ def warn(messages: Iterable[str]) -> None:
         warnings.warn(str(message), UserWarning, stacklevel=level)
 
 
+def percent(chance: float) -> str:
+    """Return a chance in words, which never claims certainty."""
+    return "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name and lists them all."""
     known = list(known)

@@ -1,7 +1,8 @@
 """Several fits side by side."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -22,11 +23,14 @@ _WEIGHTS = ("max_sample_size", "sex_ratio_size")  # options that change how much
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Comparison(AnalysisResult):
-    """Fits or posteriors, by name.
+    """Fits, posteriors or assessments, by name.
 
     Attributes:
         table: a row for each: `model`, `converged`, `nll`, `aic`, `delta_aic`, and the main
-            estimates. A series is shown for the last year that all have.
+            estimates. A series is shown for the last year that all have. Assessments have, in
+            place of the AIC, the status in their own last year, and the `effort_cut`, `catch` and
+            `size_limit` that would each give an even chance of the target.
+        changes: for assessments, what changed from the last but one to the last, in sentences.
 
     Example:
         >>> jf.compare({"by age": fit, "production": posterior}).table["converged"].tolist()
@@ -36,6 +40,11 @@ class Comparison(AnalysisResult):
     results: dict[str, Reported]
     table: pd.DataFrame
     warnings: list[Message]
+    changes: Sequence[str] = ()
+
+    def __repr__(self) -> str:
+        sentences = textwrap.wrap(" ".join(self.changes), 100)
+        return "\n".join([*sentences, super().__repr__()])
 
     def to_frame(self) -> pd.DataFrame:
         """`table`, with the names as its column `result`."""
@@ -58,7 +67,7 @@ class Comparison(AnalysisResult):
 
 
 def compare(results: Mapping[str, Reported] | Iterable[Reported]) -> Comparison:
-    """Set fits or posteriors side by side.
+    """Set fits, posteriors or assessments side by side.
 
     Args:
         results: a list of them; or a dict, to name them.
@@ -85,12 +94,12 @@ def compare(results: Mapping[str, Reported] | Iterable[Reported]) -> Comparison:
         ],
         list(named),
     )
+    if all(hasattr(result, "_standing") for result in named.values()):
+        return _of_assessments(named, table)
     comparable = _on_one_scale(list(named.values()))
     usable = table["aic"].where(table["converged"] & comparable)
     table["delta_aic"] = usable - usable.min()
-    for name in dict.fromkeys(name for x in named.values() for name in x._problem.headline):
-        table = table.join(_last_shared(name, named))
-    warnings = [doubt for key, result in named.items() for doubt in doubts_of(result, key)]
+    table, warnings = _with_estimates(table, named), _doubts(named)
     if not comparable:
         warnings.append(
             Message.caution(
@@ -110,6 +119,25 @@ def compare(results: Mapping[str, Reported] | Iterable[Reported]) -> Comparison:
         )
     warn(warnings)
     return Comparison(named, table, warnings)
+
+
+def _of_assessments(named: dict[str, Any], table: pd.DataFrame) -> Comparison:
+    """They have no likelihood to rank them by, but have a status and advice that may differ."""
+    standings = pd.DataFrame([result._standing for result in named.values()], list(named))
+    table = _with_estimates(table, named).join(standings)
+    *_, old, new = sorted(named.values(), key=lambda result: result._standing["last_year"])
+    warn(warnings := _doubts(named))
+    return Comparison(named, table.drop(columns=["nll", "aic"]), warnings, new._changes_from(old))
+
+
+def _with_estimates(table: pd.DataFrame, named: Mapping[str, Reported]) -> pd.DataFrame:
+    for name in dict.fromkeys(name for x in named.values() for name in x._problem.headline):
+        table = table.join(_last_shared(name, named))
+    return table
+
+
+def _doubts(named: Mapping[str, Reported]) -> list[Message]:
+    return [doubt for key, result in named.items() for doubt in doubts_of(result, key)]
 
 
 def _on_one_scale(results: list[Reported]) -> bool:

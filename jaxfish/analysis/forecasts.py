@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -71,6 +71,7 @@ class Forecast(AnalysisResult):
     years: np.ndarray
     draws: dict[str, np.ndarray]
     warnings: list[Message]
+    aim: str = ""  # the target in words, if there is one
 
     def table(self, name: str) -> pd.DataFrame:
         """By year: the median as `estimate`, `se`, and the 95% `lower` and `upper`."""
@@ -91,21 +92,35 @@ class Forecast(AnalysisResult):
     def plot(self) -> "Figure":
         from jaxfish.plots.analyses import overlay  # Matplotlib is slow to import
 
-        quantities, tables = self.result._problem.quantities, {}
-        described = self.result._compilable_problem.quantities
+        described, tables = self.result._compilable_problem.quantities, {}
         for name in self.draws:
-            past = "predicted_catch" if name == "catch" else name
-            lines = {"Estimate": self.result.table(past)} if past in quantities else {}
-            lines = {key: table for key, table in lines.items() if table.columns[0] == "year"}
-            label = described[past].label if past in described else name.upper()
-            label = label if "[" not in name else f"Catch, {name[6:-1]}"
-            lines = lines or {"Estimate": self.table(name).head(1) * [1, *[np.nan] * 4]}
-            tables["Catch" if name == "catch" else label] = lines | {"Forecast": self.table(name)}
+            # A forecast means little without the history that it carries on from.
+            if (past := history_of(self.result, name)) is not None:
+                ahead = pd.concat([past.tail(1), self.table(name)])
+                label = described[name].label if name in described else _catch_label(name)
+                tables[label] = {"History": past, "Forecast": ahead}
         return overlay(tables, banded=2)
 
     def _brief(self) -> pd.DataFrame:
         medians = {name: np.nanmedian(draws, 0) for name, draws in self.draws.items()}
         return pd.DataFrame(medians, pd.Index(self.years, name="year"))
+
+
+def history_of(result: Reported, name: str) -> pd.DataFrame | None:
+    """Return the past of a forecast's quantity by year, if the result or its data have it."""
+    columns = ["year", "estimate", "lower", "upper"]
+    if name in result.estimate and list(result._problem.quantities[name].axes) == ["year"]:
+        return result.table(name)[columns].dropna(subset="estimate")
+    fleets = result.data._named("catch") if name.startswith("catch") else {}
+    chosen = {fleet: x for fleet, x in fleets.items() if name in ("catch", _catch_of(fleet))}
+    if not chosen:
+        return None
+    catch = pd.DataFrame(chosen).sum(axis=1, min_count=1).dropna()
+    return pd.DataFrame(dict(zip(columns, [catch.index, *[catch.to_numpy()] * 3], strict=True)))
+
+
+def _catch_label(name: str) -> str:
+    return name.replace("catch", "Catch", 1).replace("[", ", ", 1).removesuffix("]")
 
 
 class _Aim(eqx.Module):
@@ -138,32 +153,47 @@ class Futures:
 
     def under(self, kind: str, targets: list[float] | Mapping[str, list[float]]) -> Forecast:
         """`targets` are for the years after the interim catches. Nothing is warned of here."""
-        aim, (problem, given, notes) = self._aim(kind, targets), self._drawn
-        chunks = (
-            jax.tree.map(lambda x, i=first: x[i : i + _AT_ONCE], given)
-            for first in range(0, self._draws, _AT_ONCE)
-        )
-        parts = run_calls(
-            [Call(run_on, problem.objective, aim, *chunk, often=True) for chunk in chunks]
-        )
-        found = jax.tree.map(lambda *x: np.concatenate(x)[: self._draws, : self._years], *parts)
+        aim = self._aim(kind, targets)
+        found = {name: x[:, : self._years] for name, x in self.of_every_draw(run_on, aim).items()}
 
         needed = [key for key in self.names if key not in _RATIOS]
         finite = np.isfinite(sum(found[key] for key in needed)).all(1)
         if not finite.any():
             raise InputError("No draw gives a finite forecast. See the result's warnings.")
         kept = {name: found[key][finite] for key, name in self.names.items()}
-        own = notes + self._gaps(found, finite) + self._misses(found, aim)
+        own = self.notes + self._gaps(found, finite) + self._misses(found, aim)
         warnings, _ = ranked(doubts_of(self._result) + own)
         known = {name: x for name, x in kept.items() if np.isfinite(x).any()}
-        first = 1 + problem.quantities["depletion"].axes["year"][-1]
-        return Forecast(self._result, first + np.arange(self._years), ByName(known), warnings)
+        return Forecast(self._result, self.calendar, ByName(known), warnings)
+
+    def of_every_draw(self, kernel: Callable[..., PyTree], aim: PyTree) -> PyTree:
+        """Return `kernel(objective, aim, parameters, shocks)`, whose arrays are all by draw."""
+        problem, given, _ = self._drawn
+        chunks = (
+            jax.tree.map(lambda x, i=first: x[i : i + _AT_ONCE], given)
+            for first in range(0, self._draws, _AT_ONCE)
+        )
+        parts = run_calls(
+            [Call(kernel, problem.objective, aim, *chunk, often=True) for chunk in chunks]
+        )
+        return jax.tree.map(lambda *x: np.concatenate(x)[: self._draws], *parts)
+
+    @property
+    def calendar(self) -> np.ndarray:
+        last = self._result._compilable_problem.quantities["depletion"].axes["year"][-1]
+        return last + 1 + np.arange(self._years)
+
+    @property
+    def notes(self) -> list[Message]:
+        """The warnings about the draws themselves."""
+        return self._drawn[2]
 
     @functools.cached_property
     def _drawn(self) -> tuple[Problem, PyTree, list[Message]]:
         noise, count = np.random.default_rng(self._seed), round_up(self._draws, _AT_ONCE)
         problem, parameters, notes = self._result._draw(noise, count)
         notes = notes + misplacement_doubts(self._result, self._given_interim)
+        notes += [note for note in self._result.warnings if note.code == "life_errors_left_out"]
         problem = with_last_catch(problem, self._given_interim)
         return problem, (parameters, noise.normal(size=(round_up(self._years, 10), count)).T), notes
 
@@ -280,7 +310,7 @@ def forecast(
     kind, targets = _target({"f": f, "harvest": harvest, "catch": catch, "spr": spr}, futures)
     ahead = futures.under(kind, targets)
     warn(ahead.warnings)
-    return ahead
+    return dataclasses.replace(ahead, aim=_in_words(futures.names[kind], targets))
 
 
 def run_on(
@@ -384,6 +414,15 @@ def _target(
             raise InputError(f"catch names the fleets {list(by_fleet)}. Give this model {wanted}.")
         return kind, {fleet: checked_targets(name, each) for fleet, each in by_fleet.items()}
     return kind, checked_targets(name, targets[name]) if given else [np.nan]
+
+
+def _in_words(name: str, targets: list[float] | dict[str, list[float]]) -> str:
+    """Return a phrase such as "a catch of 500"; or none, if fishing stays as it was."""
+    if isinstance(targets, dict):
+        return "the catches given for each fleet"
+    kind = {"f": "an F", "harvest": "a harvest rate", "spr": "an SPR", "catch": "a catch"}[name]
+    ends = " to ".join(dict.fromkeys(f"{x:,.6g}" for x in (min(targets), max(targets))))
+    return "" if np.isnan(targets[0]) else f"{kind} of {ends}"
 
 
 def checked_targets(name: str, values: object) -> list[float]:

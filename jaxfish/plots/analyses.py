@@ -111,16 +111,19 @@ def residuals(series: pd.DataFrame, compositions: pd.DataFrame) -> Figure:
     return figure
 
 
-def per_recruit(table: pd.DataFrame, labels: Mapping[str, str], now: float) -> Figure:
+def per_recruit(table: pd.DataFrame) -> Figure:
     """A line for each size at first capture."""
     rate = table.columns[0]
+    labels = {"f": "F (per year)", "harvest": "Harvest rate", "spr": "SPR"}
+    labels["yield_per_recruit"] = "Yield per recruit"
     figure, panels = grid(2, columns=2, size=(4.6, 3.0))
     curves: Any = table.groupby("s50") if "s50" in table else [(None, table)]
     for name, panel in zip(("spr", "yield_per_recruit"), panels, strict=True):
         for number, (s50, rows) in enumerate(curves):
             style: Keywords = line_style(number)
+            style["marker"] = "o" if len(rows) == 1 else None
             panel.plot(rows[rate], rows[name], label=s50 and f"S50 {s50:.4g}", **style)
-        panel.axvline(now, color=DATA, linewidth=0.8)
+        panel.axvline(table.attrs.get("last_rate", np.nan), color=DATA, linewidth=0.8)
         panel.set_ylim(bottom=0)
         label_axes(panel, labels[rate], labels[name], whole=False)
     if "s50" in table:

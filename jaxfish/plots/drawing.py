@@ -53,9 +53,9 @@ def line_style(number: int) -> Keywords:
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
-def add_legend(figure: Figure, panel: Axes) -> None:
+def add_legend(figure: Figure, panel: Axes, columns: int = 6) -> None:
     lines = [line for line in panel.lines if not str(line.get_label()).startswith("_child")]
     labels = [f" {line.get_label()}" for line in lines]  # Matplotlib hides one that starts with _
-    legend = figure.legend(lines, labels, loc="outside upper center", ncols=6, frameon=False)
+    legend = figure.legend(lines, labels, loc="outside upper center", ncols=columns, frameon=False)
     for text in legend.get_texts():
         text.set_parse_math(False)

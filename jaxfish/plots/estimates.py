@@ -18,6 +18,7 @@ _LENGTHS = "predicted_lengths"
 _UNITS = {"length": "unit of the data", "catch": "unit of the catch"}
 _MEASURES = {
     **dict.fromkeys(["Length", "Mean length", "Mean length of the sample"], "length"),
+    **dict.fromkeys(["Minimum size", "Maximum size"], "length"),
     **{f"Length at {share}% selectivity": "length" for share in (50, 95)},
     **dict.fromkeys(["Catch", "Biomass", "Spawning biomass"], "catch"),
 }
@@ -26,7 +27,7 @@ _MEASURES = {
 def checked_units(units: object) -> dict[str, str]:
     units = require_table("units", units, "{'length': 'cm', 'catch': 't'}")
     require_known("key of units:", units, _UNITS)
-    return _UNITS | {kind: str(unit) for kind, unit in units.items()}
+    return {kind: str(unit) for kind, unit in units.items()}
 
 
 def with_units(figure: Figure, units: Mapping[str, str]) -> Figure:
@@ -35,7 +36,10 @@ def with_units(figure: Figure, units: Mapping[str, str]) -> Figure:
     for label in (*axes, *figure.texts):
         text = label.get_text().replace("\n", " ")
         if measure := _MEASURES.get(text.partition(",")[0]):
-            label.set(text=textwrap.fill(f"{text} ({units[measure]})", 30), parse_math=False)
+            label.set(
+                text=textwrap.fill(f"{text} ({units.get(measure, _UNITS[measure])})", 30),
+                parse_math=False,
+            )
     return figure
 
 

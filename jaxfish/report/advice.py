@@ -6,6 +6,7 @@ import pandas as pd
 
 from jaxfish.advice.indicators import traffic_lights
 from jaxfish.advice.result import Advice
+from jaxfish.advice.size_limits import SizeLimit
 from jaxfish.plots.advice import kobe_matrix
 from jaxfish.report.page import Section
 
@@ -25,6 +26,15 @@ _TERMS = {
     "discards": "Discards",
     "dead_discards": "Discards that die",
 }
+_OF_SIZES = {
+    "length": "Minimum size",
+    "maximum": "Maximum size",
+    "lower": "From",
+    "upper": "To",
+    "chance": "Chance of the target",
+    "first_loss": "Share of the catch lost at first",
+    "long_run_yield": "Long-run yield over today's",
+}
 
 
 def advice_section(found: object) -> Section | None:
@@ -35,6 +45,10 @@ def advice_section(found: object) -> Section | None:
         return Section(
             f"Advice: the {found.rule}", caption, None, shown, found.warnings, {name: table}
         )
+    if isinstance(found, SizeLimit):
+        shown = found._brief().reset_index().rename(columns=_OF_SIZES).set_index("Minimum size")
+        files = {"size_limit": found.table}
+        return Section("Size limit", found.verdict, found.plot, shown, found.warnings, files)
     if not isinstance(found, pd.DataFrame):
         return None
     notes = found.attrs.get("warnings", ())

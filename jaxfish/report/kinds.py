@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from jaxfish.aliases import Numbers
 from jaxfish.analysis.profiles import profile_surface
-from jaxfish.analysis.recruit_curves import per_recruit
+from jaxfish.analysis.recruit_curves import latest, per_recruit
 from jaxfish.analysis.sensitivity import covariance_from, response_of
 from jaxfish.errors import InputError
 from jaxfish.inference.model.quantities import locate
@@ -47,14 +47,10 @@ def tornado(
 
 
 def curves(result: Reported, f: Numbers | None = None, s50: Numbers | None = None) -> Figure:
-    fit = require_fit(result, "A per-recruit curve")
-    if s50 is None and "s50" in fit.estimate and "fleet" not in fit._problem.quantities["s50"].axes:
-        s50 = np.ravel(fit.estimate["s50"])[-1] * np.array([0.8, 1, 1.2, 1.4])
-    table = per_recruit(fit, f=f, s50=s50)
-    rate = str(table.columns[0])
-    labels = {rate: fit._problem.quantities[rate].label, "spr": "SPR"}
-    labels["yield_per_recruit"] = "Yield per recruit"
-    return analyses.per_recruit(table, labels, fit.estimate[rate][-1])
+    quantities = result._compilable_problem.quantities
+    if s50 is None and "s50" in quantities and "fleet" not in quantities["s50"].axes:
+        s50 = latest(result)["s50"] * np.array([0.8, 1, 1.2, 1.4])
+    return analyses.per_recruit(per_recruit(result, f=f, s50=s50))
 
 
 def surface(

@@ -1,7 +1,7 @@
 """The figures, the report and the saved file that a fit and a posterior both offer."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxfish.errors import doubts_of, require_known, warn
@@ -13,6 +13,7 @@ from jaxfish.storage.writing import replacing, write_text
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxfish.report.first_page import FirstPage
     from jaxfish.report.page import Section
 
 
@@ -43,17 +44,17 @@ class ResultOutputs(Reported):
     ) -> None:
         """Write one self-contained HTML file.
 
+        For an assessment, or with advice, it opens with a page for a committee.
+
         Args:
             units: for the axes, as in {"length": "cm", "catch": "t"}.
             diagnostics: if false, leave out what needs refits or derivatives.
             include: what `forecast`, `scenarios`, `compare`, `widen`, `bootstrap`,
-                `length_indicators` or a function of `jaxfish.advice` returned.
+                `per_recruit`, `length_indicators` or a function of `jaxfish.advice` returned.
         """
-        from jaxfish.report.page import page_of
-        from jaxfish.report.sections import completed
+        from jaxfish.report.whole import report_of
 
-        sections = completed(lambda: self._sections(diagnostics), include, units)
-        write_text(path, page_of(self, sections, title))
+        write_text(path, report_of(self, title, units, diagnostics, list(include)).page)
         warn(doubts_of(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -66,6 +67,11 @@ class ResultOutputs(Reported):
         from jaxfish.report.sections import sections_of
 
         return sections_of(self, diagnostics)
+
+    def _first_page(self, asked: Sequence[object], units: Mapping[str, str]) -> "FirstPage | None":
+        from jaxfish.report.first_page import of_a_fit
+
+        return of_a_fit(self, asked, units)
 
     def _repr_html_(self) -> str:
         return rendered("status.html", result=self)

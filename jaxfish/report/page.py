@@ -4,7 +4,7 @@ import base64
 import io
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from jaxfish.inference.results.reported import Reported, rounded
 from jaxfish.plots.labels import label_of
 from jaxfish.report.templates import rendered
 from jaxfish.storage.writing import write_text
+
+if TYPE_CHECKING:
+    from jaxfish.report.first_page import FirstPage
 
 _MOST_PIXELS = 30_000  # browsers show no taller image
 
@@ -32,6 +35,7 @@ def page_of(
     sections: list[Section],
     title: str | None = None,
     sources: Mapping[str, str] | None = None,
+    first: "FirstPage | None" = None,
 ) -> str:
     """`sources` is what else it takes to repeat the run, by heading."""
     problem, (_, data, fix, start) = result._problem, result._problem.request
@@ -48,6 +52,8 @@ def page_of(
         "report.html",
         title=title or ("Stock assessment" if problem.name == "assess" else "Model fit"),
         result=result,
+        first=first,
+        first_image=first and first.draw and embedded(first.draw()),
         sections=[
             (
                 each,

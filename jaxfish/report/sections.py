@@ -1,9 +1,8 @@
 """What a report holds, in order: fits, trajectories, diagnostics, sensitivity and advice."""
 
 import contextlib
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,7 @@ from jaxfish.inference.results.batches import Fits
 from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.results.reported import Reported
 from jaxfish.models.common.problem import as_stock
-from jaxfish.plots import estimates, groups, status
+from jaxfish.plots import analyses, estimates, groups, status
 from jaxfish.plots.biology import has_biology, lengths_and_biology
 from jaxfish.report import kinds
 from jaxfish.report.advice import advice_section
@@ -30,22 +29,12 @@ from jaxfish.report.compositions import composition_section
 from jaxfish.report.page import Section
 
 _PEELS, _LEAST_YEARS = 5, 3
+_PER_RECRUIT = "SPR and yield per recruit"
+_IN_EQUILIBRIUM = "In equilibrium. The upright line is the last year's fishing."
 
 
 def sections_of(result: Reported, diagnostics: bool) -> list[Section]:
     return [*_status(result), *of_data(result), *_estimates(result), *checks(result, diagnostics)]
-
-
-def completed(
-    own: Callable[[], list[Section]], include: Iterable[object], units: Mapping[str, str] | None
-) -> list[Section]:
-    """With what the user asked for, and in their units. Both are checked before `own` is made."""
-    units, included = estimates.checked_units(units), [section_of(each) for each in include]
-
-    def labelled(draw: Any) -> Any:
-        return draw and (lambda: estimates.with_units(draw(), units))
-
-    return [each._replace(draw=labelled(each.draw)) for each in own() + included]
 
 
 def checks(
@@ -86,7 +75,11 @@ def section_of(found: object) -> Section:
             "Scenarios", caption, found.plot, None, found.warnings, {"scenarios": found.table}
         )
     if isinstance(found, Comparison):
-        return Section("Comparison", "With 95% bands.", found.plot, found._brief(), found.warnings)
+        caption, files = (
+            " ".join(["With 95% bands.", *found.changes]),
+            {"comparison": found.to_frame()},
+        )
+        return Section("Comparison", caption, found.plot, found._brief(), found.warnings, files)
     if isinstance(found, Fits):
         table = percentiles(found)
         caption = f"Percentiles over the {sum(x.converged for x in found)} refits that converged."
@@ -99,9 +92,13 @@ def section_of(found: object) -> Section:
         shown = found.tail(1).T.set_axis(["value"], axis=1)
         doubts = found.attrs.get("warnings", ())
         return Section("Uncertain inputs", caption, None, shown, doubts, {"widened": found})
+    if isinstance(found, pd.DataFrame) and "yield_per_recruit" in found:
+        draw, doubts = partial(analyses.per_recruit, found), found.attrs.get("warnings", ())
+        return Section(_PER_RECRUIT, _IN_EQUILIBRIUM, draw, None, doubts, {"per_recruit": found})
     raise InputError(
         f"A report cannot include a {type(found).__name__}. Give what forecast, scenarios, "
-        "compare, widen, bootstrap, length_indicators or one of jaxfish.advice returned."
+        "compare, widen, bootstrap, per_recruit, length_indicators or one of jaxfish.advice "
+        "returned."
     )
 
 
@@ -165,7 +162,7 @@ def _analyses(fit: Estimates) -> dict[str, Callable[..., Section]]:
         "Hindcast": (peels > 0 and dynamic, partial(_hindcast, peels)),
         "Divergence surface": (problem.name == "eggs_per_recruit", _surface),
         "Sensitivity": (problem.headline and problem.all_inputs([]), _sensitivity),
-        "SPR and yield per recruit": (as_stock(problem.functions).spr_and_yield, _curves),
+        _PER_RECRUIT: (as_stock(problem.functions).spr_and_yield, _curves),
     }
     return {heading: make for heading, (applies, make) in offered.items() if applies}
 
@@ -216,6 +213,4 @@ def _surface(fit: Estimates) -> Section:
 
 def _curves(fit: Estimates) -> Section:
     figure = kinds.curves(fit)
-    return Section(
-        "", "In equilibrium. The upright line is the last year's fishing.", lambda: figure
-    )
+    return Section("", _IN_EQUILIBRIUM, lambda: figure)

@@ -92,6 +92,10 @@ class Reported(abc.ABC):
             )
         return self._problem.request.build_problem()
 
+    def _behind_the_status(self) -> Mapping[str, np.ndarray]:
+        """Return the model's estimates, of which a result may report only some."""
+        return self.estimate
+
     def _stored(self) -> Record:
         saved = {name.removeprefix("_"): getattr(self, name) for name in self._saved}
         return saved | {"problem": self._problem.described(), "version": self._version}

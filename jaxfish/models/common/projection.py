@@ -5,7 +5,7 @@ import math
 from typing import Self
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Scalar
 
 from jaxfish.biology.equilibrium import reaching
 
@@ -40,6 +40,16 @@ class Projection(eqx.Module):
     def spr(self, rate: Scalar) -> Scalar:
         """Return the SPR at this rate, as the fleets share it; NaN if the model has none."""
         return rate * math.nan
+
+    def sustained_catch(self, rate: Scalar) -> Scalar:
+        """Return the yearly catch after long fishing at this rate; NaN if the model has none."""
+        return rate * math.nan
+
+    def with_size_limit(
+        self, minimum: ArrayLike, release_mortality: ArrayLike, maximum: ArrayLike = math.inf
+    ) -> Self:
+        """Return the projection with fish outside these sizes released, if the model has sizes."""
+        return self
 
     def shared_to_take(self, stock: PyTree, catches: Float[Array, " fleet"]) -> Self:
         """Return the projection with its fishing so split that each fleet can take its catch."""

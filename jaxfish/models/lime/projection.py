@@ -5,12 +5,13 @@ random deviations.
 """
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, ArrayLike, Float, Int, Scalar
 
 from jaxfish.biology import cohorts, equilibrium
 from jaxfish.biology.equilibrium import Schedule
@@ -23,6 +24,7 @@ from jaxfish.models.lime.equations import Equations
 from jaxfish.models.lime.parts.series import Watch
 
 _RESHARINGS = 12  # each takes about a digit off the error in the fleets' catches
+_LEAST_LEGAL = 1e-12  # of a length class, so that a sample of the landings is never empty
 
 
 class _State(NamedTuple):
@@ -37,6 +39,7 @@ class Fish(NamedTuple):
     schedule: Schedule
     unfished_spawners: Scalar  # per recruit a year, before any change by year
     productivity: Array | float = 1.0  # multiplies the curve of recruitment
+    weight_at_length: Float[Array, "sex bin"] | None = None  # None if the catch is weighed by age
 
 
 class Fleets(eqx.Module):
@@ -149,16 +152,32 @@ class LIMEProjection(ObservedProjection):
 
         return self._with_shares(lax.fori_loop(0, _RESHARINGS, reshared, self.gear.shares))
 
-    def with_size_limit(self, limit: Scalar, release_mortality: float) -> "LIMEProjection":
-        """Release the fish below `limit`, which is 0 for none. Those that die are not catch."""
+    def sustained_catch(self, rate: Scalar) -> Scalar:
+        biology = self.biology
+        usual = biology.unfished_spawners * self.steps
+        now, scale = reference.as_it_now_is(biology.schedule, usual, biology.productivity)
+        return self.recruits.r0 * scale * equilibrium.equilibrium(now, self._fishing(rate))[0]
+
+    def with_size_limit(
+        self, minimum: ArrayLike, release_mortality: ArrayLike, maximum: ArrayLike = math.inf
+    ) -> "LIMEProjection":
+        """Release the fish outside these sizes. A minimum of 0 is none. The dead are not catch."""
         gear, biology = self.gear, self.biology
-        midpoints = gear.midpoints
-        legal = jnp.clip((midpoints - limit) / (midpoints[1] - midpoints[0]) + 0.5, 1e-12, 1)
-        each = gear.each * jnp.where(limit > 0, legal, 1)[None]
+        width = gear.midpoints[1] - gear.midpoints[0]
+
+        def share_above(size: ArrayLike) -> Float[Array, " bin"]:
+            return jnp.clip((gear.midpoints - size) / width + 0.5, 0, 1)
+
+        legal = jnp.where(jnp.asarray(minimum) > 0, share_above(minimum), 1) - share_above(maximum)
+        each = gear.each * legal.clip(min=_LEAST_LEGAL)[None]
         kept = gear.shares @ each
-        dead = release_mortality * (gear.selectivity - kept)
+        dead = (gear.selectivity - kept) * release_mortality
         landed, lost = ((biology.key @ x).mean(0) for x in (kept, dead))
-        weight = biology.schedule.landed_weight * jnp.where(lost > 0, landed / (landed + lost), 1)
+        weight = biology.schedule.landed_weight
+        if biology.weight_at_length is not None:  # the legal fish of an age are not of mean weight
+            weighed = (biology.key * biology.weight_at_length[None, :, None] @ kept).mean(0)
+            weight = jnp.where(landed > 0, weighed / landed, weight)
+        weight *= jnp.where(lost > 0, landed / (landed + lost), 1)
         return dataclasses.replace(
             self,
             gear=dataclasses.replace(gear, each=each, released_dead=dead),

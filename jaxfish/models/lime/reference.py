@@ -57,16 +57,23 @@ def productivity(p: Parameters, model: Equations) -> Scalar:
 def at_msy(
     schedule: Schedule, exposure: Array, usual_spawners: Scalar, productivity: Array | float
 ) -> tuple[Scalar, Schedule, Scalar]:
-    """Return Fmsy, with the schedule and the R0, over the usual one, of the stock as it now is.
+    """Return Fmsy, with what `as_it_now_is` returns."""
+    now, recruits = as_it_now_is(schedule, usual_spawners, productivity)
+    return equilibrium.f_at_msy(now, exposure), now, recruits
+
+
+def as_it_now_is(
+    schedule: Schedule, usual_spawners: Scalar, productivity: Array | float
+) -> tuple[Schedule, Scalar]:
+    """Return the schedule and the R0, over the usual one, of the stock as it now is.
 
     Recruits follow the same curve of spawners as ever, times `productivity`. But steepness and R0
     describe that curve by where an unfished stock would settle, which moves with M and growth.
     """
-    unfished = equilibrium.spawners_per_recruit(schedule, jnp.zeros_like(exposure))
+    unfished = equilibrium.spawners_per_recruit(schedule, jnp.zeros_like(schedule.fecundity))
     gain, steepness = productivity * unfished / usual_spawners, schedule.steepness
     now = schedule._replace(steepness=steepness * gain / (1 + steepness * (gain - 1)))
-    recruits = productivity * equilibrium_recruitment(gain, steepness)
-    return equilibrium.f_at_msy(now, exposure), now, recruits
+    return now, productivity * equilibrium_recruitment(gain, steepness)
 
 
 def _reference_points(p: Parameters, model: Equations, stock: Stock) -> dict[str, Array]:

@@ -31,7 +31,12 @@ def projection(p: Parameters, arrays: Arrays) -> LIMEProjection:
     """
     stock = population(p, arrays)
     last = LastYear(stock.numbers[-1:], stock.f[-1], equations.deviations(p, stock)[-1])
-    biology = Fish(stock.biology.key[None], last_schedule(stock), stock.biology.unfished_spawners)
+    biology = Fish(
+        stock.biology.key[None],
+        last_schedule(stock),
+        stock.biology.unfished_spawners,
+        weight_at_length=jnp.where(arrays.catch.in_numbers, 1 / 2, stock.biology.weight_at_length),
+    )
     gear = Fleets(
         each=stock.selection.at_length,
         shares=stock.shares[-1],
