@@ -50,7 +50,7 @@ def cases_of(windows: list[Window], kind: str) -> dict[str, Case]:
         evidence, (spr, depletion) = Evidence(problem, found), window.reference.values()
         if found.converged and evidence.kind == kind:
             aim = draws.Aim(np.tile(found.best.search.fixed, (2, 1)), np.full(2, spr), np.zeros(2))
-            common = draws.Common(NO_CORRECTION, found.year, found.best.shares[found.year])
+            common = draws.Common(NO_CORRECTION, found.year)
             drawn = draws.calls_for(problem.objective, aim, common)[0].run()
             roots = np.sqrt([drawn.depletion[0, len(problem.design.reported_years) - 1], depletion])
             cases[window.name] = Case(angle(evidence.spr), evidence.se, angle(spr), *roots)
@@ -85,15 +85,20 @@ def answers(windows: list[Window], lines: dict[str, Line]) -> pd.DataFrame:
         for window in windows:
             calibration = Calibration(lines, 0, UNSCORED)
             result = on_all_cores(assessing(window.question(kind), calibration))
-            row = {"kind": kind, "window": window.name, "verdict": result.verdict}
-            for name, reference in window.reference.items():
-                last = result.table(name).iloc[-1]
-                row |= {name: last["estimate"], f"true {name}": reference}
-                row[f"{name} holds"] = last["lower"] <= reference <= last["upper"]
-                row[f"{name} width"] = last["upper"] - last["lower"]
-            row["below"] = result.probability("spr", below=SIDE)
-            rows.append(row | {"doubts": " ".join(each.code for each in result.warnings)})
+            rows.append({"kind": kind} | answer(window, result))
     return pd.DataFrame(rows)
+
+
+def answer(window: Window, result: jaxfish.assessment.Assessment) -> dict[str, object]:
+    """Return what an assessment says of the last year, beside the reference."""
+    row = {"window": window.name, "verdict": result.verdict}
+    for name, reference in window.reference.items():
+        last = result.table(name).iloc[-1]
+        row |= {name: last["estimate"], f"true {name}": reference}
+        row[f"{name} holds"] = last["lower"] <= reference <= last["upper"]
+        row[f"{name} width"] = last["upper"] - last["lower"]
+    row["below"] = result.probability("spr", below=SIDE)
+    return row | {"doubts": " ".join(each.code for each in result.warnings)}
 
 
 def summary(rows: pd.DataFrame) -> pd.Series:

@@ -3,6 +3,17 @@
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.special import ndtri
+
+COUNT = 500  # the draws in an assessment
+
+
+def even_scores(generator: np.random.Generator) -> np.ndarray:
+    """Return a standard normal score for each draw: evenly spaced quantiles in a random order.
+
+    Even their tails then have almost no Monte Carlo error.
+    """
+    return generator.permutation(ndtri((np.arange(COUNT) + 0.5) / COUNT))
 
 
 class Belief(Protocol):

@@ -2,13 +2,14 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxfish.assessment.estimation import USUAL_STEEPNESS
 from jaxfish.assessment.evidence import Evidence
+from jaxfish.biology.uncertainty import UNCERTAIN
 from jaxfish.errors import Message
 from jaxfish.inference.distributions.priors import LogNormal
 from jaxfish.models.common.series import listed_years
@@ -27,15 +28,15 @@ HEADLINES = {
     "two_optima": "both heavier and lighter fishing fit the data",
     "retrospective_pattern": "the estimates are revised one way as each year's data come in",
     "prior_decides_spr": "the prior on fishing has more say in it than the data do",
+    "many_fish_above_linf": "there are more large fish than the life history allows",
+    "trait_far_from_prior": "the data are at odds with the life history",
+    "linf_raised": "the fish grow larger than the life history says, so it was adjusted",
+    "outsized_fish": "some fish are far larger than the life history allows",
+    "small_l50": "the size at maturity seems too small for a fish that grows so large",
+    "last_catch_missing": "the latest catch is missing",
 }
+UNNAMED = "the warnings give further reasons"
 ALSO_DOUBTFUL = ("prior_decides_spr", "length_unit_changes")  # in the verdict, though not grave
-TRAITS = {
-    "m": "natural mortality",
-    "linf": "asymptotic length",
-    "k": "growth rate",
-    "l50": "length at maturity",
-    "cv_length": "spread of length at age",
-}
 _DOMED_GEAR = re.compile(
     r"gill|trammel|tangle|set.?net|drift.?net|enmalle|emalhe|trasmallo|maillant|jaring.?insang"
     r"|(?<![a-z])(nets?|traps?|pots?|creels?|fykes?|nasas?|nasses?|trampas?|casiers?|bubu|gn[sd]?|gtr|fpo)"
@@ -52,6 +53,24 @@ _MISSED_CATCH = math.log(1.5)  # four times its standard error
 _REVISION = 0.1  # of SPR; and of depletion, twice that
 _PRIOR_DECIDES, _FAR_FROM_PRIOR = 0.5, 4.0  # a share of the precision; and standard deviations
 _STEEPNESS_MATTERS, _SPR_MOVED = 1.2, 0.05  # a ratio of depletions, and a difference in SPR
+
+
+def named_doubts(warnings: Sequence[Message]) -> list[str]:
+    """Return a phrase for each warning that puts the status itself in doubt."""
+    codes = [each.code for each in warnings if each.level == "grave" or each.code in ALSO_DOUBTFUL]
+    named = list(dict.fromkeys(HEADLINES[code] for code in codes if code in HEADLINES))
+    return named + [UNNAMED] * bool(set(codes) - set(HEADLINES))
+
+
+def in_plain_words(warnings: Sequence[Message]) -> list[str]:
+    """Return one sentence on the warnings that the verdict does not name, for a committee."""
+    unsaid = [x for x in warnings if x.level != "grave" and x.code not in ALSO_DOUBTFUL]
+    milder = HEADLINES | {"gear_may_be_domed": "some of the gear may miss large fish"}
+    named = list(dict.fromkeys(milder[x.code] for x in unsaid if x.code in milder))
+    if any(x.code not in (*HEADLINES, "steepness_of_one") for x in warnings):
+        named.append("the analyst should check the other warnings, which follow this page")
+    text = "; ".join(named)
+    return [f"{text[0].upper()}{text[1:]}."] if named else []
 
 
 def of_the_data(problem: StateSpaceProblem) -> Iterator[Message]:
@@ -212,7 +231,7 @@ def _revisions(evidence: Evidence) -> Iterator[Message]:
 def _moved_traits(evidence: Evidence) -> Iterator[Message]:
     problem = evidence.problem
     fitted = problem.objective.fixed.split(evidence.estimation.best.search.fixed)
-    for name, label in TRAITS.items():
+    for name, label in UNCERTAIN.items():
         prior, value = problem.request.model._priors.get(name), float(fitted[f"log_{name}"])
         if (
             isinstance(prior, LogNormal)

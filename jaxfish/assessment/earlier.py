@@ -72,6 +72,9 @@ class EarlierAssessment(Assessment):
     def _belief(self, name: str) -> Normals:
         return Normals(name, *self._normals[name])
 
+    def _behind_the_status(self) -> dict[str, np.ndarray]:
+        return self._fit.estimate
+
     def _central_draw(self, objective: Objective, fixed: Fixed) -> dict[str, Array]:
         raise InputError(
             "An earlier release made this assessment. For this, assess its data again."

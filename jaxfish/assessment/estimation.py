@@ -6,7 +6,7 @@ puts the calls of many stocks into batches.
 
 import dataclasses
 from collections.abc import Generator
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, PyTree, Scalar
 
+from jaxfish.aliases import T
 from jaxfish.inference.backends import Array
 from jaxfish.inference.laplace.covariance import Covariance
 from jaxfish.inference.model.objective import Fixed, Objective
@@ -26,7 +27,6 @@ from jaxfish.models.statespace import equations, search
 from jaxfish.models.statespace.arrays import YEARS, Arrays, Samples
 from jaxfish.models.statespace.search import Found
 
-T = TypeVar("T")
 Rounds = Generator[list[Call], list[PyTree], T]
 
 USUAL_STEEPNESS = 0.75

@@ -1,13 +1,16 @@
 """`assess`, from its arguments to its result."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple, cast
 
+from jaxfish.aliases import T
 from jaxfish.assessment import doubts, draws
 from jaxfish.assessment.calibration import Calibration, shipped
-from jaxfish.assessment.estimation import Rounds, T, estimation
+from jaxfish.assessment.estimation import Rounds, estimation
 from jaxfish.assessment.evidence import Evidence
-from jaxfish.assessment.result import Assessment
+from jaxfish.assessment.life_errors import LifeErrors, spreading
+from jaxfish.assessment.result import Assessment, Findings
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError, Message, require_number, warn
@@ -36,8 +39,8 @@ def assess(
 ) -> Assessment:
     """A stock's status from its lengths, and any catch, indices, surveys and ages.
 
-    The intervals include the method's measured error on fully assessed stocks. The model and that
-    calibration may improve between releases.
+    The intervals include the method's measured error on fully assessed stocks, and any errors that
+    the life history states in its `cv`. The model and its calibration may improve between releases.
 
     Args:
         life, data: the life history, and all that was observed. The data must have lengths.
@@ -78,6 +81,7 @@ class Question(NamedTuple):
     problem: StateSpaceProblem
     target: float
     limit: float
+    life_errors: LifeErrors
 
 
 def posed(
@@ -92,7 +96,10 @@ def posed(
             "1, such as 0.4 and 0.2, with the limit no higher than the target."
         )
     _require_lengths(data)
-    return Question(cast(StateSpaceProblem, Request(model, data).build_problem()), target, limit)
+    errors = LifeErrors.of(life, data.lengths, apart_from=model.priors or ())
+    model = dataclasses.replace(model, life=errors.centre)
+    problem = cast(StateSpaceProblem, Request(model, data).build_problem())
+    return Question(problem, target, limit, errors)
 
 
 def assessing(question: Question, calibration: Calibration) -> Rounds[Assessment]:
@@ -100,13 +107,16 @@ def assessing(question: Question, calibration: Calibration) -> Rounds[Assessment
     draws.prepare(problem.objective)
     evidence = Evidence(problem, (yield from estimation(problem.objective)))
     messages = [*problem.earlier_notes, *problem.notes, *doubts.of_the_data(problem)]
+    messages += question.life_errors.doubts()
     levels = question.target, question.limit
     if not evidence.estimation.converged:
         return Assessment(evidence, levels, [_NOT_CONVERGED, *messages], calibration, None)
     correction = evidence.correction(calibration.lines[evidence.kind])
-    drawn = yield from draws.drawing(problem.objective, evidence.estimation, correction)
+    spread = yield from spreading(question.life_errors, problem.objective, evidence.estimation)
+    drawn = yield from draws.drawing(problem.objective, evidence.estimation, correction, spread)
     messages += doubts.of_the_fit(evidence)
-    return Assessment(evidence, levels, messages, calibration, drawn)
+    findings = Findings(drawn, correction, spread.shares(correction.spread))
+    return Assessment(evidence, levels, messages, calibration, findings)
 
 
 def on_all_cores(rounds: Rounds[T]) -> T:
@@ -146,9 +156,9 @@ def _require_lengths(data: object) -> None:
         raise InputError(f"The data are a {type(data).__name__}. Give a jaxfish.StockData.")
     if data.lengths is not None and data.lengths.counts.any():
         return
-    if data.catch is not None and data.index is not None:
+    if data.catch is not None and (data.index is not None or data.effort is not None):
         remedy = (
-            "With catch and an index, fit jaxfish.SurplusProduction (jaxfish init "
+            "With catch and an index or effort, fit jaxfish.SurplusProduction (jaxfish init "
             "surplus_production); or jaxfish.ASPM, if you also know selectivity at age."
         )
     elif data.mean_length is not None:

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxfish.assessment.doubts import TRAITS
+from jaxfish.biology.uncertainty import UNCERTAIN
 from jaxfish.plots import estimates
 from jaxfish.plots.analyses import overlay
 from jaxfish.plots.biology import lengths_and_biology
 from jaxfish.plots.drawing import TARGET
 from jaxfish.report import sections as shared
+from jaxfish.report.kinds import curves
 from jaxfish.report.page import Section
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ KINDS: dict[str, Callable[..., Figure]] = {
     "models": models,
     "biology": lambda result: lengths_and_biology(result.fits["lime"]),
     "lengths": lambda result: estimates.composition(result.fits["lime"]),
+    "per_recruit": curves,
 }
 
 
@@ -70,8 +72,9 @@ def sections(result: "Assessment", diagnostics: bool) -> list[Section]:
         ),
         Section(
             "The life history",
-            "What you gave, what the model made of it, and the share of the variance of its last "
-            "SPR that would go if that value were known exactly.",
+            "The values that were used, how well they were taken to be known, what the model made "
+            "of them, and the share of the variance of the last SPR that would go if each were "
+            "known exactly.",
             shown=_traits(result),
         ),
     ]
@@ -80,13 +83,15 @@ def sections(result: "Assessment", diagnostics: bool) -> list[Section]:
 
 
 def _traits(result: "Assessment") -> pd.DataFrame:
-    lime = result.fits["lime"]
-    rows = {
-        TRAITS[name].capitalize(): {
-            "Given": getattr(lime.model.life, name),
-            "Fitted": float(lime.estimate[name]),
+    lime, rows = result.fits["lime"], {}
+    given = lime.model.life.to_frame()
+    for name, share in result._explained.items():
+        value, cv, lower, upper, source = given.loc[name]
+        rows[UNCERTAIN[name].capitalize()] = {
+            "Used": value,
+            "95% range": None if pd.isna(cv) else f"{lower:.3g} to {upper:.3g}",
+            "Fitted": float(lime.estimate.get(name, value)),
             "Share of the variance": f"{share:.0%}",
+            "Source": source,
         }
-        for name, share in result._explained.items()
-    }
-    return pd.DataFrame.from_dict(rows, orient="index")
+    return pd.DataFrame.from_dict(rows, orient="index").dropna(axis=1, how="all")

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import textwrap
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxfish.aliases import Parsed, Record
 from jaxfish.assessment.belief import Belief, Sampled
 from jaxfish.assessment.calibration import Calibration, Correction
+from jaxfish.assessment.doubts import in_plain_words
 from jaxfish.assessment.draws import Drawn, central_draw
 from jaxfish.assessment.estimation import anchor_year
 from jaxfish.assessment.evidence import Evidence
@@ -36,10 +37,20 @@ from jaxfish.report.outputs import ResultOutputs
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxfish.report.first_page import FirstPage
     from jaxfish.report.page import Section
 
 _SERIES = ("spr", "depletion")
 SAVED_BY_ALL = (*ResultOutputs._saved, "verdict", "target", "limit", "_kind", "_explained")
+SAVED_BY_ALL += ("_points",)
+
+
+class Findings(NamedTuple):
+    """What a fit that converged leads to."""
+
+    drawn: Drawn
+    correction: Correction
+    life_shares: dict[str, float]  # by uncertain value, its share of the variance of the last SPR
 
 
 class Assessment(ResultOutputs):
@@ -63,8 +74,9 @@ class Assessment(ResultOutputs):
     target: float
     limit: float
     fits: Mapping[str, Fit]
+    _points: list[str]  # of the verdict, for a committee
     _kind: str  # of the data
-    _explained: dict[str, float]  # by trait, its share of the variance of the fit's last SPR
+    _explained: dict[str, float]  # by trait, its share of the variance of the last SPR
     _series: dict[str, np.ndarray]  # by draw and year
     _parameters: dict[str, np.ndarray]  # of the same draws
     _correction: dict[str, float]
@@ -78,12 +90,12 @@ class Assessment(ResultOutputs):
         levels: tuple[float, float],
         messages: Iterable[str],
         calibration: Calibration,
-        drawn: Drawn | None,
+        findings: Findings | None,
     ) -> None:
-        """`levels` are the target and the limit. There are no draws if the fit did not converge."""
+        """`levels` are the target and the limit. A fit that did not converge has no findings."""
         problem = evidence.problem
         self.target, self.limit = levels
-        self.converged = drawn is not None
+        self.converged = findings is not None
         self.warnings, self.notes = ranked(messages)
         self.fits = OrdinaryFits(problem)
         self._kind = evidence.kind
@@ -91,17 +103,20 @@ class Assessment(ResultOutputs):
         self._problem = self._described(problem)
 
         years = len(problem.design.reported_years)
-        if drawn is None:
+        if findings is None:
             self._series = dict.fromkeys(_SERIES, np.full((1, years), np.nan))
             self._parameters, self._correction, self._explained = {}, {}, {}
-            self.verdict = NOT_FITTED
+            self.verdict, self._points = NOT_FITTED, [NOT_FITTED]
         else:
+            drawn, correction, shares = findings
             self._series = {name: getattr(drawn, name)[:, :years] for name in _SERIES}
             self._parameters = dict(drawn.parameters)
-            self._correction = evidence.correction(calibration.lines[self._kind])._asdict()
-            self._explained = evidence.explained()
+            self._correction = correction._asdict()
+            self._explained = shares or evidence.explained()
             beliefs = {name: self._belief(name) for name in _SERIES}
-            self.verdict = verdict(evidence, beliefs, levels, self.warnings, calibration)
+            self.verdict, self._points = verdict(
+                evidence, beliefs, levels, self.warnings, calibration, shares
+            )
         self.estimate = ByName({name: self._belief(name).median for name in _SERIES})
         self.se = ByName({name: self._belief(name).se for name in _SERIES})
 
@@ -132,7 +147,8 @@ class Assessment(ResultOutputs):
 
         Args:
             kind: "overview", the status by year; "models", each model's SPR; "biology", the
-                lengths under growth, maturity and selectivity; or "lengths", the fit to them.
+                lengths under growth, maturity and selectivity; "lengths", the fit to them; or
+                "per_recruit", which takes `f` and `s50` as that function does.
         """
         from jaxfish.assessment.pages import KINDS  # Matplotlib is slow to import
 
@@ -143,6 +159,29 @@ class Assessment(ResultOutputs):
         from jaxfish.assessment.pages import sections
 
         return sections(self, diagnostics)
+
+    def _first_page(self, asked: Sequence[object], units: Mapping[str, str]) -> "FirstPage":
+        from jaxfish.report.first_page import first_page
+
+        status, *grounds = self._points
+        return first_page(self, status, [*in_plain_words(self.warnings), *grounds], asked, units)
+
+    @functools.cached_property
+    def _standing(self) -> dict[str, float]:
+        from jaxfish.assessment.changes import standing
+
+        return standing(self)
+
+    def _changes_from(self, earlier: "Assessment") -> list[str]:
+        from jaxfish.assessment.changes import changes
+
+        return changes(earlier, self)
+
+    def _behind_the_status(self) -> Mapping[str, np.ndarray]:
+        """Return the medians of the draws, whose F is the calibrated one."""
+        logs = {name: np.median(self._parameters[f"log_{name}"], 0) for name in ("f", "m", "s50")}
+        logs["s50"] = logs["s50"][0]  # the first gear's
+        return {name: np.exp(values) for name, values in logs.items()}
 
     def _described(self, fitted: Problem) -> Problem:
         quantities = {
@@ -177,7 +216,7 @@ class Assessment(ResultOutputs):
     def _opening(self) -> str:
         return textwrap.fill(self.verdict, 100)
 
-    def _details(self) -> Record:
+    def _details(self) -> dict[str, Any]:
         levels = {"target": self.target, "limit": self.limit}
         chances = {f"below_{n}": self.probability("spr", below=x) for n, x in levels.items()}
         return {**levels, **chances}
@@ -212,6 +251,6 @@ class Assessment(ResultOutputs):
 
     @classmethod
     def _restored(cls, stored: Parsed) -> Self:
-        result = super()._restored(stored)
+        result = super()._restored({"points": [stored["verdict"]], **stored})
         result.fits = {name: Fit._restored(each) for name, each in stored["fits"].items()}
         return result

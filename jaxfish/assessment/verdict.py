@@ -1,6 +1,7 @@
 """An assessment in plain words."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,12 @@ from jaxfish.assessment.calibration import (
     WHOLE_CATCH,
     Calibration,
 )
-from jaxfish.assessment.doubts import ALSO_DOUBTFUL, HEADLINES
+from jaxfish.assessment.doubts import UNNAMED, named_doubts
 from jaxfish.assessment.evidence import Evidence
-from jaxfish.errors import Message
+from jaxfish.biology.completion import NEEDED
+from jaxfish.biology.life_history import LifeHistory
+from jaxfish.biology.uncertainty import UNCERTAIN
+from jaxfish.errors import Message, percent
 
 UNFISHED = 1 - 1e-6
 NOT_FITTED = (
@@ -41,30 +45,65 @@ _FURTHER = {
 }
 
 
+class Verdict(NamedTuple):
+    text: str
+    points: list[str]  # for a committee: the status, and then each thing that it rests on
+
+
 def verdict(
     evidence: Evidence,
     beliefs: Mapping[str, Belief],
     levels: tuple[float, float],
     warnings: Sequence[Message],
     calibration: Calibration,
-) -> str:
-    """`levels` are the target and the limit."""
+    life_shares: Mapping[str, float],
+) -> Verdict:
+    """`levels` are the target and the limit, and `life_shares` are of the variance of SPR."""
     doubt = _doubt(warnings)
     opening, *numbers = _status(
         int(evidence.problem.design.years[-1]), beliefs, levels, bool(doubt)
     )
-    grounds = _data_used(evidence), _gear(evidence), *_steepness(warnings)
-    return " ".join([opening, *doubt, *numbers, *grounds, *_record(evidence, calibration)])
+    status = " ".join([opening, *doubt, *numbers])
+    grounds = " ".join([_data_used(evidence), _gear(evidence), *_steepness(warnings)])
+    life = _life_history(evidence.problem.request.model.life, life_shares)
+    kind = _kind_scored(evidence)
+    score = calibration.scores[kind]
+    in_short = (
+        f"On fully assessed stocks, such data put SPR wrong by {score.mean_error:.2f} on average, "
+        f"and a blind guess by {score.guess_error:.2f}. The ranges and the risks allow for that."
+    )
+    text = " ".join([status, grounds, *_record(kind, calibration), life])
+    return Verdict(text, [status, grounds, in_short, life])
+
+
+def _life_history(life: LifeHistory, shares: Mapping[str, float]) -> str:
+    """Say how well the life history was taken to be known, and what would most repay study."""
+    if not (cvs := {name: cv for name, cv in (life.cv or {}).items() if name in shares}):
+        return (
+            "The life history is taken to be well known. If it is borrowed or guessed, state its "
+            "errors, as the ranges are otherwise too narrow."
+        )
+    errors = _listed([f"{cv:.0%} in {UNCERTAIN[name]}" for name, cv in cvs.items()])
+    exact = [UNCERTAIN[name] for name in NEEDED if name not in cvs]
+    rest = f", and take {_listed(exact)} as well known" if exact else ""
+    most = max(shares, key=lambda name: shares[name])
+    return (
+        f"The ranges also allow for errors of {errors}{rest}. {UNCERTAIN[most].capitalize()} would "
+        f"most repay study: it accounts for {percent(shares[most])} of the variance in SPR."
+    )
+
+
+def _listed(phrases: Sequence[str]) -> str:
+    *others, last = phrases
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _doubt(warnings: Sequence[Message]) -> list[str]:
     """Return the sentence that names what puts the status in doubt, if anything does."""
-    codes = [each.code for each in warnings if each.level == "grave" or each.code in ALSO_DOUBTFUL]
-    named = list(dict.fromkeys(HEADLINES[code] for code in codes if code in HEADLINES))
-    if not named:
-        return ["That is in doubt, for the reason given in the first warning."] if codes else []
-    others = ["the warnings give further reasons"] if set(codes) - set(HEADLINES) else []
-    return [f"That is in doubt: {'; '.join(named + others)}."]
+    named = named_doubts(warnings)
+    if named == [UNNAMED]:
+        return ["That is in doubt, for the reason given in the first warning."]
+    return [f"That is in doubt: {'; '.join(named)}."] if named else []
 
 
 def _status(
@@ -91,8 +130,8 @@ def _status(
     return [
         opening,
         f"In {year} the spawning potential ratio (SPR) was {_about(spr)}. The chance that it was "
-        f"below the target of {target:g} is {_percent(missed)}, and below the limit of {limit:g}, "
-        f"{_percent(breached)}.",
+        f"below the target of {target:g} is {percent(missed)}, and below the limit of {limit:g}, "
+        f"{percent(breached)}.",
         biomass,
     ]
 
@@ -130,11 +169,14 @@ def _steepness(warnings: Sequence[Message]) -> Iterator[str]:
         yield "It also rests on the default steepness of 1, and a usual one would change it."
 
 
-def _record(evidence: Evidence, calibration: Calibration) -> Iterator[str]:
+def _kind_scored(evidence: Evidence) -> str:
+    has_few = evidence.problem.design.measured.sum() < _FEW_FISH
+    return FEW_FISH if evidence.kind == LENGTHS and has_few else evidence.kind
+
+
+def _record(kind: str, calibration: Calibration) -> Iterator[str]:
     """Quote only what was measured on stocks that played no part in tuning."""
-    kind, scores = evidence.kind, calibration.scores
-    if kind == LENGTHS and evidence.problem.design.measured.sum() < _FEW_FISH:
-        kind = FEW_FISH
+    scores = calibration.scores
     score = scores[kind]
     yield (
         "The chances and the 95% ranges include the method's error on fully assessed stocks, whose "
@@ -156,7 +198,3 @@ def _about(belief: Belief) -> str:
 
 def _odds(probability: float) -> str:
     return "very probably" if probability > _VERY_LIKELY else "probably"
-
-
-def _percent(share: float) -> str:
-    return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"

@@ -1,0 +1,96 @@
+"""What has changed from one assessment of a stock to the next, in its status and its advice."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+from jaxfish.advice.measures import futures_of
+from jaxfish.advice.options import RELEASE_MORTALITY, cuts_for
+from jaxfish.advice.size_limits import size_limit
+from jaxfish.errors import percent, quietly
+from jaxfish.inference.results.reported import rounded
+from jaxfish.plots.labels import label_of
+
+if TYPE_CHECKING:
+    from jaxfish.assessment.result import Assessment
+
+_EVEN = 0.5
+_MOST_NAMED = 4
+
+
+def standing(result: "Assessment") -> dict[str, float]:
+    """Return the status in the last year, and what would give an even chance of the target."""
+    last = result.table("spr").iloc[-1]
+    figures = {"last_year": last["year"], "last_spr": last["estimate"]}
+    figures["last_depletion"] = result.estimate["depletion"][-1]
+    figures |= result._details()
+    if result.converged:
+        futures = futures_of(result)
+        effort, catch = cuts_for(futures, result.target)[_EVEN]
+        figures["effort_cut"] = 1 - effort
+        figures |= {"catch": catch} if "catch" in futures.names else {}
+        with quietly():
+            figures["size_limit"] = size_limit(result, release_mortality=RELEASE_MORTALITY).length
+    return figures
+
+
+def changes(old: "Assessment", new: "Assessment") -> list[str]:
+    """Return the changes as sentences. The two may be of the same years, with other inputs."""
+    if not (old.converged and new.converged):
+        return ["One of the assessments could not be fitted, so nothing can be said of a change."]
+    before, after = old._standing, new._standing
+    return [*_of_status(old, new), _of_advice(before, after), *_of_inputs(old, new)]
+
+
+def _of_status(old: "Assessment", new: "Assessment") -> Iterator[str]:
+    before, after = old._standing, new._standing
+    then, now = int(before["last_year"]), int(after["last_year"])
+    yield (
+        f"SPR was put at {before['last_spr']:.2f} for {then}, and is now put at "
+        f"{after['last_spr']:.2f} for {now}."
+    )
+    revised = new.table("spr").set_index("year")["estimate"].get(then)
+    if then < now and revised is not None:
+        yield (
+            f"Of that change, {revised - before['last_spr']:+.2f} is a revision of {then}, and "
+            f"{after['last_spr'] - revised:+.2f} is what has happened since."
+        )
+    yield (
+        f"The chance of being below the target goes from {percent(before['below_target'])} to "
+        f"{percent(after['below_target'])}, and the stock from {before['last_depletion']:.0%} to "
+        f"{after['last_depletion']:.0%} of its unfished level."
+    )
+
+
+def _of_advice(before: dict[str, float], after: dict[str, float]) -> str:
+    def size(length: float) -> str:
+        return "beyond reach" if math.isnan(length) else f"{length:g}" if length else "none"
+
+    kinds: dict[str, tuple[str, Callable[[float], str]]] = {
+        "effort_cut": ("the cut in effort", lambda cut: f"{cut:.0%}" if cut else "none"),
+        "catch": ("the catch", rounded),
+        "size_limit": ("the minimum size", size),
+    }
+    parts = []
+    for name, (label, as_text) in kinds.items():
+        if name in before and name in after:
+            old, new = as_text(before[name]), as_text(after[name])
+            parts.append(
+                f"{label} is still {new}" if old == new else f"{label} was {old} and is {new}"
+            )
+    return f"For at least an even chance of meeting the target, {'; '.join(parts)}."
+
+
+def _of_inputs(old: "Assessment", new: "Assessment") -> Iterator[str]:
+    """The default priors follow the life history, so they are named only if nothing else is."""
+    before, after = old._problem.assumptions, new._problem.assumptions
+    if type(old) is not type(new) or old._version != new._version:
+        yield "Another release of jaxfish made the earlier one, so the method may differ too."
+    changed = [name for name in before if name in after and before[name] != after[name]]
+    if type(old) is type(new):
+        changed += sorted(before.keys() ^ after.keys())
+    changed = [name for name in changed if not name.startswith(("prior", "max_age"))] or changed
+    if changed:
+        labels = [label_of(new, name) for name in changed]
+        more = ", and more" * (len(labels) > _MOST_NAMED)
+        yield f"These assumptions changed: {'; '.join(labels[:_MOST_NAMED])}{more}."
