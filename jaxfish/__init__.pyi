@@ -14,6 +14,8 @@ from .analysis.residuals import Residuals, residuals
 from .analysis.scenarios import Scenarios, scenarios
 from .analysis.sensitivity import influence, sensitivity, widen
 from .assessment import Assessment, assess
+from .assessment.many import assess_many
+from .assessment.site import Assessments
 from .biology.life_history import LifeHistory
 from .data.age_reader import read_ages
 from .data.ages import Ages
@@ -33,6 +35,7 @@ from .models.aspm import ASPM
 from .models.catch_at_length import CatchAtLength
 from .models.common.series import StockSeries
 from .models.eggs import EggsPerRecruit
+from .models.growth import Growth
 from .models.lbspr import LBSPR
 from .models.lime import LIME
 from .models.lime.own import Selectivity
@@ -59,6 +62,7 @@ __all__ = [
     "MSE",
     "Ages",
     "Assessment",
+    "Assessments",
     "CatchAtLength",
     "Comparison",
     "EggsPerRecruit",
@@ -66,6 +70,7 @@ __all__ = [
     "Fit",
     "Fits",
     "Forecast",
+    "Growth",
     "Hindcast",
     "Identifiability",
     "ImportanceSample",
@@ -104,6 +109,7 @@ __all__ = [
     "as_function",
     "as_simulator",
     "assess",
+    "assess_many",
     "biology",
     "bootstrap",
     "compare",

@@ -8,6 +8,7 @@ from typing import Any
 from jaxfish import advice
 from jaxfish.advice.indicators import length_indicators
 from jaxfish.aliases import Parsed
+from jaxfish.analysis.recruit_curves import per_recruit
 from jaxfish.biology.life_history import LifeHistory
 from jaxfish.cli.document import arguments, build, require_given, section
 from jaxfish.data.stock import StockData
@@ -23,11 +24,13 @@ _FROM_RESULT: dict[str, Callable[..., object]] = {
     "checklist": advice.checklist,
     "msy_rule": advice.msy_rule,
     "kobe_matrix": advice.kobe_matrix,
+    "size_limit": advice.size_limit,
+    "per_recruit": per_recruit,
 }
 
 
 def read_advice(
-    path: Path, values: Parsed, life: LifeHistory | None, data: StockData
+    path: Path, values: Parsed, life: LifeHistory | None, data: StockData | None
 ) -> tuple[list[object], dict[str, Callable[[Any], object]]]:
     """What the data alone give, which is worked out before any fit; and what waits for a result."""
     section(path, "advice", values, [*_FROM_DATA, *_FROM_RESULT])

@@ -9,7 +9,8 @@ from jaxfish.assessment.doubts import of_the_data
 from jaxfish.assessment.method import posed
 from jaxfish.cli import data_section
 from jaxfish.cli.document import read_document, section
-from jaxfish.cli.stock_file import StockFile, read_assessment
+from jaxfish.cli.site_file import check_site, read_site
+from jaxfish.cli.stock_file import StockFile, chosen_variant, read_assessment
 from jaxfish.data.ages import Ages
 from jaxfish.data.stock import SERIES, StockData
 from jaxfish.errors import InputError, ranked
@@ -22,6 +23,9 @@ FIGURE, _SIGNATURE = "check.png", "jaxfish check"
 def check_stock(path: Path, variant: str | None, out: Path) -> None:
     """The data are shown first, so that they can be seen even if the model refuses them."""
     document, stock = read_document(path), None
+    if "life_histories" in document:
+        check_site(read_site(path, chosen_variant(path, variant)))
+        return
     if list(document) == ["data"] and variant is None:
         given = section(path, "data", document["data"], data_section.KEYS)
         data, _ = data_section.read_data(path, given)
@@ -33,6 +37,8 @@ def check_stock(path: Path, variant: str | None, out: Path) -> None:
             f"'{path}' names no data. Give lengths, ages, catch or an index under [data]."
         )
     print(data)
+    if stock and stock.life and stock.life.origins:
+        print(f"\n{stock.life}")
     if data.ages is not None:
         print(f"\nThe fish that were aged, by year and age:\n{_by_year_and_age(data.ages)}")
     if any(getattr(data, kind) is not None for kind in ("lengths", *SERIES)):

@@ -17,7 +17,7 @@ import pandas as pd
 
 from jaxfish.cli.examples import copy_examples
 from jaxfish.cli.outputs import require_own, write_results
-from jaxfish.cli.stock_file import StockFile, read_assessment
+from jaxfish.cli.stock_file import StockFile, chosen_variant, read_assessment
 from jaxfish.cli.terminal import spell_missing_characters
 from jaxfish.errors import InputError, require_known
 from jaxfish.inference.runtime.kernels import quick_compilation
@@ -34,7 +34,8 @@ if TYPE_CHECKING:
 
 DONE, NOT_CONVERGED, BAD_INPUT = 0, 1, 2
 _RESUMABLE = "Stopped. Run the same command to resume."
-_TEMPLATES = {"assess": "assess", **dict.fromkeys(MODELS, "fit"), "study": "simulate", "mse": "mse"}
+_TEMPLATES = dict.fromkeys(["assess", "site"], "assess") | dict.fromkeys(MODELS, "fit")
+_TEMPLATES |= {"study": "simulate", "mse": "mse"}
 
 app = cyclopts.App(
     name="jaxfish",
@@ -94,10 +95,18 @@ def assess(stock: Place, /, *, options: Assessing | None = None) -> int:
     """Say how a stock is doing, from its lengths and any catch or index. Start here.
 
     Args:
-        stock: A TOML file, such as `jaxfish init assess` writes.
+        stock: A TOML file, such as `jaxfish init assess` writes; or `jaxfish init site`, for many
+            species.
     """
+    options = options or Assessing()
     with quick_compilation():
-        return _assess(stock, options or Assessing(), StockFile.assess)
+        if "life_histories" not in (document := chosen_variant(stock, options.variant)):
+            return _assess(stock, options, StockFile.assess)
+        from jaxfish.cli.site_file import assess_site, read_site
+
+        converged = assess_site(read_site(stock, document), options.out, not options.no_report)
+    print(f"\nResults are in {options.out}")
+    return DONE if converged else NOT_CONVERGED
 
 
 @app.command
@@ -183,8 +192,8 @@ def init(model: str, /, *, out: Place | None = None) -> int:
     """Write a commented TOML file to start from.
 
     Args:
-        model: What to set up: assess, lime, lbspr, eggs_per_recruit, surplus_production, aspm,
-            catch_at_length, study or mse.
+        model: What to set up: assess, site, lime, lbspr, eggs_per_recruit, surplus_production,
+            aspm, catch_at_length, growth, study or mse.
         out: The file to write; by default MODEL.toml.
     """
     model = model.lower()
@@ -238,6 +247,8 @@ def _assess(path: Path, options: Assessing, method: Callable[[StockFile], Result
     require_own(options.out, report=not options.no_report)
     result = method(stock)
     print(f"{stock.title}\n\n{result._text()}\n\n{stock.data}", flush=True)
+    if stock.life and stock.life.origins:
+        print(f"\n{stock.life}")
     for text in write_results(result, stock, options.out, report=not options.no_report):
         print(text)
     print(f"\nResults are in {options.out}")

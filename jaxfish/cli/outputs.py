@@ -1,8 +1,10 @@
 """What `assess`, `fit` and `sample` leave in their folder."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+
+import pandas as pd
 
 from jaxfish.cli.stock_file import StockFile
 from jaxfish.data.encodings import decode
@@ -13,45 +15,52 @@ from jaxfish.storage.folder import MANIFEST
 from jaxfish.storage.results import SAVED, earlier_tables, result_files
 from jaxfish.storage.writing import replace_all, require_writable
 
-_PAGE, _RESULTS = "report.html", "results.json"
+PAGE, RESULTS, FIGURE = "report.html", "results.json", "risk.png"
 
 
 def write_results(result: ResultOutputs, stock: StockFile, folder: Path, report: bool) -> list[str]:
-    """Replace the last run's files, all or none, and no other. Returns any more to be printed."""
+    """Do the analyses that the file asks for, and write all. Return any more to be printed."""
     asked, notes = stock.analyses(result)
-    sections, page = [], {}
+    tables: dict[str, pd.DataFrame] = {}
+    page = {}
     if asked or report:
-        from jaxfish.report.page import page_of  # Matplotlib is slow to import
-        from jaxfish.report.sections import completed, section_of
+        from jaxfish.report.sections import section_of  # Matplotlib is slow to import
+        from jaxfish.report.whole import report_of
 
         if report:
-            sections = completed(lambda: result._sections(True), asked, stock.units)
-            page[_PAGE] = page_of(result, sections, stock.title, _sources(stock)).encode()
+            text, tables = report_of(result, stock.title, stock.units, True, asked, _sources(stock))
+            page[PAGE] = text.encode()
         else:
-            sections = [section_of(each) for each in asked]
-    tables = {name: table for section in sections for name, table in section.files.items()}
-    files = page | result_files(result, tables)
+            tables = {name: x for each in asked for name, x in section_of(each).files.items()}
+    replace_results(folder, page | result_files(result, tables), stock.inputs)
+    return [f"Warning: {note}" for note in (*stock.notes, *notes)] + (
+        _printed(asked) if asked else []
+    )
+
+
+def replace_results(folder: Path, files: Mapping[str, bytes], inputs: list[Path]) -> None:
+    """Replace the last run's files, all or none, and no other."""
     own = _own_files(folder)
     for name in files.keys() | own:
-        if _is_among(folder / name, stock.inputs):
+        if _is_among(folder / name, inputs):
             raise InputError(
                 f"Results would replace the input '{folder / name}'. Give another --out."
             )
     _require_free(folder, files, own)
     replace_all(folder, files, own)
-    return [f"Warning: {note}" for note in stock.notes + notes] + (_printed(asked) if asked else [])
 
 
 def _printed(asked: list[object]) -> list[str]:
     """The warnings of the analyses; and each piece of advice, with its own."""
-    from jaxfish.advice.result import Advice
+    from jaxfish.advice import Advice, SizeLimit
 
-    others = (each for each in asked if not isinstance(each, Advice))
+    in_full = [x for x in asked if isinstance(x, Advice | SizeLimit) or hasattr(x, "changes")]
+    others = (each for each in asked if not any(each is x for x in in_full))
     lists = (
         getattr(x, "warnings", None) or getattr(x, "attrs", {}).get("warnings") for x in others
     )
     notes = dict.fromkeys(f"Warning: {note}" for each in lists for note in each or ())
-    return [*notes, *(f"\n{each}" for each in asked if isinstance(each, Advice))]
+    return [*notes, *(f"\n{each}" for each in in_full)]
 
 
 def require_own(folder: Path, report: bool) -> None:
@@ -61,16 +70,16 @@ def require_own(folder: Path, report: bool) -> None:
         raise InputError(
             f"'{folder}' holds a study, whose results would be hidden. Give another --out."
         )
-    _require_free(folder, {_RESULTS, SAVED, *([_PAGE] if report else [])}, _own_files(folder))
+    _require_free(folder, {RESULTS, SAVED, *([PAGE] if report else [])}, _own_files(folder))
 
 
 def _own_files(folder: Path) -> set[str]:
     """Those that an earlier run wrote."""
     if (tables := earlier_tables(folder)) is None:
         return set()
-    page = folder / _PAGE
+    page = folder / PAGE
     is_report = page.is_file() and b"Fitted by jaxfish" in page.read_bytes()
-    return {*tables, _RESULTS, SAVED, *([_PAGE] if is_report else [])}
+    return {*tables, RESULTS, SAVED, *([PAGE] if is_report else [])}
 
 
 def _require_free(folder: Path, names: Iterable[str], own: set[str]) -> None:

@@ -1,19 +1,20 @@
 """The TOML file that describes an assessment."""
 
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxfish.aliases import Parsed, Values
+from jaxfish.analysis.comparison import compare
 from jaxfish.analysis.forecasts import forecast
 from jaxfish.analysis.resampling import bootstrap
 from jaxfish.analysis.scenarios import scenarios
 from jaxfish.analysis.sensitivity import widen
 from jaxfish.assessment import Assessment, assess
 from jaxfish.biology.life_history import LifeHistory
-from jaxfish.cli import data_section
-from jaxfish.cli.document import arguments, build, read_document, section
+from jaxfish.cli import data_section, life_section
+from jaxfish.cli.document import arguments, file_named, read_document, section
 from jaxfish.cli.model_section import Maker, model_named, option_names, takes_life, with_options
 from jaxfish.data.stock import StockData
 from jaxfish.errors import InputError, Message, require_known
@@ -21,7 +22,7 @@ from jaxfish.fitting import Fit, fit
 from jaxfish.inference.mcmc.chains import Settings
 from jaxfish.sampling import Posterior, sample
 
-_ANALYSES = ("forecast", "scenarios", "input_sd", "bootstrap")
+_ANALYSES = ("forecast", "scenarios", "input_sd", "bootstrap", "compare")
 _OF_ONE_MODEL = ("model", "fix", "start", "sample", "bias_correct")
 
 
@@ -29,16 +30,17 @@ class StockFile(NamedTuple):
     title: str
     model: Any  # or `assess`, with all but the data bound
     data: StockData
-    fix: Values
-    start: Values | None
-    bias_correct: bool
-    sampling: Parsed
     inputs: list[Path]
     units: dict[str, str]
-    asked: Parsed  # the analyses, and their settings
-    notes: list[str]
-    advice: list[object]  # from the data alone
-    advisers: dict[str, Callable[[Any], object]]  # of a result
+    life: LifeHistory | None = None
+    fix: Values | None = None
+    start: Values | None = None
+    bias_correct: bool = False
+    sampling: Mapping[str, Any] = {}
+    asked: Mapping[str, Any] = {}  # the analyses, and their settings
+    notes: Sequence[str] = ()
+    advice: Sequence[object] = ()  # that is already worked out
+    advisers: Mapping[str, Callable[[Any], object]] = {}  # of a result
 
     def assess(self) -> Assessment:
         return self.model(self.data)
@@ -50,7 +52,7 @@ class StockFile(NamedTuple):
 
     def sample(self, **settings: Any) -> Posterior:
         return sample(
-            self.model, self.data, fix=self.fix, start=self.start, **self.sampling | settings
+            self.model, self.data, fix=self.fix, start=self.start, **{**self.sampling, **settings}
         )
 
     def analyses(self, result: Any) -> tuple[list[object], list[str]]:
@@ -58,10 +60,11 @@ class StockFile(NamedTuple):
         makers: dict[str, Callable[[Any], Any]] = {
             "forecast": lambda settings: forecast(result, **settings),
             "scenarios": lambda grid: scenarios(result, grid),
-            "input_sd": lambda sd: widen(result, sd=sd),
+            "input_sd": lambda sd: widen(result, sd=sd or None),
+            "compare": lambda earlier: compare({"Earlier": earlier, "This": result}),
             "bootstrap": lambda count: bootstrap(result, replicates=count),
         }
-        possible = makers if isinstance(result, Fit) else ["forecast"]
+        possible = makers if isinstance(result, Fit) else ["forecast", "compare"]
         done = [name for name in self.asked if name in possible and result.converged]
         reason = "it is only for jaxfish fit" if result.converged else "the fit did not converge"
         notes: list[str] = [
@@ -77,11 +80,11 @@ class StockFile(NamedTuple):
                 found.append(advise(result))
             except InputError as error:  # the fit itself is worth keeping
                 notes.append(Message.caution("advice_left_out", f"{name} is left out. {error}"))
-        return found + self.advice, notes
+        return [*found, *self.advice], notes
 
 
-def read_assessment(path: Path, variant: str | None = None, choosing: bool = False) -> StockFile:
-    """If `choosing`, it is for `assess`, whatever model the file names."""
+def chosen_variant(path: Path, variant: str | None) -> Parsed:
+    """Return the file's settings, with that variant's in their place, and always with a title."""
     document = read_document(path)
     variants = section(path, "variants", document.pop("variants", {}))
     title = str(document.get("title", path.stem))
@@ -91,6 +94,16 @@ def read_assessment(path: Path, variant: str | None = None, choosing: bool = Fal
         require_known(f"variant in '{path}':", [variant], variants)
         document = _merged(document, section(path, f"variants.{variant}", variants[variant]))
         title += f" ({variant})"
+    return document | {"title": title}
+
+
+def read_assessment(path: Path, variant: str | None = None, choosing: bool = False) -> StockFile:
+    """If `choosing`, it is for `assess`, whatever model the file names."""
+    document = chosen_variant(path, variant)
+    if "life_histories" in document:
+        raise InputError(
+            f"'{path}' is for many species, which only jaxfish assess takes. Run that."
+        )
     make: Maker = assess
     if choosing:
         document, notes = _for_assess(path, document)
@@ -104,28 +117,40 @@ def read_assessment(path: Path, variant: str | None = None, choosing: bool = Fal
         "units": ["length", "catch"],
     }
     has_life = takes_life(make) or {"advice", "life_history"} <= document.keys()
-    tables |= {"life_history": arguments(LifeHistory)} if has_life else {}
+    tables |= {"life_history": life_section.KEYS} if has_life else {}
     _check_keys(path, document, tables)
     model, life = with_options(path, "options", make, document.get("options", {})), None
+    read_data = functools.cache(lambda: data_section.read_data(path, document.get("data", {})))
     if has_life:
-        life = build(path, "life_history", LifeHistory, document.get("life_history", {}))
+        given = document.get("life_history", {})
+        life, of_life = life_section.read_life(path, given, lambda: read_data()[0])
+        notes += of_life
     if takes_life(make):
         model = functools.partial(model, life) if choosing else model(life=life)
-    data, files = data_section.read_data(path, document.get("data", {}))
+    data, files = read_data()
+    if "compare" in document:  # opened now, since this run's results may replace it
+        document["compare"] = _earlier_result(file_named(path, "compare", document["compare"]))
     return StockFile(
-        title,
+        document["title"],
         model,
         data,
+        [path, *files],
+        document.get("units", {}),
+        life,
         document.get("fix", {}),
         document.get("start"),
         document.get("bias_correct", False),
         document.get("sample", {}),
-        [path, *files],
-        document.get("units", {}),
         {name: document[name] for name in _ANALYSES if name in document},
         notes,
         *_advice(path, document, life, data),
     )
+
+
+def _earlier_result(path: Path) -> object:
+    from jaxfish.loading import load  # which imports the studies too
+
+    return load(path)
 
 
 def _advice(
@@ -183,7 +208,11 @@ def _check_keys(path: Path, document: Parsed, tables: dict[str, list[str]]) -> N
         require_known(f"key {place} in '{path}':", keys, known)
 
     sections = [*tables, "fix", "start", "variants", "scenarios", "input_sd", "advice"]
-    check("at the top", document, ["model", "title", "bias_correct", "bootstrap", *sections])
+    check(
+        "at the top",
+        document,
+        ["model", "title", "bias_correct", "bootstrap", "compare", *sections],
+    )
     if not isinstance(document.get("bias_correct", False), bool):
         raise InputError(f"In '{path}', bias_correct must be true or false, without quotes.")
     for name in sections:

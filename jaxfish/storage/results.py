@@ -44,7 +44,8 @@ def earlier_tables(folder: Path) -> set[str] | None:
     try:
         results = json.loads((folder / "results.json").read_text(encoding="utf-8"))
         names, _ = results["tables"], results["jaxfish"]
-        return {path.name for path in folder.glob("*.csv") if path.name in names}
+        written = (path for path in folder.iterdir() if path.suffix in (".csv", ".png"))
+        return {path.name for path in written if path.name in names}
     except (OSError, ValueError, KeyError, TypeError):
         return None
 

@@ -1,0 +1,173 @@
+"""What `assess_many` returns."""
+
+import math
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from jaxfish.advice.options import RELEASE_MORTALITY
+from jaxfish.advice.size_limits import SizeLimit, size_limit
+from jaxfish.assessment.doubts import named_doubts
+from jaxfish.assessment.result import Assessment
+from jaxfish.errors import InputError, Message, quietly, suggestion
+from jaxfish.progress import progress as showing
+from jaxfish.storage.file_names import portable_stems
+from jaxfish.storage.writing import write_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_OF_A_LIMIT = ["length", "maximum", "chance", "first_loss", "long_run_yield", "verdict"]
+
+
+class Assessments(Mapping[str, Assessment]):
+    """The `Assessment` of each species, by name.
+
+    Attributes:
+        failures: by name, why each of the other species has none.
+        warnings: those, and the doubts about the files. Each species has its own as well.
+
+    Example:
+        >>> result = jf.assess(life, jf.StockData(lengths=lengths))
+        >>> list(jf.Assessments({"grouper": result}).to_frame())[:5]
+        ['species', 'year', 'spr', 'lower', 'upper']
+    """
+
+    def __init__(
+        self,
+        results: Mapping[str, Assessment],
+        failures: Mapping[str, str] | None = None,
+        doubts: list[Message] | None = None,
+    ) -> None:
+        self._results, self.failures = dict(results), dict(failures or {})
+        self._doubts = doubts or []
+        self.warnings = [
+            Message.caution("species_not_assessed", f"'{name}' is not assessed. {reason}")
+            for name, reason in self.failures.items()
+        ]
+        self.warnings += self._doubts
+        if doubted := [f"'{name}'" for name, x in self.items() if named_doubts(x.warnings)]:
+            text = f"The status of {', '.join(doubted)} is in doubt. Read each one's warnings."
+            self.warnings.append(Message.caution("species_in_doubt", text))
+
+    def __getitem__(self, name: str) -> Assessment:
+        if name in self.failures:
+            raise KeyError(f"{name!r} was not assessed. {self.failures[name]}")
+        if name not in self._results:
+            raise KeyError(f"There is no species {name!r}. {suggestion(name, map(str, self))}")
+        return self._results[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each species, with the greatest chance of missing the target first.
+
+        It has the last `year`; that year's `spr`, with its 95% `lower` and `upper`; the chances
+        `below_target` and `below_limit`; `depletion`; the `fish` measured in all; the `status` in
+        words; and any `doubts`. A species that was not assessed has only its reason, as `status`.
+        """
+        rows = pd.DataFrame([{"species": name} | _row(result) for name, result in self.items()])
+        rows = rows.sort_values(["below_target", "below_limit"], ascending=False, kind="stable")
+        failed = [
+            {"species": name, "status": f"Not assessed. {reason}", "doubts": ""}
+            for name, reason in self.failures.items()
+        ]
+        table = pd.DataFrame([*rows.to_dict("records"), *failed], columns=rows.columns)
+        return table.astype({"year": "Int64", "fish": "Int64"})
+
+    def size_limits(self, **options: Any) -> pd.DataFrame:
+        """Return what `advice.size_limit` finds with these options, with a row for each species."""
+        return self._as_table(self._size_limits(**options))
+
+    def plot(self) -> "Figure":
+        """Draw each species' SPR and its risks, with the most at risk first."""
+        from jaxfish.plots.advice import ranked_by_risk  # Matplotlib is slow to import
+
+        table, first = self.to_frame().dropna(subset="spr"), next(iter(self.values()))
+        return ranked_by_risk(table.set_index("species"), first.target, first.limit)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str = "Assessment by species",
+        units: Mapping[str, str] | None = None,
+        release_mortality: float = RELEASE_MORTALITY,
+        each: bool = True,
+        progress: bool = True,
+    ) -> None:
+        """Write a page with the table and the figure, which links to each species' own report.
+
+        Args:
+            path: an HTML file, beside which the other reports get a folder; or a folder for all.
+            units: as for an `Assessment`.
+            release_mortality: the share of released fish that die, for the size limits.
+            each: if false, leave out the species' own reports, which take most of the time.
+            progress: whether to show how far those have got.
+        """
+        from jaxfish.assessment.site_page import site_page
+
+        page = Path(path).expanduser()
+        page = page if page.suffix.lower() in (".html", ".htm") else page / "report.html"
+        limits = self._size_limits(release_mortality=release_mortality)
+        stems = portable_stems([str(name) for name in self]) if each else {}
+        links = {name: f"{page.stem}_species/{stem}.html" for name, stem in stems.items()}
+        text = site_page(self, title, units, limits, links)
+        with showing("Reports", len(links), 0, progress) as advance, quietly():
+            for name, result in self.items() if each else ():
+                asked = [limits[name]] if name in limits else []
+                result.report(
+                    page.parent / links[str(name)], title=name, units=units, include=asked
+                )
+                advance(1)
+        write_text(page, text)
+
+    def __repr__(self) -> str:
+        table = self.to_frame().dropna(subset="spr").set_index("species").rename_axis(None)
+        shown = table.drop(columns=["depletion", "status", "doubts"])
+        lines = [shown.to_string(float_format="{:.2f}".format)]
+        return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
+
+    def _size_limits(self, **options: Any) -> dict[str, SizeLimit]:
+        """An option that suits some species, as one end of a slot may, leaves out the others."""
+        limits, refusal = {}, None
+        for name, result in self.items():
+            try:
+                with quietly():
+                    limits[name] = size_limit(result, **options)
+            except InputError as error:
+                refusal = error if result.converged else refusal
+        if refusal and not limits:
+            raise refusal
+        return limits
+
+    def _as_table(self, limits: Mapping[str, SizeLimit]) -> pd.DataFrame:
+        rows = [
+            {"species": name} | {x: getattr(limits.get(name), x, math.nan) for x in _OF_A_LIMIT}
+            for name in self.to_frame()["species"]
+        ]
+        return pd.DataFrame(rows)
+
+
+def _row(result: Assessment) -> dict[str, object]:
+    year, spr, lower, upper = result.table("spr").iloc[-1]
+    chances = result._details()
+    return {
+        "year": year,
+        "spr": spr,
+        "lower": lower,
+        "upper": upper,
+        "below_target": chances["below_target"],
+        "below_limit": chances["below_limit"],
+        "depletion": result.estimate["depletion"][-1],
+        "fish": round(result.data.lengths.counts.sum()),
+        "status": f"{result.verdict.partition('. ')[0]}.",
+        "doubts": "; ".join(named_doubts(result.warnings)),
+    }
