@@ -10,7 +10,9 @@ scores z then moves by the sum of those changes, each in proportion to its own s
 stand in for derivatives, since errors of tens of percent reach far beyond where a tangent holds.
 
 The data do have one say. Large fish rule out a small L∞ however the stock is fished, so the first
-score is truncated. A lack of them says nothing, as heavy fishing would remove them too.
+score is bounded below. A lack of them says nothing, as heavy fishing would remove them too. The
+given L∞ stays the median unless it is itself ruled out, so that stating errors seldom moves an
+estimate.
 """
 
 import dataclasses
@@ -39,7 +41,7 @@ _REFIT_SCORE = 1.5
 _LARGE = 0.95  # the quantile of the lengths that bounds L∞; a higher one would follow mistyped fish
 # A bound beyond either of these is more likely a slip of unit, which the model's checks refuse.
 _FURTHEST_SCORE, _FURTHEST_RATIO = 3.0, 3.0
-_NOTABLE_RISE = 1.05  # in L∞
+_HALF = 0.5
 _LATEST_MATURITY = 0.95  # L50 over L∞, which independent errors could otherwise put above 1
 
 
@@ -69,9 +71,9 @@ class LifeErrors(NamedTuple):
     @property
     def centre(self) -> LifeHistory:
         """The life history to fit, which is the given one unless the lengths speak against it."""
-        factors = np.exp(self._log_ratios(np.zeros((1, len(self.root)))).iloc[0])
-        if factors.get("linf", 1) < _NOTABLE_RISE:
+        if self.ruled_out < _HALF:
             return self.given
+        factors = np.exp(self._log_ratios(np.zeros((1, len(self.root)))).iloc[0])
         moved = self.given._scaled(factors[factors != 1].to_dict())
         origins = {
             name: (
@@ -91,7 +93,7 @@ class LifeErrors(NamedTuple):
         if centre == given:
             return []
         text = (
-            f"The fish are too large for an asymptotic length much below the {given:.3g} that was "
+            f"The fish are too large for the asymptotic length of {given:.3g} that was "
             f"given, so {centre:.3g} is used, which is the middle of what remains of its range. "
             "Check that the life history is of this stock, and is measured as the lengths were."
         )
@@ -99,8 +101,9 @@ class LifeErrors(NamedTuple):
 
     def _log_ratios(self, scores: Float[np.ndarray, "draw value"]) -> pd.DataFrame:
         """Return the logarithm of each value over the one that was given."""
-        scores = scores.copy()
-        scores[:, :1] = -ndtri((1 - self.ruled_out) * ndtr(-scores[:, :1]))
+        median = 0.5 if self.ruled_out < _HALF else (1 + self.ruled_out) / 2
+        bounded = np.interp(ndtr(scores[:, :1]), [0, 0.5, 1], [self.ruled_out, median, 1])
+        scores = np.hstack([ndtri(bounded), scores[:, 1:]])
         ratios = pd.DataFrame(scores @ self.root.to_numpy().T, columns=self.root.index)
         if "l50" in ratios:
             room = max(math.log(_LATEST_MATURITY * self.given.linf / self.given.l50), 0)

@@ -156,9 +156,8 @@ def _for_fleets(options: Keywords, lengths: Lengths) -> Keywords:
 
 def _without_lives(landings: Landings, lives: Mapping[str, object]) -> list[Message]:
     known = {name_key(name): name for name in lives}
-    unused = {key: name for key, name in known.items() if key not in landings.names}
     lacking = [
-        f"'{x}'{_nearest(x, unused)}" for key, x in landings.names.items() if key not in known
+        f"'{x}'{_nearest(x, known)}" for key, x in landings.names.items() if key not in known
     ]
     text = (
         f"These were landed, but have no life history and are not assessed: {', '.join(lacking)}."

@@ -62,7 +62,7 @@ RELATIONS = (
         "k",
         math.sqrt(3 / 5.40 * 3.15),
         {"m": 0.5, "linf": -0.32},
-        0.67,
+        0.68,
         "natural mortality and the asymptotic length (Taylor 1958; Gislason et al. 2008)",
     ),
     Relation("k", 3.15, {"linf": -0.64}, 0.78, "the asymptotic length (Gislason et al. 2008)"),

@@ -13,12 +13,12 @@ from jaxfish.biology.completion import NEEDED
 from jaxfish.biology.life_history import OF_MALES, LifeHistory
 from jaxfish.biology.relations import CENTIMETRES
 from jaxfish.biology.uncertainty import UNCERTAIN
-from jaxfish.data import cells
+from jaxfish.data import cells, headings, rows
 from jaxfish.data.account import listed
 from jaxfish.data.groups import text_of
-from jaxfish.data.sources import Source, read_table
+from jaxfish.data.sources import Source, plain_table
 from jaxfish.data.table import Table
-from jaxfish.errors import InputError, Message, coded
+from jaxfish.errors import InputError, Message, coded, require_known, require_table
 
 # By value, the other headings that it usually has, without spaces, punctuation or capitals.
 _HEADINGS = {
@@ -70,9 +70,26 @@ def name_key(name: object) -> str:
 class LifeTable(Mapping[str, LifeHistory]):
     """Each life history is made when it is read, so one bad row refuses only its own species."""
 
-    def __init__(self, source: Source, by: str, **reading: Any) -> None:
-        table = read_table(source, expected=[by], name="The table of life histories", **reading)
-        self._table = table = dataclasses.replace(table, signed=True)
+    def __init__(
+        self,
+        source: Source,
+        by: str,
+        *,
+        sheet: str | None = None,
+        select: Mapping[str, object] | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> None:
+        def is_heading(cell: str | float) -> bool:
+            return _meaning(text_of(cell)) is not None
+
+        require_known("value of decimal:", [] if decimal is None else [decimal], [".", ","])
+        table = plain_table(
+            source, sheet, encoding, [by], is_heading, "The table of life histories"
+        )
+        table = rows.with_whole_header(rows.without_footnotes(table))
+        table = rows.selected(table, require_table("select", select, "{'country': 'Peru'}"))
+        self._table = table = dataclasses.replace(table, signed=True, decimal=decimal)
         named = _column_of_names(table, by)
         self._columns = _meanings(table, apart_from=named)
         self._unit = _unit_of(table, self._columns)
@@ -88,17 +105,17 @@ class LifeTable(Mapping[str, LifeHistory]):
         ]
 
     def __getitem__(self, name: str) -> LifeHistory:
-        rows = self._rows[name]
-        first, *others = map(self._values_in, rows)
+        own = self._rows[name]
+        first, *others = map(self._values_in, own)
         if any(other != first for other in others):
-            numbers = listed([str(number) for number in self._table.rows[rows]])
+            numbers = listed([str(number) for number in self._table.rows[own]])
             raise self._table.error(
                 f"the rows {numbers} give '{name}' different life histories. Keep only one of them."
             )
         try:
             return life_from(first | {"unit": self._unit})
         except InputError as error:
-            raise self._table.error(str(error), rows[0]) from None
+            raise self._table.error(str(error), own[0]) from None
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._rows)
@@ -136,7 +153,8 @@ def _column_of_names(table: Table, by: str) -> int:
         return table.column_headed(by)
     except InputError:
         # The index of a DataFrame, or the row names of R, have no heading.
-        found = table.columns("species") or ([0] if table.header[0] == "" else [])
+        found = [i for i, x in enumerate(table.header) if "species" in headings.loose_roles(x)]
+        found = found or ([0] if table.header[0] == "" else [])
         if len(found) != 1:
             raise
         return found[0]
@@ -173,8 +191,10 @@ def _meaning(heading: str) -> tuple[str, str] | None:
 
 
 def _unit_of(table: Table, meanings: Mapping[int, tuple[str, str]]) -> str:
-    headings = [table.heading(column) for column, (_, name) in meanings.items() if name in _LENGTHS]
-    units = {word for heading in headings for word in cells.words(heading) if word in CENTIMETRES}
+    of_lengths = [
+        table.heading(column) for column, (_, name) in meanings.items() if name in _LENGTHS
+    ]
+    units = {word for heading in of_lengths for word in cells.words(heading) if word in CENTIMETRES}
     if len(units) > 1:
         raise table.error(f"the lengths are in {listed(sorted(units))}. Convert them to one unit.")
     return units.pop() if units else "cm"

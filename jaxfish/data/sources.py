@@ -52,17 +52,11 @@ def read_table(
     require_known("key of columns:", columns, (*_NAMEABLE, *["age"] * aged))
     require_known("value of decimal:", [] if decimal is None else [decimal], [".", ","])
     given = {role: x for role, x in columns.items() if x is not None and x is not False and x != ""}
-    if isinstance(source, pd.DataFrame):
-        table = _from_frame(source, name)
-    elif isinstance(source, str | os.PathLike):
-        chosen = [each for values in select.values() for each in require_list("select", values)]
-        names = map(str, [*given.values(), *select, *chosen, *expected])
-        account = Account(f"'{Path(source).name}'")
-        found = read_rows(Path(source).expanduser(), sheet, encoding, names, account)
-        table = _from_rows(source, *found, account, [cells.words(x) for x in given.values()], aged)
-    else:
-        raise InputError(f"Cannot read a {type(source).__name__}. Give a path or a DataFrame.")
-    table = datras.records_of(_with_data(table), "CA" if aged else "HL")
+    chosen = [each for values in select.values() for each in require_list("select", values)]
+    names = [*given.values(), *select, *chosen, *expected]
+    is_sought = functools.partial(_is_sought, [cells.words(x) for x in given.values()], aged)
+    table = plain_table(source, sheet, encoding, names, is_sought, name, aged)
+    table = datras.records_of(table, "CA" if aged else "HL")
     table = rows.with_whole_header(rows.without_footnotes(_with_data(table)))
     named = dict.fromkeys(columns) | {role: table.column_headed(x) for role, x in given.items()}
     table = dataclasses.replace(table, named=named, decimal=decimal, aged=aged)
@@ -72,6 +66,25 @@ def read_table(
     else:
         table = rows.selected(export.with_roles(table), select)
     return _with_data(table if export is None else export.converted(_with_data(table)))
+
+
+def plain_table(
+    source: Source,
+    sheet: str | None,
+    encoding: str | None,
+    expected: Sequence[object],
+    is_heading: Callable[[str | float], bool],
+    name: str,
+    aged: bool = False,
+) -> Table:
+    """Return the header and the rows below it, with no guess at what any column holds."""
+    if isinstance(source, pd.DataFrame):
+        return _with_data(_from_frame(source, name))
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"Cannot read a {type(source).__name__}. Give a path or a DataFrame.")
+    account = Account(f"'{Path(source).name}'")
+    found = read_rows(Path(source).expanduser(), sheet, encoding, map(str, expected), account)
+    return _with_data(_from_rows(source, *found, account, is_heading, aged))
 
 
 def _with_guesses(table: Table, export: Export | None, select: Mapping[str, object]) -> Table:
@@ -113,7 +126,7 @@ def _from_rows(
     found: Rows,
     delimiter: str | None,
     account: Account,
-    named: list[list[str]],
+    is_heading: Callable[[str | float], bool],
     aged: bool,
 ) -> Table:
     grid, widths = _as_grid(source, found), found.widths
@@ -130,7 +143,7 @@ def _from_rows(
     if not keep.all():
         grid, numbers, filled, widths = grid[keep], numbers[keep], filled[keep], widths[keep]
 
-    top = _top_row(grid, filled, functools.partial(_is_sought, named, aged))
+    top = _top_row(grid, filled, is_heading)
     titles, header = numbers[:top], np.where(filled[top], grid[top], "")
     for upper in range(max(top - 1, 0), min(top + 1, len(grid) - 1)) if aged else ():
         if (joined := age_labels.joined_header(grid[upper], grid[upper + 1])) is not None:

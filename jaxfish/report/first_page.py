@@ -54,10 +54,8 @@ def of_a_fit(
     doubts = ["The ranges take the model, and the values assumed in it, to be right."]
     if result.warnings:
         doubts.insert(0, "The fit has warnings, which follow this page. Read them first.")
-    try:
-        return first_page(result, status, doubts, asked, units)
-    except InputError:  # the model cannot be run on, so the advice keeps only its own sections
-        return None
+    page = first_page(result, status, doubts, asked, units)
+    return None if page.options is None else page
 
 
 def first_page(
@@ -69,9 +67,11 @@ def first_page(
 ) -> FirstPage:
     """`units` are those that the user gave."""
     changes = [text for x in asked if isinstance(x, Comparison) for text in x.changes]
-    if not result.converged:
+    try:
+        options = options_for(result, asked, units.get("length", ""))
+    except InputError:  # the rest of the report is still worth having
+        doubts = ["No option could be tried, as the stock cannot be forecast.", *doubts]
         return FirstPage(status, changes, None, None, {}, doubts, {})
-    options = options_for(result, asked, units.get("length", ""))
     lettered = dict(zip(string.ascii_uppercase, options.each, strict=False))
     figures = options.to_frame()
     return FirstPage(

@@ -12,6 +12,7 @@ import pytest
 from nbclient import NotebookClient
 
 import jaxfish as jf
+from benchmarks.simulated_site import SPECIES, per_recruit
 from docs import pages
 from docs.pages import PAGES, ROOT
 from tests import cases
@@ -27,6 +28,8 @@ QUICK |= dict.fromkeys(["CONTRIBUTING.md", "docs/index.md", "docs/reference/data
 GROUPS = {
     "lobster": ["catch-at-length"],
     "drifting": ["lime-parts"],
+    "assess": ["landing-site"],
+    "growth": ["life-history"],
     "study": ["simulation"],
     "grouper": ["from-r", "advice", "command-line"],
     "snapper": ["fitting", "diagnostics", "sensitivity", "forecasts"],
@@ -166,7 +169,24 @@ def _api(names):
         assert abs(mixed.estimate[name] - truth) < 3 * mixed.se[name]
 
 
+def _landing_site(names):
+    table = names["results"].to_frame().set_index("species")
+    truths = pd.Series({n: per_recruit(SPECIES[n])[0] for n in table.index})
+    assert truths.is_monotonic_increasing
+    assert truths.round(2).tolist() == [0.10, 0.19, 0.39, 0.73]  # as the page says
+    assert truths.between(table["lower"], table["upper"]).all()
+    under_limit = per_recruit(SPECIES["Grouper"], names["limit"].length, release_mortality=0.1)
+    assert under_limit[0] == pytest.approx(0.24, abs=0.005)
+
+
+def _life_history(names):
+    linf = names["life"].to_frame().loc["linf"]
+    assert linf["lower"] < 80 < linf["upper"]  # the simulated truth
+
+
 TRUTHS = {
+    "docs/tutorial/landing-site.md": _landing_site,
+    "docs/guides/life-history.md": _life_history,
     "docs/tutorial/monkfish.md": _monkfish,
     "docs/tutorial/own-model.md": _own_model_tutorial,
     "docs/guides/fitting.md": _fitting,
