@@ -39,6 +39,7 @@ from jaxfish.inference.jaxprs import hoisted
 from jaxfish.inference.model.objective import Objective
 from jaxfish.inference.model.parameters import pad, round_up
 from jaxfish.inference.model.problem import Problem
+from jaxfish.inference.results.estimates import Estimates
 from jaxfish.inference.results.reported import ByName, Reported, stacked
 from jaxfish.inference.runtime.kernels import Call
 from jaxfish.inference.runtime.memory import require_memory
@@ -49,7 +50,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _AT_ONCE = 100
-_SERIES = 7  # that `run_on` returns
+_SERIES = 8  # that `run_on` returns
 _RATIOS = ("b_over_bmsy", "over_fmsy")
 HIGHEST = {"f": 10.0, "harvest": 0.95, "spr": 1.0, "catch": np.inf}
 
@@ -162,6 +163,7 @@ class Futures:
             raise InputError("No draw gives a finite forecast. See the result's warnings.")
         kept = {name: found[key][finite] for key, name in self.names.items()}
         own = self.notes + self._gaps(found, finite) + self._misses(found, aim)
+        own += self._false_start(found["last_depletion"][finite, 0])
         warnings, _ = ranked(doubts_of(self._result) + own)
         known = {name: x for name, x in kept.items() if np.isfinite(x).any()}
         return Forecast(self._result, self.calendar, ByName(known), warnings)
@@ -247,6 +249,21 @@ class Futures:
                 )
             )
         return notes
+
+    def _false_start(self, drawn: np.ndarray) -> list[Message]:
+        """Under an exact catch, the errors of a normal approximation add up over the years."""
+        past, median = history_of(self._result, "depletion"), np.median(drawn)
+        if not isinstance(self._result, Estimates) or past is None or past.empty:
+            return []
+        year, estimate, lower, upper = past.iloc[-1]
+        if not (lower < upper and (median < lower or median > upper)):
+            return []
+        text = (
+            f"The futures start from a depletion of about {median:.2f} in {year:.0f}, but the fit "
+            f"has {estimate:.2f} ({lower:.2f} to {upper:.2f}). Its normal approximation is too "
+            "poor to forecast from. Use the posterior instead, from jaxfish.sample."
+        )
+        return [Message.grave("forecast_starts_elsewhere", text)]
 
     def _misses(self, found: Mapping[str, np.ndarray], aim: _Aim) -> list[Message]:
         interim = np.full(len(aim.values), np.nan) if aim.interim is None else aim.interim
@@ -350,6 +367,7 @@ def run_on(
             sizes = {"biomass": future.biomass(stock), "depletion": depletion}
             ratios = {"b_over_bmsy": depletion / depletion_at_msy, "over_fmsy": rate / fmsy}
             found = sizes | ratios | {"rate": rate, "catch": catch}
+            found["last_depletion"] = getattr(usual, "last_biomass", jnp.nan) / usual.unfished
             found["spr"] = spr(rate) if catches is None else future.spr(rate)
             if aim.fleets:
                 by_fleet = future.catch_by_fleet(stock, rate)  # which may have room for more

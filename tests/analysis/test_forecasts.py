@@ -1,10 +1,13 @@
 """Forecasts and per-recruit curves, against reference points that are found another way."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxfish as jf
+from tests import cases
 
 lime = pytest.mark.xdist_group("lime")
 
@@ -72,3 +75,20 @@ def test_a_posterior_left_unfished_returns_to_k(monkfish_posterior):
     assert found.table("depletion")["estimate"][0] == pytest.approx(0.31, abs=0.05)
     with pytest.raises(jf.InputError, match="one target, of: harvest, catch, spr"):
         jf.forecast(monkfish_posterior, f=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("examples")
+def test_futures_that_start_far_from_the_fit_draw_a_grave_warning():
+    """The simulated stock's depletion is 0.14."""
+    case = cases.load("lime_variants", "catch_history")
+    life, data = jf.LifeHistory(**case["life_history"]), cases.history_data(case)
+    model = jf.ASPM(dataclasses.replace(life, male=None), selectivity=[0, 0, 0, 0.5, 1])
+    fit = jf.fit(model, jf.StockData(catch=data.catch, index=data.index))
+    with pytest.warns(UserWarning, match="futures start from a depletion of about"):
+        ahead = jf.forecast(fit, years=1)
+    assert ahead.table("depletion")["estimate"].item() > 1.5 * case["true_depletion"][-1]
+    assert (ahead.warnings[0].code, ahead.warnings[0].level) == (
+        "forecast_starts_elsewhere",
+        "grave",
+    )
