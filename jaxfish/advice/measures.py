@@ -103,6 +103,7 @@ def years_under(
                 "catch": catch,
                 "spr": future.spr(rate),
                 "depletion": future.biomass(stock) / future.unfished,
+                "b_over_bmsy": future.biomass(stock) / getattr(future, "bmsy", math.nan),
             }
 
         return lax.scan(advance, usual.state, shocks)[1]

@@ -62,10 +62,16 @@ class Options(NamedTuple):
         figures["falls"] = np.mean(last["depletion"] < draws["depletion"][:, 0])
         if "catch" in draws:
             figures["first_catch"], figures["last_catch"] = np.median(draws["catch"], 0)[[0, -1]]
-        if "spr" in draws and np.isfinite(last["spr"]).all():
+        if self._is_known("spr"):
             figures["below_target"] = np.mean(last["spr"] < self.target - _ON_TARGET)
             figures["below_limit"] = np.mean(last["spr"] < self.limit - _ON_TARGET)
+        elif self._is_known("b_over_bmsy"):
+            figures["below_bmsy"] = np.mean(last["b_over_bmsy"] < 1)
         return figures
+
+    def _is_known(self, name: str) -> bool:
+        tried = (option.draws for option in self.each if option.draws)
+        return all(name in draws and np.isfinite(draws[name]).all() for draws in tried)
 
 
 class Cut(NamedTuple):
@@ -138,6 +144,7 @@ def _of_size_limit(limit: SizeLimit, unit: str) -> Option:
 def _of_rule(advice: Advice, has_catch: bool) -> Option:
     name = f"Catch {rounded(advice.catch)}, by the {advice.rule}"
     reason = f"The rule {_RULES[advice.rule]}."
+    reason += " It has warnings of its own, in the details." * bool(advice.warnings)
     if not has_catch:
         return Option(name, f"{reason} With no catch in the data, its risks are unknown.")
     return Option(name, f"{reason} {_HELD}", Measure(catch=advice.catch))

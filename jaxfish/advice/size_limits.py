@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _MOST_SIZES = 126  # which one program tries, beside no limit and the one that was given
 _ROWS_SHOWN = 12
+_UNFISHED = 0.9999  # an SPR
 _NEAR_CLOSURE = 0.5  # of the yield that there would be with no limit
 _OF_THE_RESULT = ("length", "maximum", "chance", "first_loss", "long_run_yield")
 
@@ -250,6 +251,12 @@ def _verdict(table: pd.DataFrame, found: pd.Series, target: float, release_morta
 def _doubts(table: pd.DataFrame, found: pd.Series, verdict: str) -> list[Message]:
     if found.isna().all():
         return [Message.caution("no_size_limit_enough", verdict)]
+    if table["spr"].iloc[0] > _UNFISHED:
+        text = (
+            "Next to nothing was caught in the last year, and the effort is taken to stay so. For "
+            "a fishery that will reopen, assess the data up to its last year of fishing."
+        )
+        return [Message.caution("size_limit_without_fishing", text)]
     if found["long_run_yield"] < _NEAR_CLOSURE * table["long_run_yield"].iloc[0]:
         text = (
             "This limit gives up over half of the yield for good. Less effort, or gear that spares "

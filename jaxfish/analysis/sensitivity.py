@@ -147,6 +147,11 @@ def widen(
         >>> bool(table["se"].item() > table["se_fit"].item())
         True
     """
+    if hasattr(fit, "verdict"):
+        raise InputError(
+            "An assessment's ranges already include the errors that its life history states. Give "
+            "that a cv, and assess again."
+        )
     life = life_of(require_fit(fit, "widen").model)
     is_stated = sd is not None or covariance is not None
     if (sd is not None and covariance is not None) or not (is_stated or (life and life.cv)):
@@ -271,7 +276,7 @@ def _covariance_of_life(life: LifeHistory, inputs: Mapping[str, Assumption]) -> 
     slopes = pd.DataFrame(0.0, list(inputs), of_logs.columns)
     for name, each in inputs.items():
         trait = "l50" if name == "l95" else name.partition("[")[0]
-        if trait in slopes and "life" in (each.place or ()):
+        if trait in slopes:
             slopes.loc[name, trait] = life.l50 if name == "l95" else each.value
     slopes = slopes[slopes.any(axis=1)]
     if slopes.empty:

@@ -21,7 +21,7 @@ _MOST_NAMED = 4
 def standing(result: "Assessment") -> dict[str, float]:
     """Return the status in the last year, and what would give an even chance of the target."""
     last = result.table("spr").iloc[-1]
-    figures = {"last_year": last["year"], "last_spr": last["estimate"]}
+    figures = {"last_year": int(last["year"]), "last_spr": last["estimate"]}
     figures["last_depletion"] = result.estimate["depletion"][-1]
     figures |= result._details()
     if result.converged:

@@ -19,6 +19,9 @@ _OTHER_THINGS = {
     "effort": (*_NEVER, "money", "advice", "index", "catch", "discards"),
     "index_se": ("bound", "id", "numbering", "month", "quarter", "effort", "index"),
 }
+# A file's only column is read whatever its heading, unless that is plainly one of these.
+_REFUSED_ALONE = dict.fromkeys(["catch", "index"], ("effort", "error", "advice"))
+_REFUSED_ALONE["effort"] = ("catch", "index", "error")
 # Words for the versions of one series, which would count twice as two.
 _VERSIONS = re.compile(
     r"(?i)nominal|standardi|scaled|smooth|combined|(?<![a-z])(raw|median|mean|total|all)(?![a-z])"
@@ -47,10 +50,9 @@ def one_column(table: Table, numeric: Sequence[int], kind: str) -> int:
     rivals = [i for i in numeric if i not in unfit]
     if len(numeric) == 1:
         role = str(table.role(numeric[0]))
-        plainly = role in ("effort", "error", "advice") and headings.is_only(
+        if role in _REFUSED_ALONE.get(kind, ()) and headings.is_only(
             table.heading(numeric[0]), role
-        )
-        if plainly and kind in ("catch", "index"):
+        ):
             raise table.error(
                 f"{table.title(numeric[0])} seems to hold {_WHAT[role]}, and not the {kind}. If it "
                 f"is right, name it with {_option(kind)}."

@@ -40,7 +40,7 @@ def lengths_and_biology(result: Reported) -> Figure:
         panel.axvline(linf, label=label, color=DATA, linestyle=dashes)
     panel.set_ylim(0, 1.03)
     label_axes(panel, "Length", "Share", whole=False)
-    add_legend(figure, panel)
+    add_legend(figure, panel, columns=3)
     return figure
 
 

@@ -48,6 +48,17 @@ _INPUTS = {
     "meanlog": "log of the median",
     "sdlog": "spread of the log",
     "catch": "Catch",
+    "f": "F (per year)",
+    "spawning_biomass": "Spawning biomass",
+    "b_over_bmsy": "B / Bmsy",
+    "f_over_fmsy": "F / Fmsy",
+    "last_year": "Last year",
+    "last_spr": "SPR in that year",
+    "last_depletion": "Spawning biomass / unfished in that year",
+    "below_target": "Chance of being below the target",
+    "below_limit": "Chance of being below the limit",
+    "effort_cut": "Cut in effort",
+    "size_limit": "Minimum size",
 }
 _NAME = re.compile(r"(prior on )?(\w+)(?:\[(.*)\])?(?:: (\w+))?")
 

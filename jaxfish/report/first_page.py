@@ -3,6 +3,8 @@
 It is in plain words, and names no argument or variable. The rest of the report is for the analyst.
 """
 
+import itertools
+import re
 import string
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -15,16 +17,18 @@ from jaxfish.advice.options import Options, options_for
 from jaxfish.advice.result import Advice
 from jaxfish.advice.size_limits import SizeLimit
 from jaxfish.analysis.comparison import Comparison
-from jaxfish.analysis.forecasts import history_of
-from jaxfish.errors import InputError, percent
+from jaxfish.analysis.forecasts import Forecast, history_of
+from jaxfish.errors import InputError, percent, ranked
 from jaxfish.inference.results.reported import Reported, rounded
 from jaxfish.plots.advice import options_ahead
 from jaxfish.plots.estimates import with_units
 
 _A_SHEET, _A_ROW = (
-    3400,
+    3200,
     150,
 )  # the characters that fill a sheet of US Letter, and a row's equivalent
+
+_CODE = re.compile(r"[_=\[]|\b(linf|jaxfish)\b")  # the signs of a variable's name
 
 
 class FirstPage(NamedTuple):
@@ -52,8 +56,11 @@ def of_a_fit(
     rows = (f"{label} is {value} ({span})" for label, value, span in result._headline())
     status = f"{next(rows, '')}. " + "; ".join(list(rows)[:2]) + "."
     doubts = ["The ranges take the model, and the values assumed in it, to be right."]
-    if result.warnings:
-        doubts.insert(0, "The fit has warnings, which follow this page. Read them first.")
+    advised = (x.warnings for x in asked if isinstance(x, Advice | SizeLimit | Forecast))
+    if warnings := ranked(itertools.chain(result.warnings, *advised))[0]:
+        grave = (x.partition(". ")[0] for x in warnings if x.level == "grave")
+        plain = [f"{sentence}." for sentence in grave if not _CODE.search(sentence)]
+        doubts = [*plain, "There are warnings, which follow this page. Read them first.", *doubts]
     page = first_page(result, status, doubts, asked, units)
     return None if page.options is None else page
 
@@ -95,6 +102,7 @@ def _as_text(figures: pd.DataFrame, options: Options, unit: str | None) -> pd.Da
         "last_catch": (f"Catch in {last}{measure}", catch),
         "depletion": (f"Stock in {last}, against unfished", "{:.0%}".format),
         "falls": (f"Risk that it shrinks by {last}", percent),
+        "below_bmsy": (f"Risk of being below its most productive size in {last}", percent),
         "below_target": (f"Risk of missing the target in {last}", percent),
         "below_limit": (f"Risk of passing the limit in {last}", percent),
     }

@@ -60,6 +60,7 @@ def test_effort_that_cannot_be_right_is_refused():
         ({"catch": CATCH, "effort": EFFORT.mask(YEARS == 2000, 0)}, "In 2000 .* effort is 0"),
         ({"catch": {"a": CATCH, "b": CATCH**2}, "effort": {"c": EFFORT}}, "effort for 'c'"),
         ({"catch": CATCH, "effort": EFFORT.set_axis(YEARS - 40)}, "No year has both"),
+        ({"catch": CATCH, "effort": pd.DataFrame({"year": YEARS, "catch": 1.0})}, "not the effort"),
     ]:
         with pytest.raises(jf.InputError, match=said):
             indices(**parts)
