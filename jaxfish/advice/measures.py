@@ -27,7 +27,7 @@ _MANY, _FEW = 128, 8  # the multiples to which lists of measures are padded
 
 
 class Measure(NamedTuple):
-    """By default, fishing stays as it was in the last year."""
+    """A way to manage the fishery, whose defaults leave it as it was in the last year."""
 
     effort: float = 1.0  # multiplies the last year's F
     catch: float = math.nan  # takes the place of the effort, if it is a number

@@ -41,7 +41,6 @@ _REFIT_SCORE = 1.5
 _LARGE = 0.95  # the quantile of the lengths that bounds L∞; a higher one would follow mistyped fish
 # A bound beyond either of these is more likely a slip of unit, which the model's checks refuse.
 _FURTHEST_SCORE, _FURTHEST_RATIO = 3.0, 3.0
-_HALF = 0.5
 _LATEST_MATURITY = 0.95  # L50 over L∞, which independent errors could otherwise put above 1
 
 
@@ -71,7 +70,7 @@ class LifeErrors(NamedTuple):
     @property
     def centre(self) -> LifeHistory:
         """The life history to fit, which is the given one unless the lengths speak against it."""
-        if self.ruled_out < _HALF:
+        if self._keeps_linf:
             return self.given
         factors = np.exp(self._log_ratios(np.zeros((1, len(self.root)))).iloc[0])
         moved = self.given._scaled(factors[factors != 1].to_dict())
@@ -99,9 +98,14 @@ class LifeErrors(NamedTuple):
         )
         return [Message.caution("linf_raised", text)]
 
+    @property
+    def _keeps_linf(self) -> bool:
+        """Whether the given L∞, which is the median, is itself still possible."""
+        return self.ruled_out < 0.5
+
     def _log_ratios(self, scores: Float[np.ndarray, "draw value"]) -> pd.DataFrame:
         """Return the logarithm of each value over the one that was given."""
-        median = 0.5 if self.ruled_out < _HALF else (1 + self.ruled_out) / 2
+        median = 0.5 if self._keeps_linf else (1 + self.ruled_out) / 2
         bounded = np.interp(ndtr(scores[:, :1]), [0, 0.5, 1], [self.ruled_out, median, 1])
         scores = np.hstack([ndtri(bounded), scores[:, 1:]])
         ratios = pd.DataFrame(scores @ self.root.to_numpy().T, columns=self.root.index)

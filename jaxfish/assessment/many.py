@@ -139,6 +139,7 @@ def _each(names: list[str], work: Callable[[str], Any]) -> tuple[dict[str, Any],
 
 
 def _fleets_in(option: object) -> list[str]:
+    """Return an option's keys, but not a curve's lengths, which a TOML file gives as text too."""
     return (
         [x for x in option if isinstance(x, str) and not x[:1].isdigit()]
         if isinstance(option, Mapping)

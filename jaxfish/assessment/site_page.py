@@ -42,7 +42,9 @@ def site_page(
         .tolist(),
         failures=table.loc[~is_known, ["species", "status"]].to_numpy().tolist(),
         warnings=results._doubts,
-        taken_as_known=[name for name, x in results.items() if "is taken to be well" in x.verdict],
+        taken_as_known=[
+            name for name, x in results.items() if not x._compilable_problem.request.model.life.cv
+        ],
         fitted_by=__version__,
     )
 
