@@ -27,8 +27,8 @@ class Comparison(AnalysisResult):
 
     Attributes:
         table: a row for each: `model`, `converged`, `nll`, `aic`, `delta_aic`, and the main
-            estimates. A series is shown for the last year that all have. Assessments have, in
-            place of the AIC, the status in their own last year, and the `effort_cut`, `catch` and
+            estimates. A series is shown for the last year that all have. Assessments have no
+            AIC, but the status in their own last year, and the `effort_cut`, `catch` and
             `size_limit` that would each give an even chance of the target.
         changes: for assessments, what changed from the last but one to the last, in sentences.
 
@@ -63,7 +63,7 @@ class Comparison(AnalysisResult):
         return overlay(tables, banded=len(self.results))
 
     def _brief(self) -> pd.DataFrame:
-        return self.table.T
+        return self.table.T.dropna(how="all")
 
 
 def compare(results: Mapping[str, Reported] | Iterable[Reported]) -> Comparison:
@@ -124,10 +124,10 @@ def compare(results: Mapping[str, Reported] | Iterable[Reported]) -> Comparison:
 def _of_assessments(named: dict[str, Any], table: pd.DataFrame) -> Comparison:
     """They have no likelihood to rank them by, but have a status and advice that may differ."""
     standings = pd.DataFrame([result._standing for result in named.values()], list(named))
-    table = _with_estimates(table, named).join(standings)
+    table = _with_estimates(table.assign(delta_aic=np.nan), named).join(standings)
     *_, old, new = sorted(named.values(), key=lambda result: result._standing["last_year"])
     warn(warnings := _doubts(named))
-    return Comparison(named, table.drop(columns=["nll", "aic"]), warnings, new._changes_from(old))
+    return Comparison(named, table, warnings, new._changes_from(old))
 
 
 def _with_estimates(table: pd.DataFrame, named: Mapping[str, Reported]) -> pd.DataFrame:

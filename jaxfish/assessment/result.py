@@ -179,6 +179,7 @@ class Assessment(ResultOutputs):
 
     def _behind_the_status(self) -> Mapping[str, np.ndarray]:
         """Return the medians of the draws, whose F is the calibrated one."""
+        self._require_fitted()
         logs = {name: np.median(self._parameters[f"log_{name}"], 0) for name in ("f", "m", "s50")}
         logs["s50"] = logs["s50"][0]  # the first gear's
         return {name: np.exp(values) for name, values in logs.items()}
