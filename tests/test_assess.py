@@ -221,6 +221,13 @@ def test_a_batch_under_vmap_gives_what_single_calls_give(result, from_lengths):
         assert_allclose(batched.table("spr"), alone.table("spr"), atol=1e-3)
 
 
+def test_its_draws_can_be_traced_in_reverse_mode(result):
+    """The next test checks the derivative's value, but is too slow to compile in every run."""
+    objective = result._compilable_problem.objective
+    gradient = jax.grad(lambda fixed: result._central_draw(objective, fixed)["spr"][-1])
+    assert jax.eval_shape(gradient, objective.fixed.start).shape == objective.fixed.start.shape
+
+
 @pytest.mark.long
 def test_it_can_be_differentiated(result):
     solve = jf.as_function(result)

@@ -125,15 +125,20 @@ def adjusted(objective: Objective, aim: Aim, common: Common) -> Drawn:
     biology = biology_of(p, arrays)
     selection = selection_of(p, arrays, biology)
 
-    def rescaled(_: int, log_f: Array) -> Array:
-        """The fleets' shares of F depend on the stock, which depends on F, so this is repeated."""
+    def rescaled(log_f: Array) -> Array:
         shares = run(p | {"log_f": log_f}, arrays, biology, selection).shares[year]
         exposure = jnp.tensordot(shares, selection.at_age, 1)
         f = reaching(lambda f: biology.spr_at(f * exposure) - aim.spr, HIGHEST_F).clip(min=_LEAST_F)
         return (p["log_f"] + jnp.log(f) - p["log_f"][year]).clip(max=math.log(HIGHEST_F))
 
-    fleets = (arrays.catch.stand_in + arrays.catch.values).any(1).sum()
-    p["log_f"] = lax.fori_loop(0, jnp.where(fleets > 1, _RESCALINGS, 1), rescaled, p["log_f"])
+    # Several fleets' shares of F depend on the stock, which depends on F, so the scaling is
+    # repeated for them. The loop has a fixed length because `jax.grad` needs one.
+    has_fleets = (arrays.catch.stand_in + arrays.catch.values).any(1).sum() > 1
+
+    def repeat(turn: Array, log_f: Array) -> Array:
+        return lax.cond(has_fleets | (turn == 0), rescaled, lambda same: same, log_f)
+
+    p["log_f"] = lax.fori_loop(0, _RESCALINGS, repeat, p["log_f"])
     stock = run(p, arrays, biology, selection)
 
     # The error builds up over the first half of the fishing, since an unfished start has none.
